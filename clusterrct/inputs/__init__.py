@@ -1,0 +1,1 @@
+"""Private: clean the data, parse the formula, find the roles and read files."""
