@@ -23,9 +23,10 @@ MISSING = frozenset(
 _MISSING_AMONG_NUMBERS = re.compile(r"\.[a-z]|n[./]?a\.?|nan|null|#nv", re.IGNORECASE)
 _GROUPING = " '’\u00a0\u2009\u202f"
 _PADDING = " \t\n\u00a0\u2009\u202f\u3000\u200b"
-_LEADING_ZERO = re.compile(r"0[0-9]+")
+_FULL_WIDTH = {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}
+_LOOKALIKE = {code: char for code, char in _FULL_WIDTH.items() if char.isalnum()} | {0xA0: " "}
 _ROUNDED_ID = re.compile(r"[1-9]([.,][0-9]{1,5})?E\+1[1-9]")
-_AMOUNT = re.compile(r"[-(<>$€£¥₹ ]*[0-9][0-9.,' \u00a0]*[%$€£)]?")
+_AMOUNT = re.compile(r"[-(<>$€£¥₹ ]*[0-9][0-9.,' \u00a0]*[-%$€£)]?")
 
 
 def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
@@ -46,10 +47,14 @@ _TO_PYTHON = {
 
 
 def trim(cell: Any) -> Any:
-    """Remove padding, and spell accented letters one way."""
+    """Remove padding, and spell accents, spaces and full-width characters one way."""
     if not isinstance(cell, str):
         return cell
-    return unicodedata.normalize("NFC", cell.strip(_PADDING))
+    cell = cell.strip(_PADDING)
+    if cell.isascii():
+        return cell
+    narrow = cell.translate(_FULL_WIDTH)
+    return narrow if is_number(narrow) else unicodedata.normalize("NFC", cell.translate(_LOOKALIKE))
 
 
 def is_number(cell: Any) -> bool:
@@ -73,10 +78,12 @@ def possible_marks(cells: Iterable[Any]) -> set[str]:
     """Return the decimal marks under which all the cells are numbers or missing."""
     marks = {".", ","}
     for cell in cells:
-        if is_word(cell):
+        if not isinstance(cell, str):
+            continue
+        if fitting := {mark for mark in marks if _NUMBER[mark].fullmatch(cell)}:
+            marks = fitting
+        elif is_word(cell) or is_number(cell):
             return set()
-        if isinstance(cell, str) and is_number(cell):
-            marks = {mark for mark in marks if _NUMBER[mark].fullmatch(cell)}
     return marks
 
 
@@ -100,8 +107,9 @@ class Column:
         self.present = [cell for cell in self.cells if cell is not None]
         self.texts = [cell for cell in self.present if isinstance(cell, str)]
         self.is_id = self.verbatim or any(map(_is_long_or_padded, self.texts))
-        dated = any(not isinstance(cell, str | int | float) for cell in self.present)
-        self.marks = set() if self.is_id or dated else possible_marks(self.texts)
+        types = set(map(type, self.present))
+        flags_or_dates = types == {bool} or not types <= {str, int, float, bool}
+        self.marks = set() if self.is_id or flags_or_dates else possible_marks(self.texts)
 
     def marked(self) -> list[str]:
         """Return the numbers that have a point or a comma in them."""
@@ -111,7 +119,7 @@ class Column:
         """Return the column, given the file's decimal mark."""
         if mark in self.marks:
             distinct = self._numbers(mark)
-        elif not self.verbatim and {str(c).lower() for c in self.present} <= {"true", "false"}:
+        elif not self.verbatim and all(str(c).lower() in ("true", "false") for c in self.present):
             flags = [None if cell is None else str(cell).lower() == "true" for cell in self.cells]
             distinct = pd.Series([*flags, None], dtype="boolean")
         elif not self.verbatim and all(isinstance(c, datetime.date) for c in self.present):
@@ -147,11 +155,13 @@ class Column:
                 f"'NA' in column {self.name!r} was read as missing. If it is a code like the "
                 f"others, pass as_text={self.name!r}; if not, na_values='NA' confirms it."
             )
-        if self.is_id:
+        # A glance spares a long column of names the count below.
+        glance = [
+            self.cells[code] for code in self.codes[:: len(self.codes) // 500 + 1] if code >= 0
+        ]
+        if self.is_id or not any(map(_looks_numeric, glance)):
             return
-        numeric = np.array(
-            [is_number(c) or bool(_AMOUNT.fullmatch(str(c))) for c in self.cells] + [False]
-        )
+        numeric = np.array([_looks_numeric(c) for c in self.cells] + [False])
         present = np.array([cell is not None for cell in self.cells] + [False])
         dotted = any(re.fullmatch(r"\d+\.\d\d?\.\d+", cell) for cell in self.texts[:5])
         if dotted or 2 * numeric[self.codes].sum() <= present[self.codes].sum():
@@ -164,11 +174,15 @@ class Column:
         )
 
 
+def _looks_numeric(cell: Any) -> bool:
+    return is_number(cell) or bool(_AMOUNT.fullmatch(str(cell)))
+
+
 def _is_long_or_padded(cell: str) -> bool:
     """Say whether digits would change if they were stored as a number."""
-    return bool(_LEADING_ZERO.fullmatch(cell)) or (
-        len(cell) > 18 and cell.isdecimal() and (len(cell) > 19 or int(cell) >= 2**63)
-    )
+    if len(cell) < 2 or not cell.isdecimal():
+        return False
+    return cell[0] == "0" or len(cell) > 19 or int(cell) >= 2**63
 
 
 def _parse(cell: str, mark: str) -> int | float | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import re
+import warnings
 from collections import Counter
 from itertools import islice, zip_longest
 from typing import Any
@@ -92,7 +93,7 @@ def _read_regular(
     if multiline or len(set(names)) < len(names) or mark in (None, sep) or not sep.isascii():
         return None
     options.check_columns(names)
-    body = text.split(b"\n", first)[-1].rstrip(b"\n") if text.count(b"\n") >= first else b""
+    body = b"".join(text.split(b"\n", first)[first:]).rstrip(b"\n")
     missing: dict[Any, list[str]] = {
         j: [*MISSING, *options.missing_in(name)] for j, name in enumerate(names)
     }
@@ -108,7 +109,6 @@ def _read_regular(
             keep_default_na=False,
             na_values={j: codes for j, codes in missing.items() if j not in as_text},
             skipinitialspace=True,
-            low_memory=False,
         )
 
     # Columns that the first rows show to be text skip inference.
@@ -120,13 +120,21 @@ def _read_regular(
         if not Column(name, np.array(cells, object), options).marks
     ]
     try:
-        frame = parse(textual)
+        with warnings.catch_warnings():
+            # A column of mixed types is read again below, as text.
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            frame = parse(textual)
     except (pd.errors.ParserError, pd.errors.EmptyDataError, OverflowError):
         return None
-    if frame.shape[1] != len(names) or not _is_rectangle(body, sep, *frame.shape):
+    # Each line must be one full row: pandas pads short rows and skips blank lines in silence.
+    separators = _separators(body, sep)
+    rows, width = body.count(b"\n") + 1, len(names)
+    if frame.shape != (rows, width) or np.count_nonzero(separators) != rows * (width - 1):
         return None
-    padded = _has_leading_zero(body, sep)
-    again = [j for j in range(len(names)) if j not in textual and _lost_detail(frame[j], padded)]
+    padded = _padded_columns(body, separators, width)
+    again = [
+        j for j in range(width) if j not in textual and (j in padded or _lost_detail(frame[j]))
+    ]
     if again:
         frame[again] = parse(again, again)
 
@@ -136,11 +144,12 @@ def _read_regular(
         any(c.name in c.texts or (c.marks and c.marked()) for c in columns.values())
         or is_note(ends, list(range(len(ends))), len(ends) - 1, len(names))
         or not any(map(str.strip, sample[header][-1:]))
-        or re.search(b"\n[ %s]*\n" % re.escape(sep.encode()), body)
     ):
         return None
     typed = {j: column.values(str(mark)) for j, column in columns.items()}
-    return pd.DataFrame({name: typed.get(j, frame[j]) for j, name in enumerate(names)}, copy=False)
+    frame = pd.DataFrame({name: typed.get(j, frame[j]) for j, name in enumerate(names)}, copy=False)
+    has_blank_rows = frame.iloc[:, 0].hasnans and frame.isna().all(axis=1).any()
+    return None if has_blank_rows else frame
 
 
 def _evident_mark(rows: list[list[str]], sep: str) -> str | None:
@@ -152,33 +161,37 @@ def _evident_mark(rows: list[list[str]], sep: str) -> str | None:
     return min(proven) if len(proven) == 1 else None
 
 
-def _is_rectangle(body: bytes, sep: str, rows: int, width: int) -> bool:
-    """Check that each line became a row and none was short, which pandas would pad in silence."""
+def _separators(body: bytes, sep: str) -> np.ndarray:
+    """Mark the bytes that separate two cells of a row."""
     chars = np.frombuffer(body, np.uint8)
-    separators = chars == ord(sep)
+    marked = chars == ord(sep)
     if b'"' in body:
-        separators &= ~np.logical_xor.accumulate(chars == ord('"'))
-    lines = np.count_nonzero(chars == ord("\n")) + 1
-    return bool(lines == rows and np.count_nonzero(separators) == rows * (width - 1))
+        marked &= ~np.logical_xor.accumulate(chars == ord('"'))
+    return marked
 
 
-def _has_leading_zero(body: bytes, sep: str) -> bool:
-    """Say whether any cell starts with a zero and another digit."""
-    chars = np.frombuffer(b"\n" + body, np.uint8)
-    zero_digit = (chars[1:-1] == ord("0")) & (chars[2:] - np.uint8(ord("0")) < 10)
-    before = chars[:-2][zero_digit]
-    return bool(np.isin(before, list(f'{sep}\n" \t'.encode())).any())
+def _padded_columns(body: bytes, separators: np.ndarray, width: int) -> set[int]:
+    """Return the columns of a rectangle in which a cell starts with a zero and another digit."""
+    chars = np.frombuffer(body, np.uint8)
+    opens = np.ones(len(chars), bool)
+    # A space, a tab, a line break and a quotation mark all sort at or below '"'.
+    opens[1:] = separators[:-1] | (chars[:-1] <= ord('"'))
+    opens &= chars == ord("0")
+    zeros = np.flatnonzero(opens[:-1])
+    zeros = zeros[chars[zeros + 1] - np.uint8(ord("0")) < 10]
+    if not len(zeros):
+        return set()
+    cell_ends = np.flatnonzero(separators | (chars == ord("\n")))
+    return set(np.unique(np.searchsorted(cell_ends, zeros) % width).tolist())
 
 
-def _lost_detail(column: pd.Series, padded: bool) -> bool:
-    """Say whether pandas' reading may have dropped leading zeros or digits, or met stray text."""
+def _lost_detail(column: pd.Series) -> bool:
+    """Say whether pandas met stray text, or whole numbers long enough to have been rounded."""
     values = column.to_numpy()
-    if values.dtype.kind == "i":
-        return padded
     if values.dtype.kind != "f":
-        return True
-    values = values[~np.isnan(values)]
-    return bool((padded or (abs(values) >= 1e11).any()) and (values == np.floor(values)).all())
+        return values.dtype.kind != "i"
+    long = values[abs(values) >= 1e11]
+    return bool((long == np.floor(long)).any())
 
 
 def _read_irregular(

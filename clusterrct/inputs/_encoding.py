@@ -39,9 +39,10 @@ def to_utf8(raw: bytes, encoding: str | None) -> bytes:
         raw = text.replace("\ufeff", "").encode()
     raw = raw.rstrip(b"\x00\x1a")
     if b"\x00" in raw:
+        line = raw.count(b"\n", 0, raw.index(b"\x00")) + 1
         raise DesignError(
-            "The file is not text. If it is a Stata, SPSS or R file, give it its usual "
-            "extension; if it is text after all, pass encoding=."
+            f"Line {line:,} has a zero byte, so the file is damaged or is not text. If it is a "
+            "Stata or R file, give it its usual extension; if it is text, pass encoding=."
         )
     if b"\r" in raw:
         raw = raw.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -61,7 +62,7 @@ def _unmarked_utf16(raw: bytes) -> str | None:
 def _decode_legacy(raw: bytes) -> str:
     """Read Western European text with a warning; ask about anything else."""
     if b"\x00" in raw:
-        return "\x00."  # not text at all, which the caller reports
+        return raw.decode("latin-1")  # not text at all, which the caller reports
     lines = [(n, line) for n, line in enumerate(raw.split(b"\n"), 1) if not line.isascii()]
     accented = b"\n".join(line for _, line in lines)
     western = accented.decode("cp1252", "replace")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import zip_longest
+from itertools import filterfalse, zip_longest
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,8 @@ from clusterrct.inputs._options import Options
 Row = Sequence[Any]  # an empty cell is ""
 
 SAMPLE_ROWS = 300
+# Words that stand in for a number, and so do not make a row a heading.
+_NO_VALUE = {"none", "missing", "unknown", "absent", "refused", "?"}
 _TOTAL = re.compile(
     r"((grand|sub) ?)?(totals?|totale|totaal|sum|summe|gesamt|mean|average)\W*", re.IGNORECASE
 )
@@ -49,11 +51,21 @@ def find_header(rows: Sequence[Row], header_row: int | None) -> tuple[int, int]:
     numeric = [j for j, c in enumerate(later) if sum(map(is_number, c)) > sum(map(is_word, c))]
 
     def words(i: int) -> int:
-        return sum(is_word(sample[i][j]) for j in numeric if j < len(sample[i]))
+        cells = (sample[i][j] for j in numeric if j < len(sample[i]))
+        return sum(is_word(cell) and cell.lower() not in _NO_VALUE for cell in cells)
+
+    def is_units(i: int) -> bool:
+        return i in sample and 1 < words(i) == size[i] < size.get(i - 1, 0) and words(i - 1) > 0
+
+    def after(i: int) -> int:
+        if not is_units(i + 1):
+            return i + 1
+        _warn(f"Skipped row {i + 2} as a row of units: {_first_few(filled(sample[i + 1]), 3)}.")
+        return i + 2
 
     # Headings have words where the data have numbers; titles and "key, value" rows are short.
     headings = [wide[0]]
-    for i in wide[1:]:
+    for i in filterfalse(is_units, wide[1:]):
         short = size[headings[-1]] < size[i] and not header_row and words(i)
         if not (short or (words(i) > 1 and 2 * words(i) > len(numeric))):
             break
@@ -64,7 +76,7 @@ def find_header(rows: Sequence[Row], header_row: int | None) -> tuple[int, int]:
                 f"Skipped {_count(len(headings) - 1, 'row')} of further headings below the "
                 f"column names, starting {_first_few(filled(sample[headings[1]]), 3)}."
             )
-        return start, headings[-1] + 1
+        return start, after(headings[-1])
 
     header = headings[-1]
     if numeric and not words(header):
@@ -79,7 +91,7 @@ def find_header(rows: Sequence[Row], header_row: int | None) -> tuple[int, int]:
             f"({_first_few(filled(sample[header]), 3)}) could each be the column names. "
             f"Pass header_row={above + 1} or header_row={header + 1}."
         )
-    return header, header + 1
+    return header, after(header)
 
 
 def _is_comment(row: Row) -> bool:
@@ -89,7 +101,7 @@ def _is_comment(row: Row) -> bool:
 
 def column_names(header: Row) -> list[str]:
     """Trim the names and put each on one line."""
-    return [re.sub(r"\s*\n\s*", " ", text_of(trim(cell))).replace("\u00a0", " ") for cell in header]
+    return [re.sub(r"\s*\n\s*", " ", text_of(trim(cell))) for cell in header]
 
 
 def _is_total(row: Row) -> bool:

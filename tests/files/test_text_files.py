@@ -55,6 +55,7 @@ SAME = {
     "empty columns": "".join(f",{line},,\n" for line in CLEAN.splitlines()),
     "repeated header": CLEAN.replace("\n3", "\nschool,arm,y,income\n3"),
     "decomposed accent": CLEAN.replace("é", "e\u0301", 1),
+    "full-width": CLEAN.replace("1.5", "１．５").replace("None", "Ｎｏｎｅ", 1),
     "minus sign": CLEAN.replace("-", "−"),
     "thousands": CLEAN.replace("1200", '"1,200"').replace("1250000", '"1,250,000"'),
     "thousands, European": EUROPEAN.replace("1200", "1.200").replace("35000", "35\u00a0000"),
@@ -72,6 +73,7 @@ def test_same_as_clean(read, name):
     [
         (CLEAN.encode("cp1252"), "cp1252.*'Café'"),
         (CLEAN + "\nSource: survey, 2024\nPreliminary\n", "2 rows of notes.*row 7"),
+        (CLEAN.replace("income\n", "income\n,,points,USD\n"), "row 2 as a row of units"),
         (CLEAN + "Total,,3.25,1287100\n", "notes or totals"),
     ],
 )
@@ -106,7 +108,7 @@ def test_an_option_settles_an_ambiguous_file(read, content, message, options, ex
         ('a,b,y\n0,u,1\n1,"x,2\n2,z,3\n', {}, "Row 3 opens a quotation"),
         ("a;b\n1.5;2,5\n", {}, "both decimal marks"),
         (CLEAN.encode() + "5,Café,1,2\n".encode("cp1252"), {}, "mix two encodings"),
-        (b"\x89PNG\x00\x00\x01\x02", {}, "not text"),
+        (b"\x89PNG\x00\x00\x01\x02", {}, "is not text"),
         ("<html><table></table></html>", {}, "HTML"),
         (CLEAN, {"sheet": "data"}, "sheet= does not apply"),
         (CLEAN, {"encoding": "klingon"}, "Unknown encoding"),
@@ -122,6 +124,7 @@ def test_errors(read, content, options, message):
 
 def test_ids_keep_their_digits_however_late_they_come(read):
     assert read(LONG + "007,1\n")["id"].iloc[[6, -1]].tolist() == ["7", "007"]
+    assert read(LONG.replace(".5", "") + '1,"007"\n')["y"].iloc[-1] == "007"
     assert read(LONG + f",1\n{2**53 + 1},1\n")["id"].iloc[-1] == 2**53 + 1
     assert read(LONG + f"{10**25 + 1},1\n")["id"].iloc[-1] == str(10**25 + 1)
     assert read("id,y\n1.1,1\n1.10,2\n", as_text="id")["id"].tolist() == ["1.1", "1.10"]
@@ -160,6 +163,11 @@ def test_short_rows_are_reported(read):
 
 def test_sparse_last_row_is_data(read):
     assert read("school,a,b,y\nOak,1,2,3\nElm Street High,,,4\n")["y"].tolist() == [3, 4]
+
+
+def test_first_row_without_numbers_is_data(read):
+    frame = read("a,b,c\nx,None,None\ny,1,2\nz,3,4\n", na_values="None")
+    assert frame["a"].tolist() == ["x", "y", "z"]
 
 
 def test_r_row_names_do_not_shift_the_columns(read):
