@@ -88,10 +88,10 @@ def whiten(points: np.ndarray, names: Sequence[str]) -> np.ndarray:
     return coordinates
 
 
-def match_euclidean(points: np.ndarray) -> Matching:
+def match_euclidean(points: np.ndarray, exact_limit: int = EXACT_LIMIT) -> Matching:
     """Pair the rows by least total Euclidean distance, without a warning."""
     twins, rest = _pair_twins(points)
-    exact = points.shape[1] == 1 or len(rest) <= EXACT_LIMIT
+    exact = points.shape[1] == 1 or len(rest) <= exact_limit
     if len(rest) <= 2:
         found = np.arange(len(rest) // 2 * 2).reshape(-1, 2)
     elif points.shape[1] == 1:
@@ -130,7 +130,7 @@ def whole_numbers(distances: np.ndarray) -> np.ndarray:
 
 
 def _named(names: Sequence[str], mask: np.ndarray) -> str:
-    return _first_few([names[i] for i in np.flatnonzero(mask)])
+    return _first_few([names[i] for i in np.flatnonzero(mask).tolist()])
 
 
 def _orthogonalize(columns: np.ndarray, rounding: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
