@@ -1,0 +1,190 @@
+"""The rows of an analysis as plain arrays, with the units that were randomized."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clusterrct._typing import Array
+from clusterrct.errors import DesignError, _count, _first_few
+from clusterrct.inputs._columns import Column, clean
+from clusterrct.inputs._frames import resolve
+from clusterrct.inputs._labels import Levels, by_group
+from clusterrct.inputs._terms import POOLED, SATURATED, Model
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The name of the variable in each role; None for a role that is not filled."""
+
+    outcome: str
+    treatment: str
+    cluster: str | None = None
+    block: str | None = None
+    weights: str | None = None
+    cluster_size: str | None = None
+
+
+@dataclass(frozen=True)
+class Units:
+    """The cluster of each row, and the arm and block of each cluster.
+
+    Without ``clusters`` each row is its own cluster. Arm 0 is the control.
+    """
+
+    clusters: Levels | None
+    arms: Levels
+    blocks: Levels | None
+    sizes: Array | None
+
+    @classmethod
+    def from_rows(
+        cls,
+        roles: Roles,
+        clusters: Levels | None,
+        arms: Levels,
+        blocks: Levels | None,
+        sizes: Array | None,
+    ) -> Units:
+        """Reduce row-level values to clusters, refusing any that varies within one."""
+        if clusters is None:
+            return cls(None, arms, blocks, sizes)
+        if blocks is not None:
+            block, varies = by_group(blocks.codes, clusters)
+            if varies.any():
+                raise DesignError(
+                    f"The clusters {clusters.named(varies)} of {roles.cluster!r} are in several "
+                    f"blocks of {roles.block!r}. If the ids restart in each block, pass "
+                    f'cluster=["{roles.block}", "{roles.cluster}"].'
+                )
+            blocks = Levels(block, blocks.labels)
+        arm, varies = by_group(arms.codes, clusters)
+        if varies.any():
+            raise DesignError(
+                f"The treatment {roles.treatment!r} varies within the clusters "
+                f"{clusters.named(varies)} of {roles.cluster!r}. cluster= must be the unit that "
+                "was randomized (a list of columns if its ids restart in each block), and the "
+                "treatment must be what was assigned, not what was received. If people were "
+                f"randomized within {roles.cluster!r}, pass it as block= instead."
+            )
+        if sizes is not None:
+            sizes, varies = by_group(sizes, clusters)
+            if varies.any():
+                raise DesignError(
+                    f"The cluster_size {roles.cluster_size!r} varies within the clusters "
+                    f"{clusters.named(varies)}. Give every row of a cluster its full size."
+                )
+        return cls(clusters, Levels(arm, arms.labels), blocks, sizes)
+
+    def per_row(self, values: Array) -> Array:
+        """Repeat a value of each cluster for each of its rows."""
+        return values if self.clusters is None else values[..., self.clusters.codes]
+
+    def counts(self) -> Array:
+        """Count the clusters in each block and arm."""
+        n_arms = len(self.arms)
+        if self.blocks is None:
+            return np.bincount(self.arms.codes, minlength=n_arms)[None]
+        cell = self.blocks.codes * n_arms + self.arms.codes
+        return np.bincount(cell, minlength=len(self.blocks) * n_arms).reshape(-1, n_arms)
+
+    def incomplete_blocks(self, form: str, name: str | None) -> tuple[Array, str] | None:
+        """Mark the rows of blocks in which this form cannot compare arms, and say so."""
+        if form == POOLED or self.blocks is None:
+            return None
+        present = (self.counts() > 0).sum(axis=1)
+        lacking = present < (len(self.arms) if form == SATURATED else 2)
+        if not lacking.any():
+            return None
+        if lacking.all():
+            raise DesignError(
+                f"No block of {name!r} has {'every arm' if form == SATURATED else 'two arms'}, "
+                "so the arms cannot be compared within blocks. Check that these are the groups "
+                "within which units were randomized, or leave them out of the formula."
+            )
+        rows = self.per_row(lacking[self.blocks.codes])
+        return rows, (
+            f"Dropped {_count(lacking.sum(), 'block')} of {name!r} ({_count(rows.sum(), 'row')}) "
+            f"for lack of an arm: {self.blocks.named(lacking)}."
+        )
+
+    def take(self, rows: Array) -> tuple[Units, Array]:
+        """Keep the rows in a mask; also return the positions of the clusters that remain."""
+        clusters, kept = None, np.flatnonzero(rows)
+        if self.clusters is not None:
+            kept = np.flatnonzero(np.bincount(self.clusters.codes[rows]))
+            clusters = self.clusters.take(rows)
+        arms = self.arms.take(kept)
+        if len(arms) < len(self.arms):
+            absent = [label for label in self.arms.labels if label not in arms.labels]
+            raise DesignError(f"No rows are left in the arm {_first_few(absent)}.")
+        blocks = None if self.blocks is None else self.blocks.take(kept)
+        return Units(clusters, arms, blocks, None if self.sizes is None else self.sizes[kept]), kept
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The usable rows of a data set, evaluated under a formula."""
+
+    frame: pd.DataFrame
+    rows: Array | None  # positions in the frame; None for all
+    roles: Roles
+    model: Model
+    units: Units
+    outcome: Array
+    covariates: list[Array]
+    weights: Array | None
+    dropped: list[str] = field(default_factory=list)  # counted in the summary
+    warnings: list[str] = field(default_factory=list)  # there too, and issued
+
+    @property
+    def positions(self) -> Array:
+        return np.arange(len(self.outcome)) if self.rows is None else self.rows
+
+    @property
+    def index(self) -> pd.Index:
+        return self.frame.index if self.rows is None else self.frame.index[self.rows]
+
+    def unit_labels(self) -> pd.Index:
+        """The ids of the clusters, or the index of the rows when there are none."""
+        return self.index if self.units.clusters is None else self.units.clusters.index()
+
+    def column(self, value: Any, role: str) -> Column:
+        """Fetch another column, or align an array, for these rows."""
+        series = resolve(self.frame, value, role)
+        return clean(series, role if series.name is None else str(series.name)).take(self.rows)
+
+    def take(self, rows: Array) -> Sample:
+        """Keep the rows in a mask, less those of blocks that then lack an arm."""
+        if rows.all():
+            return replace(self, warnings=[])
+        if not rows.any():
+            raise DesignError("No rows are left.")
+        units, _ = self.units.take(rows)
+        warnings = []
+        if incomplete := units.incomplete_blocks(self.model.form, self.roles.block):
+            rows = rows.copy()
+            rows[rows] = ~incomplete[0]
+            units, _ = self.units.take(rows)
+            warnings.append(incomplete[1])
+        kept = np.flatnonzero(rows)
+        return replace(
+            self,
+            rows=self.positions[kept],
+            units=units,
+            outcome=self.outcome[kept],
+            covariates=[column[kept] for column in self.covariates],
+            weights=None if self.weights is None else self.weights[kept],
+            warnings=warnings,
+        )
+
+    def with_form(self, form: str) -> Sample:
+        return replace(self, model=replace(self.model, form=form))
+
+    def without_covariates(self) -> Sample:
+        model = self.model
+        bare = Model(model.form, [], [], model.base[:0], model.by_arm[:0])
+        return replace(self, model=bare, covariates=[])
