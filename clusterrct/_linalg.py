@@ -1,0 +1,86 @@
+"""Array kernels with any number of leading axes, one of them for assignments."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from clusterrct._typing import Array
+
+# A column is collinear when earlier ones leave less than this share of its variance.
+_COLLINEAR = 1e-11
+
+
+def transpose(matrix: Array) -> Array:
+    return matrix.swapaxes(-1, -2)
+
+
+def gram(vectors: Array) -> Array:
+    """Return the cross-products of the rows of each matrix."""
+    return vectors @ transpose(vectors)
+
+
+def diagonal(matrix: Array) -> Array:
+    return np.diagonal(matrix, axis1=-2, axis2=-1)
+
+
+def divide(numerator: Array | float, denominator: Array, fill: float = 0.0) -> Array:
+    """Divide, giving ``fill`` where the denominator is not positive."""
+    positive = denominator > 0
+    return np.where(positive, numerator / np.where(positive, denominator, 1), fill)
+
+
+def group_sums(values: Array, group: Array, n_groups: int) -> Array:
+    """Sum the last axis by group. ``group`` broadcasts against ``values``."""
+    shape = np.broadcast_shapes(values.shape, group.shape)
+    lines = math.prod(shape[:-1])
+    if lines > 1:
+        group = group + n_groups * np.arange(lines).reshape(*shape[:-1], 1)
+    values = np.broadcast_to(values, shape)
+    sums = np.bincount(group.ravel() if lines else [], values.ravel(), lines * n_groups)
+    return sums.reshape(*shape[:-1], n_groups)
+
+
+def spread(values: Array, group: Array) -> Array:
+    """Give each member its group's value: the inverse shape of ``group_sums``."""
+    if group.size == group.shape[-1]:
+        return np.take(values, group.ravel(), axis=-1)
+    return np.take_along_axis(values, group, axis=-1)
+
+
+def inverse_root(cross: Array, total: Array) -> tuple[Array, Array]:
+    """Return R with R'R the inverse of ``cross``, and a mask of the columns kept.
+
+    A column that earlier ones explain, judged against its ``total`` sum of squares, is dropped:
+    its row and column of R are zero.
+    """
+    size = cross.shape[-1]
+    scale = divide(1.0, np.sqrt(total))
+    scaled = cross * scale[..., :, None] * scale[..., None, :]
+    try:
+        lower = np.linalg.cholesky(scaled)
+        kept = diagonal(lower) ** 2 > _COLLINEAR
+    except np.linalg.LinAlgError:
+        kept = np.zeros(cross.shape[:-1], bool)
+    if not kept.all():
+        lower = np.zeros_like(scaled)
+        for c in range(size):
+            known = lower[..., c:, :c] @ lower[..., c, :c, None]
+            column = scaled[..., c:, c] - known[..., 0]
+            kept[..., c] = column[..., 0] > _COLLINEAR
+            pivot = np.sqrt(np.where(kept[..., c], column[..., 0], np.inf))
+            lower[..., c:, c] = column / pivot[..., None]
+        lower = np.where(kept[..., None], lower, np.eye(size))
+    if size == 0:
+        return scaled, kept
+    root = 1 / lower if size == 1 else np.linalg.inv(lower)
+    return root * kept[..., None] * (scale * kept)[..., None, :], kept
+
+
+def matrix_power(matrix: Array, power: float, tolerance: float = 1e-11) -> Array:
+    """Raise symmetric matrices of order one to a power, with zero where they are singular."""
+    values, vectors = np.linalg.eigh(matrix)
+    positive = values > tolerance
+    powers = np.where(positive, values, 1) ** power * positive
+    return (vectors * powers[..., None, :]) @ transpose(vectors)

@@ -1,0 +1,104 @@
+"""The part of a regression that arms and blocks explain, absorbed by group sums."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from clusterrct._linalg import divide, group_sums, inverse_root, spread, transpose
+from clusterrct._typing import Array
+from clusterrct.estimators._fit import Contrasts, apply
+from clusterrct.inputs._terms import ADDITIVE, POOLED
+from clusterrct.trial import Trial
+
+
+class Cells:
+    """A mean for each absorbed group, plus ``dense`` orthonormal columns.
+
+    Under ``T`` and ``T*block`` the groups are the arms of each block, and the coefficients are
+    their means, block by block. Under ``T + block`` the groups are the blocks, the dense columns
+    are the arms net of them, and the coefficients are the blocks' control means and the effects.
+    """
+
+    def __init__(self, trial: Trial, arm: Array) -> None:
+        form, weight, n_arms = trial.model.form, trial.weight, trial.n_arms
+        self.weight, self.n_arms, self.additive = weight, n_arms, form == ADDITIVE
+        # A formula without the block sees one block.
+        self.block = np.zeros_like(trial.block) if form == POOLED else trial.block
+        self.n_blocks = 1 if form == POOLED else trial.n_blocks
+        self.block_weight = np.bincount(self.block, weight)
+        self.share = self.block_weight / weight.sum()
+
+        self.group = self.block[None] if self.additive else self.block * n_arms + arm
+        self.n_groups = self.n_blocks * (1 if self.additive else n_arms)
+        self.group_weight = self.sums(weight)
+        self.own_group_weight = spread(self.group_weight, self.group)
+
+        treated = arm[:, None] == np.arange(1, n_arms if self.additive else 1)[:, None]
+        self.treated_share, net = self._demean(treated.astype(float))
+        self.root, kept = inverse_root((net * weight) @ transpose(net), treated @ weight)
+        self.dense = self.root @ net
+        self.size = self.n_groups + self.dense.shape[1]
+        self.identified: Array = kept.all(axis=1) & (self.group_weight.min(axis=1) > 0)
+
+    def sums(self, values: Array) -> Array:
+        """Sum (assignments, ..., clusters) values by absorbed group."""
+        return group_sums(values, self._group(values), self.n_groups)
+
+    def _group(self, like: Array) -> Array:
+        return self.group.reshape(len(self.group), *[1] * (like.ndim - 2), -1)
+
+    def _demean(self, values: Array) -> tuple[Array, Array]:
+        means = divide(self.sums(values * self.weight), self.group_weight[:, None])
+        return means, values - spread(means, self.group[:, None])
+
+    def absorb(self, values: Array) -> tuple[Array, Array]:
+        """Regress (assignments, columns, clusters) on the cells: coefficients and residuals."""
+        means, net = self._demean(values)
+        if not self.additive:
+            return means, net
+        projection = (net * self.weight) @ transpose(self.dense)
+        effects = projection @ self.root
+        levels = means - effects @ self.treated_share
+        return np.concatenate([levels, effects], axis=2), net - projection @ self.dense
+
+    def ate_weights(self) -> Array:
+        """Write the average effects as (arms - 1, coefficients) weights."""
+        others = np.eye(self.n_arms - 1)
+        if self.additive:
+            return np.hstack([np.zeros((len(others), self.n_groups)), others])
+        versus_control = np.column_stack([-np.ones(len(others)), others])
+        return (self.share[:, None] * versus_control[:, None]).reshape(len(others), -1)
+
+    def expand(self, contrasts: Contrasts) -> Any:
+        """Write the effects and cells of contrasts as weights on the coefficients alone."""
+        if contrasts.cells is None:
+            return contrasts.ate @ self.ate_weights()
+        if not contrasts.ate.any():
+            return contrasts.cells
+        ate, weights = sparse.csr_array(contrasts.ate), sparse.csr_array(self.ate_weights())
+        return contrasts.cells + ate @ weights
+
+    def loadings(self, weights: Any) -> tuple[Any, Array]:
+        """Turn weights on coefficients into weights on group means and on the dense columns."""
+        if not self.additive:
+            return weights, np.zeros((len(self.group), weights.shape[0], 0))
+        on_groups, on_effects = weights[:, : self.n_groups], dense(weights[:, self.n_groups :])
+        return on_groups, (on_effects - apply(on_groups, self.treated_share)) @ transpose(self.root)
+
+    def own(self, on_groups: Any) -> Array:
+        """Give each cluster its group's weight in each row, over the group's total weight."""
+        return divide(
+            spread(dense(on_groups)[None], self.group[:, None]), self.own_group_weight[:, None]
+        )
+
+    def unadjusted(self, weights: Any) -> Array:
+        """Return l with a contrast of unadjusted cells equal to the sum of l * weight * mean."""
+        on_groups, on_dense = self.loadings(weights)
+        return self.own(on_groups) + on_dense @ self.dense
+
+
+def dense(matrix: Any) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()

@@ -1,0 +1,143 @@
+"""What every estimator returns, and the contrasts that can be asked of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from clusterrct._linalg import group_sums
+from clusterrct._typing import Array
+from clusterrct.trial import Trial
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    """Linear combinations, one a row, of a fit's effects, slopes and cell coefficients.
+
+    The average effects have columns of their own, though they are sums of cell coefficients,
+    because a design can estimate their variance and not that of the cells (matched pairs).
+    ``cells`` is a sparse array, or None when it would be all zero.
+    """
+
+    ate: Array
+    slopes: Array
+    cells: Any = None
+
+    def __post_init__(self) -> None:
+        if self.cells is not None and not self.cells.data.any():
+            object.__setattr__(self, "cells", None)
+
+    def __len__(self) -> int:
+        return len(self.ate)
+
+    def __getitem__(self, rows: Any) -> Contrasts:
+        cells = None if self.cells is None else self.cells[rows]
+        return Contrasts(self.ate[rows], self.slopes[rows], cells)
+
+    def combined(self, matrix: Array) -> Contrasts:
+        """Take linear combinations of the rows."""
+        cells = None if self.cells is None else sparse.csr_array(matrix) @ self.cells
+        return Contrasts(matrix @ self.ate, matrix @ self.slopes, cells)
+
+    def touch(self, cells: Array) -> Array:
+        """Tell for each (assignment, row) whether it uses a cell in the mask."""
+        if self.cells is None:
+            return np.zeros((len(cells), len(self)), bool)
+        return apply(abs(self.cells), cells[:, None].astype(float))[:, :, 0] > 1e-9
+
+
+def apply(matrix: Any, vectors: Array) -> Array:
+    """Multiply (rows, cells), dense or sparse, with (assignments, vectors, cells).
+
+    The result is (assignments, rows, vectors).
+    """
+    draws, width, size = vectors.shape
+    product = matrix @ vectors.reshape(draws * width, size).T
+    return product.reshape(matrix.shape[0], draws, width).transpose(1, 0, 2)
+
+
+class Fit:
+    """An estimator applied to one trial under one or many assignments.
+
+    Arrays that depend on the assignment have a leading axis for it.
+
+    Attributes
+    ----------
+    arm : (assignments, clusters) codes, 0 for the control.
+    ate : (assignments, arms - 1) effects against the control.
+    residual : (assignments, clusters) weighted mean residuals.
+    """
+
+    ate: Array
+    residual: Array
+    n_slopes = 0
+    slope_share = 1.0
+
+    def __init__(self, trial: Trial, arm: Array) -> None:
+        self.trial, self.arm = trial, arm
+
+    @property
+    def weight(self) -> Array:
+        """The weight of each cluster."""
+        return self.trial.weight
+
+    @property
+    def block(self) -> Array:
+        """The code of each cluster's block; all 0 without blocks."""
+        return self.trial.block
+
+    @property
+    def n_clusters(self) -> int:
+        return self.trial.n_clusters
+
+    @cached_property
+    def effects(self) -> Contrasts:
+        """The contrasts that pick the average effects."""
+        size = self.trial.n_arms - 1
+        return Contrasts(np.eye(size), np.zeros((size, self.n_slopes)))
+
+    @cached_property
+    def cell(self) -> Array:
+        """The code of each cluster's block and arm."""
+        return self.block * self.trial.n_arms + self.arm
+
+    def cell_sums(self, values: Array) -> Array:
+        """Sum (assignments, clusters) values to (assignments, blocks, arms)."""
+        shape = (self.trial.n_blocks, self.trial.n_arms)
+        return group_sums(values, self.cell, shape[0] * shape[1]).reshape(-1, *shape)
+
+    @cached_property
+    def counts(self) -> Array:
+        """The number of clusters in each block and arm."""
+        return self.cell_sums(np.ones(self.n_clusters))
+
+    @property
+    def cluster_covariates(self) -> Array:
+        """The number of covariate columns that are constant within clusters."""
+        return np.full(len(self.arm), len(self.trial.model.covariates))
+
+    @property
+    def slope_covariance(self) -> Array:
+        """The cluster sandwich of the slopes."""
+        return np.zeros((len(self.arm), 0, 0))
+
+    def estimate(self, contrasts: Contrasts) -> Array:
+        """Return the (assignments, rows) values of the contrasts."""
+        return self.ate @ contrasts.ate.T
+
+    def on_arms(self, contrasts: Contrasts) -> Array:
+        """Write contrasts as (rows, arms) weights on arm means, in a formula without blocks."""
+        weights = np.column_stack([-contrasts.ate.sum(axis=1), contrasts.ate])
+        return weights if contrasts.cells is None else weights + contrasts.cells.toarray()
+
+    def influence(self, contrasts: Contrasts) -> Array:
+        """Return each cluster's first-order share of the error: (assignments, rows, clusters)."""
+        raise NotImplementedError
+
+    def warnings(self) -> list[str]:
+        """Say what the user must know about this fit."""
+        return []

@@ -1,0 +1,81 @@
+"""The estimators by name."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from clusterrct.errors import DesignError, _check_choice
+from clusterrct.estimators._fit import Fit
+from clusterrct.estimators._pair_adjusted import PairAdjustedFit, check_pairs
+from clusterrct.estimators._strata_adjusted import StrataAdjustedFit, check_strata
+from clusterrct.estimators._totals import scaled_totals, totals_with_size
+from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.inputs._terms import ADDITIVE, POOLED, SATURATED
+from clusterrct.trial import Trial
+
+ALL_FORMS = (POOLED, ADDITIVE, SATURATED)
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """``prepare`` makes the trial that ``fit`` then takes with any assignments."""
+
+    name: str
+    description: str
+    prepare: Callable[[Trial], Trial] = lambda trial: trial
+    fit: type[Fit] = LeastSquaresFit
+    cov_type: str = "design"
+    forms: tuple[str, ...] = ALL_FORMS
+    on_totals: bool = False
+
+    def run(self, trial: Trial) -> Fit:
+        """Fit the assignment that was observed."""
+        if trial.model.form not in self.forms:
+            raise DesignError(
+                f"estimator={self.name!r} takes the blocks from block=, not from the formula. It "
+                f"works with 'y ~ T + x' and cov_type={self.cov_type!r}. For "
+                f"'{trial.model.form}' the estimators are {', '.join(REGRESSIONS)}."
+            )
+        fit = self.fit(self.prepare(trial), trial.arm[None])
+        if np.isnan(fit.ate).any():
+            raise DesignError(
+                "Some arm is never in a block with the control, nor linked to it through other "
+                "arms, so its effect cannot be estimated within blocks. Leave that arm out."
+            )
+        return fit
+
+
+ESTIMATORS = {
+    estimator.name: estimator
+    for estimator in [
+        Estimator("wls", "least squares on rows"),
+        Estimator("means", "least squares on cluster means", Trial.aggregated),
+        Estimator("totals", "cluster totals, adjusted for size", totals_with_size, on_totals=True),
+        Estimator("ht", "Horvitz-Thompson, on cluster totals", scaled_totals, on_totals=True),
+        Estimator(
+            "pair_adjusted",
+            "adjusted within pairs",
+            check_pairs,
+            PairAdjustedFit,
+            "matched_pair",
+            (POOLED,),
+        ),
+        Estimator(
+            "strata_adjusted",
+            "adjusted within strata",
+            check_strata,
+            StrataAdjustedFit,
+            "stratified",
+            (POOLED,),
+        ),
+    ]
+}
+REGRESSIONS = tuple(name for name, e in ESTIMATORS.items() if e.fit is LeastSquaresFit)
+
+
+def get_estimator(name: str) -> Estimator:
+    _check_choice("estimator", name, ESTIMATORS)
+    return ESTIMATORS[name]

@@ -1,0 +1,41 @@
+"""Regressions on scaled cluster totals (Su and Ding, section 3)."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from clusterrct.inputs._terms import Model
+from clusterrct.trial import Trial
+
+SIZE = "cluster_size"
+
+
+def scaled_totals(trial: Trial) -> Trial:
+    """Scale each cluster's means by its relative weight (Su and Ding's Horvitz-Thompson)."""
+    mean = trial.aggregated().mean.copy()
+    mean[-1] += trial.centre[-1]
+    mean *= trial.weight / trial.weight.mean()
+    centre, weight = np.zeros(len(mean)), np.ones(trial.n_clusters)
+    return replace(trial, weight=weight, mean=mean, centre=centre, within=None).centred()
+
+
+def totals_with_size(trial: Trial) -> Trial:
+    """Add relative weight, crossed with treatment, as the first covariate of the totals."""
+    totals, size = scaled_totals(trial), trial.weight / trial.weight.mean() - 1
+    if np.abs(size).max() < 1e-12:
+        return totals
+    model, n_arms = trial.model, trial.n_arms
+    name = SIZE + "_" * (SIZE in model.slopes)
+    labels = [""] if n_arms == 2 else [f"[T.{label}]" for label in trial.units.arms.labels[1:]]
+    added = Model(
+        model.form,
+        [name, *model.covariates],
+        [name, *(f"{trial.roles.treatment}{label}:{name}" for label in labels), *model.slopes],
+        np.concatenate([np.zeros(n_arms, np.intp), model.base + 1]),
+        np.vstack([np.ones(n_arms), np.eye(n_arms)[1:], model.by_arm]),
+    )
+    # First, so that a covariate collinear with size is the one dropped.
+    mean, centre = np.vstack([size, totals.mean]), np.append(0.0, totals.centre)
+    return replace(totals, model=added, mean=mean, centre=centre)

@@ -1,0 +1,229 @@
+"""Weighted least squares, computed from cluster-level sums."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from clusterrct._linalg import diagonal, divide, gram, group_sums, inverse_root, spread, transpose
+from clusterrct._typing import Array
+from clusterrct.errors import _first_few
+from clusterrct.estimators._cells import Cells
+from clusterrct.estimators._fit import Contrasts, Fit, apply
+from clusterrct.trial import NEGLIGIBLE, Trial
+
+
+class Moments:
+    """Cross-products of the slope columns and the outcome, net of arms and blocks."""
+
+    def __init__(self, trial: Trial, arm: Array) -> None:
+        model, weight = trial.model, trial.weight
+        self.cells = Cells(trial, arm)
+        # Each arm's columns as a selection from [covariates, outcome]: (arms or 1, p + 1, k + 1).
+        by_arm = np.vstack([model.by_arm, np.ones(trial.n_arms)])
+        by_arm = by_arm if model.crossed else by_arm[:, :1]
+        source = np.append(model.base, len(model.covariates))
+        self.selection = by_arm.T[:, :, None] * (source[:, None] == np.arange(len(trial.mean)))
+
+        values = trial.mean[source][None]
+        if model.crossed:
+            values = values * by_arm[:, arm].transpose(1, 0, 2)
+        self.cell_coef, self.net = self.cells.absorb(values)
+        within = np.zeros((1, len(source), len(source)))
+        if trial.within is not None:
+            total = trial.within.total[None, None]
+            sums = trial.within.by_arm(arm, trial.n_arms) if model.crossed else total
+            within = (self.selection @ sums @ transpose(self.selection)).sum(axis=1)
+        self.cross = (self.net * weight) @ transpose(self.net) + within
+        self.within = diagonal(within)[:, :-1]
+        self.total = values[:, :-1] ** 2 @ weight + self.within
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """The slopes, and R with R'R the inverse of their cross-products."""
+
+    coef: Array
+    root: Array
+    kept: Array
+    cluster_level: Array
+
+    @classmethod
+    def solve(cls, *parts: Moments) -> Slopes:
+        """Fit slopes that are common to all parts, each of which has its own cells."""
+        cross, total, within = (
+            np.sum([getattr(part, name) for part in parts], axis=0)
+            for name in ("cross", "total", "within")
+        )
+        root, kept = inverse_root(cross[:, :-1, :-1], total)
+        coef = (transpose(root) @ (root @ cross[:, :-1, -1:]))[..., 0]
+        return cls(coef, root, kept, kept & (within <= NEGLIGIBLE * total))
+
+
+class LeastSquaresFit(Fit):
+    """The formula fitted by weighted least squares (Schochet et al., equations 6 and 14).
+
+    The cell coefficients are predictions at each block's own covariate means, so the difference
+    between two arms of a block is that block's effect.
+
+    A subgroup's fit is given the ``slopes`` of the whole sample, and counts only ``slope_share``
+    of them against its degrees of freedom. ``peers`` are then the fits of all the subgroups.
+    """
+
+    def __init__(
+        self,
+        trial: Trial,
+        arm: Array,
+        moments: Moments | None = None,
+        slopes: Slopes | None = None,
+        slope_share: float = 1.0,
+    ) -> None:
+        super().__init__(trial, arm)
+        self.moments = moments = moments or Moments(trial, arm)
+        self.slopes = slopes = slopes or Slopes.solve(moments)
+        self.cells = cells = moments.cells
+        self.n_slopes, self.slope_share = slopes.coef.shape[1], slope_share
+        self.peers: list[LeastSquaresFit] = []
+
+        self._to_residual = np.column_stack([-slopes.coef, np.ones(len(slopes.coef))])[:, None]
+        self.residual = (self._to_residual @ moments.net)[:, 0]
+        self.imbalance = moments.cell_coef[:, :-1] - self.targets()
+        self.cell_coef = moments.cell_coef[:, -1] - (slopes.coef[:, None] @ self.imbalance)[:, 0]
+        ate = self.cell_coef @ cells.ate_weights().T
+        self.ate = np.where(cells.identified[:, None], ate, np.nan)
+
+    @cached_property
+    def block_means(self) -> Array:
+        """Each block's weighted covariate means, less the overall means."""
+        cells, covariates = self.cells, self.trial.mean[:-1]
+        sums = group_sums(covariates * self.weight, cells.block, cells.n_blocks)
+        return sums / cells.block_weight
+
+    @property
+    def block_effects(self) -> Array:
+        """The (assignments, arms - 1, blocks) effects under ``T*block``."""
+        means = transpose(self.cell_coef.reshape(len(self.arm), self.cells.n_blocks, -1))
+        return means[:, 1:] - means[:, :1]
+
+    def targets(self) -> Array:
+        """The value of each slope column at which each cell coefficient predicts."""
+        model, cells = self.trial.model, self.cells
+        at_block = self.block_means[model.base][:, :, None] * model.by_arm[:, None]
+        if cells.additive:
+            return np.hstack([at_block[:, :, 0], np.zeros((self.n_slopes, cells.n_arms - 1))])
+        return at_block.reshape(self.n_slopes, cells.size)
+
+    @property
+    def cluster_covariates(self) -> Array:
+        return self.slopes.cluster_level.sum(axis=1)
+
+    @property
+    def rank(self) -> Array:
+        """The number of coefficients."""
+        return self.cells.size + self.slope_share * self.slopes.kept.sum(axis=1)
+
+    def estimate(self, contrasts: Contrasts) -> Array:
+        value = super().estimate(contrasts) + self.slopes.coef @ contrasts.slopes.T
+        if contrasts.cells is None:
+            return value
+        level = self.trial.centre[-1] * (np.arange(self.cells.size) < self.cells.n_groups)
+        centred = apply(contrasts.cells, self.cell_coef[:, None])[..., 0]
+        return value + centred + contrasts.cells @ level
+
+    def loadings(self, contrasts: Contrasts) -> tuple[Any, Array]:
+        """Write contrasts as weights on the group means and on the ``dense`` columns."""
+        weights = self.cells.expand(contrasts)
+        on_groups, on_arms = self.cells.loadings(weights)
+        on_slopes = (contrasts.slopes - apply(weights, self.imbalance)) @ transpose(
+            self.slopes.root
+        )
+        return on_groups, np.concatenate([on_arms, on_slopes], axis=2)
+
+    @cached_property
+    def dense(self) -> Array:
+        """Cluster means of the columns that are not absorbed, made orthonormal."""
+        slopes = self.slopes.root @ self.moments.net[:, :-1]
+        return np.concatenate([self.cells.dense, slopes], axis=1)
+
+    @cached_property
+    def within_loadings(self) -> Array:
+        """How a row's deviations add to its dense columns and, in the last row, its residual."""
+        n_arm_columns, draws = self.cells.dense.shape[1], len(self.arm)
+        mix = np.zeros((draws, 1, n_arm_columns + self.n_slopes + 1, self.n_slopes + 1))
+        mix[:, 0, n_arm_columns:-1, :-1] = self.slopes.root
+        mix[:, :, -1] = self._to_residual
+        return mix @ self.moments.selection
+
+    @cached_property
+    def group_scores(self) -> Array:
+        """Each cluster's share of the error in its group's mean."""
+        return divide(self.weight * self.residual, self.cells.own_group_weight)
+
+    @cached_property
+    def dense_scores(self) -> Array:
+        """Each cluster's weighted sums of residual times dense column."""
+        return self.dense_products(self.residual, self.within_loadings[:, :, -1])
+
+    def dense_products(self, mean: Array, loading: Array) -> Array:
+        """Sum weight * dense column * variable by cluster.
+
+        The variable has these cluster means, and ``loading`` on the rows' deviations.
+        """
+        scores = self.dense * (self.weight * mean)[:, None]
+        if self.trial.within is None or not self.n_slopes:
+            return scores
+        loadings = self.within_loadings
+        sums = self.trial.within.residual_products(loading, self.arm)
+        for t in range(loadings.shape[1]):
+            in_arm = self.arm[:, None] == t if loadings.shape[1] > 1 else True
+            scores += (loadings[:, t, :-1] @ sums) * in_arm
+        return scores
+
+    @property
+    def slope_scores(self) -> Array:
+        return self.dense_scores[:, self.cells.dense.shape[1] :]
+
+    @property
+    def slope_covariance(self) -> Array:
+        return gram(transpose(self.slopes.root) @ self.slope_scores)
+
+    def influence(self, contrasts: Contrasts) -> Array:
+        on_groups, on_dense = self.loadings(contrasts)
+        own = self.cells.own(on_groups) * (self.weight * self.residual)[:, None]
+        return own + on_dense @ self.dense_scores
+
+    def by_row(self, rows: slice = slice(None)) -> tuple[Array, Array, Array, Array]:
+        """Return the group, weight, dense columns and residual of some fitted rows."""
+        within = self.trial.within
+        if within is None:
+            group, weight = self.cells.group[:, rows], self.weight[rows]
+            return group, weight, self.dense[..., rows], self.residual[:, rows]
+        cluster = within.cluster[rows]
+        values = within.combine(self.within_loadings, self.arm, rows)
+        values[:, :-1] += spread(self.dense, cluster)
+        values[:, -1] += spread(self.residual, cluster)
+        weight = np.ones(len(cluster)) if within.weight is None else within.weight[rows]
+        return spread(self.cells.group, cluster), weight, values[:, :-1], values[:, -1]
+
+    @cached_property
+    def ssr(self) -> Array:
+        """The weighted sum of squared residuals of the fitted rows."""
+        between = self.residual**2 @ self.weight
+        within, loadings = self.trial.within, self.within_loadings[:, :, -1:]
+        if within is None:
+            return between
+        crossed = self.trial.model.crossed
+        sums = within.by_arm(self.arm, self.trial.n_arms) if crossed else within.total
+        return between + np.maximum((loadings @ sums @ transpose(loadings)).sum(axis=(1, 2, 3)), 0)
+
+    def warnings(self) -> list[str]:
+        dropped = [self.trial.model.slopes[c] for c in np.flatnonzero(~self.slopes.kept[0])]
+        if not dropped:
+            return []
+        return [
+            f"Dropped {_first_few(dropped)} from the regression: constant, or collinear with the "
+            "treatment, the blocks or earlier covariates."
+        ]
