@@ -1,0 +1,6 @@
+"""Private: from a Fit to a covariance and its degrees of freedom, a module for each family."""
+
+# Importing a family registers its types, in the order in which they are listed to users.
+# isort: off
+from clusterrct.covariance import _design, _superpopulation, _sandwich, _bias_reduced  # noqa: F401
+from clusterrct.covariance import _rowwise, _pairs, _stratified  # noqa: F401

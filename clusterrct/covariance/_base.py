@@ -1,0 +1,163 @@
+"""The base class of covariance types."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from clusterrct._linalg import diagonal
+from clusterrct._typing import Array
+from clusterrct.errors import DesignError, _unknown
+from clusterrct.estimators._fit import Contrasts, Fit
+from clusterrct.estimators._registry import ALL_FORMS, REGRESSIONS
+from clusterrct.inputs._sample import Sample
+
+# Shares of the error in the average effects: (arms - 1, units) by "row", "cluster" or "block".
+Contributions = dict[str, Array]
+
+
+class CovarianceType:
+    """Base class for a covariance type of your own; see `register_cov_type`.
+
+    A subclass defines `covariance`, and may define `df`, `check` and `notes`. Each gets a
+    ``fit``, which holds one trial under one or many assignments (the leading axis), so that the
+    same code serves the fit, randomization tests and calibration. A fit offers:
+
+    - ``fit.influence(contrasts)``: (assignments, contrasts, clusters), each cluster's share of
+      the error in each contrast. Its cross-products are the CR0 covariance.
+    - ``fit.residual`` and ``fit.arm``: (assignments, clusters), the weighted mean residual and
+      the arm's code, 0 for the control.
+    - ``fit.weight`` and ``fit.block``: (clusters,), the weight and the block's code.
+    - ``fit.n_clusters``.
+
+    ``contrasts`` stands for the quantities asked about, and ``len(contrasts)`` counts them.
+
+    Attributes
+    ----------
+    options : dict
+        The keys that ``cov_kwds`` may have, with their defaults. An instance has the values in
+        force under the same name.
+    formulas : tuple of str
+        The models accepted, among ``"T"``, ``"T + block"`` and ``"T*block"``.
+    estimators : tuple of str
+        The estimators accepted; by default those that fit a regression.
+    needs_block : bool
+        Whether the trial must have blocks.
+    use_t : bool
+        Whether the t distribution is the default; the normal otherwise.
+
+    Examples
+    --------
+    >>> import clusterrct as crt
+    >>> class Sandwich(crt.CovarianceType):
+    ...     def covariance(self, fit, contrasts):
+    ...         share = fit.influence(contrasts)
+    ...         return share @ share.swapaxes(1, 2)
+    >>> Sandwich.formulas
+    ('T', 'T + block', 'T*block')
+    """
+
+    options: Mapping[str, Any] = {}
+    formulas: ClassVar[tuple[str, ...]] = ALL_FORMS
+    estimators: ClassVar[tuple[str, ...]] = REGRESSIONS
+    needs_block: ClassVar[bool] = False
+    use_t: ClassVar[bool] = True
+
+    def __init__(self, **options: Any) -> None:
+        for key in options:
+            if key == "groups":
+                raise DesignError("Name the clusters with cluster= in the call, not in cov_kwds.")
+            if key not in self.options:
+                raise _unknown("option in cov_kwds", key, self.options)
+        self.options = {**self.options, **options}
+
+    def covariance(self, fit: Any, contrasts: Any) -> Array:
+        """Return the (assignments, contrasts, contrasts) covariance of the contrasts."""
+        raise NotImplementedError
+
+    def df(self, fit: Any, contrasts: Any) -> Array | float:
+        """Return the degrees of freedom: a number, or an (assignments, contrasts) array."""
+        return fit.n_clusters - 1
+
+    def check(self, fit: Any) -> list[str] | None:
+        """Raise `DesignError` if the type cannot serve this fit; return any warnings."""
+        return None
+
+    def notes(self, fit: Any) -> list[str]:
+        """Return notes for the summary."""
+        return []
+
+    # What follows is private: built-in types override it to be faster or more exact.
+
+    _design_based = False
+    _ignores_clusters = False
+    _includes_slope_error = True
+    _small_sample_joint = False  # joint tests allow for few clusters
+    _quadratic = False  # the variance is a quadratic form in the outcomes
+
+    def _accepts(self, estimator: str, form: str, blocked: bool) -> bool:
+        fits = estimator in self.estimators and form in self.formulas
+        return fits and (blocked or not self.needs_block)
+
+    def _bind(self, sample: Sample) -> None:
+        """Read what the type needs of the data beyond the fit."""
+
+    def _footprint(self, fit: Fit) -> int:
+        """Estimate the floats needed for each assignment, to size batches."""
+        trial = fit.trial
+        width = len(trial.model.slopes) + len(trial.mean) + trial.n_arms
+        return trial.n_clusters * width + trial.n_arms * width * (width + trial.n_blocks)
+
+    def _variances(self, fit: Fit, contrasts: Contrasts) -> Array:
+        """Return the (assignments, contrasts) diagonal of `covariance`."""
+        step = int(np.clip(2_000_000 // fit.arm.size, 1, 200))
+        parts = []
+        for start in range(0, len(contrasts), step):
+            some = contrasts[start : start + step]
+            matrix = np.asarray(self.covariance(fit, some), dtype=float)
+            if matrix.shape != (expected := (len(fit.arm), len(some), len(some))):
+                raise DesignError(
+                    f"{type(self).__name__}.covariance returned the shape {matrix.shape}, not "
+                    f"(assignments, contrasts, contrasts) = {expected}."
+                )
+            parts.append(diagonal(matrix))
+        return np.concatenate(parts, axis=1)
+
+    def _joint(self, fit: Fit, contrasts: Contrasts) -> tuple[float, float]:
+        """Return the factor on a joint F statistic, and its denominator degrees of freedom."""
+        return 1.0, float(np.min(self.df(fit, contrasts)))
+
+    def _contributions(self, fit: Fit, contrasts: Contrasts) -> Contributions:
+        """Split the error in the effects by unit, to correlate fits that share the data.
+
+        Only types that include the error of the slopes are asked about other ``contrasts``.
+        """
+        return {"cluster": fit.influence(contrasts)[0]}
+
+    def _compares_within_cells(self, fit: Fit) -> bool:
+        """Whether the variance is the sum of cell variances, which balance tests may pool."""
+        return False
+
+
+class BuiltIn(CovarianceType):
+    """A type whose one formula gives either the whole matrix or only its diagonal."""
+
+    _quadratic = True
+
+    def _form(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
+        raise NotImplementedError
+
+    def covariance(self, fit: Any, contrasts: Any) -> Array:
+        return self._form(fit, contrasts, False)
+
+    def _variances(self, fit: Fit, contrasts: Contrasts) -> Array:
+        return self._form(fit, contrasts, True)
+
+    def _check_flags(self, *names: str) -> None:
+        for name in names:
+            if not isinstance(self.options[name], (bool, np.bool_)):
+                raise DesignError(
+                    f"{name} in cov_kwds is True or False, not {self.options[name]!r}."
+                )

@@ -1,0 +1,207 @@
+"""The design-based covariance types (Schochet, Pashley, Miratrix and Kautz; RCT-YES)."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from clusterrct._linalg import divide, spread, transpose
+from clusterrct._typing import Array
+from clusterrct.covariance import _forms
+from clusterrct.covariance._base import BuiltIn, Contributions
+from clusterrct.covariance._cell_variances import CellVariances
+from clusterrct.covariance._registry import built_in
+from clusterrct.errors import DesignError, _check_choice, _count
+from clusterrct.estimators._cells import dense
+from clusterrct.estimators._fit import Contrasts, apply
+from clusterrct.estimators._wls import LeastSquaresFit
+
+
+@built_in("design")
+class Design(BuiltIn):
+    """Equation (9) for ``T`` and ``T*block``, and (16) for ``T + block``."""
+
+    options: Mapping[str, Any] = {"df_covariates": None, "r2_adjust": True, "shares": "weight"}
+    _includes_slope_error = False
+    _design_based = True
+    _finite_population = False
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._check_flags("r2_adjust")
+        _check_choice("shares", self.options["shares"], ("weight", "count"))
+        given = self.options["df_covariates"]
+        is_count = isinstance(given, numbers.Real) and given is not True and float(given) >= 0
+        if not (is_count or given is None or given == "all"):
+            raise DesignError(f'df_covariates is a number of 0 or more, or "all"; not {given!r}.')
+        self._by_count = self.options["shares"] == "count"
+        self._last: CellVariances | None = None
+
+    def _v(self, fit: LeastSquaresFit) -> Array:
+        """The number of covariates that cost a degree of freedom."""
+        given = self.options["df_covariates"]
+        if given is None:
+            return fit.cluster_covariates
+        return fit.slopes.kept.sum(axis=1) if given == "all" else np.full(len(fit.arm), given)
+
+    def _cells(self, fit: LeastSquaresFit) -> CellVariances:
+        last = self._last
+        if last is None or last.fit is not fit:
+            v, adjust = self._v(fit) * fit.slope_share, self.options["r2_adjust"]
+            last = self._last = CellVariances(
+                fit, v, adjust, self._by_count, self._finite_population
+            )
+        return last
+
+    def _form(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
+        form = self._additive if fit.cells.additive else self._saturated
+        return form(fit, contrasts, only_diagonal) + _forms.slope_part(
+            fit, contrasts, only_diagonal
+        )
+
+    def _effect_covariance(self, fit: LeastSquaresFit) -> Array:
+        return self._cells(fit).effect_covariance()
+
+    def _cell_effect_covariance(self, fit: LeastSquaresFit) -> Array:
+        return self._cells(fit).cell_effect_covariance
+
+    def _effect_df(self, fit: LeastSquaresFit) -> Array:
+        return self._cells(fit).effect_df()
+
+    def _saturated(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
+        result = _forms.quadratic(contrasts.ate, self._effect_covariance(fit), only_diagonal)
+        if contrasts.cells is None:
+            return result
+        cells, steps = self._cells(fit), np.arange(fit.cells.n_blocks + 1)
+        middle = sparse.bsr_array((cells.cell_covariance[0], steps[:-1], steps)).tocsr()
+        shared = self._cell_effect_covariance(fit).reshape(1, fit.cells.size, -1)
+        shared = apply(contrasts.cells, transpose(shared))
+        result += _forms.sparse_quadratic(contrasts.cells, middle, only_diagonal)
+        result += _forms.both_ways(shared, contrasts.ate, only_diagonal)
+        return _forms.blank(result, contrasts.touch(cells.unknown_cells()), only_diagonal)
+
+    def _additive_scores(self, fit: LeastSquaresFit) -> tuple[Array, Array]:
+        """Return the factor √(m/df), and each cluster's term in (16) for each arm."""
+        cells = fit.cells
+        loading = transpose(cells.root) @ cells.dense  # T̃ / Σ w T̃²
+        kappa: Any = 1.0
+        if self.options["r2_adjust"]:
+            distance = ((fit.slopes.root @ fit.imbalance[..., cells.n_groups :]) ** 2).sum(axis=1)
+            kappa = 1 + divide(distance, loading**2 @ fit.weight)[..., None]
+        if self._by_count:  # RCT-YES (8.5)
+            p = fit.counts[..., 1] / fit.counts.sum(axis=2)
+            information = (p * (1 - p)) @ cells.block_weight
+            loading = divide(fit.arm - spread(p, fit.block), information[:, None])[:, None]
+        spare = fit.n_clusters - cells.size - self._v(fit)
+        factor = np.sqrt(divide(fit.n_clusters, spare, np.nan))[:, None]
+        return factor, np.sqrt(kappa) * loading * (factor * fit.weight * fit.residual)[:, None]
+
+    def _additive(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
+        cells, (factor, scores) = fit.cells, self._additive_scores(fit)
+        weights = cells.expand(contrasts)
+        on_blocks, on_effects = weights[:, : cells.n_groups], dense(weights[:, cells.n_groups :])
+        meat = _forms.Meat.of(cells.group, cells.n_groups, factor * fit.group_scores, scores)
+        return meat.form(
+            (on_blocks, on_effects - apply(on_blocks, cells.treated_share)), only_diagonal
+        )
+
+    def df(self, fit: Any, contrasts: Any) -> Array:
+        if fit.cells.additive:
+            return (fit.n_clusters - fit.cells.size - self._v(fit) * fit.slope_share)[:, None]
+        effect_df, on_effects = self._effect_df(fit), contrasts.ate != 0
+        involved = on_effects | ~on_effects.any(axis=1, keepdims=True)
+        df = np.where(involved, effect_df[:, None], np.inf).min(axis=2)
+        if contrasts.cells is None:
+            return df
+        # A comparison of a few blocks has only those blocks' degrees of freedom.
+        cells = np.arange(fit.cells.size)
+        to_block = sparse.csr_array((np.ones(len(cells)), (cells, cells // fit.cells.n_arms)))
+        touched = (abs(contrasts.cells) @ to_block > 1e-9).astype(float)
+        own = touched @ np.maximum(self._cells(fit).cell_df[0], 0).sum(axis=1)
+        return np.where(on_effects.any(axis=1) | (touched.sum(axis=1) == 0), df, own)
+
+    def _joint(self, fit: Any, contrasts: Contrasts) -> tuple[float, float]:
+        cells = None if contrasts.cells is None else abs(contrasts.cells)
+        every = Contrasts(abs(contrasts.ate), contrasts.slopes, cells)
+        return super()._joint(fit, every.combined(np.ones((1, len(contrasts)))))
+
+    def _contributions(self, fit: Any, contrasts: Contrasts) -> Contributions:
+        if fit.cells.additive:
+            return {"cluster": self._additive_scores(fit)[1][0]}
+        cells = self._cells(fit)
+        between = {"block": cells.small_deviations[0]} if (cells.n_small > 1).any() else {}
+        return {"cluster": cells.cluster_contributions(), **between}
+
+    def _compares_within_cells(self, fit: Any) -> bool:
+        return not fit.cells.additive and not self._cells(fit).n_small.any()
+
+    def check(self, fit: Any) -> list[str]:
+        trial, v = fit.trial, self._v(fit)[0]
+        if fit.cells.additive:
+            if self._by_count and trial.n_arms > 2:
+                raise DesignError(
+                    "shares=\"count\" with 'T + block' is for two arms. Leave the option out, or "
+                    "analyse one arm and the control at a time."
+                )
+            if fit.n_clusters <= fit.cells.size + v:
+                raise _too_few(fit, v, "")
+            return []
+        cells, blocks = self._cells(fit), trial.units.blocks
+        if fit.cells.n_blocks == 1 and cells.n_small.any():
+            raise DesignError(
+                f"An arm has a single {trial.unit}, which is too few to estimate a variance: each "
+                "arm needs at least two."
+            )
+        exhausted = cells.exhausted[0].any(axis=1)
+        if exhausted.any():
+            raise _too_few(
+                fit, v, f" in the blocks {blocks.named(exhausted)}" * (len(exhausted) > 1)
+            )
+        if (cells.effect_df() <= 0).any():
+            raise _too_few(fit, v, "")
+        lone = (~cells.big[0] & (cells.n_small == 1)).any(axis=1)
+        if not lone.any():
+            return []
+        return [
+            f"The block {blocks.named(lone)} has a single {trial.unit} in an arm, so it borrows "
+            "its variance from the other blocks."
+        ]
+
+    def notes(self, fit: Any) -> list[str]:
+        if fit.cells.additive:
+            return []
+        cells, unit, notes = self._cells(fit), fit.trial.unit, []
+        n_small = int(cells.n_small.max())
+        if n_small > 1:
+            which = (
+                "Every block has" if n_small == fit.cells.n_blocks else f"{n_small:,} blocks have"
+            )
+            notes.append(
+                f"{which} a single {unit} in an arm, so the variance comes from the spread of "
+                "their effects, which errs on the large side."
+            )
+        if (ratio := cells.expected_ratio()) < 0.9:
+            notes.append(
+                f"With few {unit}s of unequal weight, this variance may be only {ratio:.0%} of "
+                "the true one. Check it with randomization_test() and calibrate()."
+            )
+        return notes
+
+
+@built_in("design_fp")
+class FinitePopulation(Design):
+    """``design``, less the lower bound on the variance of the clusters' own effects."""
+
+    _finite_population = True
+    _quadratic = False
+
+
+def _too_few(fit: LeastSquaresFit, v: float, where: str) -> DesignError:
+    unit = fit.trial.unit
+    remedy = "Use fewer covariates." if v else "Leave the block out of the formula."
+    beside = f" beside {_count(int(v), unit + '-level covariate')}" if v else ""
+    return DesignError(f"There are too few {unit}s{where} to estimate a variance{beside}. {remedy}")

@@ -1,0 +1,146 @@
+"""Covariance types for matched pairs and tuples (Bai, Liu, Shaikh and Tabord-Meehan)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from clusterrct._linalg import divide, gram, group_sums, transpose
+from clusterrct._matching import match_pairs
+from clusterrct._typing import Array
+from clusterrct.covariance import _forms
+from clusterrct.covariance._base import BuiltIn, Contributions
+from clusterrct.covariance._registry import built_in
+from clusterrct.errors import DesignError, _first_few
+from clusterrct.estimators._fit import Contrasts, Fit
+from clusterrct.estimators._registry import REGRESSIONS
+from clusterrct.inputs._labels import natural_order
+from clusterrct.inputs._sample import Sample
+from clusterrct.inputs._terms import ADDITIVE, POOLED
+
+
+def scaled_residuals(fit: Fit) -> Array:
+    """Return Ŷ, each cluster's mean residual times its relative weight."""
+    return fit.weight / fit.weight.mean() * fit.residual
+
+
+class _BetweenBlocks(BuiltIn):
+    needs_block = True
+    use_t = False
+
+    def df(self, fit: Any, contrasts: Any) -> float:
+        return fit.trial.n_blocks - 1
+
+    def check(self, fit: Any) -> list[str]:
+        if fit.trial.n_blocks < 2 or fit.counts[0].sum(axis=0).min() < 2:
+            raise DesignError(
+                "There are too few blocks for this covariance type, which compares them: each arm "
+                'must be in at least two. Use cov_type="design".'
+            )
+        return []
+
+    def notes(self, fit: Any) -> list[str]:
+        if fit.trial.n_blocks >= 50:
+            return []
+        return [
+            "With fewer than 50 pairs or blocks this large-sample test can reject too often. "
+            "Prefer randomization_test() (Bai et al., section 5)."
+        ]
+
+
+@built_in("pcve")
+class PairClustered(_BetweenBlocks):
+    """CR0 with the blocks as clusters: equation (22)."""
+
+    formulas: ClassVar[tuple[str, ...]] = (POOLED, ADDITIVE)
+
+    def _form(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
+        cells, on_dense = fit.cells, fit.loadings(contrasts)[1]
+        scores = group_sums(fit.dense_scores, fit.block, fit.trial.n_blocks)
+        if cells.additive:  # a block's residuals sum to zero, so its own mean has no variance
+            result = _forms.quadratic(on_dense, gram(scores), only_diagonal)
+            own_mean = np.arange(cells.size)[None] < cells.n_groups
+            return _forms.blank(result, contrasts.touch(own_mean), only_diagonal)
+        scores = np.concatenate([transpose(fit.cell_sums(fit.group_scores)), scores], axis=1)
+        on_arms = np.broadcast_to(fit.on_arms(contrasts), (*on_dense.shape[:2], cells.n_arms))
+        return _forms.quadratic(np.dstack([on_arms, on_dense]), gram(scores), only_diagonal)
+
+    def _contributions(self, fit: Fit, contrasts: Contrasts) -> Contributions:
+        return {"block": group_sums(fit.influence(contrasts)[0], fit.block, fit.trial.n_blocks)}
+
+
+@built_in("matched_pair")
+class MatchedPair(_BetweenBlocks):
+    """Equation (5), which compares neighbouring pairs; appendix C for tuples of three or more."""
+
+    options: Mapping[str, Any] = {"match_on": None}
+    formulas: ClassVar[tuple[str, ...]] = (POOLED,)
+    estimators: ClassVar[tuple[str, ...]] = (*REGRESSIONS, "pair_adjusted")
+    _includes_slope_error = False
+
+    def _bind(self, sample: Sample) -> None:
+        blocks, names = sample.units.blocks, self.options["match_on"]
+        assert blocks is not None
+        order = natural_order(blocks.labels)
+        if names is None:
+            self._neighbours = order[: len(order) // 2 * 2].reshape(-1, 2)
+            self._how = "in the order of their labels; match_on in cov_kwds can compare like ones"
+            return
+        names = [names] if isinstance(names, str) else list(names)
+        if not names or not all(isinstance(name, str) for name in names):
+            raise DesignError("match_on in cov_kwds takes one or more column names.")
+        means = np.column_stack([_block_means(sample, name) for name in names])
+        matching = match_pairs(means[order], names)
+        self._neighbours = order[matching.pairs]
+        self._how = f"{'' if matching.exact else 'approximately '}matched on {_first_few(names)}"
+
+    def _terms(self, fit: Fit) -> Array:
+        """Return the sums of Ŷ / m_t as (assignments, arms, blocks)."""
+        arm_counts = fit.counts.sum(axis=1, keepdims=True)
+        return transpose(divide(fit.cell_sums(scaled_residuals(fit)), arm_counts))
+
+    def _form(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
+        terms, n_arms = self._terms(fit), fit.trial.n_arms
+        first, second = (terms[..., side] for side in self._neighbours.T)
+        shared = _forms.both_ways(first, second, False)
+        squares = gram(terms)
+        middle = squares - (1 - fit.trial.n_blocks / fit.n_clusters) * shared
+        if n_arms > 2:
+            tuples = (1 - 1 / n_arms) * (squares - shared) * np.eye(n_arms) + squares / n_arms
+            middle = np.where((fit.counts == 1).all(axis=(1, 2))[:, None, None], tuples, middle)
+        result = _forms.quadratic(fit.on_arms(contrasts), middle, only_diagonal)
+        return result + _forms.slope_part(fit, contrasts, only_diagonal)
+
+    def _contributions(self, fit: Fit, contrasts: Contrasts) -> Contributions:
+        # Mixing neighbours by this angle gives terms whose squares sum to equation (5).
+        angle = np.arcsin(1 - fit.trial.n_blocks / fit.n_clusters) / 2
+        terms = fit.on_arms(fit.effects) @ self._terms(fit)[0]
+        pairs = terms[:, self._neighbours]
+        terms[:, self._neighbours] = np.cos(angle) * pairs - np.sin(angle) * pairs[..., ::-1]
+        return {"block": terms}
+
+    def check(self, fit: Any) -> list[str]:
+        super().check(fit)
+        lacking = (fit.counts[0] == 0).any(axis=1)
+        if not lacking.any():
+            return []
+        return [
+            f"The blocks {fit.trial.units.blocks.named(lacking)} lack an arm, which this variance "
+            "does not allow for. To leave them out, use subset=."
+        ]
+
+    def notes(self, fit: Any) -> list[str]:
+        return [f"The variance compares neighbouring blocks, {self._how}.", *super().notes(fit)]
+
+
+def _block_means(sample: Sample, name: str) -> Array:
+    """Average a column over each cluster, and then over the clusters of each block."""
+    units, values = sample.units, sample.column(name, "match_on").floats("match_on column")
+    for groups in (units.clusters, units.blocks):
+        if groups is not None:
+            known = ~np.isnan(values)
+            total = np.bincount(groups.codes, np.where(known, values, 0))
+            values = divide(total, np.bincount(groups.codes, known), np.nan)
+    return values

@@ -1,0 +1,147 @@
+"""Covariance types that take each fitted row as independent."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from clusterrct._linalg import divide, spread
+from clusterrct._typing import Array
+from clusterrct.covariance import _forms
+from clusterrct.covariance._base import BuiltIn, Contributions
+from clusterrct.covariance._registry import built_in
+from clusterrct.covariance._sandwich import check_residuals, single_cells, small_sample_factor
+from clusterrct.errors import DesignError
+from clusterrct.estimators._fit import Contrasts, Fit
+from clusterrct.estimators._wls import LeastSquaresFit
+
+_CHUNK = 16_384  # rows at a time, so that the work stays in the cache
+
+
+def _chunks(fit: LeastSquaresFit) -> Iterator[tuple[Array, Array, Array, Array]]:
+    for start in range(0, fit.trial.n_rows, _CHUNK):
+        yield fit.by_row(slice(start, start + _CHUNK))
+
+
+class _Rowwise(BuiltIn):
+    _ignores_clusters = True
+
+    def df(self, fit: Any, contrasts: Any) -> Array:
+        return (fit.trial.n_rows - fit.rank)[:, None]
+
+    def _contributions(self, fit: Any, contrasts: Contrasts) -> Contributions:
+        if fit.trial.within is None:
+            return super()._contributions(fit, contrasts)
+        group, weight, dense, residual = fit.by_row()
+        on_groups, on_dense = fit.loadings(contrasts)
+        loading = spread(on_groups / fit.cells.group_weight, group) + on_dense[0] @ dense[0]
+        return {"row": loading * weight * residual}
+
+    def check(self, fit: Any) -> list[str]:
+        trial = fit.trial
+        if trial.n_rows <= fit.rank[0]:
+            raise DesignError(
+                "There are too few rows to estimate a variance: the formula fits each exactly. "
+                "Use fewer covariates, or 'T + block' in place of 'T*block'."
+            )
+        if trial.n_rows == trial.n_clusters:
+            return self._check_independent(fit)
+        return [
+            f"This covariance type ignores the clusters of {trial.roles.cluster!r}, so its "
+            'standard errors are likely too small. Use cov_type="design".'
+        ]
+
+    def _check_independent(self, fit: LeastSquaresFit) -> list[str]:
+        return []
+
+
+@built_in("HC0")
+class White(_Rowwise):
+    """The sandwich with each fitted row its own cluster."""
+
+    def _adjusted(self, fit: LeastSquaresFit) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield the group, the dense columns and the weighted, adjusted residual of the rows."""
+        for group, weight, dense, residual in _chunks(fit):
+            yield group, dense, weight * residual
+
+    def _form(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
+        cells, total = fit.cells, None
+        for group, dense, score in self._adjusted(fit):
+            total = _forms.Meat.of(group, cells.n_groups, score, dense * score[:, None]).plus(total)
+        assert total is not None
+        inverse = divide(1.0, cells.group_weight)
+        meat = _forms.Meat(total.groups * inverse**2, total.border * inverse[:, None], total.corner)
+        result = meat.form(fit.loadings(contrasts), only_diagonal)
+        if contrasts.cells is None or fit.trial.n_rows > fit.n_clusters:
+            return result
+        return _forms.blank(result, contrasts.touch(single_cells(fit)), only_diagonal)
+
+    def _footprint(self, fit: Fit) -> int:
+        rows = min(fit.trial.n_rows, _CHUNK)
+        return super()._footprint(fit) + rows * (fit.n_slopes + fit.trial.n_arms)
+
+    def _check_independent(self, fit: LeastSquaresFit) -> list[str]:
+        return check_residuals(fit)
+
+
+@built_in("HC1")
+class ScaledWhite(White):
+    """HC0 times n / (n - k)."""
+
+    def _form(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
+        result = super()._form(fit, contrasts, only_diagonal)
+        return (result.T * small_sample_factor(fit, fit.trial.n_rows)).T
+
+
+def _leverage(inverse_weight: Array, group: Array, weight: Array, dense: Array) -> Array:
+    return weight * (spread(inverse_weight, group) + np.einsum("dcn,dcn->dn", dense, dense))
+
+
+def _over(score: Array, remaining: Array, power: float) -> Array:
+    """Divide by a power of what leverage leaves; a row that is fitted exactly adds nothing."""
+    return score / np.where(remaining > 1e-11, remaining, np.inf) ** power
+
+
+@built_in("HC2")
+class UnbiasedWhite(White):
+    """CR2 for single rows: without weights, residuals over √(1 - leverage)."""
+
+    def _adjusted(self, fit: LeastSquaresFit) -> Iterator[tuple[Array, Array, Array]]:
+        within, inverse = fit.trial.within, divide(1.0, fit.cells.group_weight)
+        weights = fit.weight if within is None else within.weight
+        omega = None  # X'W²X
+        if weights is not None and np.ptp(weights) > 0:
+            for group, weight, dense, _ in _chunks(fit):
+                own = weight * spread(inverse, group)
+                omega = _forms.Meat.of(group, fit.cells.n_groups, own, weight * dense).plus(omega)
+        for group, weight, dense, residual in _chunks(fit):
+            leverage = fitted = _leverage(inverse, group, weight, dense)
+            if omega is not None:  # the variance of the fitted value
+                linear = 2 * spread(omega.border, group[:, None]) + omega.corner @ dense
+                fitted = spread(omega.groups, group) + (linear * dense).sum(axis=1)
+            yield group, dense, _over(weight * residual, 1 - 2 * leverage + fitted, 0.5)
+
+
+@built_in("HC3")
+class JackknifeWhite(White):
+    """Residuals over 1 - leverage."""
+
+    def _adjusted(self, fit: LeastSquaresFit) -> Iterator[tuple[Array, Array, Array]]:
+        inverse = divide(1.0, fit.cells.group_weight)
+        for group, weight, dense, residual in _chunks(fit):
+            leverage = _leverage(inverse, group, weight, dense)
+            yield group, dense, _over(weight * residual, 1 - leverage, 1)
+
+
+@built_in("nonrobust")
+class Classical(_Rowwise):
+    """The residual variance times the inverse of X'WX."""
+
+    def _form(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
+        cells, width = fit.cells, fit.dense.shape[1]
+        border = np.zeros((len(fit.arm), width, cells.n_groups))
+        bread = _forms.Meat(divide(1.0, cells.group_weight), border, np.eye(width))
+        result = bread.form(fit.loadings(contrasts), only_diagonal)
+        return (result.T * divide(fit.ssr, fit.trial.n_rows - fit.rank, np.nan)).T

@@ -1,0 +1,158 @@
+"""The covariance for a few large strata (Bugni, Canay, Shaikh and Tabord-Meehan)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from clusterrct._linalg import divide, gram, spread, transpose
+from clusterrct._typing import Array
+from clusterrct.covariance import _forms
+from clusterrct.covariance._base import BuiltIn, Contributions
+from clusterrct.covariance._pairs import scaled_residuals
+from clusterrct.covariance._registry import built_in
+from clusterrct.covariance._sandwich import check_residuals, single_cells
+from clusterrct.errors import DesignError, _first_few, _unknown
+from clusterrct.estimators._fit import Contrasts, Fit
+from clusterrct.estimators._registry import REGRESSIONS
+from clusterrct.estimators._strata_adjusted import StrataAdjustedFit
+from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.inputs._sample import Sample
+from clusterrct.inputs._terms import POOLED, SATURATED
+
+
+@built_in("stratified")
+class Stratified(BuiltIn):
+    """Equations (23) to (25), with variances taken within cells; appendix A.4 when adjusted."""
+
+    options: Mapping[str, Any] = {"pi": None, "tau": 0}
+    formulas: ClassVar[tuple[str, ...]] = (POOLED, SATURATED)
+    estimators: ClassVar[tuple[str, ...]] = (*REGRESSIONS, "strata_adjusted")
+    needs_block = True
+    use_t = False
+    _includes_slope_error = False
+
+    def _bind(self, sample: Sample) -> None:
+        arms, blocks = sample.units.arms.labels, sample.units.blocks
+        assert blocks is not None
+        pi, tau = self.options["pi"], self.options["tau"]
+        self._pi = None if pi is None else _read_pi(pi, arms)
+        self._bernoulli = isinstance(tau, str)
+        if self._bernoulli and tau != "bernoulli":
+            raise _unknown("tau", tau, ["bernoulli"])
+        self._tau = _one_each(0 if self._bernoulli else tau, blocks.labels, "tau", "stratum")
+        if not ((self._tau >= 0) & (self._tau <= 0.25)).all():
+            raise DesignError("tau lies between 0 (balanced strata) and π(1 - π) (coin flips).")
+        if len(arms) > 2 and self._tau.any():
+            raise DesignError('With three or more arms, tau is 0 or "bernoulli".')
+
+    def _form(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
+        if isinstance(fit, StrataAdjustedFit):
+            middle = (gram(fit.within_strata) + gram(fit.between_strata)) / fit.n_clusters**2
+            return _forms.quadratic(contrasts.ate, middle, only_diagonal)
+        slopes = _forms.slope_part(fit, contrasts, only_diagonal)
+        if fit.trial.model.form == POOLED:
+            return (
+                _forms.quadratic(fit.on_arms(contrasts), self._pooled(fit), only_diagonal) + slopes
+            )
+        cells = fit.cells
+        meat = _forms.Meat.of(cells.group, cells.n_groups, fit.group_scores, _between(fit))
+        result = meat.form((cells.expand(contrasts), contrasts.ate[None]), only_diagonal)
+        return _forms.blank(result + slopes, contrasts.touch(single_cells(fit)), only_diagonal)
+
+    def _moments(self, fit: Fit) -> tuple[Array, Array, Array, Array]:
+        """Return p_b, π_t, the cell means of Ŷ, and Ŷ less its cell's mean."""
+        scaled, counts = scaled_residuals(fit), fit.counts
+        share = counts.sum(axis=2, keepdims=True) / fit.n_clusters
+        pi = counts.sum(axis=1, keepdims=True) / fit.n_clusters if self._pi is None else self._pi
+        mean = divide(fit.cell_sums(scaled), counts, np.nan)
+        return share, pi, mean, scaled - spread(mean.reshape(len(mean), -1), fit.cell)
+
+    def _pooled(self, fit: Fit) -> Array:
+        """Return the covariance of the arm means."""
+        share, pi, mean, net = self._moments(fit)
+        own = divide(fit.cell_sums(net**2), fit.counts) / pi
+        if self._bernoulli:
+            # With two arms, τ = π(1 - π) added to the between-strata term gives just this.
+            own, between = own + mean**2 / pi, np.zeros(1)
+        else:
+            signed = mean / pi * np.where(np.arange(fit.trial.n_arms) == 0, -1, 1)
+            between = transpose(share * mean) @ mean
+            between += transpose(share * self._tau[:, None] * signed) @ signed
+        within = (share * own).sum(axis=1)[..., None] * np.eye(fit.trial.n_arms)
+        return (within + between) / fit.n_clusters
+
+    def df(self, fit: Any, contrasts: Any) -> Array:
+        v = fit.cluster_covariates * fit.slope_share
+        return (fit.n_clusters - fit.trial.n_arms * fit.trial.n_blocks - v)[:, None]
+
+    def _contributions(self, fit: Any, contrasts: Contrasts) -> Contributions:
+        if isinstance(fit, StrataAdjustedFit) or self._bernoulli:
+            return super()._contributions(fit, contrasts)
+        if fit.trial.model.form == SATURATED:
+            own = fit.cells.own(fit.cells.ate_weights()) * fit.weight * fit.residual
+            return {"cluster": (own + _between(fit))[0]}
+        share, pi, mean, net = self._moments(fit)
+        on_arms, root = fit.on_arms(fit.effects), np.sqrt(share[0] / fit.n_clusters)
+        scale = (root / np.sqrt(pi * fit.counts)).reshape(-1)[fit.cell[0]]
+        return {
+            "cluster": on_arms[:, fit.arm[0]] * net * scale,
+            "block": on_arms @ (root * mean[0]).T,
+        }
+
+    def check(self, fit: Any) -> list[str]:
+        trial, counts = fit.trial, fit.counts[0]
+        if (counts == 0).any():
+            raise DesignError(
+                f'cov_type="stratified" needs every arm in every stratum, unlike '
+                f"{trial.units.blocks.named((counts == 0).any(axis=1))}. Leave these out with "
+                "subset=, or write 'T*block', which drops them."
+            )
+        if (counts == 1).all(axis=0).any():
+            raise DesignError(
+                f"An arm has a single {trial.unit} in every stratum, too few for "
+                'cov_type="stratified". Use cov_type="matched_pair" with \'y ~ T\', or "design".'
+            )
+        warnings = check_residuals(fit) if isinstance(fit, LeastSquaresFit) else []
+        if np.mean(counts < 5) > 0.5:
+            warnings.append(
+                f"Most cells hold fewer than five {trial.unit}s, but this variance is for large "
+                'strata and is too small here. Use cov_type="design" or randomization_test().'
+            )
+        return warnings
+
+
+def _between(fit: LeastSquaresFit) -> Array:
+    """Each cluster's share of the error that comes from sampling the strata's sizes."""
+    deviation = fit.block_effects - fit.ate[..., None]
+    return deviation[..., fit.block] * fit.weight / fit.weight.sum()
+
+
+def _one_each(value: Any, labels: list[Any], name: str, group: str) -> Array:
+    """Read a number, a sequence in the order of the labels, or a mapping from them."""
+    if isinstance(value, (Mapping, pd.Series)):
+        given = dict(value.items())
+        if absent := [label for label in labels if label not in given]:
+            raise DesignError(f"{name} has no value for the {group} {_first_few(absent)}.")
+        value = [given[label] for label in labels]
+    try:
+        return np.broadcast_to(np.asarray(value, dtype=float), len(labels))
+    except (TypeError, ValueError):
+        raise DesignError(
+            f"{name} is a number, or a dict with one for each {group}: {_first_few(labels)}."
+        ) from None
+
+
+def _read_pi(pi: Any, arms: list[Any]) -> Array:
+    if len(arms) == 2 and isinstance(pi, float):
+        pi = [1 - pi, pi]
+    shares = _one_each(pi, arms, "pi", "arm")
+    if not (shares > 0).all() or abs(shares.sum() - 1) > 1e-6:
+        raise DesignError(
+            "pi is the share assigned to treatment, between 0 and 1; or a dict with the share of "
+            "each arm, summing to 1."
+        )
+    return shares

@@ -1,0 +1,101 @@
+"""The design-based covariance when the blocks are a sample (RCT-YES, 6c, 6d and 8c)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from clusterrct._linalg import divide, gram, inverse_root
+from clusterrct._typing import Array
+from clusterrct.covariance._base import Contributions
+from clusterrct.covariance._design import Design
+from clusterrct.covariance._registry import built_in
+from clusterrct.errors import DesignError, _check_choice
+from clusterrct.estimators._fit import Contrasts
+from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.inputs._terms import SATURATED
+
+
+@built_in("design_sp")
+class SuperPopulation(Design):
+    """The spread of the blocks' effects: (8.16), or (6.28) with block covariates.
+
+    A block's own coefficients keep their ``design`` variance, given that block.
+    """
+
+    options: Mapping[str, Any] = {**Design.options, "parameter": "PATE", "block_covariates": False}
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._check_flags("block_covariates")
+        _check_choice("parameter", self.options["parameter"], ("PATE", "UATE", "CATE"))
+        self._fixed_blocks = self.options["parameter"] == "CATE"
+
+    def _accepts(self, estimator: str, form: str, blocked: bool) -> bool:
+        meaningful = form == SATURATED or self._fixed_blocks or not blocked
+        return meaningful and super()._accepts(estimator, form, blocked)
+
+    def _sampled(self, fit: LeastSquaresFit) -> bool:
+        return not self._fixed_blocks and fit.trial.model.form == SATURATED
+
+    def _deviations(self, fit: LeastSquaresFit) -> tuple[Array, float]:
+        """Return terms whose squares sum to the variance, and the degrees of freedom."""
+        h, fitted = fit.cells.n_blocks, fit.ate[..., None]
+        df = h - 1.0
+        if self.options["block_covariates"]:  # (6.27); with subgroups, (6.29)
+            cross, total, product = (
+                np.sum(parts, axis=0)
+                for parts in zip(*map(self._second_stage, fit.peers or [fit]), strict=True)
+            )
+            root, kept = inverse_root(cross, total)
+            fitted = fitted + product @ root.T @ root @ fit.block_means
+            df -= kept.sum() * fit.slope_share
+        terms = fit.cells.share * fit.block_effects - fitted / h
+        return terms * np.sqrt(divide(h, np.array(df), np.nan)), df
+
+    def _second_stage(self, fit: LeastSquaresFit) -> tuple[Array, Array, Array]:
+        weighted = fit.block_means * fit.cells.block_weight
+        total = fit.trial.aggregated().mean[:-1] ** 2 @ fit.weight
+        return weighted @ fit.block_means.T, total, fit.block_effects @ weighted.T
+
+    def _effect_covariance(self, fit: LeastSquaresFit) -> Array:
+        if not self._sampled(fit):
+            return super()._effect_covariance(fit)
+        return gram(self._deviations(fit)[0])
+
+    def _cell_effect_covariance(self, fit: LeastSquaresFit) -> Array:
+        return super()._cell_effect_covariance(fit) * (not self._sampled(fit))
+
+    def _effect_df(self, fit: LeastSquaresFit) -> Array:
+        if not self._sampled(fit):
+            return super()._effect_df(fit)
+        return np.full(fit.ate.shape, self._deviations(fit)[1])
+
+    def _contributions(self, fit: Any, contrasts: Contrasts) -> Contributions:
+        if not self._sampled(fit):
+            return super()._contributions(fit, contrasts)
+        return {"block": self._deviations(fit)[0][0]}
+
+    def _compares_within_cells(self, fit: Any) -> bool:
+        return not self._sampled(fit) and super()._compares_within_cells(fit)
+
+    def check(self, fit: Any) -> list[str]:
+        if not self._sampled(fit):
+            return super().check(fit)
+        if self._deviations(fit)[1] <= 0:
+            raise DesignError(
+                'cov_type="design_sp" takes the blocks as a sample, and there are too few of them '
+                'to estimate a variance. Use fewer covariates, or cov_type="design".'
+            )
+        return []
+
+    def notes(self, fit: Any) -> list[str]:
+        if not self._sampled(fit):
+            return super().notes(fit)
+        return [
+            f"The blocks are taken as a sample from a larger population "
+            f"({self.options['parameter']}), so the variance comes from the spread of their "
+            "effects."
+        ]
