@@ -1,0 +1,1 @@
+"""Private: tests and intervals, from formulas and from re-randomization."""

@@ -1,0 +1,169 @@
+"""The assignments that a trial could have had, in batches."""
+
+from __future__ import annotations
+
+import numbers
+import sys
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from clusterrct import _limits
+from clusterrct._typing import Array
+from clusterrct.errors import DesignError, _first_few
+
+BATCH_FLOATS = 300_000  # small enough for the cache; results do not depend on it
+
+
+def check_reps(reps: Any) -> int:
+    whole = (
+        isinstance(reps, numbers.Real) and not isinstance(reps, bool) and float(reps).is_integer()
+    )
+    if not whole or reps < 1:
+        raise DesignError(f"reps is a whole number of 1 or more, not {reps!r}.")
+    remedy = "99,999 draws already give a p-value near 0.05 to within 0.002."
+    _limits.require(int(reps), _limits.DRAWS, "reps asks for {} draws", remedy)
+    return int(reps)
+
+
+def seed_sequence(seed: Any) -> np.random.SeedSequence:
+    """Fix the seed once, so that an interval can replay the test's draws."""
+    if isinstance(seed, np.random.Generator):
+        seed = seed.integers(2**63)
+    try:
+        return seed if isinstance(seed, np.random.SeedSequence) else np.random.SeedSequence(seed)
+    except (TypeError, ValueError):
+        raise DesignError(f"seed is a whole number of 0 or more, not {seed!r}.") from None
+
+
+def progress(total: int, label: str) -> Any:
+    """Return a bar that appears after two seconds, and only in a terminal or a notebook."""
+    from tqdm import tqdm
+
+    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    return tqdm(total=total, desc=label, unit="draw", delay=2, leave=False, disable=not watched)
+
+
+class Draws:
+    """A fixed sequence of ``size`` draws, each with one value for each cluster."""
+
+    size: int
+    exact: bool  # the draws are all that there are
+    seed = np.random.SeedSequence(0)
+
+    def _batch(self, start: int, stop: int, rng: np.random.Generator) -> Array:
+        raise NotImplementedError
+
+    def batches(self, footprint: int, label: str) -> Iterator[tuple[slice, Array]]:
+        """Yield the draws, the same whatever the batch size, with their positions."""
+        # One assignment alone would be computed from the rows, not from cluster sums.
+        step, rng = max(2, BATCH_FLOATS // footprint), np.random.default_rng(self.seed)
+        with progress(self.size, label) as bar:
+            for start in range(0, self.size, step):
+                stop = min(start + step, self.size)
+                yield slice(start, stop), self._batch(start, stop, rng)
+                bar.update(stop - start)
+
+
+class Permutations(Draws):
+    """Reassign clusters within blocks, keeping the counts; enumerate if ``reps`` allows.
+
+    Only the clusters in the arms ``among`` move.
+    """
+
+    def __init__(
+        self, arm: Array, block: Array, among: Sequence[int], reps: Any, seed: Any
+    ) -> None:
+        reps, self.seed, self.arm = check_reps(reps), seed_sequence(seed), arm
+        moving = np.flatnonzero(np.isin(arm, among))
+        self.moving = moving[np.argsort(block[moving], kind="stable")]
+        self.block, self.among = block[self.moving], np.asarray(among)
+        self.counts = np.array([np.bincount(self.block, arm[self.moving] == t) for t in among]).T
+        log_ways = special.gammaln(self.counts.sum(axis=1) + 1)
+        log_ways -= special.gammaln(self.counts + 1).sum(axis=1)
+        self.ways = np.rint(np.exp(np.minimum(log_ways, 40))).astype(np.int64)
+        self.total = float(np.rint(np.exp(min(log_ways.sum(), 700))))
+        self.exact = self.total <= reps
+        self.size = int(self.total) if self.exact else reps
+
+    def _batch(self, start: int, stop: int, rng: np.random.Generator) -> Array:
+        arms = np.tile(self.arm, (stop - start, 1))
+        if self.exact:
+            self._enumerate(np.arange(start, stop), arms)
+        else:
+            keys = self.block + rng.random((stop - start, len(self.moving)))
+            arms[:, self.moving] = self.arm[self.moving][keys.argsort(axis=1)]
+        return arms
+
+    def _enumerate(self, number: Array, arms: Array) -> None:
+        """Write the assignments with these numbers, choosing one cluster's arm at a time."""
+        draw = np.arange(len(number))
+        for block in np.flatnonzero(self.ways > 1):
+            number, rank = np.divmod(number, self.ways[block])
+            left = np.tile(self.counts[block].astype(np.int64), (len(draw), 1))
+            ways, members = np.full(len(draw), self.ways[block]), self.moving[self.block == block]
+            for done, cluster in enumerate(members):
+                with_arm = ways[:, None] * left // (len(members) - done)
+                ends = with_arm.cumsum(axis=1)
+                choice = (rank[:, None] >= ends).sum(axis=1)
+                ways = with_arm[draw, choice]
+                rank = rank - ends[draw, choice] + ways
+                left[draw, choice] -= 1
+                arms[:, cluster] = self.among[choice]
+
+
+class Listed(Draws):
+    """The user's own assignments, less those that move clusters of the arms not compared."""
+
+    def __init__(
+        self, given: Any, arm: Array, units: pd.Index, labels: list[Any], code: int
+    ) -> None:
+        values = _by_unit(given, units)
+        check_reps(len(values))
+        arms = np.full(values.shape, -1, np.int8)
+        for position, label in enumerate(labels):
+            arms[values == label] = position
+        if (arms < 0).any():
+            raise DesignError(
+                f"assignments= holds {_first_few(pd.unique(values[arms < 0]))}, but the arms are "
+                f"{_first_few(labels, 10)}."
+            )
+        compared = (arm == 0) | (arm == code)
+        self.arms = arms[np.where(compared, (arms == 0) | (arms == code), arms == arm).all(axis=1)]
+        if not len(self.arms):
+            raise DesignError(
+                "None of the assignments leaves the other arms as they are. To compare two arms, "
+                "list reassignments between these two."
+            )
+        self.size, self.exact = len(self.arms), bool((self.arms == arm).all(axis=1).any())
+
+    def _batch(self, start: int, stop: int, rng: np.random.Generator) -> Array:
+        return self.arms[start:stop].astype(np.intp)
+
+
+def _by_unit(given: Any, units: pd.Index) -> Array:
+    """Return (assignments, clusters) labels from a labelled table or an ordered array."""
+    if isinstance(given, pd.DataFrame):
+        across, down = (
+            axis.is_unique and units.isin(axis).all() for axis in (given.columns, given.index)
+        )
+        if across and down:  # numbered both ways: the axis that has just the clusters wins
+            across = not (len(given) == len(units) != given.shape[1])
+        if not (across or down):
+            raise DesignError(
+                f"assignments= needs a column for each cluster, named {_first_few(units)}, and a "
+                "row for each assignment."
+            )
+        table = given if across else given.T
+        return table.to_numpy()[:, table.columns.get_indexer(units)]
+    values = np.asarray(given)
+    if values.ndim != 2 or values.shape[1] != len(units):
+        raise DesignError(
+            f"assignments= has the shape {values.shape}. It needs a row for each assignment and "
+            f"a column for each of the {len(units):,} clusters in the fit, in the order of their "
+            "ids; or pass a DataFrame whose columns are the ids."
+        )
+    return values
