@@ -1,0 +1,49 @@
+"""How result objects print in a terminal and in a notebook."""
+
+from __future__ import annotations
+
+import textwrap
+from html import escape
+from typing import Any
+
+WIDTH = 80
+
+
+def number(value: float) -> str:
+    """Write a number with about four significant digits in at most nine characters."""
+    if value == 0 or 1e-3 <= abs(value) < 100:
+        return f"{value:.4f}"
+    return f"{value:.1f}" if 100 <= abs(value) < 1e6 else f"{value:.2e}"
+
+
+class Printable:
+    """Prints its ``_parts``: a title, then sentences and DataFrames."""
+
+    def _parts(self) -> list[Any]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            textwrap.fill(part, WIDTH)
+            if isinstance(part, str)
+            else part.to_string(float_format=number)
+            for part in self._parts()
+        )
+
+    def _repr_html_(self) -> str:
+        title, *rest = self._parts()
+        return f"<p><b>{escape(title)}</b></p>" + "".join(
+            f"<p>{escape(part)}</p>" if isinstance(part, str) else part.to_html(float_format=number)
+            for part in rest
+        )
+
+
+def as_spreadsheet_text(cell: str) -> str:
+    """Keep a spreadsheet from running a label as a formula, by a leading apostrophe."""
+    if not cell.lstrip().startswith(("=", "+", "-", "@")):
+        return cell
+    try:
+        float(cell)
+    except ValueError:
+        return "'" + cell
+    return cell

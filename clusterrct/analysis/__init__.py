@@ -1,0 +1,1 @@
+"""Private: subgroups, complier effects, balance and descriptive figures."""

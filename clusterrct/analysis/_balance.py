@@ -1,0 +1,197 @@
+"""Baseline differences between the arms (RCT-YES 5.39 to 5.40b, 7.17 and 7.17a)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from clusterrct import _limits
+from clusterrct._display import Printable
+from clusterrct._linalg import divide, group_sums, inverse_root, spread
+from clusterrct._typing import Array
+from clusterrct.analysis import _joint
+from clusterrct.analysis._descriptive import arm_means, standard_deviations
+from clusterrct.errors import DesignError, _count
+from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.inference._procedure import Analysis, Procedure
+from clusterrct.inference._tables import wald_statistic
+from clusterrct.inputs._labels import identify
+from clusterrct.inputs._sample import Sample
+from clusterrct.inputs._terms import POOLED, SATURATED
+
+# Past this gap between blocks' treated shares, a test that ignores the blocks is not valid.
+_SIMILAR_SHARES = 0.1
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BalanceResults(Printable):
+    """Baseline differences between the arms; returned by `ClusterResults.balance`.
+
+    Attributes
+    ----------
+    effects : DataFrame
+        An effects table indexed by column, and by arm too when there are several. A categorical
+        column has a row for each level (one row if it has two).
+    means : DataFrame
+        The mean of each column in each arm.
+    standardized : Series
+        Each difference over the standard deviation pooled within arms.
+    statistic, pvalue : float
+        Hotelling's joint test, as an F statistic, on the rows that have every column.
+    df : tuple of float
+        Its degrees of freedom.
+    notes : list of str
+        What was left out, and why.
+    """
+
+    effects: pd.DataFrame
+    means: pd.DataFrame
+    standardized: pd.Series
+    statistic: float
+    df: tuple[float, float]
+    pvalue: float
+    notes: list[str]
+
+    def _parts(self) -> list[Any]:
+        test = f"F({self.df[0]:g}, {self.df[1]:g}) = {self.statistic:.3f}, p = {self.pvalue:.4f}"
+        tested = [] if np.isnan(self.pvalue) else [f"Joint test: {test}."]
+        return ["Baseline differences from the control", self.effects, *tested, *self.notes]
+
+
+def balance(analysis: Analysis, columns: Any, min_per_column: float = 5) -> BalanceResults:
+    names = [columns] if isinstance(columns, str) else list(columns)
+    if not names:
+        raise DesignError("balance() needs the names of one or more baseline columns.")
+    sample, procedure = _unadjusted(analysis)
+    variables = {k: v for name in names for k, v in numeric_columns(sample, name).items()}
+    effects, means, pooled_sd, notes = [], [], [], []
+    for name, values in variables.items():
+        known = ~np.isnan(values)
+        try:
+            part = replace(sample, outcome=values).take(known)
+            one = procedure.run(part)
+        except DesignError as error:
+            raise DesignError(f"Cannot compare {name!r} between the arms. {error}") from error
+        if not known.all():
+            notes.append(f"{name!r} is missing in {_count((~known).sum(), 'row')}.")
+        notes += [f"For {name!r}: {text}" for text in part.warnings]
+        estimate, std_err, df = one.effects
+        if one.cov._compares_within_cells(one.fit):
+            std_err = np.sqrt(np.diag(_pooled_covariance([one]))) * (std_err > 0)
+        effects.append([estimate, std_err, df])
+        means.append(arm_means(part, procedure.estimand))
+        sd, count = standard_deviations(part)
+        pooled_sd.append(np.sqrt(np.nansum(sd**2 * (count - 1)) / (count - 1).sum()))
+
+    table = _joint.table_by(list(variables), "column", analysis.arms, np.hstack(effects))
+    arms = sample.units.arms.index(sample.roles.treatment)
+    scale = divide(1.0, np.repeat(pooled_sd, len(analysis.arms)), np.nan)
+    try:
+        statistic, df1, df2 = _hotelling(
+            sample, procedure, list(variables.values()), min_per_column
+        )
+    except DesignError as error:
+        statistic = df1 = df2 = np.nan
+        notes.append(f"No joint test. {error}")
+    return BalanceResults(
+        table,
+        pd.DataFrame(means, pd.Index(list(variables), name="column"), arms),
+        (table["estimate"] * scale).rename("standardized"),
+        statistic,
+        (df1, df2),
+        float(special.fdtrc(df1, df2, statistic)),
+        notes,
+    )
+
+
+def _unadjusted(analysis: Analysis) -> tuple[Sample, Procedure]:
+    """Return the design without covariates; every estimator then reduces to "wls"."""
+    sample = replace(analysis.sample.without_covariates(), warnings=[])
+    if analysis.estimator.name == "strata_adjusted":
+        sample = sample.with_form(SATURATED)
+    options = {k: v for k, v in analysis.procedure.cov_kwds.items() if k != "df_covariates"}
+    changes: dict[str, Any] = {"cov_type": analysis.cov_type, "cov_kwds": options}
+    if analysis.estimator.name != "means":
+        changes["estimator"] = "wls"
+    return sample, replace(analysis.procedure, **changes)
+
+
+def numeric_columns(sample: Sample, name: Any) -> dict[str, Array]:
+    """Return a column as floats with NaN for missing, or indicators of its levels."""
+    column = sample.column(name, "baseline")
+    if column.labels is None or not (column.declared or column.stray_text()):
+        return {column.name: column.floats("baseline variable")}
+    known = (
+        np.arange(len(column.values)) if column.missing is None else np.flatnonzero(~column.missing)
+    )
+    levels = identify([column.take(known)], "baseline")
+    remedy = "If it holds numbers, convert it with pd.to_numeric; otherwise merge levels."
+    _limits.require(len(levels), _limits.SUBGROUPS, f"{column.name!r} has {{}} levels", remedy)
+    indicators = np.full((len(levels), len(column.values)), np.nan)
+    indicators[:, known] = levels.codes == np.arange(len(levels))[:, None]
+    first = int(len(levels) == 2)
+    return {f"{column.name}[{x}]": indicators[i] for i, x in enumerate(levels.labels) if i >= first}
+
+
+def _pooled_covariance(analyses: Sequence[Analysis]) -> Array:
+    """Equation (7.17a) in each block: at baseline every arm has the same variance."""
+    fit = _regression(analyses[0])
+    cells = fit.cells
+    count = cells.sums(np.ones(fit.n_clusters))
+    scaled = np.vstack([_regression(a).group_scores for a in analyses]) * spread(count, cells.group)
+    count = count.reshape(cells.n_blocks, -1)
+    factor = cells.share**2 / (count.sum(axis=1) - cells.n_arms)
+    by_arm = [(scaled * (factor / column)[cells.block]) @ scaled.T for column in count.T]
+    signs = [np.outer(contrast, contrast) for contrast in fit.on_arms(fit.effects).T]
+    return np.sum(list(map(np.kron, by_arm, signs)), axis=0)
+
+
+def _hotelling(
+    sample: Sample, procedure: Procedure, columns: list[Array], min_per_column: float
+) -> tuple[float, float, float]:
+    complete = ~np.isnan(np.sum(columns, axis=0))
+    sample = replace(sample, covariates=columns).take(complete)
+    columns, sample = sample.covariates, replace(sample, covariates=[])
+    first = procedure.run(replace(sample, outcome=columns[0]))
+    counts = sample.units.counts()
+    similar = np.ptp(counts / counts.sum(axis=1, keepdims=True), axis=0).max() <= _SIMILAR_SHARES
+    within_blocks = first.cov._compares_within_cells(first.fit) or (
+        first.cov._design_based and sample.model.form != SATURATED and counts.min() > 1
+    )
+    if within_blocks and similar:  # RCT-YES ignores the blocks here
+        sample = sample.with_form(POOLED)
+        procedure = replace(procedure, cov_type="design", cov_kwds={})
+    analyses = [procedure.run(replace(sample, outcome=column)) for column in columns]
+
+    # Leave out columns that add nothing, such as the last level of a factor.
+    means, block = np.vstack([a.trial.mean for a in analyses]), _regression(analyses[0]).cells.block
+    net = means - spread(group_sums(means, block, block.max() + 1) / np.bincount(block), block)
+    total = np.array([a.trial.outcome_scale**2 * len(block) for a in analyses])
+    kept = inverse_root(net @ net.T, total)[1]
+    analyses = [analysis for analysis, keep in zip(analyses, kept, strict=True) if keep]
+    n_units, unit = first.trial.n_clusters, first.trial.unit
+    if not analyses:
+        raise DesignError("No column varies between the units compared.")
+    if n_units < min_per_column * len(analyses):
+        raise DesignError(
+            f"It needs {min_per_column:g} {unit}s for each of the {len(analyses)} columns."
+        )
+
+    estimate = _joint.stacked_effects(analyses)[0]
+    pooled = analyses[0].cov._compares_within_cells(analyses[0].fit)
+    matrix = _pooled_covariance(analyses) if pooled else _joint.joint_covariance(analyses)
+    spare = analyses[0].cov._joint(analyses[0].fit, analyses[0].fit.effects[[0]])[1]
+    df2 = spare - (len(analyses) if pooled else len(estimate)) + 1
+    statistic = wald_statistic(estimate, matrix) * df2 / (spare * len(estimate))
+    if not (df2 > 0 and np.isfinite(statistic)):
+        raise DesignError(f"There are too few {unit}s for so many columns.")
+    return float(statistic), len(estimate), float(df2)
+
+
+def _regression(analysis: Analysis) -> LeastSquaresFit:
+    return cast(LeastSquaresFit, analysis.fit)

@@ -1,0 +1,75 @@
+"""The blocks' own effects, and the test that they are equal (RCT-YES 6a)."""
+
+from __future__ import annotations
+
+from typing import cast
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from clusterrct._typing import Array
+from clusterrct.analysis._joint import table_by
+from clusterrct.errors import DesignError
+from clusterrct.estimators._fit import Contrasts
+from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.inference._procedure import Analysis
+from clusterrct.inputs._terms import SATURATED
+
+
+def block_contrasts(analysis: Analysis) -> Contrasts:
+    """Return a contrast for each block and arm, block by block."""
+    trial, roles = analysis.trial, analysis.trial.roles
+    if trial.model.form != SATURATED:
+        raise DesignError(
+            "This formula gives all blocks one effect. For each block's own, write "
+            f"'{roles.outcome} ~ {roles.treatment}*{roles.block or 'block'}'"
+            + ("." if analysis.estimator.fit is LeastSquaresFit else ' with estimator="wls".')
+        )
+    fit = cast(LeastSquaresFit, analysis.fit)
+    # On totals, a block's coefficient is its effect times its clusters' relative weight.
+    scale = fit.cells.share * trial.weight.sum() / np.bincount(trial.block, trial.weight)
+    by_block = sparse.dia_array((scale[None], [0]), shape=(len(scale), len(scale)))
+    cells = sparse.csr_array(sparse.kron(by_block, fit.on_arms(fit.effects), format="csr"))
+    size = cells.shape[0]
+    return Contrasts(np.zeros((size, trial.n_arms - 1)), np.zeros((size, fit.n_slopes)), cells)
+
+
+def block_effects(analysis: Analysis) -> Array:
+    """Return the estimates, standard errors and degrees of freedom."""
+    contrasts, fit = block_contrasts(analysis), analysis.fit
+    estimate, std_err = fit.estimate(contrasts), analysis.std_err(fit, contrasts)
+    df, known = np.full_like(estimate, np.nan), np.flatnonzero(~np.isnan(std_err[0]))
+    if len(known):
+        df[:, known] = analysis.df(fit, contrasts[known])
+    return np.vstack([estimate, std_err, df])
+
+
+def block_table(analysis: Analysis, alpha: float) -> pd.DataFrame:
+    effects, trial = block_effects(analysis), analysis.trial
+    assert trial.units.blocks is not None
+    return table_by(trial.units.blocks.labels, trial.roles.block, analysis.arms, effects, alpha)
+
+
+def heterogeneity_contrasts(analysis: Analysis) -> tuple[Contrasts, list[str]]:
+    """Return the differences between the blocks whose effects have a variance, and warnings."""
+    contrasts, width = block_contrasts(analysis), len(analysis.arms)
+    known = ~np.isnan(analysis.std_err(analysis.fit, contrasts).reshape(-1, width)).any(axis=1)
+    unit, warnings = analysis.trial.unit, []
+    if known.sum() < 2:
+        raise DesignError(
+            f"Comparing blocks needs at least two of them with two or more {unit}s in every arm. "
+            "To compare groups of pairs, use subgroups()."
+        )
+    if not known.all():
+        warnings.append(
+            f"Left out of the test {np.sum(~known):,} blocks whose effect has no variance."
+        )
+    rows = np.flatnonzero(np.repeat(known, width))
+    later, first = contrasts[rows[width:]], contrasts[np.resize(rows[:width], len(rows) - width)]
+    if np.median(analysis.fit.counts[0, known]) < 5 and not analysis.cov._small_sample_joint:
+        warnings.append(
+            f"Most cells hold fewer than five {unit}s, so this large-sample test rejects too "
+            'often. cov_type="CR2" gives a small-sample test.'
+        )
+    return Contrasts(later.ate, later.slopes, later.cells - first.cells), warnings

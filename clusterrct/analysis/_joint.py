@@ -1,0 +1,73 @@
+"""The covariance between the effects of fits that share their data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clusterrct._linalg import divide
+from clusterrct._typing import Array
+from clusterrct.covariance._base import Contributions
+from clusterrct.inference._procedure import Analysis
+from clusterrct.inference._tables import effects_table
+from clusterrct.inputs._sample import Sample
+
+Part = tuple[int, Sample, Contributions]  # which analysis, whose units, their contributions
+
+
+def own_parts(analyses: Sequence[Analysis]) -> list[Part]:
+    return [
+        (i, a.sample, a.cov._contributions(a.fit, a.fit.effects)) for i, a in enumerate(analyses)
+    ]
+
+
+def products(parts: Sequence[Part], n_analyses: int) -> Array:
+    """Sum the products of contributions over the units, matched by their ids."""
+    width = len(parts[0][1].units.arms) - 1
+    total = np.zeros((n_analyses * width, n_analyses * width))
+    for level in dict.fromkeys(level for _, _, shares in parts for level in shares):
+        present = [(i, _ids(sample, level), s[level]) for i, sample, s in parts if level in s]
+        codes, units = pd.factorize(np.concatenate([ids for _, ids, _ in present]))
+        matrix, start = np.zeros((len(total), len(units))), 0
+        for i, ids, shares in present:
+            matrix[i * width : (i + 1) * width, codes[start : start + len(ids)]] += shares
+            start += len(ids)
+        total += matrix @ matrix.T
+    return total
+
+
+def _ids(sample: Sample, level: str) -> Array:
+    groups = {"cluster": sample.units.clusters, "block": sample.units.blocks}.get(level)
+    return sample.positions if groups is None else groups.index().to_numpy()
+
+
+def rescaled(cross: Array, std_err: Array) -> Array:
+    """Keep the correlations, with each effect's own variance: positive semi-definite still."""
+    scale = divide(std_err, np.sqrt(np.diag(cross)))
+    covariance = cross * np.outer(scale, scale)
+    np.fill_diagonal(covariance, std_err**2)
+    return covariance
+
+
+def stacked_effects(analyses: Sequence[Analysis]) -> Array:
+    """Return the estimates, standard errors and degrees of freedom of all, end to end."""
+    return np.hstack([analysis.effects for analysis in analyses])
+
+
+def joint_covariance(analyses: Sequence[Analysis]) -> Array:
+    return rescaled(products(own_parts(analyses), len(analyses)), stacked_effects(analyses)[1])
+
+
+def table_by(
+    labels: Sequence[Any], name: Any, arms: pd.Index, effects: Array, alpha: float = 0.05
+) -> pd.DataFrame:
+    """Make an effects table indexed by label, and by arm too when there are several."""
+    index = pd.Index(labels, name=name, tupleize_cols=False)
+    if len(arms) > 1:
+        index = pd.MultiIndex.from_arrays(
+            [index.repeat(len(arms)), arms.take(np.tile(range(len(arms)), len(index)))]
+        )
+    return effects_table(effects, index, alpha)
