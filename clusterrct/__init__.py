@@ -1,8 +1,32 @@
-"""Design-based inference for cluster-randomized trials, with the feel of statsmodels."""
+"""Design-based inference for cluster-randomized trials, with the feel of statsmodels.
 
+The public API is what ``__all__`` lists. Everything else is private and may change.
+"""
+
+from clusterrct import datasets
+from clusterrct.covariance._base import CovarianceType
+from clusterrct.covariance._registry import register_cov_type
 from clusterrct.errors import DesignError, DesignWarning
 from clusterrct.inputs._files import read_data
+from clusterrct.model import ClusterWLS, wls
 from clusterrct.planning._assign import assign
 from clusterrct.planning._power import mde, power
+from clusterrct.results import ClusterResults, adjust_pvalues
 
-__all__ = ["DesignError", "DesignWarning", "assign", "mde", "power", "read_data"]
+__version__ = "0.1.0"
+
+__all__ = [
+    "ClusterResults",
+    "ClusterWLS",
+    "CovarianceType",
+    "DesignError",
+    "DesignWarning",
+    "adjust_pvalues",
+    "assign",
+    "datasets",
+    "mde",
+    "power",
+    "read_data",
+    "register_cov_type",
+    "wls",
+]

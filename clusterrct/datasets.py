@@ -1,0 +1,268 @@
+"""Simulated trials of schools and their pupils, with known effects.
+
+Each generator returns a DataFrame with one row for each pupil:
+
+- ``school``, and ``block``, ``pair`` or ``stratum``: who was randomized, and within what;
+- ``T``: 1 if the school was assigned to treatment;
+- ``y``: the outcome, with variance about 1 within a block;
+- ``x`` and ``sex``: a baseline score that explains about a third of ``y``, and a subgroup;
+- ``size``: the number of pupils in the school;
+- ``effect``: the pupil's true effect, which no real trial has.
+
+``data.attrs["true_effect"]`` is the true effect on the average pupil, and
+``data.attrs["true_cluster_effect"]`` that on the average school.
+"""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clusterrct._typing import Array
+from clusterrct.errors import DesignError
+
+__all__ = ["blocked_trial", "noncompliance_trial", "paired_trial", "stratified_trial"]
+
+
+def blocked_trial(
+    blocks: int = 4,
+    clusters_per_block: int = 10,
+    *,
+    mean_size: float = 30,
+    size_cv: float = 0.3,
+    icc: float = 0.15,
+    effect: float = 0.3,
+    effect_sd: float = 0.1,
+    seed: Any = None,
+) -> pd.DataFrame:
+    """Simulate a trial that treats half the schools of each block.
+
+    Parameters
+    ----------
+    blocks, clusters_per_block : int
+    mean_size, size_cv : float
+        The mean number of pupils in a school, and its coefficient of variation.
+    icc : float
+        The share of the outcome's variance within a block that lies between schools.
+    effect, effect_sd : float
+        The mean of the schools' effects, and their standard deviation.
+    seed : int or Generator, optional
+
+    Returns
+    -------
+    DataFrame
+        Simulated pupils, with the true effect in ``attrs["true_effect"]``.
+
+    Examples
+    --------
+    >>> import clusterrct as crt
+    >>> data = crt.datasets.blocked_trial(seed=1)
+    >>> list(data)
+    ['school', 'block', 'T', 'y', 'x', 'sex', 'size', 'effect']
+    >>> round(data.attrs["true_effect"], 1)
+    0.3
+    """
+    _require_counts(blocks=(blocks, 1), clusters_per_block=(clusters_per_block, 2))
+    rng = np.random.default_rng(seed)
+    block = np.repeat(np.arange(blocks), clusters_per_block)
+    level = rng.normal(0, 0.5, blocks)[block]
+    return _pupils(rng, "block", block, level, 0.5, mean_size, size_cv, icc, effect, effect_sd)
+
+
+def paired_trial(
+    pairs: int = 20,
+    *,
+    mean_size: float = 30,
+    size_cv: float = 0.3,
+    icc: float = 0.15,
+    effect: float = 0.3,
+    effect_sd: float = 0.1,
+    seed: Any = None,
+) -> pd.DataFrame:
+    """Simulate a trial that pairs schools on ``baseline`` and treats one of each pair.
+
+    Pairs are numbered in order of ``baseline``, so neighbouring pairs are alike.
+
+    Parameters
+    ----------
+    pairs : int
+    mean_size, size_cv, icc, effect, effect_sd, seed
+        As in `blocked_trial`.
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> import clusterrct as crt
+    >>> crt.datasets.paired_trial(12, seed=1)["school"].nunique()
+    24
+    """
+    _require_counts(pairs=(pairs, 1))
+    rng = np.random.default_rng(seed)
+    baseline, pair = np.sort(rng.normal(size=2 * pairs)), np.arange(2 * pairs) // 2
+    data = _pupils(rng, "pair", pair, baseline / 2, 0.5, mean_size, size_cv, icc, effect, effect_sd)
+    data.insert(5, "baseline", baseline[data["school"] - 1])
+    return data
+
+
+def stratified_trial(
+    clusters: int = 120,
+    strata: int = 3,
+    *,
+    share: float = 0.5,
+    mean_size: float = 30,
+    size_cv: float = 0.3,
+    icc: float = 0.15,
+    effect: float = 0.3,
+    effect_sd: float = 0.1,
+    seed: Any = None,
+) -> pd.DataFrame:
+    """Simulate a trial that treats a share of the schools in each of a few large strata.
+
+    Parameters
+    ----------
+    clusters, strata : int
+    share : float
+        The share of each stratum's schools that is treated, rounded down.
+    mean_size, size_cv, icc, effect, effect_sd, seed
+        As in `blocked_trial`.
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> import clusterrct as crt
+    >>> crt.datasets.stratified_trial(seed=1)["stratum"].nunique()
+    3
+    """
+    _require_counts(strata=(strata, 1), clusters=(clusters, 2 * strata))
+    _require_shares(share=share)
+    rng = np.random.default_rng(seed)
+    stratum = np.arange(clusters) * strata // clusters
+    level = rng.normal(0, 0.5, strata)[stratum]
+    return _pupils(
+        rng, "stratum", stratum, level, share, mean_size, size_cv, icc, effect, effect_sd
+    )
+
+
+def noncompliance_trial(
+    blocks: int = 4,
+    clusters_per_block: int = 10,
+    *,
+    compliers: float = 0.7,
+    always_takers: float = 0.05,
+    mean_size: float = 30,
+    size_cv: float = 0.3,
+    icc: float = 0.15,
+    effect: float = 0.5,
+    effect_sd: float = 0.1,
+    seed: Any = None,
+) -> pd.DataFrame:
+    """Simulate a blocked trial in which not every pupil does as assigned.
+
+    The column ``received`` says who took the treatment. Pupils who never take it tend to have
+    lower outcomes, so comparing by receipt is biased. ``attrs["true_effect"]`` is the effect of
+    assignment, and ``attrs["true_complier_effect"]`` that of receipt on the compliers.
+
+    Parameters
+    ----------
+    compliers, always_takers : float
+        The shares who take the treatment only if assigned, and in any case.
+    effect, effect_sd : float
+        The mean and the standard deviation over schools of the effect of receipt.
+    blocks, clusters_per_block, mean_size, size_cv, icc, seed
+        As in `blocked_trial`.
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> import clusterrct as crt
+    >>> round(crt.datasets.noncompliance_trial(seed=1).attrs["true_complier_effect"], 1)
+    0.5
+    """
+    _require_shares(compliers=compliers, always_takers=always_takers)
+    _require_shares(**{"compliers + always_takers": compliers + always_takers})
+    rng = np.random.default_rng(seed)
+    sizes = {"mean_size": mean_size, "size_cv": size_cv, "icc": icc}
+    data = blocked_trial(
+        blocks, clusters_per_block, effect=effect, effect_sd=effect_sd, seed=rng, **sizes
+    )
+    kind = rng.random(len(data))
+    complier, always = kind < compliers, kind >= 1 - always_takers
+    received = always | (complier & (data["T"] == 1))
+    data["y"] += data["effect"] * (received - data["T"]) - 0.5 * ~(complier | always)
+    data.insert(3, "received", received.astype(int))
+    data.attrs["true_complier_effect"] = float(data["effect"][complier].mean())
+    data["effect"] *= complier
+    return _with_truth(data)
+
+
+def _pupils(
+    rng: np.random.Generator,
+    name: str,
+    block: Array,
+    level: Array,
+    share: float,
+    mean_size: float,
+    size_cv: float,
+    icc: float,
+    effect: float,
+    effect_sd: float,
+) -> pd.DataFrame:
+    """Randomize schools within their blocks, which come in order, and fill them with pupils."""
+    _require_shares(icc=icc)
+    if not (mean_size >= 1 and size_cv >= 0 and effect_sd >= 0):
+        raise DesignError("mean_size is 1 or more, and size_cv and effect_sd are 0 or more.")
+    m, counts = len(block), np.bincount(block)
+    rank = np.argsort(np.argsort(block + rng.random(m))) - (counts.cumsum() - counts)[block]
+    treated = (rank < np.floor(share * counts + 1e-9)[block]).astype(int)
+    relative = rng.gamma(size_cv**-2, size_cv**2, m) if size_cv else np.ones(m)
+    size = np.maximum(1, np.rint(mean_size * relative)).astype(int)
+    school = np.repeat(np.arange(m), size)
+    x, noise = (
+        np.sqrt(icc) * rng.normal(size=m)[school] + np.sqrt(1 - icc) * rng.normal(size=len(school))
+        for _ in range(2)
+    )
+    own_effect = rng.normal(effect, effect_sd, m)
+    columns = {
+        "school": school + 1,
+        name: block[school] + 1,
+        "T": treated[school],
+        "y": (level + treated * own_effect)[school] + 0.6 * x + 0.8 * noise,
+        "x": x,
+        "sex": np.array(["boy", "girl"], dtype=object)[rng.integers(2, size=len(school))],
+        "size": size[school],
+        "effect": own_effect[school],
+    }
+    return _with_truth(pd.DataFrame(columns))
+
+
+def _with_truth(data: pd.DataFrame) -> pd.DataFrame:
+    effect = data["effect"].to_numpy()
+    data.attrs["true_effect"] = float(effect.mean())
+    data.attrs["true_cluster_effect"] = float(
+        np.average(effect, weights=1 / data["size"].to_numpy())
+    )
+    return data
+
+
+def _require_counts(**counts: tuple[Any, int]) -> None:
+    for name, (value, least) in counts.items():
+        if not isinstance(value, numbers.Integral) or value < least:
+            raise DesignError(f"{name} is a whole number of {least} or more, not {value!r}.")
+
+
+def _require_shares(**shares: float) -> None:
+    for name, value in shares.items():
+        if not 0 <= value <= 1:
+            raise DesignError(f"{name} lies between 0 and 1, not {value!r}.")

@@ -1,0 +1,1 @@
+"""Private: what model.py and results.py need to look like statsmodels."""

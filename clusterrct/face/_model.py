@@ -1,0 +1,164 @@
+"""What statsmodels and table makers read from ``results.model``."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clusterrct._typing import Array
+from clusterrct.errors import DesignError
+from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.face._columns import Columns
+from clusterrct.face._regression import Regression, Unavailable
+from clusterrct.inputs._formula import Factor
+
+_SMALL_MATRIX = 2_000_000
+
+
+class ModelData:
+    """Stands in for statsmodels' ``model.data``."""
+
+    def __init__(self, model: ModelBase) -> None:
+        self._model = model
+
+    @property
+    def frame(self) -> pd.DataFrame | None:
+        fitted = self._model._fitted
+        return None if fitted is None else fitted.sample.frame.copy()
+
+    @property
+    def param_names(self) -> list[str]:
+        return self._model.exog_names
+
+    xnames = cov_names = param_names
+
+    @property
+    def ynames(self) -> str:
+        return self._model.endog_names
+
+    @property
+    def row_labels(self) -> pd.Index:
+        return self._model._regression.index
+
+    @property
+    def orig_exog(self) -> pd.DataFrame:
+        """The design matrix if it is small, else only its columns, which stargazer reads."""
+        model = self._model
+        regression = model._fitted is not None and isinstance(model._fitted.fit, LeastSquaresFit)
+        if not regression or model.nobs * len(model._names) > _SMALL_MATRIX:
+            return pd.DataFrame(columns=model._names)
+        return pd.DataFrame(model.exog, self.row_labels, model._names)
+
+
+class ModelBase:
+    """The model's attributes, from a live regression or from what was stored of it."""
+
+    k_constant = 1  # every accepted formula spans a constant
+    _why_no_data = "This needs the data, which were removed from this result. Fit it again."
+
+    def _start(self, formula: str, fitted: Regression | None, stored: dict[str, Any]) -> None:
+        self.formula, self._fitted, self._stored = formula, fitted, stored
+
+    @property
+    def _regression(self) -> Regression:
+        if self._fitted is None:
+            raise Unavailable(self._why_no_data)
+        return self._fitted
+
+    @property
+    def _terms(self) -> dict[str, list[str]]:
+        return self._stored["terms"] if self._fitted is None else self._fitted.terms
+
+    @cached_property
+    def _names(self) -> pd.Index:
+        return pd.Index([name for names in self._terms.values() for name in names])
+
+    @property
+    def _columns(self) -> Columns:
+        return self._stored.get("columns") or self._regression.columns
+
+    @property
+    def _on_totals(self) -> bool:
+        return (
+            self._stored["on_totals"] if self._fitted is None else self._fitted.estimator.on_totals
+        )
+
+    def _own_factors(self) -> dict[str, Factor] | None:
+        try:
+            return self._columns.factors
+        except DesignError:
+            return None
+
+    def _constant_columns(self) -> list[int]:
+        """Give the positions of the columns that add up to the constant."""
+        if self._own_factors() is None:
+            return []
+        first = self._columns.pieces[0]  # patsy puts them first
+        return list(range(self._columns.width(*first)))
+
+    def _figure(self, name: str) -> float:
+        figures = self._stored["figures"] if self._fitted is None else self._fitted.figures
+        if name not in figures:
+            raise Unavailable(
+                f"This estimator is not a single regression, so it has no {name}. For measures of "
+                'fit use estimator="wls".'
+            )
+        return figures[name]
+
+    @property
+    def data(self) -> ModelData:
+        """A copy of the data as ``frame``, and the names, as in statsmodels."""
+        return ModelData(self)
+
+    @property
+    def endog_names(self) -> str:
+        """The outcome, as written in the formula."""
+        return self._stored["outcome"] if self._fitted is None else self._fitted.trial.roles.outcome
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the coefficients."""
+        return self._names.tolist()
+
+    @property
+    def nobs(self) -> float:
+        """The number of fitted rows."""
+        return self._figure("nobs")
+
+    @property
+    def df_model(self) -> float:
+        """The number of coefficients, less the constant."""
+        return self._figure("df_model")
+
+    @property
+    def df_resid(self) -> float:
+        """Fitted rows less coefficients."""
+        return self._figure("df_resid")
+
+    @property
+    def endog(self) -> Array:
+        """The outcome of the fitted rows."""
+        return self._regression.endog
+
+    @property
+    def weights(self) -> Array:
+        """The weights of the fitted rows, which define the estimand."""
+        return self._regression.weights
+
+    @property
+    def exog(self) -> Array:
+        """The design matrix, with centred interactions. It is built anew on each use."""
+        return self._columns.matrix(self._regression.rows)
+
+    @property
+    def wendog(self) -> Array:
+        """`endog` times the square root of the weights."""
+        return self.endog * np.sqrt(self.weights)
+
+    @property
+    def wexog(self) -> Array:
+        """`exog` times the square root of the weights."""
+        return self.exog * np.sqrt(self.weights)[:, None]

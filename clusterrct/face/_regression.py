@@ -1,0 +1,142 @@
+"""A formula fitted to data, before any covariance is chosen."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clusterrct._typing import Array
+from clusterrct.errors import DesignError
+from clusterrct.estimators._fit import Contrasts
+from clusterrct.estimators._registry import get_estimator
+from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.face._coefficients import piece_contrasts, stack
+from clusterrct.face._columns import Columns, Rows
+from clusterrct.inputs._formula import Factor
+from clusterrct.inputs._sample import Sample
+from clusterrct.inputs._terms import POOLED, Layout
+from clusterrct.trial import Trial
+
+
+class Unavailable(DesignError, AttributeError):
+    """A member has no meaning here. Table makers that probe with getattr() then skip it."""
+
+
+class Regression:
+    """The sample and its fit, with the row-level arrays that statsmodels has, built on demand."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        layout: Layout,
+        factors: Mapping[str, Factor],
+        estimand: str,
+        estimator: str,
+    ) -> None:
+        self.sample, self.layout, self.factors = sample, layout, dict(factors)
+        self.estimand, self.estimator = estimand, get_estimator(estimator)
+        self.trial = Trial.from_sample(sample, estimand)
+        self.fit = self.estimator.run(self.trial)
+
+    @property
+    def least_squares(self) -> LeastSquaresFit:
+        if not isinstance(self.fit, LeastSquaresFit):
+            raise Unavailable(
+                f"estimator={self.estimator.name!r} is not a single regression, so it has no "
+                'fitted values, residuals or measures of fit. For those use estimator="wls".'
+            )
+        return self.fit
+
+    @cached_property
+    def columns(self) -> Columns:
+        fit, units = self.least_squares, self.trial.units
+        model = fit.trial.model
+        blocks = [""] if model.form == POOLED or units.blocks is None else units.blocks.labels
+        return Columns(
+            self.layout, model, self.factors, units.arms.labels, blocks, fit.cells.share,
+            fit.trial.centre[:-1], fit.slopes.kept[0],
+        )  # fmt: skip
+
+    @cached_property
+    def effect_names(self) -> list[str]:
+        return [
+            name for name, _ in self.layout.arm_columns("reduced", self.trial.units.arms.labels)
+        ]
+
+    @cached_property
+    def terms(self) -> dict[str, list[str]]:
+        """The names of the coefficients, by term."""
+        if not isinstance(self.fit, LeastSquaresFit):
+            return {self.layout.treatment: self.effect_names}
+        terms: dict[str, list[str]] = {}
+        for piece, slopes in self.columns.pieces:
+            terms.setdefault(piece.term, []).extend(self.columns.piece_names(piece, slopes))
+        return terms
+
+    @cached_property
+    def contrasts(self) -> Contrasts:
+        if not isinstance(self.fit, LeastSquaresFit):
+            return self.fit.effects
+        return stack([piece_contrasts(self.fit, self.columns, *p) for p in self.columns.pieces])
+
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the fitted rows: the clusters' ids when the estimator aggregates."""
+        clusters = self.trial.units.clusters
+        if clusters is None or self.fit.trial.within is not None:
+            return self.sample.index
+        return clusters.index(self.trial.roles.cluster)
+
+    @property
+    def rows(self) -> Rows:
+        fit = self.least_squares
+        if fit.trial.within is None:
+            covariates = list(fit.trial.mean[:-1] + fit.trial.centre[:-1, None])
+            return Rows(fit.trial.arm, fit.cells.block, covariates)
+        per_row = self.trial.units.per_row
+        return Rows(per_row(fit.trial.arm), per_row(fit.cells.block), self.sample.covariates)
+
+    @property
+    def endog(self) -> Array:
+        trial = self.least_squares.trial
+        aggregated = trial.within is None and (self.trial.within or self.estimator.on_totals)
+        return trial.mean[-1] + trial.centre[-1] if aggregated else self.sample.outcome.copy()
+
+    @property
+    def weights(self) -> Array:
+        trial = self.least_squares.trial
+        if trial.within is None:
+            return trial.weight.copy()
+        return np.ones(trial.n_rows) if trial.within.weight is None else trial.within.weight.copy()
+
+    @property
+    def resid(self) -> Array:
+        fit = self.least_squares
+        if fit.trial.within is None:
+            return fit.residual[0].copy()
+        within = fit.trial.within.combine(fit.within_loadings[:, :, -1:], fit.arm)
+        return within[0, 0] + self.trial.units.per_row(fit.residual[0])
+
+    @cached_property
+    def figures(self) -> dict[str, Any]:
+        """The sums from which statsmodels derives its measures of fit."""
+        if not isinstance(self.fit, LeastSquaresFit):
+            return {"nobs": float(self.trial.n_rows)}
+        trial, ssr = self.fit.trial, float(self.fit.ssr[0])
+        n, total, rank = trial.n_rows, trial.weight.sum(), float(self.fit.rank[0])
+        centred = trial.outcome_scale**2 * total
+        with np.errstate(divide="ignore"):
+            llf = (np.log(self.weights).sum() - n * (np.log(2 * np.pi * ssr / n) + 1)) / 2
+        return {
+            "nobs": float(n),
+            "df_model": rank - 1,
+            "df_resid": n - rank,
+            "ssr": ssr,
+            "centered_tss": float(centred),
+            "uncentered_tss": float(centred + total * trial.centre[-1] ** 2),
+            "llf": float(llf),
+        }

@@ -1,0 +1,187 @@
+"""The entry points: ``wls``, and the model class for statsmodels' two steps."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from clusterrct.errors import _unknown, _warn
+from clusterrct.face._model import ModelBase
+from clusterrct.face._regression import Regression
+from clusterrct.inference._procedure import Analysis, Procedure
+from clusterrct.inputs._build import Request, build_sample
+from clusterrct.inputs._formula import caller_namespace
+from clusterrct.results import ClusterResults
+
+__all__ = ["ClusterWLS", "wls"]
+
+
+def _refuse_unknown(unknown: Mapping[str, Any], function: Callable[..., Any]) -> None:
+    for name in unknown:
+        valid = [p for p in inspect.signature(function).parameters if p not in ("self", "unknown")]
+        raise _unknown("keyword", name, valid)
+
+
+class ClusterWLS(ModelBase):
+    """A formula and a trial's data, ready to be fitted.
+
+    The parameters are those of `wls`, less the three that `fit` takes.
+
+    Examples
+    --------
+    >>> import clusterrct as crt
+    >>> data = crt.datasets.blocked_trial(seed=1)
+    >>> model = crt.ClusterWLS.from_formula("y ~ T*block + x", data, cluster="school")
+    >>> model.fit(cov_type="CR2").cov_type
+    'CR2'
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        cluster: Any = None,
+        block: Any = None,
+        treatment: str | None = None,
+        control: Any = None,
+        weights: Any = None,
+        cluster_size: Any = None,
+        estimand: str = "individual",
+        estimator: str = "wls",
+        missing: str = "drop",
+        subset: Any = None,
+        **unknown: Any,
+    ) -> None:
+        _refuse_unknown(unknown, ClusterWLS.__init__)
+        request = Request(
+            cluster, block, treatment, control, weights, cluster_size, missing, subset
+        )
+        sample, layout, parsed = build_sample(formula, data, caller_namespace(), request)
+        factors = {factor.name: factor for factor in parsed.right}
+        self._start(formula, Regression(sample, layout, factors, estimand, estimator), {})
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Any, subset: Any = None, **kwargs: Any) -> ClusterWLS:
+        """Create the model as in statsmodels; the keywords are those of the class."""
+        return cls(formula, data, subset=subset, **kwargs)
+
+    def fit(
+        self,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        **unknown: Any,
+    ) -> ClusterResults:
+        """Return the results under a covariance type; see `wls` for the parameters."""
+        _refuse_unknown(unknown, ClusterWLS.fit)
+        fitted = self._regression
+        options = dict(cov_kwds) if isinstance(cov_kwds, Mapping) else cov_kwds or {}
+        procedure = Procedure(fitted.estimand, fitted.estimator.name, cov_type, options, use_t)
+        analysis = Analysis(procedure, fitted.sample, fitted.trial, fitted.fit)
+        for warning in analysis.design_warnings():
+            _warn(warning)
+        return ClusterResults(self, analysis)
+
+    def __repr__(self) -> str:
+        return f"ClusterWLS({self.formula!r})"
+
+
+def wls(
+    formula: str,
+    data: Any,
+    *,
+    cluster: Any = None,
+    block: Any = None,
+    treatment: str | None = None,
+    control: Any = None,
+    weights: Any = None,
+    cluster_size: Any = None,
+    estimand: str = "individual",
+    estimator: str = "wls",
+    cov_type: str | None = None,
+    cov_kwds: Mapping[str, Any] | None = None,
+    use_t: bool | None = None,
+    missing: str = "drop",
+    subset: Any = None,
+    **unknown: Any,
+) -> ClusterResults:
+    """Estimate the average effect of a randomized treatment, with inference for the design.
+
+    The treatment's coefficient is the average treatment effect: whatever it is crossed with is
+    centred at its weighted mean.
+
+    Parameters
+    ----------
+    formula : str
+        A patsy formula: ``"y ~ T"``, ``"y ~ T + block"`` or ``"y ~ T*block"``, with covariates
+        added (``+ x``) or crossed with the treatment (``+ T*x``). It is run as Python code.
+    data : DataFrame
+        Or a polars or pyarrow table, or a dict of columns.
+    cluster : str, list of str or array, optional
+        The unit that was randomized. Without it, each row was randomized on its own. A list of
+        columns suits ids that restart, such as ``["district", "school"]``.
+    block : str, list of str or array, optional
+        The blocks, pairs or strata within which units were randomized; always categorical. By
+        default a variable of the formula named block, stratum, strata or pair, or else the one
+        cluster-level factor that is crossed with the treatment.
+    treatment : str, optional
+        By default the first variable right of ``~`` that is not the block.
+    control : label, optional
+        The control arm. By default 0, or the level named control, placebo or comparison.
+    weights : str or array, optional
+        Sampling or nonresponse weights of the rows.
+    cluster_size : str or array, optional
+        Each cluster's full size, when only some of its members are in the data.
+    estimand : {"individual", "cluster", "block"}
+        Whose average effect: that of the average person, cluster or block.
+    estimator : {"wls", "means", "totals", "ht", "pair_adjusted", "strata_adjusted"}
+        Least squares on rows, on cluster means, or on scaled cluster totals with or without
+        cluster size as a covariate; or covariate adjustment within pairs or strata.
+    cov_type : str, optional
+        "design", "design_fp", "design_sp", "CR0" to "CR3", "HC0" to "HC3", "nonrobust", "pcve",
+        "matched_pair", "stratified", or a name given to `register_cov_type`. By default
+        "design", or the estimator's own type if it has one.
+    cov_kwds : dict, optional
+        The covariance type's options.
+    use_t : bool, optional
+        Use Student's t, or the normal distribution; by default as the covariance type does.
+    missing : {"drop", "raise"}
+        What to do with rows that have a missing value in any column used.
+    subset : array, optional
+        True for each row to use, or labels of the index.
+
+    Returns
+    -------
+    ClusterResults
+
+    Raises
+    ------
+    DesignError
+        If the data or the request is ambiguous or impossible, or a keyword is unknown.
+
+    Examples
+    --------
+    >>> import clusterrct as crt
+    >>> data = crt.datasets.blocked_trial(seed=1)
+    >>> res = crt.wls("y ~ T*block + x", data, cluster="school", cov_type="design")
+    >>> print(res.ate.loc[1, "df"])
+    32.0
+    """
+    _refuse_unknown(unknown, wls)
+    model = ClusterWLS(
+        formula,
+        data,
+        cluster=cluster,
+        block=block,
+        treatment=treatment,
+        control=control,
+        weights=weights,
+        cluster_size=cluster_size,
+        estimand=estimand,
+        estimator=estimator,
+        missing=missing,
+        subset=subset,
+    )
+    return model.fit(cov_type, cov_kwds, use_t)

@@ -1,0 +1,689 @@
+"""Fitted results."""
+
+from __future__ import annotations
+
+import os
+import pickle
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib import summary2
+from statsmodels.iolib.summary import Summary
+from statsmodels.stats.contrast import ContrastResults
+
+from clusterrct.analysis import _balance, _blocks, _complier, _descriptive, _estimands, _subgroups
+from clusterrct.analysis._joint import stacked_effects, table_by
+from clusterrct.errors import DesignError, _unknown, _warn
+from clusterrct.face import _snapshot, _tests
+from clusterrct.face._base import StatsmodelsResults
+from clusterrct.face._coefficients import Live, Stored
+from clusterrct.face._describe import describe
+from clusterrct.face._resampled import ResamplingResults
+from clusterrct.inference import _calibration, _multiple
+from clusterrct.inference._bootstrap import WildBootstrap
+from clusterrct.inference._procedure import Analysis
+from clusterrct.inference._randomization import RandomizationTest
+from clusterrct.inference._tables import effects_table
+from clusterrct.summary import TrialSummary
+
+__all__ = ["ClusterResults", "adjust_pvalues"]
+
+_File = str | os.PathLike[str] | IO[bytes]
+
+
+class ClusterResults(StatsmodelsResults):
+    """The results of `wls`: statsmodels' regression results, with inference for the design.
+
+    ``params``, ``bse``, ``tvalues``, ``pvalues``, ``conf_int``, ``cov_params``, ``t_test``,
+    ``f_test``, ``wald_test``, ``wald_test_terms``, ``predict``, ``get_prediction``, ``resid``,
+    ``fittedvalues``, ``nobs`` and ``rsquared`` work as in statsmodels. An inherited member that
+    would ignore the design raises `DesignError`.
+
+    An *effects table* is a DataFrame with the columns ``estimate``, ``std_err``, ``statistic``,
+    ``df`` (infinite for a normal reference), ``pvalue``, ``conf_low`` and ``conf_high``.
+
+    Attributes
+    ----------
+    model : ClusterWLS
+    cov_type : str
+    cov_kwds : dict
+
+    Examples
+    --------
+    >>> import clusterrct as crt
+    >>> res = crt.wls("y ~ T*block + x", crt.datasets.blocked_trial(seed=1), cluster="school")
+    >>> bool(res.params["T"] == res.ate.loc[1, "estimate"])
+    True
+    """
+
+    def __init__(self, model: Any, analysis: Analysis) -> None:
+        self.model, self._live, self._use_t = model, analysis, analysis.use_t
+        self.cov_type, self.cov_kwds = analysis.cov_type, dict(analysis.procedure.cov_kwds)
+        self._cache: dict[str, Any] = {}  # statsmodels keeps its measures of fit here
+        self._stored: dict[str, Any] = {}
+
+    @cached_property
+    def _inference(self) -> Live | Stored:  # type: ignore[override]
+        return Live(self._analysis, self._regression.contrasts)
+
+    @cached_property
+    def _description(self) -> dict[str, Any]:
+        return describe(self.model.formula, self._regression, self._analysis)
+
+    def _ate(self, alpha: float) -> pd.DataFrame:
+        if self._live is not None:
+            return self._live.ate(alpha)
+        arms = pd.Index(self._stored["arms"], name=self._stored["treatment"])
+        return effects_table(self._stored["effects"], arms, alpha)
+
+    @property
+    def ate(self) -> pd.DataFrame:
+        """The average treatment effects: an effects table, indexed by the arm's label.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> res = crt.wls("y ~ T*block", crt.datasets.blocked_trial(seed=1), cluster="school")
+        >>> list(res.ate)
+        ['estimate', 'std_err', 'statistic', 'df', 'pvalue', 'conf_low', 'conf_high']
+        """
+        return self._ate(0.05)
+
+    @property
+    def df_resid_inference(self) -> float:
+        """The degrees of freedom of the average effect; the smallest, with several arms."""
+        return float(self.ate["df"].min())
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return an effects table of all coefficients.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level of the intervals.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> res = crt.wls("y ~ T + x", crt.datasets.blocked_trial(seed=1), cluster="school")
+        >>> list(res.tidy().index)
+        ['Intercept', 'T', 'x']
+        """
+        return self._table(alpha)
+
+    def block_effects(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return an effects table of the blocks' own effects, under ``T*block``.
+
+        It is indexed by block, and by arm too when there are several. A block with a single
+        cluster in an arm has an estimate, and NaN for the rest.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level of the intervals.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> res = crt.wls("y ~ T*block", crt.datasets.blocked_trial(seed=1), cluster="school")
+        >>> list(res.block_effects().index)
+        [1, 2, 3, 4]
+        """
+        if blocks := self._stored.get("blocks"):
+            return table_by(
+                blocks["labels"], blocks["name"], self.ate.index, blocks["effects"], alpha
+            )
+        return _blocks.block_table(self._analysis, alpha)
+
+    def heterogeneity_test(self) -> ContrastResults:
+        """Test that all blocks have the same effect, under ``T*block``.
+
+        The design types use RCT-YES's chi-squared test; the others, `wald_test`.
+
+        Returns
+        -------
+        ContrastResults
+            With ``statistic`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> res = crt.wls("y ~ T*block", crt.datasets.blocked_trial(seed=1), cluster="school")
+        >>> print(res.heterogeneity_test().df_denom)
+        3
+        """
+        analysis = self._analysis
+        contrasts, warnings = _blocks.heterogeneity_contrasts(analysis)
+        use_f = self.use_t and not analysis.cov._design_based
+        result = _tests.wald_test(Live(analysis, contrasts), 0, use_f)
+        if np.isnan(result.statistic):
+            warnings.append("There are too few clusters to compare so many blocks at once.")
+        for warning in warnings:
+            _warn(warning)
+        return result
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        slim: bool = False,
+    ) -> Summary:
+        """Summarize the design, the average effect and the covariates, with notes.
+
+        Parameters
+        ----------
+        yname, xname, title : optional
+            Other names for the outcome and for each coefficient, and another title.
+        alpha : float
+            One less the level of the intervals.
+        slim : bool
+            Leave out all but the average effects.
+
+        Returns
+        -------
+        Summary
+            Print it, or use ``as_html()``, ``as_latex()`` or ``as_csv()``.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> res = crt.wls("y ~ T*block", crt.datasets.blocked_trial(seed=1), cluster="school")
+        >>> print(res.summary().as_text().splitlines()[3])
+        Randomized   40 clusters (school) within 4 blocks (block); ... rows
+        """
+        words = dict(self._description)
+        if yname is not None:
+            words["title"] = words["title"].removesuffix(self.model.endog_names) + yname
+        words["title"] = title or words["title"]
+        effects = self._ate(alpha).set_axis(words["effect_names"])
+        others = effects_table(words["covariates"], pd.Index(words["covariate_names"]), alpha)
+        if xname is not None:
+            if len(xname) != len(self.model.exog_names):
+                raise DesignError(
+                    f"xname needs one name for each of {len(self.params)} coefficients."
+                )
+            names = dict(zip(self.model.exog_names, xname, strict=True))
+            effects, others = effects.rename(names), others.rename(names)
+        if slim:
+            others, words["folded"] = others.iloc[:0], []
+        return TrialSummary(words, effects, others, alpha)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> summary2.Summary:
+        """Summarize in statsmodels' second style, with every coefficient; see `summary`."""
+        words, result = self._description, summary2.Summary()
+        facts = {"Outcome": yname or self.model.endog_names, **dict(words["facts"])}
+        result.add_dict({f"{label}:": text for label, text in facts.items()}, ncols=1)
+        table = summary2.summary_params(self, xname=xname, alpha=alpha, use_t=self.use_t)
+        result.add_df(table, float_format=float_format)
+        result.add_title(title or words["title"])
+        for note in words["notes"]:
+            result.add_text(note)
+        return result
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def get_robustcov_results(
+        self, cov_type: str | None = None, use_t: bool | None = None, **cov_kwds: Any
+    ) -> ClusterResults:
+        """Return the same fit with another covariance type; this result does not change.
+
+        Parameters
+        ----------
+        cov_type : str, optional
+            By default the present type, with its options.
+        use_t : bool, optional
+            Use Student's t, or the normal distribution; by default as the type does.
+        **cov_kwds
+            The type's options, as keywords or in a dict ``cov_kwds=``.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> res = crt.wls("y ~ T*block", crt.datasets.blocked_trial(seed=1), cluster="school")
+        >>> res.get_robustcov_results("CR2").cov_type
+        'CR2'
+        """
+        options = {**(cov_kwds.pop("cov_kwds", None) or {}), **cov_kwds}
+        if cov_type is None:
+            cov_type, options = self.cov_type, self.cov_kwds | options
+        analysis = self._analysis.with_covariance(cov_type, options, use_t)
+        for warning in analysis.cov_warnings:
+            _warn(warning)
+        return ClusterResults(self.model, analysis)
+
+    def fit(
+        self,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+    ) -> ClusterResults:
+        """Return these results, so that ``crt.wls(...).fit()`` works as in statsmodels.
+
+        With arguments it is `get_robustcov_results`.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> res = crt.wls("y ~ T*block", crt.datasets.blocked_trial(seed=1), cluster="school")
+        >>> res.fit() is res
+        True
+        """
+        if cov_type is None and cov_kwds is None and use_t is None:
+            return self
+        return self.get_robustcov_results(cov_type, use_t, cov_kwds=cov_kwds)
+
+    def compare_cov_types(self) -> pd.DataFrame:
+        """Return an effects table with a row for each covariance type that applies.
+
+        The present type keeps its options; the others have their defaults. Types that would
+        ignore the clusters are left out. With several arms the index has the arm too.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> res = crt.wls("y ~ T*block", crt.datasets.blocked_trial(seed=1), cluster="school")
+        >>> list(res.compare_cov_types().index[:4])
+        ['design', 'design_fp', 'design_sp', 'CR0']
+        """
+        found = self._analysis.alternatives()
+        return table_by(
+            list(found), "cov_type", self._analysis.arms, stacked_effects(list(found.values()))
+        )
+
+    def compare_estimands(self) -> pd.DataFrame:
+        """Compare the effect on the average person with that on the average cluster.
+
+        They differ when the effect varies with cluster size. The variance of the difference
+        allows for both coming from the same data.
+
+        Returns
+        -------
+        DataFrame
+            An effects table with the rows "individual", "cluster" and "difference".
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> res = crt.wls("y ~ T*block", crt.datasets.blocked_trial(seed=1), cluster="school")
+        >>> list(res.compare_estimands().index)
+        ['individual', 'cluster', 'difference']
+        """
+        return _estimands.compare_estimands(self._analysis)
+
+    def randomization_test(
+        self,
+        reps: int = 9999,
+        seed: Any = None,
+        null: float = 0,
+        alternative: str = "two-sided",
+        arm: Any = None,
+        *,
+        assignments: Any = None,
+    ) -> ResamplingResults:
+        """Test the effect by reassigning whole clusters within their blocks.
+
+        Each assignment is refitted, and its effect divided by its standard error of the fit's
+        covariance type. The test is exact for a constant effect, and valid in large trials for
+        the average effect.
+
+        Parameters
+        ----------
+        reps : int
+            The number of random assignments. If the design has no more, all are enumerated.
+        seed : int or Generator, optional
+        null : float
+            The effect under the null hypothesis.
+        alternative : {"two-sided", "greater", "less"}
+        arm : label, optional
+            The arm to compare with the control; needed when there are several.
+        assignments : DataFrame or array, optional
+            For a constrained randomization, the assignments that could have been drawn: one a
+            row, holding arm labels, with a column for each cluster. A DataFrame's columns (or
+            its index, if transposed) are the clusters' ids; an array's are in sorted order of
+            the ids. If the actual assignment is among them, the test is exact.
+
+        Returns
+        -------
+        ResamplingResults
+            With ``pvalue``, ``statistic``, ``exact``, ``distribution``, ``conf_int()`` and
+            ``plot()``.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> res = crt.wls("y ~ T*pair", crt.datasets.paired_trial(10, seed=1), cluster="school")
+        >>> test = res.randomization_test()
+        >>> test.exact, len(test.distribution)
+        (True, 1024)
+        """
+        arguments = reps, seed, null, alternative, arm, assignments
+        return ResamplingResults(RandomizationTest(self._analysis, *arguments))
+
+    def wild_bootstrap(
+        self,
+        reps: int = 9999,
+        seed: Any = None,
+        null: float = 0,
+        alternative: str = "two-sided",
+        arm: Any = None,
+        *,
+        weights: str = "rademacher",
+    ) -> ResamplingResults:
+        """Test the effect by the restricted wild cluster bootstrap-t.
+
+        The statistic is studentized by CR1, whatever the fit's covariance type.
+
+        Parameters
+        ----------
+        reps, seed, null, alternative, arm
+            As in `randomization_test`.
+        weights : {"rademacher", "webb"}
+            Two or six values for each cluster; Webb's suit fewer than about 12 clusters.
+
+        Returns
+        -------
+        ResamplingResults
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> res = crt.wls("y ~ T + block", crt.datasets.blocked_trial(seed=1), cluster="school")
+        >>> len(res.wild_bootstrap(reps=999, seed=1).distribution)
+        999
+        """
+        arguments = reps, seed, null, alternative, arm, weights
+        return ResamplingResults(WildBootstrap(self._analysis, *arguments))
+
+    def calibrate(self, reps: int = 2000, seed: Any = None, *, arm: Any = None) -> pd.DataFrame:
+        """Check each covariance type on this very trial.
+
+        The estimated effect is taken out of the outcomes and the trial is randomized again,
+        so every rejection is a false one. The check assumes a constant effect.
+
+        Parameters
+        ----------
+        reps : int
+            The number of random assignments. If the design has no more, all are enumerated.
+        seed : int or Generator, optional
+        arm : label, optional
+            Look at one arm; by default the figures are averaged over the arms.
+
+        Returns
+        -------
+        DataFrame
+            By covariance type: ``rejection_rate`` of the 5% test, its Monte Carlo error
+            ``mc_error``, and ``se_ratio``, the mean standard error over the true one. It
+            prints with a verdict in words.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> res = crt.wls("y ~ T*block", crt.datasets.blocked_trial(seed=1), cluster="school")
+        >>> list(res.calibrate(reps=200, seed=1))
+        ['rejection_rate', 'mc_error', 'se_ratio']
+        """
+        return _calibration.calibrate(self._analysis, reps, seed, arm)
+
+    def subgroups(self, column: Any, *, covariance: bool = True) -> _subgroups.SubgroupResults:
+        """Estimate the effect within each level of a baseline variable.
+
+        The subgroups share the covariates' slopes; weights are rebuilt within each.
+
+        Parameters
+        ----------
+        column : str or array
+        covariance : bool
+            Whether the test of equal effects allows for subgroups sharing clusters or blocks.
+
+        Returns
+        -------
+        SubgroupResults
+            With the effects table ``effects``, and ``pvalue`` for the test of equal effects.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> res = crt.wls("y ~ T*block + x", crt.datasets.blocked_trial(seed=1), cluster="school")
+        >>> list(res.subgroups("sex").effects.index)
+        ['boy', 'girl']
+        """
+        return _warned(_subgroups.subgroups(self._analysis, column, covariance))
+
+    def balance(self, columns: Any, *, min_per_column: float = 5) -> _balance.BalanceResults:
+        """Compare the arms on baseline variables, among the rows of this fit.
+
+        Parameters
+        ----------
+        columns : str or list of str
+        min_per_column : float
+            The joint test is made only with at least this many clusters for each column.
+
+        Returns
+        -------
+        BalanceResults
+            With the effects table ``effects``, and ``pvalue`` for the joint test.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> res = crt.wls("y ~ T*block", crt.datasets.blocked_trial(seed=1), cluster="school")
+        >>> list(res.balance(["x", "sex"]).effects.index)
+        ['x', 'sex[girl]']
+        """
+        return _balance.balance(self._analysis, columns, min_per_column)
+
+    def cace(self, received: Any) -> _complier.ComplierResults:
+        """Estimate the complier average causal effect, with assignment as the instrument.
+
+        Parameters
+        ----------
+        received : str or array
+            1 for those who received the treatment and 0 for the rest, or a share.
+
+        Returns
+        -------
+        ComplierResults
+            With ``effects``, ``compliance``, ``control_mean`` and ``anderson_rubin()``.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> data = crt.datasets.noncompliance_trial(seed=1)
+        >>> cace = crt.wls("y ~ T*block", data, cluster="school").cace("received")
+        >>> 0.5 < cace.compliance < 0.9
+        True
+        """
+        return _warned(_complier.ComplierResults(self._analysis, received))
+
+    @property
+    def design_effect(self) -> float:
+        """How many times clustering multiplies the variance, without blocks or covariates.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> crt.wls("y ~ T", crt.datasets.blocked_trial(seed=1), cluster="school").design_effect > 1
+        True
+        """
+        return _descriptive.design_effect(self._analysis)
+
+    @property
+    def icc(self) -> float:
+        """The intraclass correlation that `design_effect` implies (RCT-YES, equation 7.14).
+
+        It is NaN without clusters, and can be negative.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> 0 < crt.wls("y ~ T", crt.datasets.blocked_trial(seed=1), cluster="school").icc < 1
+        True
+        """
+        return _descriptive.icc(self._analysis)
+
+    def effect_size(self, sd: float | None = None) -> pd.DataFrame:
+        """Return `ate` in standard deviations.
+
+        Parameters
+        ----------
+        sd : float, optional
+            By default the outcome's standard deviation over the control rows, with the user's
+            weights. Give it when the rows are cluster averages.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> res = crt.wls("y ~ T*block", crt.datasets.blocked_trial(seed=1), cluster="school")
+        >>> bool(res.effect_size(sd=2).estimate[1] == res.params["T"] / 2)
+        True
+        """
+        return _descriptive.effect_size(self._analysis, sd)
+
+    def remove_data(self) -> None:
+        """Forget all row-level data. The tables, the summary and `predict` still work.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> res = crt.wls("y ~ T*block", crt.datasets.blocked_trial(seed=1), cluster="school")
+        >>> res.remove_data()
+        >>> res.model.data.frame is None
+        True
+        """
+        self.__setstate__(_snapshot.take(self, with_data=False), self.model._own_factors())
+
+    def save(self, fname: _File, remove_data: bool = False) -> None:
+        """Save to a file that every later release can load.
+
+        Parameters
+        ----------
+        fname : path or binary file
+        remove_data : bool
+            Leave all row-level data out of the file. Otherwise it holds the whole data frame.
+            Unlike in statsmodels, this result keeps its data.
+
+        Examples
+        --------
+        >>> import io, clusterrct as crt
+        >>> res = crt.wls("y ~ T*block", crt.datasets.blocked_trial(seed=1), cluster="school")
+        >>> file = io.BytesIO()
+        >>> res.save(file)
+        >>> crt.ClusterResults.load(io.BytesIO(file.getvalue())).ate.equals(res.ate)
+        True
+        """
+        saved = self
+        if remove_data:
+            saved = object.__new__(ClusterResults)
+            saved.__setstate__(_snapshot.take(self, with_data=False))
+        content = pickle.dumps(saved, protocol=4)  # first, so that a failure spoils no file
+        if isinstance(fname, (str, os.PathLike)):
+            with open(fname, "wb") as file:
+                file.write(content)
+        else:
+            fname.write(content)
+
+    @classmethod
+    def load(cls, fname: _File) -> ClusterResults:
+        """Load what `save` wrote. The file is a pickle: load only files that you trust."""
+        if isinstance(fname, (str, os.PathLike)):
+            with open(fname, "rb") as file:
+                return cls.load(file)
+        try:
+            loaded = pickle.load(fname)
+        except (pickle.UnpicklingError, EOFError) as error:
+            raise DesignError("The file is damaged, or was not written by save().") from error
+        if not isinstance(loaded, cls):
+            raise DesignError(f"The file holds a {type(loaded).__name__}, not clusterrct results.")
+        return loaded
+
+    def __getstate__(self) -> dict[str, Any]:
+        return _snapshot.take(self, with_data=True)
+
+    def __setstate__(self, state: dict[str, Any], factors: Any = None) -> None:
+        from clusterrct.model import ClusterWLS  # which imports this module
+
+        attributes = _snapshot.restore(state, object.__new__(ClusterWLS), factors)
+        self.__dict__.clear()
+        self.__dict__.update(attributes)
+
+
+def _warned(result: Any) -> Any:
+    for note in result.notes:
+        _warn(note)
+    return result
+
+
+_METHODS = {
+    "benjamini-hochberg": "fdr_bh",
+    "bh": "fdr_bh",
+    "fdr_bh": "fdr_bh",
+    "holm": "holm",
+    "westfall-young": "wy",
+    "wy": "wy",
+}
+
+
+def adjust_pvalues(
+    results: ClusterResults | Sequence[ClusterResults] | Mapping[Any, ClusterResults],
+    method: str = "benjamini-hochberg",
+    *,
+    reps: int = 9999,
+    seed: Any = None,
+) -> pd.DataFrame:
+    """Adjust the p-values of average effects for testing several outcomes and arms.
+
+    Parameters
+    ----------
+    results : ClusterResults, or a list or dict of them
+        One family of tests. A dict's keys name the rows; otherwise the outcomes do.
+    method : {"benjamini-hochberg", "holm", "westfall-young"}
+        The first ("bh", "fdr_bh") bounds the false discovery rate; the others, the chance of
+        any false rejection. Westfall-Young ("wy") steps down on the largest absolute statistic
+        over joint re-randomizations, which gains power when outcomes are correlated.
+    reps, seed
+        For Westfall-Young, as in `ClusterResults.randomization_test`.
+
+    Returns
+    -------
+    DataFrame
+        An effects table indexed by outcome and arm, with the column ``pvalue_adjusted``.
+
+    Examples
+    --------
+    >>> import clusterrct as crt
+    >>> data = crt.datasets.blocked_trial(seed=1)
+    >>> fits = [crt.wls(f"{y} ~ T*block", data, cluster="school") for y in ("y", "x")]
+    >>> table = crt.adjust_pvalues(fits, method="holm")
+    >>> bool((table.pvalue_adjusted >= table.pvalue).all())
+    True
+    """
+    key = str(method).lower().replace("_", "-").replace(" ", "-").replace("fdr-bh", "fdr_bh")
+    if key not in _METHODS:
+        raise _unknown("method", method, ["benjamini-hochberg", "holm", "westfall-young"])
+    given = [results] if isinstance(results, ClusterResults) else results
+    fits = list(given.values() if isinstance(given, Mapping) else given)
+    if not fits or not all(isinstance(fit, ClusterResults) for fit in fits):
+        raise DesignError("adjust_pvalues takes results of clusterrct.wls, in a list or a dict.")
+    names = list(given) if isinstance(given, Mapping) else [fit.model.endog_names for fit in fits]
+    table = pd.concat([fit.ate for fit in fits], keys=names, names=["outcome", "arm"])
+    if _METHODS[key] == "wy":
+        adjusted = _multiple.westfall_young([fit._analysis for fit in fits], reps, seed)
+    else:
+        adjusted = _multiple.adjust(table["pvalue"].to_numpy(), _METHODS[key])
+    return table.assign(pvalue_adjusted=adjusted)
