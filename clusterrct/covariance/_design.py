@@ -7,16 +7,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from clusterrct._linalg import divide, spread, transpose
+from clusterrct._sparse import block_diagonal, dense, identity, kron, like
 from clusterrct._typing import Array
 from clusterrct.covariance import _forms
 from clusterrct.covariance._base import BuiltIn, Contributions
 from clusterrct.covariance._cell_variances import CellVariances
 from clusterrct.covariance._registry import built_in
 from clusterrct.errors import DesignError, _check_choice, _count
-from clusterrct.estimators._cells import dense
 from clusterrct.estimators._fit import Contrasts, apply
 from clusterrct.estimators._wls import LeastSquaresFit
 
@@ -76,8 +75,8 @@ class Design(BuiltIn):
         result = _forms.quadratic(contrasts.ate, self._effect_covariance(fit), only_diagonal)
         if contrasts.cells is None:
             return result
-        cells, steps = self._cells(fit), np.arange(fit.cells.n_blocks + 1)
-        middle = sparse.bsr_array((cells.cell_covariance[0], steps[:-1], steps)).tocsr()
+        cells = self._cells(fit)
+        middle = like(block_diagonal(cells.cell_covariance[0]), contrasts.cells)
         shared = self._cell_effect_covariance(fit).reshape(1, fit.cells.size, -1)
         shared = apply(contrasts.cells, transpose(shared))
         result += _forms.sparse_quadratic(contrasts.cells, middle, only_diagonal)
@@ -118,9 +117,8 @@ class Design(BuiltIn):
         if contrasts.cells is None:
             return df
         # A comparison of a few blocks has only those blocks' degrees of freedom.
-        cells = np.arange(fit.cells.size)
-        to_block = sparse.csr_array((np.ones(len(cells)), (cells, cells // fit.cells.n_arms)))
-        touched = (abs(contrasts.cells) @ to_block > 1e-9).astype(float)
+        to_block = kron(identity(fit.cells.n_blocks), np.ones((fit.cells.n_arms, 1)))
+        touched = (abs(contrasts.cells) @ like(to_block, contrasts.cells) > 1e-9).astype(float)
         own = touched @ np.maximum(self._cells(fit).cell_df[0], 0).sum(axis=1)
         return np.where(on_effects.any(axis=1) | (touched.sum(axis=1) == 0), df, own)
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from clusterrct._linalg import gram, group_sums, transpose
+from clusterrct._sparse import dense
 from clusterrct._typing import Array
 from clusterrct.estimators._fit import Contrasts, Fit, apply
 
@@ -28,9 +29,9 @@ def quadratic(weights: Array, middle: Array, only_diagonal: bool) -> Array:
 
 
 def sparse_quadratic(weights: Any, middle: Any, only_diagonal: bool) -> Array:
-    """Return ``quadratic`` for sparse arrays and one assignment."""
+    """Return ``quadratic`` for one assignment, and arrays that may be sparse."""
     left = weights @ middle
-    return ((left * weights).sum(axis=1) if only_diagonal else (left @ weights.T).toarray())[None]
+    return ((left * weights).sum(axis=1) if only_diagonal else dense(left @ weights.T))[None]
 
 
 def slope_part(fit: Fit, contrasts: Contrasts, only_diagonal: bool) -> Array | float:

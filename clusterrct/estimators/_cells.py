@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from clusterrct._linalg import divide, group_sums, inverse_root, spread, transpose
+from clusterrct._sparse import dense, like
 from clusterrct._typing import Array
 from clusterrct.estimators._fit import Contrasts, apply
 from clusterrct.inputs._terms import ADDITIVE, POOLED
@@ -78,7 +78,7 @@ class Cells:
             return contrasts.ate @ self.ate_weights()
         if not contrasts.ate.any():
             return contrasts.cells
-        ate, weights = sparse.csr_array(contrasts.ate), sparse.csr_array(self.ate_weights())
+        ate, weights = (like(m, contrasts.cells) for m in (contrasts.ate, self.ate_weights()))
         return contrasts.cells + ate @ weights
 
     def loadings(self, weights: Any) -> tuple[Any, Array]:
@@ -98,7 +98,3 @@ class Cells:
         """Return l with a contrast of unadjusted cells equal to the sum of l * weight * mean."""
         on_groups, on_dense = self.loadings(weights)
         return self.own(on_groups) + on_dense @ self.dense
-
-
-def dense(matrix: Any) -> Array:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()

@@ -7,9 +7,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from clusterrct._linalg import group_sums
+from clusterrct._sparse import dense, like
 from clusterrct._typing import Array
 from clusterrct.trial import Trial
 
@@ -20,7 +20,7 @@ class Contrasts:
 
     The average effects have columns of their own, though they are sums of cell coefficients,
     because a design can estimate their variance and not that of the cells (matched pairs).
-    ``cells`` is a sparse array, or None when it would be all zero.
+    ``cells`` may be sparse, and is None when it would be all zero.
     """
 
     ate: Array
@@ -28,7 +28,7 @@ class Contrasts:
     cells: Any = None
 
     def __post_init__(self) -> None:
-        if self.cells is not None and not self.cells.data.any():
+        if self.cells is not None and not abs(self.cells).sum():
             object.__setattr__(self, "cells", None)
 
     def __len__(self) -> int:
@@ -40,7 +40,7 @@ class Contrasts:
 
     def combined(self, matrix: Array) -> Contrasts:
         """Take linear combinations of the rows."""
-        cells = None if self.cells is None else sparse.csr_array(matrix) @ self.cells
+        cells = None if self.cells is None else like(matrix, self.cells) @ self.cells
         return Contrasts(matrix @ self.ate, matrix @ self.slopes, cells)
 
     def touch(self, cells: Array) -> Array:
@@ -132,7 +132,7 @@ class Fit:
     def on_arms(self, contrasts: Contrasts) -> Array:
         """Write contrasts as (rows, arms) weights on arm means, in a formula without blocks."""
         weights = np.column_stack([-contrasts.ate.sum(axis=1), contrasts.ate])
-        return weights if contrasts.cells is None else weights + contrasts.cells.toarray()
+        return weights if contrasts.cells is None else weights + dense(contrasts.cells)
 
     def influence(self, contrasts: Contrasts) -> Array:
         """Return each cluster's first-order share of the error: (assignments, rows, clusters)."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from clusterrct import _limits
+from clusterrct import _limits, _sparse
 from clusterrct._typing import Array
 from clusterrct.errors import DesignError
 from clusterrct.estimators._fit import Contrasts
@@ -30,9 +30,7 @@ def piece_contrasts(
     ate = np.zeros((len(on_arms), n_effects))
     if piece.block == "none":  # the treatment's own coefficient is the average effect
         ate, on_arms = on_arms[:, 1:], np.outer(on_arms.sum(axis=1), np.eye(n_effects + 1)[0])
-    weights = sparse.csr_array(
-        sparse.kron(columns.block_coding(piece.block)[1], on_arms, format="csr")
-    )
+    weights = _sparse.kron(columns.block_coding(piece.block)[1], on_arms)
     weights = weights[columns.in_piece_order(piece, weights.shape[0])]
     cells = weights @ _cell_means(fit)
     # The fit predicts at each block's covariate means; a coefficient, at covariates of zero.
@@ -45,16 +43,16 @@ def piece_contrasts(
 def _cell_means(fit: LeastSquaresFit) -> Any:
     """Return the matrix from the fit's cell coefficients to the mean of each block and arm."""
     cells = fit.cells
+    blocks, arms = _sparse.identity(cells.n_blocks), np.eye(cells.n_arms)
     if not cells.additive:
-        return sparse.csr_array(sparse.identity(cells.size))
-    levels = sparse.kron(sparse.identity(cells.n_blocks), np.ones((cells.n_arms, 1)))
-    effects = sparse.kron(np.ones((cells.n_blocks, 1)), np.eye(cells.n_arms)[:, 1:])
-    return sparse.csr_array(sparse.hstack([levels, effects], format="csr"))
+        return _sparse.kron(blocks, arms)
+    levels = _sparse.kron(blocks, np.ones((cells.n_arms, 1)))
+    return _sparse.stack([levels, np.tile(arms[:, 1:], (cells.n_blocks, 1))], axis=1)
 
 
 def prediction_contrasts(fit: LeastSquaresFit, columns: Columns, rows: Rows) -> Contrasts:
     model, n_rows = fit.trial.model, len(rows.arm)
-    cells = _cell_means(fit)[rows.block * fit.trial.n_arms + rows.arm]
+    cells = sparse.csr_array(_cell_means(fit))[rows.block * fit.trial.n_arms + rows.arm]
     centred = np.reshape(rows.covariates, (-1, n_rows)) - columns.centre[:, None]
     slopes = (model.by_arm[:, rows.arm] * centred[model.base]).T - cells @ fit.targets().T
     return Contrasts(np.zeros((n_rows, fit.trial.n_arms - 1)), slopes, cells)
@@ -62,11 +60,12 @@ def prediction_contrasts(fit: LeastSquaresFit, columns: Columns, rows: Rows) -> 
 
 def stack(parts: list[Contrasts]) -> Contrasts:
     ate, slopes = np.vstack([p.ate for p in parts]), np.vstack([p.slopes for p in parts])
-    size = next((part.cells.shape[1] for part in parts if part.cells is not None), None)
-    if size is None:
+    some = next((part.cells for part in parts if part.cells is not None), None)
+    if some is None:
         return Contrasts(ate, slopes)
-    cells = [sparse.csr_array((len(p), size)) if p.cells is None else p.cells for p in parts]
-    return Contrasts(ate, slopes, sparse.csr_array(sparse.vstack(cells, format="csr")))
+    zeros = sparse.csr_array if sparse.issparse(some) else np.zeros
+    cells = [zeros((len(p), some.shape[1])) if p.cells is None else p.cells for p in parts]
+    return Contrasts(ate, slopes, _sparse.stack(cells, axis=0))
 
 
 def require_square(size: int) -> None:

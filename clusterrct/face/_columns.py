@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from clusterrct import _limits
+from clusterrct import _limits, _sparse
 from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _first_few
 from clusterrct.inputs._columns import Column, clean
@@ -93,16 +93,18 @@ class Columns:
         return chosen.T, chosen - identity[0] * (coding == "reduced")
 
     def block_coding(self, coding: str) -> tuple[Any, Any]:
-        """Return the same for the blocks, as sparse arrays."""
+        """Return the same for the blocks; sparse when there are many."""
         size, contrast = len(self.blocks), self.layout.block_contrast
-        ones = sparse.csr_array(np.ones((size, 1)))
+        identity, reference = _sparse.identity(size), self.layout.block_reference
+        ones = _sparse.like(np.ones((size, 1)), identity)
         if contrast is not None:
             whole = contrast["full"][0]
             if coding != "full":
                 whole = np.column_stack([np.ones(size), contrast["reduced"][0]])
             part = {"none": slice(1), "reduced": slice(1, None), "full": slice(None)}[coding]
-            return sparse.csr_array(whole[:, part]), sparse.csr_array(np.linalg.inv(whole)[part])
-        identity, reference = sparse.csr_array(sparse.identity(size)), self.layout.block_reference
+            inverse = np.linalg.inv(whole)
+            inverse[abs(inverse) < 1e-14] = 0
+            return _sparse.like(whole[:, part], identity), _sparse.like(inverse[part], identity)
         if coding != "reduced":
             return (identity, identity) if coding == "full" else (ones, identity[[reference]])
         others = identity[np.delete(np.arange(size), reference)]
@@ -128,12 +130,12 @@ class Columns:
                 shifts.append((by_arm - by_arm[0]) * mean)
                 continue
             arms, blocks = self.arm_coding(piece.arm)[0], self.block_coding(piece.block)[0]
-            by_cell = sparse.csr_array(sparse.kron(blocks, arms, format="csr"))
+            by_cell = sparse.csr_array(_sparse.kron(blocks, arms))
             order = self.in_piece_order(piece, by_cell.shape[1])
             raw.append(by_cell[rows.block * len(arms) + rows.arm][:, order])
             centred = self.has_main_effect and piece.block != "none"
             shifts.append(centred * np.kron(self.share @ blocks, arms - arms[0])[:, order])
-        return sparse.hstack(raw, format="csr"), np.hstack(shifts)
+        return _sparse.stack(raw, axis=1), np.hstack(shifts)
 
     def matrix(self, rows: Rows) -> Array:
         _limits.require(
