@@ -1,0 +1,102 @@
+"""The commands ``demo`` and ``fit``."""
+
+from __future__ import annotations
+
+import argparse
+import json
+from typing import Any
+
+import numpy as np
+
+from clusterrct import datasets
+from clusterrct.cli._shared import add_columns, add_file, columns, flag, given, read
+from clusterrct.errors import DesignError
+from clusterrct.inference._tables import check_alpha
+from clusterrct.model import wls
+
+_OPTIONS = {
+    "treatment": ("COLUMN", "by default the first variable right of ~"),
+    "control": ("LABEL", "the control arm; by default 0, control, placebo or comparison"),
+    "weights": ("COLUMN", "sampling or nonresponse weights"),
+    "cluster_size": ("COLUMN", "each cluster's full size, if only some members are in the file"),
+    "estimand": ("NAME", "individual (default), cluster or block"),
+    "estimator": ("NAME", "wls (default), means, totals, ht, pair_adjusted or strata_adjusted"),
+    "cov_type": ("NAME", "design (default), design_fp, design_sp, CR2, matched_pair and others"),
+    "missing": ("RULE", "drop (default) or raise"),
+}
+
+
+def add_commands(commands: Any) -> None:
+    about = "analyse a simulated trial"
+    commands.add_parser("demo", help=about, description=about).set_defaults(run=_demo)
+
+    about = "estimate the effect on one outcome"
+    parser = commands.add_parser("fit", help=about, description=about)
+    parser.set_defaults(run=_fit)
+    add_file(parser)
+    parser.add_argument(
+        "formula", metavar="FORMULA", help='such as "y ~ T*block + x"; it is run as Python code'
+    )
+    group = parser.add_argument_group("the analysis")
+    add_columns(group, "cluster", "the unit that was randomized")
+    add_columns(group, "block", "the blocks, pairs or strata")
+    for name, (metavar, text) in _OPTIONS.items():
+        group.add_argument(flag(name), metavar=metavar, help=text)
+    group.add_argument(
+        "--cov-kwds",
+        action="append",
+        metavar="NAME=VALUE",
+        help="an option of the covariance type, such as r2_adjust=false; may be repeated",
+    )
+    group.add_argument(
+        "--use-t", action=argparse.BooleanOptionalAction, help="Student's t, or the normal"
+    )
+    group.add_argument(
+        "--subset", metavar="CONDITION", help='the rows to use, such as "age > 10"; run as code'
+    )
+    group.add_argument("--alpha", type=float, default=0.05, help="0.05 gives 95%% intervals")
+    group.add_argument("--format", choices=["text", "csv", "html", "latex"], default="text")
+
+
+def _demo(args: argparse.Namespace) -> None:
+    data = datasets.blocked_trial(seed=1)
+    print(f"This trial is simulated. Its true effect is {data.attrs['true_effect']:.3f}.\n")
+    print("    import clusterrct as crt")
+    print("    data = crt.datasets.blocked_trial(seed=1)")
+    print('    res = crt.wls("y ~ T*block + x", data, cluster="school", cov_type="design")')
+    print("    print(res.summary())\n")
+    print(wls("y ~ T*block + x", data, cluster="school", cov_type="design").summary())
+
+
+def _fit(args: argparse.Namespace) -> None:
+    check_alpha(args.alpha)
+    data = read(args)
+    options = given(args, [*_OPTIONS, "use_t"])
+    options |= {role: columns(getattr(args, role), data) for role in ("cluster", "block")}
+    options["cov_kwds"] = dict(map(_keyword, args.cov_kwds or []))
+    if args.subset is not None:
+        options["subset"] = _subset(data, args.subset)
+    # A formula sees its caller's names, so give it numpy and none of this module's.
+    scope = {"np": np, "_wls": wls, "_args": (args.formula, data), "_options": options}
+    result = eval("_wls(*_args, **_options)", scope)
+    print(getattr(result.summary(alpha=args.alpha), f"as_{args.format}")())
+
+
+def _keyword(text: str) -> tuple[str, Any]:
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise DesignError(f"--cov-kwds takes NAME=VALUE, not {text!r}.")
+    try:
+        return name, json.loads(value.lower() if value in ("True", "False") else value)
+    except ValueError:
+        return name, [part.strip() for part in value.split(",")] if "," in value else value
+
+
+def _subset(data: Any, condition: str) -> Any:
+    try:
+        rows = data.eval(condition)
+    except Exception as error:  # pandas passes on whatever the expression raises
+        raise DesignError(f"--subset {condition!r} cannot be evaluated: {error}.") from error
+    if getattr(getattr(rows, "dtype", None), "kind", "") != "b":
+        raise DesignError('--subset takes a condition, such as "age > 10" or "sex == \'girl\'".')
+    return rows
