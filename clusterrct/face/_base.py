@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.regression._prediction import PredictionResults
 from statsmodels.regression.linear_model import RegressionResults
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
@@ -54,9 +55,18 @@ def _white(name: str, member: Callable[[Any], Any]) -> Any:
     return property(get, doc=f"From the {name} covariance, if the fitted rows are independent.")
 
 
-class StatsmodelsResults(RegressionResults):
-    """Everything that ClusterResults inherits. Its parent's ``__init__`` needs dense arrays."""
+class StatsmodelsResults(RegressionResults, ResultsWrapper):
+    """Everything that ClusterResults inherits. Its parent's ``__init__`` needs dense arrays.
 
+    Being a ResultsWrapper tells table makers that the members are pandas objects; nothing is
+    wrapped, so the wrapper's forwarding is switched off.
+    """
+
+    __getattribute__ = object.__getattribute__
+    __dir__ = object.__dir__
+    _results = property(lambda self: self)
+
+    k_constant = 1
     model: Any
     _live: Analysis | None
     _inference: Live | Stored
@@ -237,7 +247,11 @@ class StatsmodelsResults(RegressionResults):
             reject, adjusted = multipletests(np.atleast_1d(test.pvalue), alpha, name)[:2]
             frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted, reject
         return MultiCompResult(
-            result_frame=frame, contrasts=matrix, term=term_name, contrast_labels=list(frame.index)
+            result_frame=frame,
+            contrasts=matrix,
+            term=term_name,
+            contrast_labels=list(frame.index),
+            term_encoding_matrix=arms[:, 1:],
         )
 
     @cached_property

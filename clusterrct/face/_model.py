@@ -10,12 +10,9 @@ import pandas as pd
 
 from clusterrct._typing import Array
 from clusterrct.errors import DesignError
-from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.face._columns import Columns
 from clusterrct.face._regression import Regression, Unavailable
 from clusterrct.inputs._formula import Factor
-
-_SMALL_MATRIX = 2_000_000
 
 
 class ModelData:
@@ -45,12 +42,7 @@ class ModelData:
 
     @property
     def orig_exog(self) -> pd.DataFrame:
-        """The design matrix if it is small, else only its columns, which stargazer reads."""
-        model = self._model
-        regression = model._fitted is not None and isinstance(model._fitted.fit, LeastSquaresFit)
-        if not regression or model.nobs * len(model._names) > _SMALL_MATRIX:
-            return pd.DataFrame(columns=model._names)
-        return pd.DataFrame(model.exog, self.row_labels, model._names)
+        return pd.DataFrame(self._model.exog, self.row_labels, self._model._names)
 
 
 class ModelBase:

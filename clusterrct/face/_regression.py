@@ -125,7 +125,8 @@ class Regression:
     def figures(self) -> dict[str, Any]:
         """The sums from which statsmodels derives its measures of fit."""
         if not isinstance(self.fit, LeastSquaresFit):
-            return {"nobs": float(self.trial.n_rows)}
+            rows, effects = float(self.trial.n_rows), float(len(self.effect_names))
+            return {"nobs": rows, "df_model": effects, "df_resid": rows - effects - 1}
         trial, ssr = self.fit.trial, float(self.fit.ssr[0])
         n, total, rank = trial.n_rows, trial.weight.sum(), float(self.fit.rank[0])
         centred = trial.outcome_scale**2 * total

@@ -94,8 +94,8 @@ def clean(values: Any, name: str) -> Column:
         target = bool if dtype.kind == "b" else np.uint64 if wide else np.int64
         if isinstance(dtype, np.dtype):
             return Column(name, np.asarray(values, target))
-        missing = np.asarray(pd.isna(values))
-        return Column(name, values.to_numpy(target, na_value=0), _any_or_none(missing))
+        filled = values.to_numpy(target, na_value=False if target is bool else 0)
+        return Column(name, filled, _any_or_none(np.asarray(pd.isna(values))))
     try:
         codes, uniques = pd.factorize(values)
     except TypeError as error:
