@@ -3,7 +3,7 @@
 The public API is what ``__all__`` lists. Everything else is private and may change.
 """
 
-from clusterrct import datasets
+from clusterrct import datasets, plots
 from clusterrct.covariance._base import CovarianceType
 from clusterrct.covariance._registry import register_cov_type
 from clusterrct.errors import DesignError, DesignWarning
@@ -25,6 +25,7 @@ __all__ = [
     "assign",
     "datasets",
     "mde",
+    "plots",
     "power",
     "read_data",
     "register_cov_type",

@@ -1,0 +1,75 @@
+"""What all the pictures share: the Axes, the styles, and text that stays text."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from clusterrct.errors import DesignError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+INK, GREY, PALE = "#1a1a1a", "#6e6e6e", "#ececec"
+# Neighbours differ in lightness, and each colour comes with its own marker or dash.
+COLOURS = ("#0b3c6e", "#e08214", "#1b7f5c", "#c77cb0", "#7a2e0e", "#5aa9dd")
+# Each marker with the area it covers at size 1, so that equal weights get equal ink.
+MARKERS = {"o": math.pi / 4, "s": 1.0, "^": 0.5, "D": 1.0, "v": 0.5, "P": 5 / 9}
+DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+# Users' labels are neither mathtext nor TeX.
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def axes(ax: Any, width: float = 6.4, height: float = 3.8) -> Axes:
+    """Return the caller's Axes, or those of a new figure of this size in inches."""
+    from matplotlib.axes import Axes
+
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+    elif not isinstance(ax, Axes):
+        raise DesignError(f"ax= takes one matplotlib Axes, not a {type(ax).__name__}.")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def colour(position: int) -> str:
+    return COLOURS[position % len(COLOURS)]
+
+
+def marker(position: int) -> str:
+    return list(MARKERS)[position % len(MARKERS)]
+
+
+def wrapped(label: object, width: int = 30) -> str:
+    """Fit a label in two lines, cutting its middle: long labels often differ at the end."""
+    text = " ".join(str(label).split())
+    lines = textwrap.wrap(text, width) or [""]
+    return "\n".join(lines if len(lines) <= 2 else [lines[0], "…" + text[1 - width :]])
+
+
+def decimals(spread: float) -> int:
+    """Return the decimal places that show two digits of ``spread``."""
+    return max(0, 1 - math.floor(math.log10(spread))) if 0 < spread < math.inf else 2
+
+
+def figure(value: float, places: int) -> str:
+    """Write a number for a picture, with a true minus sign."""
+    if math.isinf(value):
+        return "∞" if value > 0 else "−∞"
+    text = f"{value:.3g}" if places > 6 or abs(value) >= 1e9 else f"{value:z,.{places}f}"
+    return text.replace("-", "−")
+
+
+def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[object], **options: Any) -> None:
+    """Add a legend whose labels are shown as they are, even with a leading underscore."""
+    made = ax.legend(handles, ["-"] * len(labels), frameon=False, fontsize="small", **options)
+    for text, label in zip(made.get_texts(), labels, strict=True):
+        text.set(text=str(label), **PLAIN)
+
+
+def pvalue(value: float) -> str:
+    return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"

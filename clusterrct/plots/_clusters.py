@@ -1,0 +1,154 @@
+"""The trial as it was randomized: one point for each cluster."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from clusterrct._typing import Array
+from clusterrct.errors import DesignError, _check_choice
+from clusterrct.plots import _canvas
+from clusterrct.plots._canvas import INK, PALE, PLAIN
+from clusterrct.trial import Trial
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_LABELLED = 40
+
+
+def cluster_means(results: Any, *, ax: Axes | None = None, by: str = "arm") -> Axes:
+    """Draw each cluster's mean outcome, with an area in proportion to its weight.
+
+    The means are not adjusted for blocks or covariates, and the weights are those of the fit's
+    estimand. Without clusters each row is a point.
+
+    Parameters
+    ----------
+    results : ClusterResults
+    ax : matplotlib Axes, optional
+        By default those of a new figure.
+    by : {"arm", "block", "size"}, default "arm"
+        What the horizontal axis shows. By arm, a bar marks each arm's weighted mean. Past 40
+        blocks, they are put in order of their mean. Size is ``cluster_size``, or else the
+        number of rows.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> import clusterrct as crt
+    >>> res = crt.wls("y ~ T*block", crt.datasets.blocked_trial(seed=1), cluster="school")
+    >>> ax = crt.plots.cluster_means(res)
+    >>> [len(points.get_offsets()) for points in ax.collections]
+    [20, 20]
+    """
+    _check_choice("by=", by, ("arm", "block", "size"))
+    if not hasattr(type(results), "compare_cov_types"):
+        raise DesignError(
+            f"plots.cluster_means takes the results of wls, not a {type(results).__name__}."
+        )
+    trial: Trial = results._analysis.trial
+    roles, units = trial.roles, trial.units
+    if by == "block" and units.blocks is None:
+        raise DesignError('by="block" needs a fit with blocks. Name them with block=.')
+    if by == "size" and units.clusters is None and units.sizes is None:
+        raise DesignError('by="size" needs a fit with cluster= or cluster_size=.')
+    mean = trial.mean[-1] + trial.centre[-1]
+    ax = _canvas.axes(ax)
+    x = {"arm": _by_arm, "block": _by_block, "size": _by_size}[by](ax, trial, mean)
+
+    # The total ink is about the same for any number of clusters, and no point is huge.
+    typical = np.clip(1600 / trial.n_clusters, 4, 90)
+    area = trial.weight * min(typical / trial.weight.mean(), 550 / trial.weight.max())
+    handles = []
+    for arm in range(trial.n_arms):
+        own = np.flatnonzero(trial.arm == arm)
+        own = own[np.argsort(-area[own], kind="stable")]
+        edge = _canvas.colour(arm - 1) if arm else "#555555"
+        style: dict[str, Any] = {"marker": _canvas.marker(arm), "linewidths": min(1, typical / 12)}
+        # The control is hollow, so that two arms differ without colour.
+        style |= {"edgecolors": edge, "facecolors": (edge, 0.55) if arm else "none"}
+        size = area[own] / _canvas.MARKERS[style["marker"]]
+        ax.scatter(x[own], mean[own], size, rasterized=len(own) > 5000, zorder=2, **style)
+        handles.append(_key(style))
+    if by != "arm":
+        labels = [_canvas.wrapped(f"{roles.treatment} = {arm}", 18) for arm in units.arms.labels]
+        _canvas.legend(ax, handles, labels, loc="upper left", bbox_to_anchor=(1, 1))
+    what = roles.outcome if roles.cluster is None else f"Mean of {roles.outcome} by {roles.cluster}"
+    ax.set_ylabel(_canvas.wrapped(what, 42), **PLAIN)
+    ax.margins(y=0.08)
+    return ax
+
+
+def _key(style: dict[str, Any]) -> Any:
+    from matplotlib.lines import Line2D
+
+    colours = {"markeredgecolor": style["edgecolors"], "markerfacecolor": style["facecolors"]}
+    return Line2D([], [], linestyle="", marker=style["marker"], markersize=7, **colours)
+
+
+def _scatter_width(values: Array) -> Array:
+    """Spread points over (-1, 1) where they are dense, the same way every time."""
+    order = np.argsort(values, kind="stable")
+    rank = np.empty(len(values))
+    rank[order] = np.arange(len(values))
+    count, edges = np.histogram(values - values.min(), int(np.clip(len(values) ** 0.4, 1, 30)))
+    density = np.interp(values - values.min(), (edges[1:] + edges[:-1]) / 2, count / count.max())
+    # Steps of the golden ratio keep neighbours in rank far apart.
+    return (2 * ((0.5 + rank * 0.6180339887) % 1) - 1) * np.sqrt(density)
+
+
+def _by_arm(ax: Axes, trial: Trial, mean: Array) -> Array:
+    x, labels = trial.arm.astype(float), []
+    for arm, label in enumerate(trial.units.arms.labels):
+        own = trial.arm == arm
+        x[own] += 0.3 * _scatter_width(mean[own])
+        level = np.average(mean[own], weights=trial.weight[own])
+        ax.plot([arm - 0.38, arm + 0.38], [level] * 2, color=INK, linewidth=2, zorder=3)
+        name = _canvas.wrapped(label, max(8, 60 // trial.n_arms))
+        places = _canvas.decimals(float(mean.std() / np.sqrt(trial.n_clusters / 4)))
+        labels.append(f"{name}\nn = {own.sum():,}\nmean {_canvas.figure(level, places)}")
+    ax.set_xticks(range(trial.n_arms), labels, **PLAIN)
+    ax.set_xlim(-0.6, trial.n_arms - 0.4)
+    ax.set_xlabel(trial.roles.treatment, **PLAIN)
+    return x
+
+
+def _by_block(ax: Axes, trial: Trial, mean: Array) -> Array:
+    blocks, name = trial.n_blocks, str(trial.roles.block)
+    place = trial.block
+    if blocks > _MOST_LABELLED:
+        level = np.bincount(place, trial.weight * mean) / np.bincount(place, trial.weight)
+        place = np.argsort(np.argsort(level, kind="stable"))[place]
+        name = f"{name} ({blocks:,}, in order of their mean)"
+        ax.set_xticks([])
+    else:
+        assert trial.units.blocks is not None
+        labels = [_canvas.wrapped(label, 16) for label in trial.units.blocks.labels]
+        upright = blocks * (max(map(len, labels)) + 1) > 64
+        ax.set_xticks(range(blocks), labels, rotation=90 * upright, **PLAIN)
+        ax.tick_params(axis="x", length=0, labelsize="small" if blocks > 20 else "medium")
+        for block in range(0, blocks, 2):
+            ax.axvspan(block - 0.5, block + 0.5, color=PALE, linewidth=0, zorder=0)
+    lane = 0.8 / trial.n_arms
+    x = place + lane * (trial.arm - (trial.n_arms - 1) / 2)
+    if blocks <= _MOST_LABELLED:
+        cell = trial.block * trial.n_arms + trial.arm
+        for code in np.unique(cell):
+            x[cell == code] += 0.35 * lane * _scatter_width(mean[cell == code])
+        ax.set_xlim(-0.5, blocks - 0.5)
+    ax.set_xlabel(name, **PLAIN)
+    return x
+
+
+def _by_size(ax: Axes, trial: Trial, mean: Array) -> Array:
+    units = trial.units
+    ax.set_xlabel(trial.roles.cluster_size or f"Rows in the {trial.roles.cluster}", **PLAIN)
+    if units.sizes is not None:
+        return units.sizes
+    assert units.clusters is not None
+    return np.bincount(units.clusters.codes)
