@@ -16,6 +16,7 @@ from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _first_few
 
 BATCH_FLOATS = 300_000  # small enough for the cache; results do not depend on it
+_QUIET_SECONDS = 2
 
 
 def check_reps(reps: Any) -> int:
@@ -40,11 +41,13 @@ def seed_sequence(seed: Any) -> np.random.SeedSequence:
 
 
 def progress(total: int, label: str) -> Any:
-    """Return a bar that appears after two seconds, and only in a terminal or a notebook."""
+    """Return a bar that appears after a while, and only in a terminal or a notebook."""
     from tqdm import tqdm
 
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    return tqdm(total=total, desc=label, unit="draw", delay=2, leave=False, disable=not watched)
+    return tqdm(
+        total=total, desc=label, unit="draw", delay=_QUIET_SECONDS, leave=False, disable=not watched
+    )
 
 
 class Draws:
