@@ -1,0 +1,21 @@
+"""The simulated trials are seeded, and know their true effect."""
+
+import numpy as np
+import pytest
+
+import clusterrct as crt
+
+pytestmark = pytest.mark.filterwarnings("ignore::clusterrct.DesignWarning")
+
+
+@pytest.mark.parametrize("name", crt.datasets.__all__)
+def test_seeded_and_centred_on_the_true_effect(name):
+    make = getattr(crt.datasets, name)
+    assert make(seed=3).equals(make(seed=3))
+    assert not make(seed=3).equals(make(seed=4))
+    errors = []
+    for seed in range(200):
+        data = make(seed=seed)
+        estimate = crt.wls("y ~ T + x", data, cluster="school").params["T"]
+        errors.append(estimate - data.attrs["true_effect"])
+    assert abs(np.mean(errors)) < 3 * np.std(errors) / np.sqrt(200) < 0.06
