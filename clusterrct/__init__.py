@@ -11,6 +11,7 @@ from clusterrct.inputs._files import read_data
 from clusterrct.model import ClusterWLS, wls
 from clusterrct.planning._assign import assign
 from clusterrct.planning._power import mde, power
+from clusterrct.planning._simulate import simulate_power
 from clusterrct.results import ClusterResults, adjust_pvalues
 
 __version__ = "0.1.0"
@@ -29,5 +30,6 @@ __all__ = [
     "power",
     "read_data",
     "register_cov_type",
+    "simulate_power",
     "wls",
 ]

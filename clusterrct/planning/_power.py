@@ -15,6 +15,8 @@ from clusterrct.planning._closed_form import Plan, Statistic, obstacle, statisti
 
 _MOST_CLUSTERS = 10**9
 _MOST_CHECKED_CV = 0.6
+# statsmodels' words for an alternative, and scipy's, which the randomization test takes too.
+SIDES = {"two-sided": 0, "larger": 1, "smaller": -1, "greater": 1, "less": -1}
 
 _Rule = tuple[str, Callable[[np.ndarray], np.ndarray]]
 _PROPORTION: _Rule = ("between 0 and 1, not a percentage", lambda x: (x > 0) & (x < 1))
@@ -105,6 +107,7 @@ def power(
     See Also
     --------
     mde : The same, solved for the effect.
+    simulate_power : Power from baseline or pilot data, for any analysis.
 
     Notes
     -----
@@ -128,7 +131,7 @@ def power(
     """
     numbers = dict(locals())
     _check_choice("estimand", numbers.pop("estimand"), ("individual", "cluster"))
-    _check_choice("alternative", numbers.pop("alternative"), ("two-sided", "larger", "smaller"))
+    _check_choice("alternative", numbers.pop("alternative"), SIDES)
     left_out = [name for name in ("effect", "clusters", "power") if numbers[name] is None]
     if len(left_out) != 1:
         raise DesignError(
@@ -138,7 +141,7 @@ def power(
     if isinstance(blocks, str):
         _check_choice("blocks", numbers.pop("blocks"), ("pairs",))
 
-    arrays = _broadcast({name: _checked(name, value) for name, value in numbers.items()})
+    arrays = _broadcast({name: checked(name, value) for name, value in numbers.items()})
     answers = np.empty(arrays["icc"].shape, dtype=int if clusters is None else float)
     tests = []
     for index in np.ndindex(answers.shape):
@@ -197,7 +200,7 @@ def mde(
 _power = power  # mde's argument hides the function's name
 
 
-def _checked(name: str, value: object) -> np.ndarray:
+def checked(name: str, value: object) -> np.ndarray:
     wording, allowed = _RULES[name]
     try:
         array = np.asarray(value, dtype=float)
@@ -245,7 +248,7 @@ def _plan(case: dict[str, float], estimand: str, alternative: str) -> Plan:
 def _solve(case: dict[str, float], estimand: str, alternative: str) -> tuple[float, Statistic]:
     plan = _plan(case, estimand, alternative)
     # From the user's effect to the standardized effect of assignment, in the tested direction.
-    scale = case["compliance"] / case["sd"] * (-1 if alternative == "smaller" else 1)
+    scale = case["compliance"] / case["sd"] * (SIDES[alternative] or 1)
     if case.get("power", 1) <= plan.alpha:
         raise DesignError(f"power= must be above alpha, {plan.alpha:g}; got {case['power']:g}.")
     if "clusters" not in case:
@@ -313,5 +316,5 @@ def _warn_of_unequal_sizes(tests: list[Statistic], size_cv: np.ndarray) -> None:
     if (size_cv > _MOST_CHECKED_CV).any():
         _warn(
             f"With size_cv above {_MOST_CHECKED_CV}, power depends on the shape of the size "
-            "distribution and the closed form can be several points off. Check it by simulation."
+            "distribution and the closed form can be several points off. Use simulate_power()."
         )

@@ -75,6 +75,8 @@ def test_scale_compliance_and_explained_variance():
     assert explained / base == pytest.approx(np.sqrt(0.05 + 0.72 / 25) / MEAN_SD)
     larger = crt.mde(clusters=30, alternative="larger", **TRIAL)
     assert crt.mde(clusters=30, alternative="smaller", **TRIAL) == -larger
+    assert crt.mde(clusters=30, alternative="greater", **TRIAL) == larger
+    assert crt.mde(clusters=30, alternative="less", **TRIAL) == -larger
 
 
 def test_large_trials_have_the_textbook_design_effect():
@@ -134,7 +136,7 @@ def test_warns_of_very_unequal_sizes():
         ({"r2_cluster": 1, "r2_individual": 1}, "No variance"),
         ({"cluster_size": 1, "size_cv": 0.5}, "cannot vary"),
         ({"compliance": 0}, "above 0"),
-        ({"alternative": "greater"}, "Unknown alternative"),
+        ({"alternative": "bigger"}, "Unknown alternative"),
         ({"estimand": "clusters"}, "Did you mean 'cluster'"),
         ({"effect": [1, 2], "clusters": [10, 20, 30]}, "do not broadcast"),
     ],

@@ -1,0 +1,246 @@
+"""Power by simulation: randomize the user's own data, add an effect, and analyse."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from clusterrct._typing import Array
+from clusterrct.errors import DesignError, _check_choice, _unknown, _warn
+from clusterrct.estimators._fit import Fit
+from clusterrct.estimators._wls import LeastSquaresFit, Moments
+from clusterrct.inference._assignments import Permutations, check_reps, progress, seed_sequence
+from clusterrct.inference._procedure import Analysis, Procedure
+from clusterrct.inference._randomization import footprint
+from clusterrct.inference._resampling import studentize
+from clusterrct.inference._tables import critical_value
+from clusterrct.inputs._build import Request
+from clusterrct.inputs._formula import caller_namespace
+from clusterrct.planning._baseline import read_sample
+from clusterrct.planning._population import Population
+from clusterrct.planning._power import SIDES, checked
+from clusterrct.trial import Trial
+
+# Preparing a set of clusters costs a pass over the rows, so each set serves many assignments.
+_MOST_SETS = 200
+
+
+def simulate_power(
+    formula: str,
+    data: Any,
+    *,
+    effect: ArrayLike,
+    clusters: ArrayLike | None = None,
+    share: float | None = None,
+    alpha: float = 0.05,
+    alternative: str = "two-sided",
+    reps: int = 2000,
+    seed: Any = None,
+    cluster: Any = None,
+    block: Any = None,
+    treatment: str | None = None,
+    control: Any = None,
+    weights: Any = None,
+    cluster_size: Any = None,
+    estimand: str = "individual",
+    estimator: str = "wls",
+    cov_type: str | Sequence[str] | None = None,
+    cov_kwds: Mapping[str, Any] | None = None,
+    use_t: bool | None = None,
+    missing: str = "drop",
+    subset: Any = None,
+    **unknown: Any,
+) -> pd.DataFrame:
+    """Estimate the power of an analysis from baseline or pilot data.
+
+    Clusters are assigned at random within their blocks, ``effect`` is added to the outcome of
+    every treated row, and the trial is analysed as `wls` would.
+
+    Parameters
+    ----------
+    formula : str
+        The planned analysis, as in `wls`. Its outcome is a column of ``data`` that stands in
+        for the future one, such as last year's scores.
+    data : DataFrame
+        Baseline data have no treatment column. If they have one, they are a pilot: its
+        estimated effects are taken out first, and its arms and their shares are kept.
+    effect : float or list of float
+        The effect of assignment, in the units of the formula's outcome, for every arm but the
+        control.
+    clusters : int or list of int, optional
+        By default the data's own clusters are randomized. Otherwise this many are drawn from
+        them with replacement: within blocks, or as whole blocks if those are pairs or tuples.
+    share : float, optional
+        The share of each block that is treated; by default a half, or as in the pilot.
+    alpha : float, default 0.05
+        The level of the test.
+    alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
+    reps : int, default 2000
+        The number of simulated trials. If the design has no more assignments, all are used.
+    seed : int or Generator, optional
+    cov_type : str or list of str, optional
+        One covariance type, or several to compare on the same draws.
+    cluster, block, treatment, control, weights, cluster_size, estimand, estimator
+        As in `wls`.
+    cov_kwds, use_t, missing, subset
+        As in `wls`.
+
+    Returns
+    -------
+    DataFrame
+        ``power``, its Monte Carlo error ``mc_error``, the mean standard error ``std_err``, and
+        ``rejection_rate``, the share of rejections with no effect. The index is ``effect``,
+        after ``clusters`` and ``cov_type`` if they are lists, and before ``arm`` if several.
+
+    See Also
+    --------
+    power : The closed form, which needs no data.
+
+    Examples
+    --------
+    >>> import clusterrct as crt
+    >>> baseline = crt.datasets.blocked_trial(effect=0, seed=1).drop(columns="T")
+    >>> table = crt.simulate_power(
+    ...     "y ~ T*block + x", baseline, cluster="school", effect=[0.2, 0.3], seed=1
+    ... )
+    >>> list(table), table["power"].round(1).tolist()
+    (['power', 'mc_error', 'std_err', 'rejection_rate'], [0.4, 0.8])
+    """
+    for name in unknown:
+        raise _unknown("keyword", name, list(inspect.signature(simulate_power).parameters)[:-1])
+    _check_choice("alternative", alternative, SIDES)
+    effects, alpha, reps = _listed("effect", effect), _one("alpha", alpha), check_reps(reps)
+    sizes = [None] if clusters is None else _listed("clusters", clusters).astype(int).tolist()
+    share = None if share is None else _one("share", share)
+    several = np.ndim(np.asarray(cov_type, object)) == 1
+    types: list[Any] = list(cov_type) if several else [cov_type]  # type: ignore[arg-type]
+    if not types or (len(types) > 1 and cov_kwds):
+        raise DesignError("cov_type= names one or more types, and only one if cov_kwds= is given.")
+    request = Request(cluster, block, treatment, control, weights, cluster_size, missing, subset)
+    sample, pilot = read_sample(formula, data, caller_namespace(), request)
+    procedures = [Procedure(estimand, estimator, name, cov_kwds or {}, use_t) for name in types]
+
+    entropy, tables, warnings = seed_sequence(seed), [], []
+    for size in sizes:
+        population = Population(sample, pilot, procedures[0], share, size)
+        simulation = _Simulation(procedures, effects, alpha, SIDES[alternative])
+        tables.append(simulation.run(population, reps, np.random.default_rng(entropy)))
+        warnings += simulation.warnings
+    for warning in dict.fromkeys(warnings):
+        _warn(warning)
+    table = pd.concat(tables, keys=[size or 0 for size in sizes], names=["clusters"])
+    wanted = {"clusters": np.ndim(clusters), "cov_type": several, "arm": len(sample.units.arms) > 2}  # type: ignore[arg-type]
+    return table.droplevel([name for name, keep in wanted.items() if not keep])
+
+
+def _listed(name: str, value: Any) -> Array:
+    values = np.atleast_1d(checked(name, value))
+    if values.ndim > 1 or not len(values):
+        raise DesignError(f"{name}= is a number or a flat list of numbers.")
+    return values
+
+
+def _one(name: str, value: Any) -> float:
+    if (values := checked(name, value)).ndim:
+        raise DesignError(f"{name}= is one number here.")
+    return float(values)
+
+
+class _Simulation:
+    """Rejection rates for each covariance type, effect and arm."""
+
+    def __init__(self, procedures: list[Procedure], effects: Array, alpha: float, side: int):
+        self.procedures, self.alpha, self.side = procedures, alpha, side
+        self.effects = np.append(0.0, effects)
+        self.warnings: list[str] = []
+
+    def run(self, population: Population, reps: int, rng: np.random.Generator) -> pd.DataFrame:
+        sets = 1 if population.fixed else int(np.clip(reps // 5, 2, _MOST_SETS))
+        means = []
+        with progress(sets, "Simulated power") as bar:
+            for number in range(sets):
+                analyses = self._prepare(population, rng)
+                if number == 0:
+                    self.warnings += [text for a in analyses for text in a.design_warnings()]
+                trial, each = analyses[0].trial, reps // sets + (number < reps % sets)
+                draws = Permutations(trial.arm, trial.block, range(trial.n_arms), each or 1, rng)
+                means.append(self._means(analyses, draws))
+                bar.update(sets > 1)
+        rate, made, std_err = np.mean(means, axis=0)
+        if sets > 1:  # assignments of the same clusters are not independent trials
+            error = np.std(means, axis=0, ddof=1)[0] / np.sqrt(sets)
+        else:
+            error = np.sqrt(rate * (1 - rate) / draws.size) * (not draws.exact)
+        names = [analysis.cov_type for analysis in analyses]
+        self._review(names, rate[:, 0], error[:, 0], made, trial.n_clusters)
+        with np.errstate(invalid="ignore"):
+            columns = {"power": rate, "mc_error": error, "std_err": std_err / made}
+        columns["rejection_rate"] = np.broadcast_to(rate[:, :1], rate.shape)
+        index = pd.MultiIndex.from_product(
+            [names, self.effects[1:], analyses[0].arms], names=["cov_type", "effect", "arm"]
+        )
+        return pd.DataFrame({name: v[:, 1:].ravel() for name, v in columns.items()}, index)
+
+    def _prepare(self, population: Population, rng: np.random.Generator) -> list[Analysis]:
+        try:
+            first = self.procedures[0].run(population.draw(rng))
+            others = self.procedures[1:]
+            return [first, *(Analysis(p, first.sample, first.trial, first.fit) for p in others)]
+        except DesignError as error:
+            size = "" if population.clusters is None else f" with clusters={population.clusters}"
+            raise DesignError(f"The planned trial{size} cannot be analysed. {error}") from error
+
+    def _means(self, analyses: list[Analysis], draws: Permutations) -> Array:
+        """Average rejections, tests made and standard errors: (3, types, effects, arms)."""
+        first = analyses[0]
+        sums = np.zeros((3, len(analyses), len(self.effects), first.trial.n_arms - 1))
+        prepared = first.estimator.prepare(first.trial)
+        for _, batch in draws.batches(max(map(footprint, analyses)), "Simulated power"):
+            for column, effect in enumerate(self.effects):
+                for fit in _fits(first, prepared, batch, effect):
+                    for row, analysis in enumerate(analyses):
+                        sums[:, row, column] += self._test(analysis, fit)
+        return sums / draws.size
+
+    def _test(self, analysis: Analysis, fit: Fit) -> Array:
+        estimate, std_err = analysis.evaluate(fit)
+        statistic = studentize(estimate, std_err)
+        bar = critical_value(analysis.df(fit, fit.effects), self.alpha * (1 + abs(self.side)))
+        made = ~np.isnan(statistic + bar)
+        rejected = (self.side * statistic if self.side else abs(statistic)) >= bar
+        return np.sum([rejected, made, np.where(made, std_err, 0)], axis=1)
+
+    def _review(self, names: list[str], size: Array, error: Array, made: Array, m: int) -> None:
+        for name, rate, noise, share in zip(names, size, error, made, strict=True):
+            where = f"With {m:,} units randomized, cov_type={name!r}"
+            if (rate - 2 * noise > 1.5 * self.alpha).any():
+                self.warnings.append(
+                    f"{where} rejects {rate.max():.1%} of the time with no effect, and the power "
+                    "includes that excess. Compare other covariance types."
+                )
+            if share.min() < 1 - 1e-9:
+                self.warnings.append(
+                    f"{where} gave no standard error in {1 - share.min():.1%} of the trials. They "
+                    "count as not rejecting. Use fewer covariates."
+                )
+
+
+def _fits(analysis: Analysis, prepared: Trial, arms: Array, effect: float) -> list[Fit]:
+    """Fit each assignment with the effect added to the clusters that it treats."""
+    estimator = analysis.estimator
+    if effect == 0:
+        return [estimator.fit(prepared, arms)]
+    if estimator.fit is LeastSquaresFit and not estimator.on_totals:
+        # What is added lies in the span of the arms, so it moves their coefficients and no more.
+        moments = Moments(prepared, arms)
+        moments.cell_coef[:, -1] += moments.cells.absorb(effect * (arms[:, None] > 0))[0][:, 0]
+        return [LeastSquaresFit(prepared, arms, moments)]
+    shifted = (analysis.trial.shifted(effect * (arm > 0)) for arm in arms)
+    return [
+        estimator.fit(estimator.prepare(t), a[None]) for t, a in zip(shifted, arms, strict=True)
+    ]
