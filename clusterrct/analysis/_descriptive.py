@@ -23,11 +23,22 @@ from clusterrct.trial import Trial
 
 def arm_means(sample: Sample, estimand: str) -> Array:
     """Return each arm's unadjusted mean, weighting the blocks as the effect does."""
-    trial = Trial.from_sample(sample.without_covariates(), estimand)
+    return trial_arm_means(Trial.from_sample(sample.without_covariates(), estimand))
+
+
+def trial_arm_means(trial: Trial) -> Array:
+    """The same from cluster-level sums, with no pass over the rows."""
+    trial = _outcome_means(trial)
     fit = LeastSquaresFit(trial, trial.arm[None])
     cells = fit.cells
     control = fit.cell_coef[0, : cells.n_groups].reshape(cells.n_blocks, -1)[:, 0] @ cells.share
     return trial.centre[-1] + control + np.append(0, fit.ate[0])
+
+
+def _outcome_means(trial: Trial) -> Trial:
+    model = trial.model
+    bare = replace(model, covariates=[], slopes=[], base=model.base[:0], by_arm=model.by_arm[:0])
+    return replace(trial, model=bare, mean=trial.mean[-1:], centre=trial.centre[-1:], within=None)
 
 
 def standard_deviations(sample: Sample) -> tuple[Array, Array]:
@@ -63,7 +74,9 @@ def design_effect(analysis: Analysis) -> float:
     return float(divide(variances[0], variances[1], np.nan))
 
 
-def icc(analysis: Analysis) -> float:
-    """Solve design effect = 1 + icc (mean size - 1)."""
+def icc(analysis: Analysis, effect: float | None = None) -> float:
+    """Solve design effect = 1 + icc (mean size - 1); pass the design effect if it is at hand."""
     mean_size = len(analysis.sample.outcome) / analysis.trial.n_clusters
-    return (design_effect(analysis) - 1) / (mean_size - 1) if mean_size > 1 else np.nan
+    if mean_size == 1:
+        return np.nan
+    return ((design_effect(analysis) if effect is None else effect) - 1) / (mean_size - 1)

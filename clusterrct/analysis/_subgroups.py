@@ -16,8 +16,9 @@ from clusterrct._typing import Array
 from clusterrct.analysis import _joint
 from clusterrct.errors import DesignError, _count
 from clusterrct.estimators._fit import Contrasts, Fit, apply
+from clusterrct.estimators._registry import get_estimator
 from clusterrct.estimators._wls import LeastSquaresFit, Moments, Slopes
-from clusterrct.inference._procedure import Analysis
+from clusterrct.inference._procedure import Analysis, Procedure
 from clusterrct.inference._tables import wald_statistic
 from clusterrct.inputs._labels import identify
 from clusterrct.inputs._sample import Sample
@@ -84,30 +85,36 @@ def fit_subgroups(
     analysis: Analysis, name: str, samples: dict[Any, Sample | DesignError], notes: list[str]
 ) -> dict[Any, Analysis]:
     """Analyse each level, with weights rebuilt within it; say in ``notes`` which failed."""
-    estimator, procedure = analysis.estimator, analysis.procedure
     usable = {label: s for label, s in samples.items() if isinstance(s, Sample)}
-    trials = {label: Trial.from_sample(s, procedure.estimand) for label, s in usable.items()}
+    found = samples | fit_each(analysis.procedure, usable)
+    fitted = {}
+    for label, one in found.items():
+        if not isinstance(one, Analysis):
+            notes.append(f"No estimate for {name} = {label}. {one}")
+            continue
+        fitted[label], texts = one, one.sample.warnings + one.cov_warnings
+        notes += [f"For {name} = {label}: {t}" for t in texts if t not in analysis.cov_warnings]
+    if not fitted:
+        raise DesignError(f"No level of {name!r} can be analysed. {notes[-1]}")
+    return fitted
+
+
+def fit_each(procedure: Procedure, samples: dict[Any, Sample]) -> dict[Any, Analysis | DesignError]:
+    """Return each sample's analysis with slopes common to all, or why it has none."""
+    estimator = get_estimator(procedure.estimator)
+    trials = {label: Trial.from_sample(s, procedure.estimand) for label, s in samples.items()}
     fits: dict[Any, Fit] = {}
     # The other estimators rescale by, or adjust for, the sample's own sizes.
     if trials and estimator.fit is LeastSquaresFit and not estimator.on_totals:
         prepared = [estimator.prepare(trial) for trial in trials.values()]
-        fits = dict(zip(trials, _common_slopes(prepared, _n_clusters(usable)), strict=True))
-    fitted = {}
+        fits = dict(zip(trials, _common_slopes(prepared, _n_clusters(samples)), strict=True))
+    found: dict[Any, Analysis | DesignError] = {}
     for label, sample in samples.items():
         try:
-            if isinstance(sample, DesignError):
-                raise sample
-            fitted[label] = one = Analysis(procedure, sample, trials[label], fits.get(label))
+            found[label] = Analysis(procedure, sample, trials[label], fits.get(label))
         except DesignError as error:
-            notes.append(f"No estimate for {name} = {label}. {error}")
-            continue
-        new = [
-            text for text in sample.warnings + one.cov_warnings if text not in analysis.cov_warnings
-        ]
-        notes += [f"For {name} = {label}: {text}" for text in new]
-    if not fitted:
-        raise DesignError(f"No level of {name!r} can be analysed. {notes[-1]}")
-    return fitted
+            found[label] = error
+    return found
 
 
 def _n_clusters(samples: dict[Any, Sample]) -> int:
@@ -160,14 +167,19 @@ def summarize(
     width, n_fitted = len(analysis.arms), len(fitted)
     if not covariance:
         matrix = matrix * np.kron(np.eye(n_fitted), np.ones((width, width)))
-    contrast = np.kron(np.diff(np.eye(n_fitted), axis=0), np.eye(width))
-    statistic = np.nan
-    if n_fitted > 1:
-        statistic = wald_statistic(contrast @ effects[0], contrast @ matrix @ contrast.T)
-        if np.isnan(statistic):
-            notes.append(f"There are too few units to test that the effects by {name} are equal.")
+    statistic, df, pvalue = equality_test(effects[0], matrix, width)
+    if n_fitted > 1 and np.isnan(statistic):
+        notes.append(f"There are too few units to test that the effects by {name} are equal.")
     every = np.full((3, len(labels) * width), np.nan)
     every[:, np.repeat([label in fitted for label in labels], width)] = effects
     table = _joint.table_by(labels, name, analysis.arms, every)
-    pvalue = float(special.chdtrc(len(contrast), statistic))
-    return SubgroupResults(table, statistic, len(contrast), pvalue, notes)
+    return SubgroupResults(table, statistic, df, pvalue, notes)
+
+
+def equality_test(estimate: Array, matrix: Array, width: int) -> tuple[float, int, float]:
+    """Equation (5.35) for levels with ``width`` effects each: chi-squared, df and p-value."""
+    contrast = np.kron(np.diff(np.eye(len(estimate) // width), axis=0), np.eye(width))
+    statistic = np.nan
+    if len(contrast):
+        statistic = wald_statistic(contrast @ estimate, contrast @ matrix @ contrast.T)
+    return statistic, len(contrast), float(special.chdtrc(len(contrast), statistic))
