@@ -12,6 +12,7 @@ from clusterrct.model import ClusterWLS, wls
 from clusterrct.planning._assign import assign
 from clusterrct.planning._power import mde, power
 from clusterrct.planning._simulate import simulate_power
+from clusterrct.report import Report, evaluate
 from clusterrct.results import ClusterResults, adjust_pvalues
 
 __version__ = "0.1.0"
@@ -22,9 +23,11 @@ __all__ = [
     "CovarianceType",
     "DesignError",
     "DesignWarning",
+    "Report",
     "adjust_pvalues",
     "assign",
     "datasets",
+    "evaluate",
     "mde",
     "plots",
     "power",

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import clusterrct
-from clusterrct.cli import _fit
+from clusterrct.cli import _fit, _planning, _report
 from clusterrct.cli._shared import as_flags
 from clusterrct.errors import DesignError, _unknown
 
@@ -19,9 +19,9 @@ __all__ = ["main"]
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, **kwargs: Any) -> None:
         # An abbreviation that works today would break when an option is added.
-        super().__init__(*args, allow_abbrev=False, **kwargs)
+        super().__init__(allow_abbrev=False, **kwargs)
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message.rstrip('.?')}. See '{self.prog} --help'.\n")
@@ -31,7 +31,7 @@ def _parser() -> _Parser:
     parser = _Parser(prog="clusterrct", description="Plan and analyse cluster-randomized trials.")
     parser.add_argument("--version", action="version", version=clusterrct.__version__)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
-    for module in (_fit,):
+    for module in (_fit, _report, _planning):
         module.add_commands(commands)
     for command in commands.choices.values():
         command.set_defaults(parser=command)

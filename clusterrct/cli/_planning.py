@@ -1,0 +1,163 @@
+"""The commands ``assign`` and ``power``."""
+
+from __future__ import annotations
+
+import argparse
+import itertools
+import sys
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clusterrct._display import as_spreadsheet_text
+from clusterrct.cli._shared import add_columns, add_file, columns, flag, given, read
+from clusterrct.errors import DesignError, _count
+from clusterrct.planning._assign import assign
+from clusterrct.planning._power import power
+from clusterrct.report._saving import check_targets, save
+
+_POWER = {
+    "effect": "in the units of --sd",
+    "clusters": "in both arms together",
+    "power": "such as 0.8",
+    "cluster_size": "the mean number of members measured",
+    "icc": "the intraclass correlation",
+    "size_cv": "the standard deviation of cluster size over its mean (0)",
+    "sd": "the outcome's standard deviation (1)",
+    "r2_cluster": "the variance between clusters that blocks and covariates explain (0)",
+    "r2_individual": "the variance within clusters that covariates explain (0)",
+    "cluster_covariates": "the number of cluster-level covariates (0)",
+    "share": "the share of clusters treated (0.5)",
+    "compliance": "the effect of assignment on take-up (1)",
+    "alpha": "the level of the test (0.05)",
+}
+_ANSWERS = {
+    "effect": ("Minimum detectable effect", "{:.4g}"),
+    "clusters": ("Clusters needed, in both arms together", "{:d}"),
+    "power": ("Power", "{:.3f}"),
+}
+
+
+def add_commands(commands: Any) -> None:
+    about = "randomize the clusters listed in a file"
+    parser = commands.add_parser("assign", help=about, description=about)
+    parser.set_defaults(run=_assign)
+    add_file(parser)
+    add_columns(parser, "cluster", "the unit to assign; by default each row")
+    add_columns(parser, "block", "assign separately within these groups")
+    add_columns(parser, "match_on", "match clusters on this numeric column")
+    parser.add_argument("--arms", help="their number (2), or labels such as control,cash,tutoring")
+    parser.add_argument("--shares", help="the treated share, or a ratio such as 2,1")
+    parser.add_argument("--seed", type=int, help="a whole number; by default one is drawn")
+    parser.add_argument("-o", "--output", type=Path, metavar="CSV", help="by default it is printed")
+    parser.add_argument("--force", action="store_true", help="replace a file of that name")
+
+    about = "find the power, the detectable effect or the clusters needed"
+    how = ". Give two of --effect, --clusters and --power. Several values make a table."
+    parser = commands.add_parser("power", help=about, description=about + how)
+    parser.set_defaults(run=_power)
+    for name, text in _POWER.items():
+        required = name in ("cluster_size", "icc")
+        parser.add_argument(
+            flag(name), type=float, nargs="+", metavar="X", required=required, help=text
+        )
+    parser.add_argument("--blocks", help="their number (1), or pairs")
+    parser.add_argument("--estimand", help="individual (default) or cluster")
+    parser.add_argument("--alternative", help="two-sided (default), larger or smaller")
+
+
+def _assign(args: argparse.Namespace) -> None:
+    inputs = [Path(args.file).expanduser()]
+    if args.output:
+        check_targets([args.output], inputs)
+        if args.output.suffix.lower() not in (".csv", ".txt"):
+            raise DesignError(
+                f"--output is a CSV file, so its name ends in .csv; not {str(args.output)!r}."
+            )
+        if args.output.exists() and not args.force:
+            raise DesignError(
+                f"{args.output} exists already, and may be the record of an assignment. Choose "
+                "another --output, or add --force."
+            )
+    data = read(args)
+    options = {
+        role: columns(getattr(args, role), data) for role in ("cluster", "block", "match_on")
+    }
+    if args.arms is not None:
+        labels = [label.strip() for label in args.arms.split(",")]
+        options["arms"] = int(args.arms) if args.arms.isdecimal() else labels
+    if args.shares is not None:
+        options["shares"] = _shares(args.shares)
+    drawn = assign(data, seed=args.seed, **options)
+
+    added = {}
+    # Without matching, the blocks are the file's own.
+    for name in ["treatment", "block"] if args.match_on else ["treatment"]:
+        free = name
+        while free in data.columns:
+            free = "assigned_" + free
+        added[free] = drawn[name]
+    table = pd.concat([data, pd.DataFrame(added)], axis=1)
+    text = _as_csv(table)
+    if args.output:
+        save([(args.output, text.encode("utf-8-sig"))], inputs)
+    else:
+        sys.stdout.write(text)
+
+    cluster = options["cluster"]
+    once = drawn["treatment"][~data.duplicated(cluster)] if cluster else drawn["treatment"]
+    counts = ", ".join(f"{n:,} to {arm}" for arm, n in once.value_counts().sort_index().items())
+    print(
+        f"Assigned {_count(len(once), 'cluster' if cluster else 'row')}: {counts}.",
+        f"Added the column{'s' * (len(added) > 1)} {' and '.join(added)}"
+        + (f", and wrote {args.output}." if args.output else "."),
+        f"Record the seed: --seed {drawn.attrs['seed']} repeats this assignment.",
+        sep="\n",
+        file=sys.stdout if args.output else sys.stderr,
+    )
+
+
+def _shares(text: str) -> Any:
+    try:
+        parts = [Fraction(part) for part in text.replace(":", ",").split(",")]
+    except (ValueError, ZeroDivisionError):
+        raise DesignError(f"--shares takes numbers, such as 0.3 or 2,1; not {text!r}.") from None
+    numbers = [int(part) if part.denominator == 1 else float(part) for part in parts]
+    return numbers if len(numbers) > 1 else numbers[0]
+
+
+def _as_csv(table: pd.DataFrame) -> str:
+    def safe(cell: Any) -> Any:
+        if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
+            return int(cell)  # whole numbers beside a missing value were read as floats
+        return as_spreadsheet_text(cell) if isinstance(cell, str) else cell
+
+    cells = [[safe(cell) for cell in row] for row in table.astype(object).to_numpy()]
+    header = [safe(name) for name in table.columns]
+    return pd.DataFrame(cells, columns=header, dtype=object).to_csv(
+        index=False, lineterminator="\n"
+    )
+
+
+def _power(args: argparse.Namespace) -> None:
+    numbers, options = given(args, _POWER), given(args, ["blocks", "estimand", "alternative"])
+    if options.get("blocks", "").isdecimal():
+        options["blocks"] = int(options["blocks"])
+    grid = pd.DataFrame(itertools.product(*numbers.values()), columns=list(numbers))
+    varied = [name for name, values in numbers.items() if len(values) > 1]
+    arguments: dict[str, Any] = {
+        name: grid[name].to_numpy() if name in varied else values[0]
+        for name, values in numbers.items()
+    }
+    answers = np.atleast_1d(power(**arguments, **options))
+    solved = next(name for name in _ANSWERS if name not in numbers)
+    title, style = _ANSWERS[solved]
+    shown = [style.format(answer) for answer in answers]
+    if not varied:
+        print(f"{title}: {shown[0]}")
+    else:
+        table = grid[varied].assign(**{solved: shown})
+        print(title, table.to_string(index=False, float_format="{:g}".format), sep="\n")

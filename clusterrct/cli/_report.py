@@ -1,0 +1,85 @@
+"""The commands ``init`` and ``report``."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+from clusterrct.cli._shared import add_file, read, read_options
+from clusterrct.errors import DesignError, DesignWarning
+from clusterrct.report import evaluate
+from clusterrct.report._saving import check_targets, save
+from clusterrct.report._starter import starter_plan
+
+
+def add_commands(commands: Any) -> None:
+    about = "write a commented analysis plan for a data file"
+    parser = commands.add_parser("init", help=about, description=about)
+    parser.set_defaults(run=_init)
+    add_file(parser)
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="PLAN",
+        default=Path("plan.toml"),
+        help="by default plan.toml",
+    )
+    parser.add_argument("--force", action="store_true", help="replace a plan of that name")
+
+    about = "run an analysis plan, and write the report as HTML and CSV"
+    parser = commands.add_parser("report", help=about, description=about)
+    parser.set_defaults(run=_report, has_plan=True)
+    parser.add_argument("plan", type=Path, metavar="PLAN", help="a TOML file; init writes one")
+    parser.add_argument("--data", metavar="FILE", help="use this file in place of the plan's")
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="HTML",
+        help="by default PLAN-report.html, beside the plan",
+    )
+    csv = parser.add_mutually_exclusive_group()
+    csv.add_argument("--csv", type=Path, metavar="FILE", help="by default beside the HTML file")
+    csv.add_argument("--no-csv", action="store_true", help="write only the HTML file")
+    parser.add_argument("--brief", action="store_true", help="leave out the descriptive tables")
+    parser.add_argument("--quiet", action="store_true", help="do not print the findings")
+
+
+def _init(args: argparse.Namespace) -> None:
+    file, plan = Path(args.file).expanduser(), args.output
+    check_targets([plan], [file])
+    if plan.exists() and not args.force:
+        raise DesignError(f"{plan} exists already. Choose another --output, or add --force.")
+    data = read(args)
+    try:
+        path = Path(os.path.relpath(file.resolve(), plan.resolve().parent))
+    except ValueError:  # on another drive
+        path = file.resolve()
+    text = starter_plan(data, path.as_posix(), read_options(args), plan.name)
+    save([(plan, text.encode())], [file])
+    print(f"Wrote {plan}. Fill it in, then run: clusterrct report {plan}")
+
+
+def _report(args: argparse.Namespace) -> None:
+    page = args.output or args.plan.with_name(f"{args.plan.stem}-report.html")
+    if page.suffix.lower() not in (".html", ".htm") and not page.is_dir():
+        raise DesignError(
+            f"--output is the HTML file, so its name ends in .html; not {str(page)!r}."
+        )
+    table = None if args.no_csv else args.csv or page.with_suffix(".csv")
+    check_targets([path for path in (page, table) if path], [args.plan])
+    with warnings.catch_warnings():
+        if not args.quiet:  # the findings list them
+            warnings.filterwarnings("ignore", r"Left out \d+ items?;", DesignWarning)
+        report = evaluate(args.data, args.plan)
+    files = [(page, str(report.to_html(brief=args.brief)).encode())]
+    if table:
+        files.append((table, str(report.to_csv()).encode("utf-8-sig")))
+    save(files, report._inputs)
+    if not args.quiet:
+        print(report, end="\n\n")
+    print(f"Wrote {' and '.join(str(path) for path, _ in files)}.")

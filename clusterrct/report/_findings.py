@@ -1,0 +1,107 @@
+"""Collect the rows of a report's tables, and finish them under the disclosure rules."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clusterrct.inference._multiple import adjust
+from clusterrct.inference._tables import COLUMNS, effects_table
+from clusterrct.report._disclosure import as_percent, tidy
+from clusterrct.report._plan import Plan
+
+_KEYS = "domain outcome arm"
+_GROUPS = "n_treated n_control treated_mean control_mean"
+_EFFECT = f"{_GROUPS} {' '.join(COLUMNS)} significant effect_size"
+_SCALED = f"{_EFFECT} effect_size_low effect_size_high clusters blocks"
+TABLES = {
+    name: columns.split()
+    for name, columns in {
+        "impacts": f"{_KEYS} {_SCALED} pvalue_adjusted significant_adjusted percent",
+        "subgroups": f"{_KEYS} variable level {_SCALED} pvalue_equal missing_treated "
+        "missing_control percent",
+        "compliers": f"{_KEYS} receipt variable level compliance {_SCALED} robust_low robust_high "
+        "pvalue_equal percent",
+        "sample": "arm n clusters blocks mean_size",
+        "attrition": f"{_KEYS} n n_observed attrition differential clusters clusters_observed",
+        "descriptives": f"{_KEYS} role variable n mean sd p5 p25 p50 p75 p95 percent",
+        "balance": f"{_KEYS} variable {_EFFECT} pvalue_joint percent",
+        "covariates": f"{_KEYS} covariate missing_treated missing_control r2_others correlation",
+        "variation": f"{_KEYS} icc design_effect blocks effects_sd share_positive pvalue_equal "
+        "percent",
+        "models": f"{_KEYS} model estimand estimator cov_type cov_kwds weights covariates",
+        "left_out": f"{_KEYS} item reason",
+        "notes": f"{_KEYS} note",
+    }.items()
+}
+_TEXT = (
+    f"{_KEYS} variable level receipt role covariate model estimand estimator cov_type cov_kwds "
+    "weights covariates item reason note"
+).split()
+_COUNTS = ["n", "n_treated", "n_control", "n_observed", "clusters", "clusters_observed", "blocks"]
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Rows by table. ``about`` gives a view that adds the same keys to each new row."""
+
+    rows: dict[str, list[dict[str, Any]]] = field(default_factory=lambda: {t: [] for t in TABLES})
+    keys: dict[str, Any] = field(default_factory=dict)
+
+    def about(self, **keys: Any) -> Findings:
+        return replace(self, keys=self.keys | keys)
+
+    def add(self, table: str, **row: Any) -> None:
+        self.rows[table].append(self.keys | row)
+
+    def leave_out(self, item: str, reason: object) -> None:
+        self.add("left_out", item=item, reason=tidy(reason))
+
+    def note(self, text: str, prefix: str = "") -> None:
+        self.add("notes", note=prefix + tidy(text))
+
+    def draft(self) -> Findings:
+        """Start rows that are shown only if `accept` is reached."""
+        return Findings(keys=self.keys)
+
+    def accept(self, draft: Findings) -> None:
+        for table, rows in draft.rows.items():
+            self.rows[table] += rows
+
+    def tables(self, plan: Plan) -> dict[str, pd.DataFrame]:
+        return {name: _finish(name, rows, plan) for name, rows in self.rows.items()}
+
+
+def _finish(name: str, rows: list[dict[str, Any]], plan: Plan) -> pd.DataFrame:
+    def numbers(key: str) -> Any:
+        return np.array([row.get(key, np.nan) for row in rows], float)
+
+    columns: dict[str, Any] = {
+        key: np.array([row.get(key, "") for row in rows], object) if key in _TEXT else numbers(key)
+        for key in TABLES[name]
+    }
+    if "percent" in columns:
+        columns["percent"] = columns["percent"] == 1
+    if "estimate" in columns:
+        given = [columns[key] for key in ("estimate", "std_err", "df")]
+        effects = effects_table(given, pd.RangeIndex(len(rows)), plan["alpha"])
+        columns |= {key: effects[key].to_numpy() for key in effects}
+        columns["significant"] = columns["pvalue"] < plan["alpha"]
+        scaled = {"": "estimate", "_low": "conf_low", "_high": "conf_high"}
+        for key, source in scaled.items() if "effect_size_low" in columns else ():
+            columns["effect_size" + key] = columns[source] / numbers("scale")
+    if name == "impacts":
+        method = {"benjamini-hochberg": "fdr_bh", "holm": "holm"}.get(plan["adjust"])
+        for domain in set(columns["domain"]) if method else ():
+            family = columns["domain"] == domain
+            columns["pvalue_adjusted"][family] = adjust(columns["pvalue"][family], str(method))
+        columns["significant_adjusted"] = columns["pvalue_adjusted"] <= plan["alpha"]
+    for key in set(_COUNTS) & set(columns):
+        columns[key] = pd.array(columns[key].round(), dtype="Int64")
+    table = pd.DataFrame({key: columns[key] for key in TABLES[name]})
+    if name in ("left_out", "notes", "attrition", "descriptives"):  # the control comes up often
+        table = table.drop_duplicates(ignore_index=True)
+    return as_percent(table, plan["round_binary"])

@@ -1,0 +1,143 @@
+"""The full-sample analysis of one outcome."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from clusterrct.analysis import _blocks, _descriptive
+from clusterrct.errors import DesignError
+from clusterrct.inference._procedure import Analysis
+from clusterrct.inputs._terms import SATURATED
+from clusterrct.report import _covariates, _toml
+from clusterrct.report._disclosure import tidy
+from clusterrct.report._findings import Findings
+from clusterrct.report._job import Job, Unestimable
+from clusterrct.report._prose import listed
+from clusterrct.results import ClusterResults
+
+# The mean and the spread of two blocks' effects would give both away.
+_FEWEST_BLOCKS = 3
+_MOST_TESTED_BLOCKS = 1000
+
+
+def impacts(job: Job, found: Findings) -> tuple[Analysis, float]:
+    """Report the average effects; return the analysis and the scale of effect sizes."""
+    plain = job.sample(job.outcome.weights, job.study.full, found)
+    attempt = found.draft()
+    sample = job.adjusted(plain, job.domain.covariates, attempt)
+    try:
+        analysis = job.fit(sample)
+    except Unestimable as error:
+        analysis, attempt = job.fit(plain), found.draft()
+        attempt.leave_out("All covariates", f"{tidy(error)} So the estimate is unadjusted.")
+    _diagnose(job, analysis, attempt)
+    found.accept(attempt)
+
+    scale = _scale(job, analysis, found)
+    for row in job.effect_rows(analysis):
+        found.add("impacts", scale=scale, **row)
+    for text in [*analysis.design_warnings(), *analysis.cov.notes(analysis.fit)]:
+        # The methods say where the variance comes from, and left_out which covariates went.
+        if not text.startswith(
+            ("The blocks are taken as", "Every block has")
+        ) and text not in _dropped(analysis):
+            found.note(text)
+    procedure = analysis.procedure
+    model = {
+        "model": job.method.form,
+        "estimand": procedure.estimand,
+        "estimator": procedure.estimator,
+        "cov_type": analysis.cov_type,
+        "cov_kwds": ", ".join(_toml.line(*item) for item in procedure.cov_kwds.items()),
+        "weights": job.outcome.weights or "",
+        "covariates": "; ".join(np.array(analysis.sample.model.covariates)[_kept(analysis)]),
+    }
+    for arm in job.arms:
+        found.add("models", arm=arm, **model)
+    _variation(job, analysis, found)
+    return analysis, scale
+
+
+def _kept(analysis: Analysis) -> Any:
+    """Mark the covariates that the regression could use."""
+    names, fit = analysis.sample.model.covariates, analysis.fit
+    slopes = getattr(fit, "slopes", None)
+    if slopes is None:
+        return np.ones(len(names), bool)
+    return np.isin(np.arange(len(names)), fit.trial.model.base[slopes.kept[0]])
+
+
+def _dropped(analysis: Analysis) -> list[str]:
+    return [] if _kept(analysis).all() else analysis.fit.warnings()
+
+
+def _diagnose(job: Job, analysis: Analysis, found: Findings) -> None:
+    names = analysis.sample.model.covariates
+    if not names:
+        return
+    figures = dict(zip(names, np.transpose(_covariates.diagnostics(analysis)), strict=True))
+    for row in found.rows["covariates"]:
+        row["r2_others"], row["correlation"] = figures[row["covariate"]]
+    unused = np.array(names)[~_kept(analysis)]
+    if len(unused) and job.method.samples_blocks and job.method.cov_kwds.get("block_covariates"):
+        found.note(
+            f"Beside the blocks' own impacts there is no variation left to estimate a slope for "
+            f"{listed(unused)}, which can therefore change the standard error but not the impact."
+        )
+        return
+    for name in unused:
+        found.leave_out(
+            f"Covariate: {name}",
+            "It adds nothing to the treatment, the blocks and the covariates before it.",
+        )
+
+
+def _scale(job: Job, analysis: Analysis, found: Findings) -> float:
+    if job.outcome.sd is not None:
+        return job.outcome.sd
+    if not job.study.plan["cluster_averages"]:
+        return float(_descriptive.standard_deviations(analysis.sample)[0][0])
+    found.leave_out(
+        "Effect sizes",
+        "The data are cluster averages, and the plan gives no standard deviation (sd) of people.",
+    )
+    return np.nan
+
+
+def _variation(job: Job, analysis: Analysis, found: Findings) -> None:
+    """Summarize how outcomes cluster and how effects vary over blocks, naming none."""
+    trial, shared = analysis.trial, dict[str, Any]()
+    if trial.n_rows > trial.n_clusters and not job.method.matched:
+        deff = _descriptive.design_effect(analysis)
+        shared = {"design_effect": deff, "icc": _descriptive.icc(analysis, deff)}
+    rows = [shared] * len(job.arms)
+    if trial.model.form == SATURATED and trial.n_blocks >= _FEWEST_BLOCKS:
+        effects = analysis.fit.estimate(_blocks.block_contrasts(analysis)).reshape(-1, len(rows))
+        shared = shared | {"blocks": trial.n_blocks, "pvalue_equal": _equal_blocks(analysis, found)}
+        rows = [
+            shared | {"effects_sd": own.std(ddof=1), "share_positive": (own > 0).mean()}
+            for own in effects.T
+        ]
+    elif trial.model.form == SATURATED and trial.n_blocks > 1:
+        found.leave_out("Variation across blocks", "It would reveal the results of two blocks.")
+    for arm, row in zip(job.arms, rows, strict=True):
+        if row:
+            found.add("variation", arm=arm, **row)
+
+
+def _equal_blocks(analysis: Analysis, found: Findings) -> float:
+    trial = analysis.trial
+    if trial.n_blocks > _MOST_TESTED_BLOCKS or trial.units.counts().min() < 2:
+        return np.nan
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            pvalue = float(ClusterResults(None, analysis).heterogeneity_test().pvalue)
+        except DesignError:
+            return np.nan
+    for warning in caught:
+        found.note(str(warning.message), "Test of equal impacts across blocks: ")
+    return pvalue

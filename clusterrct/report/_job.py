@@ -1,0 +1,231 @@
+"""One outcome in one comparison: its rows, covariates and fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from clusterrct._typing import Array
+from clusterrct.analysis._descriptive import trial_arm_means
+from clusterrct.errors import DesignError, _count
+from clusterrct.inference._procedure import Analysis, Procedure
+from clusterrct.inputs._sample import Sample
+from clusterrct.inputs._terms import SATURATED
+from clusterrct.report import _covariates
+from clusterrct.report._disclosure import Withheld
+from clusterrct.report._findings import Findings
+from clusterrct.report._method import Method
+from clusterrct.report._plan import Domain, Outcome
+from clusterrct.report._study import Comparison, Study, is_binary, varies_within
+
+
+class Unestimable(DesignError):
+    """The rows are too few for a fit. Unlike bad input, this does not stop the evaluation."""
+
+
+@dataclass(frozen=True)
+class Job:
+    study: Study
+    comparison: Comparison
+    method: Method
+    domain: Domain
+    outcome: Outcome
+
+    @cached_property
+    def values(self) -> Array:
+        """The outcome in every row of the data."""
+        values = self.study.numbers(self.outcome.column, "outcome")
+        if self.outcome.binary and ((values < 0) | (values > 1)).any():
+            raise DesignError(
+                f"The outcome {self.outcome.column!r} is marked as binary, so its values must lie "
+                "between 0 and 1."
+            )
+        return values
+
+    @cached_property
+    def percent(self) -> bool:
+        return is_binary(self.values) if self.outcome.binary is None else self.outcome.binary
+
+    @property
+    def arms(self) -> list[str]:
+        """The arms that are compared with the control."""
+        return self.comparison.arms[1:]
+
+    def check(self, sample: Sample) -> None:
+        """Raise `Withheld` unless results may be shown for this sample."""
+        rates = self.percent and self.study.rules.people is not None
+        self.study.rules.check(sample, sample.outcome, rates=rates)
+        blocks, everyone = sample.units.blocks, self.study.everyone.units.blocks
+        if blocks is not None and everyone is not None and len(blocks) == 1 < len(everyone):
+            raise Withheld("Its data lie in a single block, whose result would be revealed.")
+
+    def take(self, sample: Sample, rows: Array) -> Sample:
+        """Keep the rows in a mask, less the blocks that can then not be used."""
+        try:
+            part = sample.take(rows)
+        except DesignError:
+            if self.study.rules.is_small(sample, rows):
+                raise Withheld(self.study.rules.too_few) from None
+            raise Unestimable("No block has data in every arm.") from None
+        if self.method.drops_small_blocks and (small := _small_blocks(part)).any():
+            assert part.units.blocks is not None
+            if small.all():
+                raise Unestimable("No block has two units in each arm and outcomes that vary.")
+            note = f"Dropped {_count(small.sum(), 'block')} as too small, or without variation."
+            kept = part.take(part.units.per_row(~small[part.units.blocks.codes]))
+            part = replace(kept, warnings=[*part.warnings, note])
+        return part
+
+    def sample(self, weights: str | None, rows: Array, found: Findings) -> Sample:
+        """Return the usable rows among those of a mask over the data, without covariates."""
+        study, base = self.study, self.comparison.sample
+        outcome, weight = self.values[base.positions], None
+        keep = rows[base.positions] & ~np.isnan(outcome)
+        if weights:
+            weight = study.weights(weights)[base.positions]
+            if (keep & ~(weight > 0)).any():
+                found.note(f"Rows whose weight {weights!r} is missing or zero were left out.")
+            keep &= weight > 0
+        elif self._counts_people():
+            weight = study.rules.headcount(base)
+        sample = replace(base, outcome=outcome, weights=weight)
+        if keep.all():  # Sample.take looks for blocks that lack an arm only when rows go
+            try:
+                incomplete = base.units.incomplete_blocks(self.method.form, base.roles.block)
+            except DesignError as error:
+                raise Unestimable(str(error)) from None
+            if incomplete:
+                found.note(incomplete[1])
+                keep = ~incomplete[0]
+        sample = replace(sample, roles=replace(base.roles, weights=weights))
+        return self.restrict(sample.with_form(self.method.form), keep, found)
+
+    def restrict(self, sample: Sample, rows: Array, found: Findings) -> Sample:
+        sample = self.take(sample, rows)
+        self.check(sample)
+        for warning in sample.warnings:
+            found.note(warning)
+        return replace(sample, warnings=[])
+
+    def _counts_people(self) -> bool:
+        """Whether rows of averages need their counts as weights to stand for people."""
+        plan = self.study.plan
+        if not plan["cluster_averages"] or plan["cluster_size"]:
+            return False
+        wanted = self.method.procedure(False).estimand == "individual"
+        if wanted and not plan["count"]:
+            raise DesignError(
+                "The effect on the average person needs the number of people behind each "
+                'average: count = "...". Or set estimand = "cluster".'
+            )
+        return wanted
+
+    def adjusted(self, sample: Sample, names: Sequence[str], found: Findings) -> Sample:
+        """Add the covariates that pass the rules, filled in or on the complete rows."""
+        plan, columns = self.study.plan, dict[str, Array]()
+        for name in names:
+            try:
+                columns |= _covariates.screen(self.study, sample, name)
+            except Withheld as reason:
+                found.leave_out(f"Covariate: {plan.label(name)}", reason)
+        n_units, unit = self.units(sample)
+        if n_units < plan["min_per_covariate"] * len(columns):
+            found.leave_out(
+                "All covariates",
+                f"There are fewer than {plan['min_per_covariate']:g} {unit}s for each of "
+                f"{_count(len(columns), 'covariate')}, so the estimate is unadjusted.",
+            )
+            return sample
+        if self.overfits([_covariates.with_covariates(sample, columns)]):
+            found.leave_out(
+                "All covariates",
+                "The blocks' own impacts use up nearly all the units, which leaves too few to "
+                "estimate slopes, so the estimate is unadjusted. A plan can adjust for them with "
+                'block_terms = "main".',
+            )
+            return sample
+        for label, values in columns.items():
+            shares = _covariates.missing_shares(sample, np.isnan(values))
+            for arm, share in zip(self.arms, shares[1:], strict=True):
+                row = {"covariate": label, "missing_treated": share, "missing_control": shares[0]}
+                found.add("covariates", arm=arm, **row)
+        if plan["missing_covariates"] == "impute":
+            filled = {
+                k: _covariates.impute(sample, v, plan["max_missing"]) for k, v in columns.items()
+            }
+            return _covariates.with_covariates(sample, filled)
+        complete = ~np.isnan(sum(columns.values(), sample.outcome))
+        if not complete.all():
+            found.note("Rows with a missing covariate were left out.")
+        return self.restrict(_covariates.with_covariates(sample, columns), complete, found)
+
+    def overfits(self, samples: Sequence[Sample]) -> bool:
+        """Tell whether slopes would rest on the few spare units of a matched design.
+
+        One triple among pairs would otherwise set a slope for the whole trial.
+        """
+        method, clusters = self.method, samples[0].units.clusters
+        if not (method.matched and method.form == SATURATED):
+            return False
+        columns = samples[0].covariates
+        if method.estimator == "wls" and clusters is not None:  # it can use the rows too
+            columns = [x for x in columns if not varies_within(x, clusters)]
+        spare = sum((sample.units.counts() - 1).sum() for sample in samples)
+        return bool(0 < spare < self.study.plan["min_per_covariate"] * len(columns))
+
+    def units(self, sample: Sample) -> tuple[int, str]:
+        """Count and name the units that the variance rests on."""
+        units = sample.units
+        if self.method.samples_blocks and units.blocks is not None:
+            return len(units.blocks), "block"
+        return len(units.arms.codes), "individual" if units.clusters is None else "cluster"
+
+    def procedure(self, sample: Sample) -> Procedure:
+        return self.method.procedure(sample.roles.weights is not None)
+
+    def fit(self, sample: Sample) -> Analysis:
+        try:
+            return self.procedure(sample).run(sample)
+        except DesignError as error:
+            raise Unestimable(str(error)) from None
+
+    def effect_rows(self, analysis: Analysis, effects: Any = None) -> list[dict[str, Any]]:
+        """Describe each arm's effect. The treated mean is the control's plus the effect."""
+        estimate, std_err, df = analysis.effects if effects is None else effects
+        units = analysis.sample.units
+        counts = np.bincount(units.arms.codes)
+        size, control = self.study.rules.sizes(analysis.sample), trial_arm_means(analysis.trial)[0]
+        return [
+            {
+                "arm": arm,
+                "n_treated": size[i + 1],
+                "n_control": size[0],
+                "treated_mean": control + estimate[i],
+                "control_mean": control,
+                "estimate": estimate[i],
+                "std_err": std_err[i],
+                "df": df[i],
+                "clusters": np.nan if units.clusters is None else counts[0] + counts[i + 1],
+                "blocks": np.nan if units.blocks is None else len(units.blocks),
+            }
+            for i, arm in enumerate(self.arms)
+        ]
+
+
+def _small_blocks(sample: Sample) -> Array:
+    """Mark the blocks that RCT-YES leaves out of a finite-population analysis (chapter 6)."""
+    units, mean = sample.units, sample.outcome
+    assert units.blocks is not None
+    if units.clusters is not None:
+        weight = np.ones(len(mean)) if sample.weights is None else sample.weights
+        cluster = units.clusters.codes
+        mean = np.bincount(cluster, mean * weight) / np.bincount(cluster, weight)
+    counts, cell = units.counts(), units.blocks.codes * len(units.arms) + units.arms.codes
+    example = np.empty(counts.size)
+    example[cell] = mean
+    differs = abs(mean - example[cell]) > 1e-12 * np.ptp(sample.outcome)
+    return (counts.min(axis=1) < 2) | (np.bincount(units.blocks.codes, differs) == 0)

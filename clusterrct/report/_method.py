@@ -1,0 +1,90 @@
+"""From a plan and a design to a model and a procedure."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from clusterrct.covariance import _registry as registry
+from clusterrct.errors import DesignError
+from clusterrct.estimators._registry import get_estimator
+from clusterrct.inference._procedure import Procedure
+from clusterrct.inputs._sample import Units
+from clusterrct.inputs._terms import ADDITIVE, POOLED, SATURATED
+from clusterrct.report._plan import Plan
+
+_FORMS = {"interactions": SATURATED, "main": ADDITIVE, "none": POOLED}
+
+
+@dataclass(frozen=True)
+class Method:
+    """How one comparison is analysed. ``matched``: no block has two units in each arm."""
+
+    plan: Plan
+    form: str
+    estimator: str
+    cov_type: str
+    cov_kwds: dict[str, Any]
+    matched: bool
+
+    @classmethod
+    def choose(cls, plan: Plan, units: Units) -> Method:
+        rct_yes, blocked = plan.defaults == "rct-yes", units.blocks is not None
+        counts = units.counts()
+        matched = len(counts) > 1 and bool((counts.min(axis=1) < 2).all())
+        on_means = rct_yes and units.clusters is not None
+        estimator = get_estimator(plan["estimator"] or ("means" if on_means else "wls"))
+        form = _FORMS[plan["block_terms"] or "interactions"] if blocked else POOLED
+
+        cov_type, options = plan["cov_type"] or estimator.cov_type, dict[str, Any]()
+        if not plan["cov_type"] and (plan["population"] or (rct_yes and cov_type == "design")):
+            usual = "PATE" if matched and form == SATURATED else "finite"
+            population = plan["population"] or usual
+            cov_type = "design_fp" if population == "finite" else "design_sp"
+            if population != "finite":
+                options["parameter"] = population
+            if form != SATURATED and blocked and population in ("PATE", "UATE"):
+                raise DesignError(
+                    f"The {population} needs an effect in each block. Leave out block_terms, or "
+                    'set population = "CATE" or "finite".'
+                )
+            if rct_yes:
+                options["r2_adjust"] = False
+                if form != ADDITIVE or len(units.arms) == 2:
+                    options["shares"] = "count"
+                if blocked and population in ("PATE", "UATE"):
+                    options["block_covariates"] = True
+        cov_type, options = registry.canonical_name(cov_type), options | (plan["cov_kwds"] or {})
+
+        cov = registry.create(cov_type, options)
+        forms = [form] if plan["block_terms"] else [form, POOLED]
+        forms = [
+            f for f in forms if f in estimator.forms and cov._accepts(estimator.name, f, blocked)
+        ]
+        if not forms:
+            working = registry.accepting(estimator.name, form, blocked)
+            raise DesignError(
+                f"The covariance type {cov_type!r} has no meaning for the model '{form}' with the "
+                f"estimator {estimator.name!r}{'' if blocked else ' and no blocks'}. Change "
+                f"block_terms or estimator, or choose from {', '.join(working) or 'none'}."
+            )
+        return cls(plan, forms[0], estimator.name, cov_type, options, matched)
+
+    @property
+    def samples_blocks(self) -> bool:
+        """Whether the variance comes from the spread of the blocks' effects."""
+        sampled = self.cov_type == "design_sp" and self.cov_kwds.get("parameter") != "CATE"
+        return sampled and self.form == SATURATED
+
+    @property
+    def drops_small_blocks(self) -> bool:
+        wanted = self.plan["small_blocks"] == "drop"
+        return wanted and self.form == SATURATED and not self.samples_blocks
+
+    def procedure(self, weighted: bool) -> Procedure:
+        plan = self.plan
+        # In RCT-YES, weights also say how much each cluster counts (chapter 7, section a).
+        equal = plan.defaults == "rct-yes" and plan["cluster"]
+        equal = equal and not (weighted or plan["cluster_size"])
+        estimand = plan["estimand"] or ("cluster" if equal else "individual")
+        return Procedure(estimand, self.estimator, self.cov_type, self.cov_kwds, plan["use_t"])

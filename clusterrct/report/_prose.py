@@ -1,0 +1,270 @@
+"""The design and the methods in words, from what was in fact computed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import pandas as pd
+
+from clusterrct.errors import _count
+from clusterrct.inputs._terms import ADDITIVE, POOLED, SATURATED
+from clusterrct.report import _toml
+from clusterrct.report._method import Method
+from clusterrct.report._study import Study
+
+_Tables = Mapping[str, pd.DataFrame]
+
+_ESTIMATORS = {
+    "wls": "weighted least squares on the rows of the data",
+    "means": "weighted least squares on cluster means",
+    "totals": "least squares on scaled cluster totals, adjusted for cluster size",
+    "ht": "the Horvitz-Thompson estimator on cluster totals",
+    "pair_adjusted": "the covariate adjustment within pairs of Bai, Liu, Shaikh and Tabord-Meehan",
+    "strata_adjusted": "the adjustment within strata of Bugni, Canay, Shaikh and Tabord-Meehan",
+}
+_FORMS = {
+    SATURATED: "An impact is estimated in each block, and these are averaged with the blocks' "
+    "total weights.",
+    ADDITIVE: "The model has a term for each block, and one impact that is common to them.",
+    POOLED: "The model has no terms for the blocks.",
+}
+_VARIANCES = {
+    "design": "are design-based, and make no deduction for variation in the effect",
+    "design_fp": "are design-based, for the finite population of the units in the study",
+    "CATE": "are design-based, and take the blocks as fixed and their units as a sample (CATE)",
+    "sampled": "are design-based, and take the units as a sample from a larger population",
+    "blocks": "come from the spread of the blocks' impacts, taking the blocks as a sample from a "
+    "larger population ({})",
+    "matched_pair": "are those of Bai, Liu, Shaikh and Tabord-Meehan for matched pairs",
+    "stratified": "are those of Bugni, Canay, Shaikh and Tabord-Meehan for stratified trials",
+    "pcve": "are cluster-robust, with the blocks as clusters",
+    **{f"CR{n}": f"are cluster-robust (CR{n})" for n in range(4)},
+}
+
+
+def listed(words: Iterable[str]) -> str:
+    *most, last = words
+    return f"{', '.join(most)} and {last}" if most else last
+
+
+def describe_design(study: Study, tables: _Tables) -> str:
+    sample, units = tables["sample"], study.everyone.units
+    people = f"{sample['n'].sum():,} people"
+    who = people
+    if units.clusters is not None:
+        who = _count(sample["clusters"].sum(), "cluster")
+        who += f" with {people}" if study.rules.noun == "people" else ""
+    within = ""
+    if units.blocks is not None:
+        pairs = len(units.arms) == 2 and (units.counts() == 1).all()
+        within = f" within {_count(len(units.blocks), 'pair' if pairs else 'block')}"
+    how = " one by one" if units.clusters is None else ""
+    control, *others = sample["arm"]
+    arms = f"{others[0]} or {control}"
+    if len(others) > 1:
+        arms = f"{control} or one of {len(others)} other arms"
+    averages = " The data are cluster averages." if study.plan["cluster_averages"] else ""
+    return f"{who} were randomized{how}{within} to {arms}.{averages}"
+
+
+def describe_methods(study: Study, tables: _Tables, methods: Sequence[Method]) -> list[str]:
+    """Return the paragraphs of the methods section."""
+    paragraphs = [
+        [*_estimation(study, tables, methods), *_inference(study, tables, methods)],
+        _missing_data(study, tables),
+        _further(study, tables),
+        _disclosure(study, tables),
+        _defaults(study, tables, methods),
+    ]
+    return [" ".join(dict.fromkeys(sentences)) for sentences in paragraphs if sentences]
+
+
+def _estimation(study: Study, tables: _Tables, methods: Sequence[Method]) -> list[str]:
+    plan, models = study.plan, tables["models"]
+    how = _ESTIMATORS[methods[0].estimator]
+    found = [f"Impacts are the effects of assignment (intention to treat), estimated by {how}."]
+    if len(tables["sample"]) > 2:
+        found.append(
+            "All arms are fitted in one model."
+            if plan["joint_arms"]
+            else "Each arm is compared with the control in an analysis of those two arms alone."
+        )
+    kinds = models.assign(weighted=models["weights"] != "").groupby(["estimand", "weighted"])
+    for (estimand, weighted), part in kinds:
+        text = _weighting(study, estimand, weighted)
+        if kinds.ngroups > 1:
+            text = f"For {listed(part['outcome'].unique())}, {text}"
+        found.append(f"{text[0].upper()}{text[1:]}.")
+    if plan["block"]:
+        found.append(_FORMS[methods[0].form])
+    if methods[0].drops_small_blocks:
+        found.append(
+            "Blocks with fewer than two units in an arm, or whose outcomes vary in no arm, are "
+            "left out."
+        )
+    if (models["covariates"] != "").any():
+        found.append("Estimates are adjusted for the baseline covariates listed under Models.")
+    return [
+        *found,
+        "The control mean is unadjusted, with the weights of the impact; the treatment mean is "
+        "the control mean plus the impact.",
+    ]
+
+
+def _weighting(study: Study, estimand: str, weighted: bool) -> str:
+    inside = ", with the plan's weights applied inside it" if weighted else ""
+    if estimand == "block" or (estimand == "cluster" and study.plan["cluster"]):
+        return f"every {estimand} counts equally{inside}"
+    if estimand == "individual" and study.plan["cluster_size"]:
+        return f"each cluster counts by its full size{inside}"
+    if estimand == "individual" and weighted:
+        clusters = ", and each cluster by the sum of these" if study.plan["cluster"] else ""
+        return f"each row counts by its weight{clusters}"
+    return "every person counts equally"
+
+
+def _variance(method: Method) -> str:
+    name = method.cov_type
+    if method.samples_blocks:
+        return _VARIANCES["blocks"].format(method.cov_kwds.get("parameter", "PATE"))
+    if name == "design_sp":
+        name = "CATE" if method.plan["block"] else "sampled"
+    if name == "design_fp" and method.form == ADDITIVE:
+        name = "design"
+    if name.startswith("design") and method.matched and method.form == SATURATED:
+        return "come from the spread of the blocks' impacts"
+    return _VARIANCES.get(name, f"are of the type {name}")
+
+
+def _inference(study: Study, tables: _Tables, methods: Sequence[Method]) -> list[str]:
+    plan, impacts = study.plan, tables["impacts"]
+    variances = list(dict.fromkeys(map(_variance, methods)))
+    found = [f"Standard errors {'; for other arms they '.join(variances)}."]
+    second_stage = any(m.samples_blocks and m.cov_kwds.get("block_covariates") for m in methods)
+    if second_stage and len(tables["covariates"]):
+        found.append("That spread is net of a regression on the blocks' covariate means.")
+    reference = "normal" if (impacts["df"] == float("inf")).all() else "t"
+    found.append(
+        f"Tests are two-sided at the {100 * plan['alpha']:g}% level and use the {reference} "
+        "distribution, as do the intervals."
+    )
+    if plan["adjust"] != "none":
+        arms = " and arms" if len(tables["sample"]) > 2 else ""
+        found.append(
+            f"Adjusted p-values apply the {plan['adjust'].title()} method to the full-sample "
+            f"impacts of all reported outcomes{arms} in a domain."
+        )
+    if impacts["effect_size"].notna().any():
+        given = [o for domain in plan.domains for o in domain.outcomes if o.sd is not None]
+        sd = "the standard deviation of the outcome among the people of the control arm"
+        if plan["cluster_averages"]:
+            sd = "the standard deviation given in the plan"
+        elif given:
+            each = listed(f"{one.sd:g} for {one.label}" for one in given)
+            sd += f", or by that given in the plan ({each})"
+        found.append(f"An effect size is the impact divided by {sd}.")
+    return found
+
+
+def _missing_data(study: Study, tables: _Tables) -> list[str]:
+    plan = study.plan
+    found = ["Rows with no value of an outcome are left out of that outcome's analysis."]
+    if not any(role == "covariate" for role, _ in plan.columns()):
+        return found
+    if plan["max_missing"] < 1:
+        found.append(
+            f"A covariate that is missing for more than {100 * plan['max_missing']:g}% of an arm "
+            "is not used."
+        )
+    if plan["missing_covariates"] == "drop":
+        found.append("Rows with a missing covariate are left out.")
+    else:
+        steps = ["the cluster"] * bool(plan["cluster"])
+        steps += ["the arm within the block"] * bool(plan["block"])
+        found.append(
+            "A missing covariate takes the mean of "
+            f"{' or, failing that, of '.join([*steps, 'the arm'][:2])}"
+            f"{' or of the whole arm' if len(steps) == 2 else ''}, separately for each outcome."
+        )
+    if plan["min_per_covariate"]:
+        unit = "cluster" if plan["cluster"] else "individual"
+        blocks = " (blocks, where those are taken as a sample)" if plan["block"] else ""
+        found.append(
+            f"Covariates are used only with at least {plan['min_per_covariate']:g} {unit}s for "
+            f"each{blocks}."
+        )
+    return found
+
+
+def _further(study: Study, tables: _Tables) -> list[str]:
+    found = []
+    if len(tables["subgroups"]):
+        shared = "allows for" if study.plan["subgroup_covariance"] else "ignores"
+        common = tables["models"]["estimator"].isin(["wls", "means"]).all()
+        found.append(
+            f"Subgroups {'share' if common else 'each have their own estimate of'} the slopes of "
+            "any covariates, and their effect sizes use the full sample's standard deviation. The "
+            f"chi-squared test of equal impacts {shared} any covariance between subgroups. "
+            "Subgroup p-values are not adjusted for multiple testing."
+        )
+    if len(tables["compliers"]):
+        found.append(
+            "The complier effect is the impact on the outcome divided by the impact on receipt, "
+            "with a standard error that allows for the error in both. It assumes that assignment "
+            "acts only through receipt and never discourages it. The Anderson-Rubin interval "
+            "stays valid when compliance is weak."
+        )
+    if len(tables["balance"]):
+        joint = tables["balance"]["pvalue_joint"].notna().any()
+        found.append(
+            "Baseline differences are estimated on each outcome's sample, with its weights and "
+            "blocks and without imputation, and are standardized by the standard deviation pooled "
+            "within arms." + " The joint test is Hotelling's, on complete rows." * bool(joint)
+        )
+    return found
+
+
+def _disclosure(study: Study, tables: _Tables) -> list[str]:
+    rules = study.rules
+    found = [
+        f"To protect participants, a variable is reported only if every arm has at least "
+        f"{rules.min_group_size} {rules.noun} with data and its values vary in every arm."
+    ]
+    if rules.min_binary_count > 1:
+        found.append(
+            f"If it has two values, each must occur at least {rules.min_binary_count} times in "
+            "every arm."
+        )
+    if any(domain.subgroups for domain in study.plan.domains):
+        found.append("If one subgroup fails these rules, all those of its variable are left out.")
+    if study.plan["block"] or study.plan["cluster"]:
+        found.append("No result is given for a single block or cluster.")
+    if study.plan["round_binary"] and any(
+        t["percent"].any() for t in tables.values() if "percent" in t
+    ):
+        found.append("Binary variables are in whole percentage points.")
+    return found
+
+
+def _defaults(study: Study, tables: _Tables, methods: Sequence[Method]) -> list[str]:
+    from clusterrct import __version__
+
+    plan = study.plan
+    source = "RCT-YES (Schochet 2016, NCEE 2015-4011)"
+    source = source if plan.defaults == "rct-yes" else "its function wls"
+    changes = "; ".join(_toml.line(*item) for item in plan.changes().items())
+    found = [
+        f"Computed by clusterrct {__version__} with the defaults of {source}"
+        + (f", and these settings from the plan: {changes}." if changes else ".")
+    ]
+    keeps = [
+        m.form == SATURATED and not (m.samples_blocks or m.drops_small_blocks) for m in methods
+    ]
+    if plan.defaults == "rct-yes" and any(keeps):
+        found.append(
+            "Unlike in RCT-YES, a block with a single unit in an arm, or with no variation in the "
+            "outcome, stays in the analysis."
+        )
+    if plan.defaults == "rct-yes" and len(tables["compliers"]):
+        found.append("Rows with no value of receipt count in all but the complier effects.")
+    return found

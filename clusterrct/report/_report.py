@@ -1,0 +1,197 @@
+"""What ``evaluate`` returns."""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from clusterrct._display import as_spreadsheet_text
+from clusterrct.errors import _check_choice
+from clusterrct.report import _toml
+from clusterrct.report._effect_sections import Page
+from clusterrct.report._html import as_html
+from clusterrct.report._layout import Section, as_text
+from clusterrct.report._plan import Plan
+from clusterrct.report._saving import save
+from clusterrct.report._sections import sections
+
+_Path = str | os.PathLike[str]
+_FINDINGS = ("impacts", "subgroups", "compliers", "left_out", "notes")
+_BRIEF = (*_FINDINGS, "balance", "models")
+
+
+def _table(name: str, about: str) -> Any:
+    return property(lambda self: self._tables[name].copy(), doc=about)
+
+
+class Report:
+    """The findings of `evaluate`. It holds no row of the data.
+
+    Each table is a DataFrame to which the disclosure rules have been applied. Rows whose
+    ``percent`` is true are about a 0/1 variable, and are in percentage points.
+
+    Attributes
+    ----------
+    impacts, subgroups, compliers, balance : DataFrame
+        Effects tables, with the arms' sizes and means and with effect sizes.
+    sample, attrition, descriptives, covariates, variation, models : DataFrame
+    left_out : DataFrame
+        Everything that was asked for and is not shown, with the reason.
+    notes : DataFrame
+    tables : dict
+        All of these by name.
+    methods : str
+        What was computed, in words.
+    plan : dict
+        The settings that were given.
+
+    Examples
+    --------
+    >>> import clusterrct as crt
+    >>> data = crt.datasets.paired_trial(seed=1)
+    >>> report = crt.evaluate(data, treatment="T", cluster="school", block="pair", outcomes="y")
+    >>> print(report.impacts.loc[0, "df"])
+    19.0
+    """
+
+    impacts = _table("impacts", "The average effect of each arm on each outcome.")
+    subgroups = _table("subgroups", "The effects within subgroups, and the tests of equality.")
+    compliers = _table("compliers", "The effects on compliers.")
+    sample = _table("sample", "The people, clusters and blocks of each arm.")
+    attrition = _table("attrition", "The missing outcomes of each arm.")
+    descriptives = _table("descriptives", "The distributions of outcomes, weights and receipt.")
+    balance = _table("balance", "The baseline differences in each outcome's sample.")
+    covariates = _table("covariates", "The covariates' missing values and correlations.")
+    variation = _table("variation", "Intraclass correlations, and the spread of blocks' effects.")
+    models = _table("models", "The specification of each analysis.")
+    left_out = _table("left_out", "What is not shown, and why.")
+    notes = _table("notes", "What a reader should know of the rest.")
+
+    def __init__(
+        self,
+        tables: dict[str, pd.DataFrame],
+        plan: Plan,
+        design: str,
+        methods: list[str],
+        inputs: list[Path],
+    ) -> None:
+        self._tables, self._plan, self._inputs = tables, plan, inputs
+        self._design, self._methods = design, methods
+        self._title = plan["title"] or "Impact evaluation"
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """All the tables, by name."""
+        return {name: table.copy() for name, table in self._tables.items()}
+
+    @property
+    def methods(self) -> str:
+        """What was computed, in words."""
+        return "\n\n".join(self._methods)
+
+    @property
+    def plan(self) -> dict[str, Any]:
+        """The settings that were given, as `evaluate` takes them."""
+        return copy.deepcopy(self._plan.given)
+
+    def _sections(self, only: Collection[str] | None) -> list[Section]:
+        return sections(Page(self._tables, self._plan), self._methods, only)
+
+    def _deliver(self, text: str, path: _Path | None, encoding: str = "utf-8") -> str | None:
+        if path is None:
+            return text
+        save([(Path(path).expanduser(), text.encode(encoding))], self._inputs)
+        return None
+
+    def to_html(self, path: _Path | None = None, *, brief: bool = False) -> str | None:
+        """Write one self-contained page, with forest plots and the methods.
+
+        Parameters
+        ----------
+        path : str or path-like, optional
+            Without it, the page is returned.
+        brief : bool
+            Leave out the tables that describe the sample, except baseline balance.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> data = crt.datasets.blocked_trial(seed=1)
+        >>> report = crt.evaluate(data, treatment="T", cluster="school", outcomes="y")
+        >>> report.to_html()[:15]
+        '<!DOCTYPE html>'
+        """
+        parts = self._sections(_BRIEF if brief else None)
+        return self._deliver(as_html(self._title, self._design, parts, whole_page=True), path)
+
+    def to_csv(self, path: _Path | None = None, *, table: str | None = None) -> str | None:
+        """Write the tables as CSV, one under another, with their names in the column ``table``.
+
+        Text that a spreadsheet would run as a formula gets a leading apostrophe. A file is
+        UTF-8 with a byte-order mark, which Excel needs to show accents.
+
+        Parameters
+        ----------
+        path : str or path-like, optional
+            Without it, the text is returned.
+        table : str, optional
+            Write only this table.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> data = crt.datasets.blocked_trial(seed=1)
+        >>> report = crt.evaluate(data, treatment="T", cluster="school", outcomes="y")
+        >>> print(report.to_csv(table="sample").splitlines()[0])
+        arm,n,clusters,blocks,mean_size
+        """
+        if table is None:
+            # As objects, so that counts stay whole beside the gaps that stacking leaves.
+            parts = {name: one.astype(object) for name, one in self._tables.items()}
+            names = dict.fromkeys(name for one in parts.values() for name in one)
+            rows = [
+                {"table": k} | row for k, one in parts.items() for row in one.to_dict("records")
+            ]
+            cells = pd.DataFrame(rows, columns=["table", *names], dtype=object)
+        else:
+            _check_choice("table", table, self._tables)
+            cells = self._tables[table].astype(object)
+        safe = [
+            [as_spreadsheet_text(x) if isinstance(x, str) else x for x in r]
+            for r in cells.to_numpy()
+        ]
+        text = pd.DataFrame(safe, columns=cells.columns, dtype=object).to_csv(
+            index=False, lineterminator="\r\n"
+        )
+        return self._deliver(text, path, "utf-8-sig")
+
+    def to_toml(self, path: _Path | None = None) -> str | None:
+        """Write the plan, which `evaluate` can run again in this and every later release.
+
+        Parameters
+        ----------
+        path : str or path-like, optional
+            Without it, the text is returned.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> data = crt.datasets.blocked_trial(seed=1)
+        >>> print(crt.evaluate(data, treatment="T", cluster="school", outcomes="y").to_toml())
+        version = 1
+        treatment = "T"
+        cluster = ["school"]
+        outcomes = ["y"]
+        """
+        return self._deliver(_toml.dumps(self._plan.given), path)
+
+    def __repr__(self) -> str:
+        return as_text(self._title, self._design, self._sections(_FINDINGS))
+
+    def _repr_html_(self) -> str:
+        return as_html(self._title, self._design, self._sections(_FINDINGS), whole_page=False)

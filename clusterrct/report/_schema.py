@@ -1,0 +1,235 @@
+"""The settings of a plan, with their types and defaults.
+
+Saved plans rely on these names and values: add to them, and change none.
+"""
+
+from __future__ import annotations
+
+import math
+import numbers
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clusterrct.errors import DesignError, _check_choice, _unknown
+from clusterrct.estimators._registry import ESTIMATORS
+from clusterrct.trial import ESTIMANDS
+
+VERSION = 1
+
+_Check = Callable[[str, Any], Any]
+
+_COMMON = {
+    "cluster_averages": False,
+    "small_blocks": "keep",
+    "alpha": 0.05,
+    "adjust": "benjamini-hochberg",
+    "subgroup_covariance": True,
+    "joint_balance_test": True,
+    "min_group_size": 10,
+    "min_binary_count": 5,
+    "round_binary": True,
+}
+# The estimand, estimator and covariance type also depend on the design; see _method.py.
+DEFAULTS: dict[str, dict[str, Any]] = {
+    "rct-yes": {
+        **_COMMON,
+        "joint_arms": False,
+        "missing_covariates": "impute",
+        "max_missing": 0.3,
+        "min_per_covariate": 5,
+    },
+    "wls": {
+        **_COMMON,
+        "joint_arms": True,
+        "missing_covariates": "drop",
+        "max_missing": 1,
+        "min_per_covariate": 0,
+    },
+}
+
+
+def _refuse(name: str, wanted: str, given: Any) -> DesignError:
+    shown = repr(given) if np.isscalar(given) else f"a {type(given).__name__}"
+    return DesignError(f"In a plan, {name} is {wanted}, not {shown}.")
+
+
+def _plain(name: str, given: Any) -> Any:
+    """Reduce a value to what a TOML file can hold."""
+    if isinstance(given, Mapping):
+        return {str(key): _plain(name, one) for key, one in given.items()}
+    if isinstance(given, (list, tuple)):
+        return [_plain(name, one) for one in given]
+    given = given.item() if isinstance(given, np.generic) else given
+    if not isinstance(given, (str, int, float)):
+        raise _refuse(name, "text, a number or a list of them", given)
+    return given
+
+
+def _text(name: str, given: Any) -> str:
+    if not isinstance(given, str):
+        raise _refuse(name, "text in quotes", given)
+    return str(given)
+
+
+def _path(name: str, given: Any) -> str:
+    return _text(name, os.fspath(given) if isinstance(given, os.PathLike) else given)
+
+
+def _column(name: str, given: Any) -> str:
+    if not isinstance(given, str):
+        raise _refuse(name, "the name of a column, in quotes", given)
+    return str(given)
+
+
+def _as_list(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, (list, tuple, pd.Index)) else [given]
+
+
+def _columns(name: str, given: Any) -> list[str]:
+    return list(dict.fromkeys(_column(f"each entry of {name}", one) for one in _as_list(given)))
+
+
+def _flag(name: str, given: Any) -> bool:
+    if not isinstance(given, (bool, np.bool_)):
+        raise _refuse(name, "true or false", given)
+    return bool(given)
+
+
+def _number(wanted: str, allowed: Callable[[float], bool]) -> _Check:
+    def check(name: str, given: Any) -> Any:
+        real = isinstance(given, numbers.Real) and not isinstance(given, bool)
+        if not (real and math.isfinite(given) and allowed(float(given))):
+            raise _refuse(name, wanted, given)
+        return int(given) if given == int(given) else float(given)
+
+    return check
+
+
+def _choice(*valid: str) -> _Check:
+    def check(name: str, given: Any) -> str:
+        found = {one.casefold(): one for one in valid}.get(_text(name, given).casefold(), given)
+        _check_choice(name, found, valid)
+        return found
+
+    return check
+
+
+def _mapping(each: _Check) -> _Check:
+    def check(name: str, given: Any) -> dict[str, Any]:
+        if not isinstance(given, Mapping):
+            raise _refuse(name, "a table of names and values", given)
+        return {str(key): each(f"{name}.{key}", one) for key, one in given.items()}
+
+    return check
+
+
+def _table(fields: Mapping[str, _Check], required: str | None = None) -> _Check:
+    def check(name: str, given: Any) -> dict[str, Any]:
+        if not isinstance(given, Mapping):
+            raise _refuse(name, "a table of settings", given)
+        for key in given:
+            if key not in fields and key in _PLAN:
+                raise DesignError(
+                    f"{key!r} is a setting of the whole plan, not of {name}. In a TOML file, "
+                    "move it above the first line in square brackets."
+                )
+            if key not in fields:
+                raise _unknown(f"setting of {name}", key, fields)
+        if required and not given.get(required):
+            raise DesignError(f"Name the {required} in {name}.")
+        return {key: fields[key](key, one) for key, one in given.items() if one is not None}
+
+    return check
+
+
+def _entries(fields: Mapping[str, _Check]) -> _Check:
+    """Check a list whose entries are column names, or tables that say more."""
+    table = _table({"column": _column, "label": _text, "weights": _column, **fields}, "column")
+
+    def check(name: str, given: Any) -> list[Any]:
+        each = f"each entry of {name}"
+        return [
+            (table if isinstance(one, Mapping) else _column)(each, one) for one in _as_list(given)
+        ]
+
+    return check
+
+
+_DOMAIN: dict[str, _Check] = {
+    "outcomes": _entries({"sd": _number("a positive number", lambda x: x > 0), "binary": _flag}),
+    "covariates": _columns,
+    "weights": _column,
+    "subgroups": _entries({"covariates": _columns, "level_labels": _mapping(_text)}),
+    "receipt": _columns,
+    "balance": _columns,
+}
+
+
+def _domains(name: str, given: Any) -> list[dict[str, Any]]:
+    """Take a list of domains, or a table from each domain's name to its outcomes or settings."""
+    if isinstance(given, Mapping):
+        given = [
+            {"name": key, **(one if isinstance(one, Mapping) else {"outcomes": one})}
+            for key, one in given.items()
+        ]
+    table = _table({"name": _text, **_DOMAIN}, "outcomes")
+    return [table("each domain", one) for one in _as_list(given)]
+
+
+_READ = ("sheet", "header_row", "encoding", "sep", "decimal", "na_values", "as_text")
+_PLAN: dict[str, _Check] = {
+    "version": _plain,
+    "title": _text,
+    "data": _path,
+    "read": _table(dict.fromkeys([*_READ, "value_labels"], _plain)),
+    "treatment": _column,
+    "control": _plain,
+    "cluster": _columns,
+    "block": _columns,
+    "cluster_size": _column,
+    "cluster_averages": _flag,
+    "full_sample": _column,
+    "count": _column,
+    **_DOMAIN,
+    "domains": _domains,
+    "labels": _mapping(_text),
+    "arm_labels": _mapping(_text),
+    "defaults": _choice(*DEFAULTS),
+    "estimand": _choice(*ESTIMANDS),
+    "estimator": _choice(*ESTIMATORS),
+    "population": _choice("finite", "PATE", "UATE", "CATE"),
+    "block_terms": _choice("interactions", "main", "none"),
+    "small_blocks": _choice("keep", "drop"),
+    "joint_arms": _flag,
+    "cov_type": _text,
+    "cov_kwds": _mapping(_plain),
+    "use_t": _flag,
+    "missing_covariates": _choice("impute", "drop"),
+    "max_missing": _number("a share from 0 to 1, such as 0.3", lambda x: 0 <= x <= 1),
+    "min_per_covariate": _number("a number of 0 or more", lambda x: x >= 0),
+    "alpha": _number("between 0 and 1, such as 0.05", lambda x: 0 < x < 1),
+    "adjust": _choice("benjamini-hochberg", "holm", "none"),
+    "subgroup_covariance": _flag,
+    "joint_balance_test": _flag,
+    "min_group_size": _number("a whole number of 3 or more", lambda x: x >= 3 and x % 1 == 0),
+    "min_binary_count": _number("a whole number of 0 or more", lambda x: x >= 0 and x % 1 == 0),
+    "round_binary": _flag,
+}
+NAMES = tuple(_PLAN)
+
+
+def check(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the settings as plain values, led by the version, or raise."""
+    version = settings.get("version", VERSION)
+    if type(version) is not int or version < 1:
+        raise _refuse("version", f"the number of the plan's format, now {VERSION}", version)
+    if version > VERSION:  # first, since a newer plan may have settings unknown here
+        raise DesignError(
+            f"This plan is in format version {version}, and this release of clusterrct reads "
+            f"versions up to {VERSION}. Upgrade clusterrct."
+        )
+    return {"version": version} | _table(_PLAN)("the plan", settings)

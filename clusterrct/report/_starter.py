@@ -1,0 +1,101 @@
+"""A commented plan to start from."""
+
+from __future__ import annotations
+
+import re
+import textwrap
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from clusterrct.report._schema import VERSION
+from clusterrct.report._toml import line, value
+
+_LIKELY = {
+    "treatment": r"t|tr|trt|tx|treat|treated|treatment|arm|assigned|assignment|condition",
+    "cluster": r"(cluster|school|village|clinic|hospital|practice|community|class|classroom)",
+    "block": r"block|stratum|strata|pair",
+    "outcomes": r"y|outcome",
+}
+
+_TEXT = """\
+# An analysis plan. Fill it in, then run: clusterrct report {name}
+# A line that starts with # has no effect; remove the # to use a setting.
+#
+{columns}
+
+version = {version}  # the format of this file; leave it as it is
+{data}
+{read}# title = "Impact evaluation"
+
+# ---- The design ----
+
+# The arm that was assigned.{treatment}
+# The control arm, unless it is 0 or is called control, placebo or comparison.
+# control = "usual care"
+
+# The groups that were randomized. Without this, each row counts as randomized on its own.{cluster}
+
+# The blocks, strata or pairs within which they were randomized.{block}
+
+# For data with a row of averages for each cluster:
+# cluster_averages = true
+# count = "column"  # the number of people behind each row
+# full_sample = "column"  # 1 in the rows of whole clusters, 0 in those of subgroups
+
+# ---- The analysis: the values shown are the defaults ----
+
+# defaults = "rct-yes"  # or "wls": people count equally, and no covariate is imputed
+# estimand = "cluster"  # the average "cluster", "individual" or "block"
+# population = "finite"  # or "PATE" (the default for pairs), "UATE" or "CATE"
+# block_terms = "interactions"  # or "main", for block effects only
+# alpha = 0.05
+# adjust = "benjamini-hochberg"  # within each domain; or "holm" or "none"
+# max_missing = 0.3  # a covariate with a larger share missing in an arm is not used
+# min_per_covariate = 5  # clusters needed for each covariate
+# min_group_size = 10  # smaller groups are not reported
+
+# ---- Names for the report ----
+
+# labels = {{ "column" = "Reading score" }}
+# arm_labels = {{ "0" = "Usual practice", "1" = "Tutoring" }}
+
+# ---- The outcomes: repeat this part for each domain ----
+
+[[domains]]
+name = "Main outcomes"{outcomes}
+# covariates = ["column"]  # measured before the treatment
+# balance = ["column"]  # baseline variables to compare between the arms
+# subgroups = ["column"]
+# receipt = ["column"]  # 1 for those who took the treatment, for complier effects
+# weights = "column"
+"""
+
+
+def starter_plan(data: pd.DataFrame, path: str, read: Mapping[str, Any], name: str) -> str:
+    """Write a plan for a data file, guessing roles only from names that leave little doubt."""
+    names = [str(column) for column in data.columns]
+    settings = {}
+    for role, pattern in _LIKELY.items():
+        found = [n for n in names if re.fullmatch(rf"({pattern})([ _.]?id)?", n, re.IGNORECASE)]
+        wrap: Any = list if role == "outcomes" else "".join
+        if len(found) == 1:
+            text = f"{line(role, wrap(found))}  # guessed from its name: check it"
+        elif role in ("treatment", "outcomes") or found:
+            # Left blank, so that the plan cannot run until someone has chosen.
+            text = f"{line(role, wrap([]))}  # fill this in"
+        else:
+            text = "# " + line(role, "column")
+        settings[role] = "\n" + text
+    listing = "The columns of the data: " + ", ".join(map(value, names))
+    return _TEXT.format(
+        name=value(name),
+        columns=textwrap.fill(
+            listing, 96, initial_indent="# ", subsequent_indent="#   ", break_on_hyphens=False
+        ),
+        version=VERSION,
+        data=line("data", path),
+        read=line("read", read) + "\n" if read else "",
+        **settings,
+    )

@@ -1,0 +1,229 @@
+"""The data as the plan sees them. Samples are built from arrays, so no name is ever evaluated."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clusterrct import _limits
+from clusterrct._typing import Array
+from clusterrct.errors import DesignError, _count, _first_few, _unknown
+from clusterrct.inputs._columns import Column, clean
+from clusterrct.inputs._formula import Value
+from clusterrct.inputs._frames import get_column
+from clusterrct.inputs._labels import Levels, by_group, identify, natural_order
+from clusterrct.inputs._roles import position_of, read_arms
+from clusterrct.inputs._sample import Roles, Sample, Units
+from clusterrct.inputs._terms import POOLED, Model
+from clusterrct.report._disclosure import Rules, Unnamed
+from clusterrct.report._plan import Plan
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The control and the arms that are analysed with it: all their rows, with no outcome yet."""
+
+    sample: Sample
+    arms: list[str]  # as the report calls them, the control first
+
+
+class Study:
+    """Columns for every row of the frame, read once, and the design."""
+
+    def __init__(self, frame: pd.DataFrame, plan: Plan) -> None:
+        self.frame, self.plan = frame, plan
+        self.notes: list[str] = []
+        self._columns: dict[str, Column] = {}
+        self._levels: dict[str, Levels] = {}
+        for role, name in plan.columns():
+            if role != "labelled":
+                self.column(name, role)
+            else:
+                get_column(frame, name, "labelled column")
+        if not len(frame):
+            raise DesignError("The data have no rows.")
+        self.full = self._full_sample()
+        self.rows = self._randomized_rows()
+        self.everyone = self._sample()
+        self.arm_names = self._arm_names()
+        noun = "clusters" if plan["cluster_averages"] and not plan["count"] else "people"
+        self.rules = Rules(plan["min_group_size"], plan["min_binary_count"], self._people(), noun)
+
+    def column(self, name: str, role: str) -> Column:
+        if name not in self._columns:
+            self._columns[name] = clean(get_column(self.frame, name, f"{role} column"), name)
+        return self._columns[name]
+
+    def numbers(self, name: str, role: str) -> Array:
+        return self.column(name, role).floats(role)
+
+    def weights(self, name: str) -> Array:
+        values = self.numbers(name, "weights column")
+        if (values < 0).any():
+            raise DesignError(f"The weights {name!r} are negative in some rows. Correct them.")
+        return values
+
+    def levels(self, name: str, role: str) -> Levels:
+        """Code a categorical column, with -1 where it is missing."""
+        if name not in self._levels:
+            column, codes = self.column(name, role), np.full(len(self.frame), -1)
+            known = np.flatnonzero(
+                np.ones(len(codes)) if column.missing is None else ~column.missing
+            )
+            found = identify([column.take(known)], role)
+            what, remedy = f"The {role} {name!r} has {{}} levels", "Group its values first."
+            _limits.require(len(found), _limits.SUBGROUPS, what, remedy)
+            text = column.labels is not None and not column.declared
+            order = natural_order(found.labels) if text else np.arange(len(found))
+            codes[known] = np.argsort(order)[found.codes]
+            self._levels[name] = Levels(codes, [found.labels[code] for code in order])
+        return self._levels[name]
+
+    def indicators(self, name: str, role: str) -> dict[str, Array]:
+        """Return a numeric column under its label, or a 0/1 column for each level of a factor."""
+        column, label = self.column(name, role), self.plan.label(name)
+        if column.labels is None or not column.declared:
+            # Mostly numbers with a few words is a damaged numeric column, not a factor.
+            stray = [] if column.labels is None else column.stray_text()
+            if not stray or len(column.used_labels()) > max(10, 2 * len(stray)):
+                return {label: column.floats(role)}
+        levels = self.levels(name, role)
+        return {
+            f"{label}: {level_name(level)}": np.where(
+                levels.codes < 0, np.nan, levels.codes == code
+            )
+            for code, level in enumerate(levels.labels)
+        }
+
+    def _full_sample(self) -> Array:
+        name = self.plan["full_sample"]
+        if not name:
+            return np.ones(len(self.frame), bool)
+        values = self.numbers(name, "full_sample column")
+        if not (np.isin(values, (0, 1)).all() and values.any()):
+            raise DesignError(
+                f"{name!r} must be 1 in the rows that average a whole cluster, and 0 in those "
+                "that average a subgroup."
+            )
+        return values == 1
+
+    def _randomized_rows(self) -> Array:
+        plan, known = self.plan, np.ones(len(self.frame), bool)
+        names = [plan["treatment"], *(plan["cluster"] or []), *(plan["block"] or [])]
+        outcomes = [one.column for domain in plan.domains for one in domain.outcomes]
+        if plan["treatment"] in (*names[1:], *outcomes):
+            raise DesignError(f"The treatment {plan['treatment']!r} has a second role in the plan.")
+        for name in filter(None, [*names, plan["cluster_size"]]):
+            missing = self._columns[name].missing
+            if missing is not None and (lost := (missing & known).sum()):
+                self.notes.append(f"Left out {_count(lost, 'row')} with no value of {name!r}.")
+                known &= ~missing
+            if not known.any():
+                raise DesignError(f"No rows are left after dropping those with no {name!r}.")
+        return np.flatnonzero(known)
+
+    def _sample(self) -> Sample:
+        plan, rows = self.plan, self.rows
+        ids = {
+            role: identify([self._columns[name].take(rows) for name in plan[role]], role)
+            for role in ("cluster", "block")
+            if plan[role]
+        }
+        names = {role: " + ".join(plan[role]) for role in ids}
+        roles = Roles("outcome", plan["treatment"], cluster_size=plan["cluster_size"], **names)
+        arms = read_arms(Value([self._columns[roles.treatment].take(rows)]), plan["control"])[0]
+        sizes = self._positive("cluster_size", rows) if plan["cluster_size"] else None
+        units = Units.from_rows(roles, ids.get("cluster"), arms, ids.get("block"), sizes)
+        if units.clusters is not None:
+            if plan["cluster_averages"]:
+                self._check_averages(units.clusters)
+            anonymous = Unnamed(units.clusters.codes, list(range(len(units.clusters))))
+            units = replace(units, clusters=anonymous)
+        if units.blocks is not None:  # some covariance types need the labels
+            units = replace(units, blocks=Unnamed(units.blocks.codes, units.blocks.labels))
+        model = additive_model(POOLED, [], len(arms))
+        return Sample(self.frame, rows, roles, model, units, np.zeros(len(rows)), [], None)
+
+    def _check_averages(self, clusters: Levels) -> None:
+        repeated = np.bincount(clusters.codes, self.full[self.rows]) > 1
+        if repeated.any():
+            raise DesignError(
+                f"With cluster_averages, a cluster has one row for the full sample, but "
+                f"{clusters.named(repeated)} have several. If the others average subgroups, name "
+                'the column that marks the full-sample rows: full_sample = "...".'
+            )
+
+    def _positive(self, setting: str, rows: Array) -> Array:
+        values = self.numbers(self.plan[setting], f"{setting} column")[rows]
+        if not (values > 0).all():
+            raise DesignError(
+                f"The {setting} column {self.plan[setting]!r} must be positive in every row, and "
+                f"is not in the rows {_first_few(self.frame.index[rows][~(values > 0)])}."
+            )
+        return values
+
+    def _people(self) -> Array | None:
+        if not self.plan["count"]:
+            return None
+        people = np.zeros(len(self.frame))
+        people[self.rows] = self._positive("count", self.rows)
+        return people
+
+    def _arm_names(self) -> list[str]:
+        labels = self.everyone.units.arms.labels
+        names = [x if isinstance(x, str) else f"Arm {level_name(x)}" for x in labels]
+        if not isinstance(labels[0], str):
+            names = ["Control", *(["Treatment"] if len(names) == 2 else names[1:])]
+        return relabelled(labels, names, self.plan["arm_labels"], "arm_labels")
+
+    def comparison(self, arms: list[int]) -> Comparison:
+        """Keep the arms with these codes."""
+        sample, names = self.everyone, [self.arm_names[code] for code in arms]
+        units = sample.units
+        kept = np.isin(units.arms.codes, arms)
+        rows = units.per_row(kept)
+        units = Units(
+            None if units.clusters is None else units.clusters.take(rows),
+            units.arms.take(kept),
+            None if units.blocks is None else units.blocks.take(kept),
+            None if units.sizes is None else units.sizes[kept],
+        )
+        model = additive_model(POOLED, [], len(arms))
+        changes: dict[str, Any] = {"rows": self.rows[rows], "outcome": sample.outcome[rows]}
+        return Comparison(replace(sample, units=units, model=model, **changes), names)
+
+
+def additive_model(form: str, covariates: list[str], n_arms: int) -> Model:
+    """Describe a model in which each covariate has one slope for all arms."""
+    size = len(covariates)
+    return Model(form, covariates, covariates, np.arange(size), np.ones((size, n_arms)))
+
+
+def relabelled(labels: list[Any], names: list[str], given: Any, setting: str) -> list[str]:
+    """Replace the names of some levels by those of the plan, whose keys are always text."""
+    for key, name in (given or {}).items():
+        position = position_of(key, labels)
+        if position is None:
+            position = position_of({"true": 1, "false": 0}.get(key.lower(), key), labels)
+        if position is None:
+            raise _unknown(f"value in {setting}", key, labels)
+        names[position] = name
+    if len(set(names)) < len(names):
+        raise DesignError(f"Two values would have the same label. Change {setting}.")
+    return names
+
+
+def level_name(label: Any) -> str:
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
+def varies_within(values: Array, clusters: Levels) -> bool:
+    known = ~np.isnan(values)
+    return bool(by_group(values[known], Levels(clusters.codes[known], clusters.labels))[1].any())
+
+
+def is_binary(values: Array) -> bool:
+    return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
