@@ -73,6 +73,17 @@ class _BiasReduced(Sandwich):
         scores = transpose((transpose(adjusted) @ clusters.e)[..., 0])
         return scores[:, 0] * clusters.group_root, scores[:, 1:]
 
+    def _on_residuals(self, fit: LeastSquaresFit) -> Array:
+        within, (clusters, adjusted) = fit.trial.within, self._adjusted(fit)
+        ones = 1 if within is None else within.compressed[0][..., :1]
+        scores, (on_groups, on_dense) = (
+            (adjusted * ones).sum(axis=2)[0].T,
+            fit.loadings(fit.effects),
+        )
+        return (fit.cells.own(on_groups) * scores[0] / clusters.group_root + on_dense @ scores[1:])[
+            0
+        ]
+
     def _moments(self, fit: LeastSquaresFit) -> Moments:
         clusters, adjusted = self._adjusted(fit)
         return Moments(fit, clusters.x, clusters.wx, clusters.omega, adjusted)

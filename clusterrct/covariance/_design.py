@@ -14,6 +14,7 @@ from clusterrct._typing import Array
 from clusterrct.covariance import _forms
 from clusterrct.covariance._base import BuiltIn, Contributions
 from clusterrct.covariance._cell_variances import CellVariances
+from clusterrct.covariance._expected_size import CHECK_IT, size_notes
 from clusterrct.covariance._registry import built_in
 from clusterrct.errors import DesignError, _check_choice, _count
 from clusterrct.estimators._fit import Contrasts, apply
@@ -83,8 +84,8 @@ class Design(BuiltIn):
         result += _forms.both_ways(shared, contrasts.ate, only_diagonal)
         return _forms.blank(result, contrasts.touch(cells.unknown_cells()), only_diagonal)
 
-    def _additive_scores(self, fit: LeastSquaresFit) -> tuple[Array, Array]:
-        """Return the factor √(m/df), and each cluster's term in (16) for each arm."""
+    def _additive_weights(self, fit: LeastSquaresFit) -> tuple[Array, Array]:
+        """Return the factor √(m/df), and the weight of each mean residual in (16) for each arm."""
         cells = fit.cells
         loading = transpose(cells.root) @ cells.dense  # T̃ / Σ w T̃²
         kappa: Any = 1.0
@@ -97,11 +98,11 @@ class Design(BuiltIn):
             loading = divide(fit.arm - spread(p, fit.block), information[:, None])[:, None]
         spare = fit.n_clusters - cells.size - self._v(fit)
         factor = np.sqrt(divide(fit.n_clusters, spare, np.nan))[:, None]
-        return factor, np.sqrt(kappa) * loading * (factor * fit.weight * fit.residual)[:, None]
+        return factor, np.sqrt(kappa) * loading * (factor * fit.weight)[:, None]
 
     def _additive(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
-        cells, (factor, scores) = fit.cells, self._additive_scores(fit)
-        weights = cells.expand(contrasts)
+        cells, (factor, on_residuals) = fit.cells, self._additive_weights(fit)
+        weights, scores = cells.expand(contrasts), on_residuals * fit.residual[:, None]
         on_blocks, on_effects = weights[:, : cells.n_groups], dense(weights[:, cells.n_groups :])
         meat = _forms.Meat.of(cells.group, cells.n_groups, factor * fit.group_scores, scores)
         return meat.form(
@@ -129,7 +130,7 @@ class Design(BuiltIn):
 
     def _contributions(self, fit: Any, contrasts: Contrasts) -> Contributions:
         if fit.cells.additive:
-            return {"cluster": self._additive_scores(fit)[1][0]}
+            return {"cluster": self._additive_weights(fit)[1][0] * fit.residual}
         cells = self._cells(fit)
         between = {"block": cells.small_deviations[0]} if (cells.n_small > 1).any() else {}
         return {"cluster": cells.cluster_contributions(), **between}
@@ -171,7 +172,7 @@ class Design(BuiltIn):
 
     def notes(self, fit: Any) -> list[str]:
         if fit.cells.additive:
-            return []
+            return size_notes(fit, self._additive_weights(fit)[1][0], self.df(fit, fit.effects))
         cells, unit, notes = self._cells(fit), fit.trial.unit, []
         n_small = int(cells.n_small.max())
         if n_small > 1:
@@ -185,7 +186,7 @@ class Design(BuiltIn):
         if (ratio := cells.expected_ratio()) < 0.9:
             notes.append(
                 f"With few {unit}s of unequal weight, this variance may be only {ratio:.0%} of "
-                "the true one. Check it with randomization_test() and calibrate()."
+                f"the true one. {CHECK_IT}"
             )
         return notes
 

@@ -10,6 +10,7 @@ from clusterrct._linalg import divide
 from clusterrct._typing import Array
 from clusterrct.covariance import _forms
 from clusterrct.covariance._base import BuiltIn
+from clusterrct.covariance._expected_size import mean_weights, size_notes
 from clusterrct.covariance._registry import built_in
 from clusterrct.errors import DesignError, _count
 from clusterrct.estimators._fit import Contrasts
@@ -69,6 +70,13 @@ class Sandwich(BuiltIn):
     def check(self, fit: Any) -> list[str]:
         return check_residuals(fit)
 
+    def _on_residuals(self, fit: LeastSquaresFit) -> Array:
+        """Return the weight of each cluster's mean residual in its score on each effect."""
+        return mean_weights(fit)
+
+    def notes(self, fit: Any) -> list[str]:
+        return size_notes(fit, self._on_residuals(fit), self.df(fit, fit.effects))
+
 
 def small_sample_factor(fit: LeastSquaresFit, n_units: int) -> Array:
     """Return m/(m - 1) · (n - 1)/(n - k) for each assignment."""
@@ -83,3 +91,6 @@ class ScaledSandwich(Sandwich):
     def _scores(self, fit: LeastSquaresFit) -> tuple[Array, Array]:
         root = np.sqrt(small_sample_factor(fit, fit.n_clusters))[:, None]
         return root * fit.group_scores, root[:, None] * fit.dense_scores
+
+    def _on_residuals(self, fit: LeastSquaresFit) -> Array:
+        return np.sqrt(small_sample_factor(fit, fit.n_clusters)) * mean_weights(fit)

@@ -94,8 +94,15 @@ class SuperPopulation(Design):
     def notes(self, fit: Any) -> list[str]:
         if not self._sampled(fit):
             return super().notes(fit)
-        return [
+        notes = [
             f"The blocks are taken as a sample from a larger population "
             f"({self.options['parameter']}), so the variance comes from the spread of their "
             "effects."
         ]
+        if self.options["block_covariates"] and fit.trial.model.covariates:
+            notes.append(
+                "block_covariates=True leaves out the spread that the blocks' covariate means "
+                "explain, also for covariates dropped from the regression. If the effect varies "
+                "with them, the interval is too narrow for the population."
+            )
+        return notes

@@ -69,7 +69,7 @@ class PairAdjustedFit(Fit):
         if self.kept.any() and np.mean(ratio > 1.5) >= 0.25:
             warnings.append(
                 f"Cluster sizes differ by more than half in {np.sum(ratio > 1.5)} of {len(ratio)} "
-                "pairs. Unless the pairs were matched on size, this adjustment can lose precision "
-                '(Bai et al., Remark 3.4); compare estimator="wls" without covariates.'
+                "pairs. This adjustment can then lose precision (Bai et al., Remark 3.4), and it "
+                'changes if a constant is added to the outcome. Compare estimator="wls".'
             )
         return warnings

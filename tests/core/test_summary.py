@@ -55,6 +55,22 @@ def test_unequal_weights_in_small_cells_get_a_note():
     assert "Notes" not in words(crt.wls("y ~ T*block", even, cluster="school"))
 
 
+@pytest.mark.parametrize(
+    ("cells", "right", "cov_type", "expected"),
+    [
+        ([[1, 1]] * 400, "T + block", "CR1", "about 17% of the time"),  # 2 Φ(-1.96 / √2)
+        ([[1, 1]] * 10, "T + block", "CR2", None),
+        ([[1, 1]] * 10, "T + block", "design", None),
+        ([[4, 4]], "T + z + N", "CR1", "may reject a true null"),
+        ([[20, 20]], "T + z", "CR1", None),
+    ],
+)
+def test_a_test_that_would_reject_too_often_gets_a_note(cells, right, cov_type, expected):
+    data = trials.trial(cells, sizes=(100, 100))
+    text = words(crt.wls(f"y ~ {right}", data, cluster="school", cov_type=cov_type))
+    assert expected in text if expected else "Notes" not in text
+
+
 def test_matched_pairs_say_how_neighbours_were_found():
     data, options = trials.trial(trials.PAIRS), {"cluster": "school", "block": "block"}
     res = crt.wls("y ~ T", data, cov_type="matched_pair", **options)
