@@ -15,9 +15,8 @@ from clusterrct.errors import DesignError
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.inference._procedure import Analysis, Procedure
 from clusterrct.inference._tables import effects_table
-from clusterrct.inputs._labels import Levels
-from clusterrct.inputs._sample import Sample, Units
-from clusterrct.inputs._terms import POOLED
+from clusterrct.inputs._sample import Sample
+from clusterrct.inputs._terms import ADDITIVE, POOLED
 from clusterrct.trial import Trial
 
 
@@ -28,11 +27,16 @@ def arm_means(sample: Sample, estimand: str) -> Array:
 
 def trial_arm_means(trial: Trial) -> Array:
     """The same from cluster-level sums, with no pass over the rows."""
-    trial = _outcome_means(trial)
-    fit = LeastSquaresFit(trial, trial.arm[None])
-    cells = fit.cells
-    control = fit.cell_coef[0, : cells.n_groups].reshape(cells.n_blocks, -1)[:, 0] @ cells.share
-    return trial.centre[-1] + control + np.append(0, fit.ate[0])
+    if trial.model.form == ADDITIVE:  # the arms' differences are those of the regression
+        fit = LeastSquaresFit(_outcome_means(trial), trial.arm[None])
+        control = fit.cell_coef[0, : fit.cells.n_groups] @ fit.cells.share
+        return trial.centre[-1] + control + np.append(0, fit.ate[0])
+    cell = trial.arm if trial.model.form == POOLED else trial.block * trial.n_arms + trial.arm
+    weight, total = (
+        np.bincount(cell, values).reshape(-1, trial.n_arms)
+        for values in (trial.weight, trial.weight * trial.mean[-1])
+    )
+    return trial.centre[-1] + weight.sum(axis=1) @ (total / weight) / weight.sum()
 
 
 def _outcome_means(trial: Trial) -> Trial:
@@ -41,14 +45,21 @@ def _outcome_means(trial: Trial) -> Trial:
     return replace(trial, model=bare, mean=trial.mean[-1:], centre=trial.centre[-1:], within=None)
 
 
+def _deviations(sample: Sample) -> tuple[Array, Array | None, Array]:
+    """Return each row's arm, the user's weight, and its outcome less the arm's mean."""
+    arm, outcome = sample.units.per_row(sample.units.arms.codes), sample.outcome - sample.outcome[0]
+    weight = sample.weights
+    sums = np.bincount(arm, outcome if weight is None else weight * outcome)
+    return arm, weight, outcome - (sums / np.bincount(arm, weight)).take(arm)
+
+
 def standard_deviations(sample: Sample) -> tuple[Array, Array]:
     """Return the standard deviation of the rows in each arm, with the user's weights, and n."""
-    arm, outcome = sample.units.per_row(sample.units.arms.codes), sample.outcome - sample.outcome[0]
-    weight = np.ones(len(arm)) if sample.weights is None else sample.weights
-    count, total = np.bincount(arm), np.bincount(arm, weight)
-    deviation = outcome - (np.bincount(arm, weight * outcome) / total)[arm]
-    variance = np.bincount(arm, weight * deviation**2) / total * divide(count, count - 1, np.nan)
-    return np.sqrt(variance), count
+    arm, weight, deviation = _deviations(sample)
+    count, squares = np.bincount(arm), deviation**2
+    total = count if weight is None else np.bincount(arm, weight)
+    variance = np.bincount(arm, squares if weight is None else weight * squares) / total
+    return np.sqrt(variance * divide(count, count - 1, np.nan)), count
 
 
 def effect_size(analysis: Analysis, sd: Any) -> pd.DataFrame:
@@ -67,11 +78,20 @@ def design_effect(analysis: Analysis) -> float:
     sample, units = analysis.sample.without_covariates().with_form(POOLED), analysis.sample.units
     if units.clusters is None:
         return 1.0
-    rows = Units(None, Levels(units.per_row(units.arms.codes), units.arms.labels), None, None)
-    clustered = Procedure(analysis.procedure.estimand, cov_type="design_fp").run(sample)
-    independent = Procedure(cov_type="design_fp").run(replace(sample, units=rows))
-    variances = [(one.effects[1] ** 2).sum() for one in (clustered, independent)]
-    return float(divide(variances[0], variances[1], np.nan))
+    means = replace(_outcome_means(analysis.trial), model=sample.model)
+    clustered = Analysis(Procedure(cov_type="design_fp"), sample, means).effects[1] ** 2
+    return float(divide(clustered.sum(), _variance_without_clusters(sample).sum(), np.nan))
+
+
+def _variance_without_clusters(sample: Sample) -> Array:
+    """Equation (5.10) for each arm, with the user's weights; a fit to the rows is far slower."""
+    arm, weight, deviation = _deviations(sample)
+    count = np.bincount(arm)
+    scores = deviation if weight is None else weight * deviation
+    total = count if weight is None else np.bincount(arm, weight)
+    variance = np.bincount(arm, scores**2) / total**2 * divide(count, count - 1, np.nan)
+    sd = np.sqrt(count * variance)
+    return variance[1:] + variance[0] - (sd[1:] - sd[0]) ** 2 / count.sum()
 
 
 def icc(analysis: Analysis, effect: float | None = None) -> float:

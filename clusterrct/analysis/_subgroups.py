@@ -121,7 +121,7 @@ def _n_clusters(samples: dict[Any, Sample]) -> int:
     groups = [sample.units.clusters for sample in samples.values()]
     if groups[0] is None:
         return sum(len(sample.outcome) for sample in samples.values())
-    return len({label for group in groups if group is not None for label in group.labels})
+    return len(set().union(*(group.labels for group in groups if group is not None)))
 
 
 def _common_slopes(trials: Sequence[Trial], n_clusters: int) -> list[LeastSquaresFit]:

@@ -23,13 +23,11 @@ _PERCENTILES = (5, 25, 50, 75, 95)
 
 def tally(study: Study, sample: Sample, rows: Array) -> tuple[Array, Array, Array]:
     """Count each arm's people and clusters among some rows; also mark the units present."""
-    units, people = sample.units, study.rules.headcount(sample)
-    arm = units.arms.codes
-    size = np.bincount(units.per_row(arm), rows if people is None else rows * people)
+    units, size = sample.units, study.rules.by_arm(sample, rows)
     if units.clusters is None:
         return size, np.full(len(size), np.nan), rows
-    present = np.bincount(units.clusters.codes, rows) > 0
-    return size, np.bincount(arm, present), present
+    present = np.bincount(units.clusters.codes[rows], minlength=len(units.clusters)) > 0
+    return size, np.bincount(units.arms.codes, present), present
 
 
 def randomized(study: Study, found: Findings) -> list[int]:
@@ -94,10 +92,12 @@ def _describe(job: Job, role: str, label: str, values: Array, found: Findings) -
             found.leave_out(f"Percentiles: {label}", "They would be the values of single clusters.")
     arm = units.per_row(units.arms.codes)
     for code, name in enumerate(job.comparison.arms):
-        own = values[known & (arm == code)]
+        own = np.sort(values[known & (arm == code)])
         row = {"n": size[code], "mean": own.mean(), "sd": np.nan if percent else own.std(ddof=1)}
         if spread:
-            cuts = np.percentile(own, _PERCENTILES)
+            cuts = np.interp(
+                np.array(_PERCENTILES) / 100 * (len(own) - 1), np.arange(len(own)), own
+            )
             row |= {f"p{p}": cut for p, cut in zip(_PERCENTILES, cuts, strict=True)}
         found.add("descriptives", arm=name, role=role, variable=label, percent=percent, **row)
 
@@ -124,7 +124,7 @@ def baseline_balance(job: Job, analysis: Analysis, found: Findings) -> None:
             columns[label] = np.full(len(study.frame), np.nan)
             kept = slice(None) if part is sample else np.isin(sample.positions, part.positions)
             columns[label][part.positions] = values[kept]
-            sizes[label] = study.rules.sizes(part)
+            sizes[label] = study.rules.by_arm(part)
     if not columns:
         return
     result = _balance(job, analysis, columns, found)

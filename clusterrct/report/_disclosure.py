@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from clusterrct._typing import Array
@@ -52,18 +52,20 @@ class Rules:
     def headcount(self, sample: Sample) -> Array | None:
         return None if self.people is None else self.people[sample.positions]
 
-    def sizes(self, sample: Sample) -> Array:
-        """Count the people in each arm."""
-        units = sample.units
-        return np.bincount(units.per_row(units.arms.codes), self.headcount(sample), len(units.arms))
+    def by_arm(self, sample: Sample, values: Array | None = None) -> Array:
+        """Count the people of each arm, or sum a variable over them."""
+        units, people = sample.units, self.headcount(sample)
+        if values is not None and values.dtype == bool and values.all():
+            values = None  # counting is quicker than summing
+        if people is not None:
+            values = people if values is None else values * people
+        if units.clusters is not None:
+            values = np.bincount(units.clusters.codes, values)
+        return np.bincount(units.arms.codes, values)
 
     def is_small(self, sample: Sample, rows: Array) -> bool:
         """Tell whether a mask picks too few people in some arm."""
-        people, units = self.headcount(sample), sample.units
-        size = np.bincount(
-            units.per_row(units.arms.codes), rows if people is None else rows * people
-        )
-        return bool(size.min() < self.min_group_size)
+        return bool(self.by_arm(sample, rows).min() < self.min_group_size)
 
     @property
     def too_few(self) -> str:
@@ -76,31 +78,38 @@ class Rules:
 
         ``values`` has NaN where it is missing. ``rates`` says that it holds shares of people.
         """
-        units, people = sample.units, self.headcount(sample)
-        arm, n_arms = units.per_row(units.arms.codes), len(units.arms)
-        present = np.ones(len(units.arms.codes), bool)
-        if not (known := ~np.isnan(values)).all():
-            arm, values = arm[known], values[known]
-            people = None if people is None else people[known]
-            if units.clusters is not None:
-                present = np.bincount(units.clusters.codes, known) > 0
-        size = np.bincount(arm, people, n_arms)
+        units, known = sample.units, ~np.isnan(values)
+        complete = known.all()
+        size = self.by_arm(sample, known)
         if size.min() < self.min_group_size:
             raise Withheld(self.too_few)
-        if np.bincount(units.arms.codes, present).min() < 2:
-            raise Withheld("An arm has data from a single cluster, whose mean would be revealed.")
+        if units.clusters is not None:
+            present = None if complete else np.bincount(units.clusters.codes, known) > 0
+            if np.bincount(units.arms.codes, present).min() < 2:
+                raise Withheld("An arm has data from one cluster, whose mean would be revealed.")
 
-        example = np.empty(n_arms)
-        example[arm] = values
-        varies = np.bincount(arm, values != example[arm]) > 0
+        # A sample of the rows is most often enough to see three values in every arm.
+        some = slice(None, None, 1 + len(values) // 200)
+        unit = some if units.clusters is None else units.clusters.codes[some]
+        arm = units.arms.codes[unit]
+        if not rates and all(
+            len(np.unique(values[some][known[some] & (arm == t)])) > 2 for t in range(len(size))
+        ):
+            return
+
+        arm, given = units.per_row(units.arms.codes)[known], values[known]
+        example = np.empty(len(size))
+        example[arm] = given
+        varies = np.bincount(arm, given != example[arm]) > 0
         if not (may_be_constant or varies.all()):
             raise Withheld("Its values do not vary within an arm.")
-        high = values == values.max()
-        if (high | (values == values.min())).all() and not rates:
-            values = high
-        elif not (rates and people is not None):
+        high = values == given.max()
+        if rates:
+            ones = self.by_arm(sample, np.where(known, values, 0))
+        elif (high | (values == given.min()) | ~known).all():
+            ones = self.by_arm(sample, high)
+        else:
             return
-        ones = np.bincount(arm, values if people is None else values * people)
         if (np.minimum(ones, size - ones)[varies].round() < self.min_binary_count).any():
             raise Withheld(
                 f"One of its two values is held by fewer than {self.min_binary_count} "
@@ -108,23 +117,19 @@ class Rules:
             )
 
 
-def as_percent(table: pd.DataFrame, rounded: bool) -> pd.DataFrame:
-    """Put the rows of 0/1 variables in percent, in whole numbers if ``rounded``.
+def as_percent(columns: dict[str, Any], rounded: bool) -> None:
+    """Put a table's rows about 0/1 variables in percent, in whole numbers if ``rounded``.
 
     The other figures of those rows are rounded too, since they would give the digits back.
     """
-    if "percent" not in table:
-        return table
-    rows = table["percent"].to_numpy(bool)
-    for name in table:
+    rows = columns["percent"]
+    for name, values in columns.items():
         if name in _IN_UNITS:
-            values = 100 * table.loc[rows, name]
-            table.loc[rows, name] = values.round() + 0.0 if rounded else values
+            values[rows] = (100 * values[rows]).round() + 0.0 if rounded else 100 * values[rows]
         elif rounded and name.startswith(("effect_size", "statistic")):
-            table.loc[rows, name] = table.loc[rows, name].round(2) + 0.0
+            values[rows] = values[rows].round(2) + 0.0
         elif rounded and name.startswith("pvalue"):
-            table.loc[rows, name] = [float(f"{p:.3g}") for p in table.loc[rows, name]]
-    return table
+            values[rows] = [float(f"{p:.3g}") for p in values[rows]]
 
 
 _IN_UNITS = {

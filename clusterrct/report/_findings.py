@@ -88,7 +88,7 @@ def _finish(name: str, rows: list[dict[str, Any]], plan: Plan) -> pd.DataFrame:
     if "estimate" in columns:
         given = [columns[key] for key in ("estimate", "std_err", "df")]
         effects = effects_table(given, pd.RangeIndex(len(rows)), plan["alpha"])
-        columns |= {key: effects[key].to_numpy() for key in effects}
+        columns |= {key: effects[key].to_numpy(copy=True) for key in effects}
         columns["significant"] = columns["pvalue"] < plan["alpha"]
         scaled = {"": "estimate", "_low": "conf_low", "_high": "conf_high"}
         for key, source in scaled.items() if "effect_size_low" in columns else ():
@@ -99,9 +99,11 @@ def _finish(name: str, rows: list[dict[str, Any]], plan: Plan) -> pd.DataFrame:
             family = columns["domain"] == domain
             columns["pvalue_adjusted"][family] = adjust(columns["pvalue"][family], str(method))
         columns["significant_adjusted"] = columns["pvalue_adjusted"] <= plan["alpha"]
+    if "percent" in columns:
+        as_percent(columns, plan["round_binary"])
     for key in set(_COUNTS) & set(columns):
         columns[key] = pd.array(columns[key].round(), dtype="Int64")
     table = pd.DataFrame({key: columns[key] for key in TABLES[name]})
     if name in ("left_out", "notes", "attrition", "descriptives"):  # the control comes up often
         table = table.drop_duplicates(ignore_index=True)
-    return as_percent(table, plan["round_binary"])
+    return table

@@ -66,7 +66,7 @@ class Job:
     def take(self, sample: Sample, rows: Array) -> Sample:
         """Keep the rows in a mask, less the blocks that can then not be used."""
         try:
-            part = sample.take(rows)
+            part = _take(sample, rows)
         except DesignError:
             if self.study.rules.is_small(sample, rows):
                 raise Withheld(self.study.rules.too_few) from None
@@ -93,14 +93,13 @@ class Job:
         elif self._counts_people():
             weight = study.rules.headcount(base)
         sample = replace(base, outcome=outcome, weights=weight)
-        if keep.all():  # Sample.take looks for blocks that lack an arm only when rows go
-            try:
-                incomplete = base.units.incomplete_blocks(self.method.form, base.roles.block)
-            except DesignError as error:
-                raise Unestimable(str(error)) from None
-            if incomplete:
-                found.note(incomplete[1])
-                keep = ~incomplete[0]
+        try:  # taking rows looks only for the blocks that it leaves without an arm
+            incomplete = base.units.incomplete_blocks(self.method.form, base.roles.block)
+        except DesignError as error:
+            raise Unestimable(str(error)) from None
+        if incomplete:
+            found.note(incomplete[1])
+            keep &= ~incomplete[0]
         sample = replace(sample, roles=replace(base.roles, weights=weights))
         return self.restrict(sample.with_form(self.method.form), keep, found)
 
@@ -198,7 +197,7 @@ class Job:
         estimate, std_err, df = analysis.effects if effects is None else effects
         units = analysis.sample.units
         counts = np.bincount(units.arms.codes)
-        size, control = self.study.rules.sizes(analysis.sample), trial_arm_means(analysis.trial)[0]
+        size, control = self.study.rules.by_arm(analysis.sample), trial_arm_means(analysis.trial)[0]
         return [
             {
                 "arm": arm,
@@ -214,6 +213,28 @@ class Job:
             }
             for i, arm in enumerate(self.arms)
         ]
+
+
+def _take(sample: Sample, rows: Array) -> Sample:
+    """`Sample.take`, with a short cut for the usual case that every cluster keeps a row."""
+    clusters = sample.units.clusters
+    if clusters is None or rows.all():
+        return sample.take(rows)
+    kept = np.flatnonzero(rows)
+    codes = clusters.codes.take(kept)
+    present = np.zeros(len(clusters), bool)
+    present[codes] = True
+    if not present.all():
+        return sample.take(rows)
+    return replace(
+        sample,
+        rows=sample.positions.take(kept),
+        units=replace(sample.units, clusters=replace(clusters, codes=codes)),
+        outcome=sample.outcome.take(kept),
+        covariates=[column.take(kept) for column in sample.covariates],
+        weights=None if sample.weights is None else sample.weights.take(kept),
+        warnings=[],
+    )
 
 
 def _small_blocks(sample: Sample) -> Array:

@@ -69,7 +69,7 @@ class Study:
     def levels(self, name: str, role: str) -> Levels:
         """Code a categorical column, with -1 where it is missing."""
         if name not in self._levels:
-            column, codes = self.column(name, role), np.full(len(self.frame), -1)
+            column, codes = self.column(name, role), np.full(len(self.frame), -1, np.int16)
             known = np.flatnonzero(
                 np.ones(len(codes)) if column.missing is None else ~column.missing
             )
@@ -140,7 +140,8 @@ class Study:
         if units.clusters is not None:
             if plan["cluster_averages"]:
                 self._check_averages(units.clusters)
-            anonymous = Unnamed(units.clusters.codes, list(range(len(units.clusters))))
+            numbers: Any = range(len(units.clusters))
+            anonymous = Unnamed(units.clusters.codes, numbers)
             units = replace(units, clusters=anonymous)
         if units.blocks is not None:  # some covariance types need the labels
             units = replace(units, blocks=Unnamed(units.blocks.codes, units.blocks.labels))
@@ -183,6 +184,8 @@ class Study:
         """Keep the arms with these codes."""
         sample, names = self.everyone, [self.arm_names[code] for code in arms]
         units = sample.units
+        if len(arms) == len(units.arms):
+            return Comparison(sample, names)
         kept = np.isin(units.arms.codes, arms)
         rows = units.per_row(kept)
         units = Units(
@@ -222,6 +225,8 @@ def level_name(label: Any) -> str:
 
 def varies_within(values: Array, clusters: Levels) -> bool:
     known = ~np.isnan(values)
+    if ((np.diff(clusters.codes[:100]) == 0) & (abs(np.diff(values[:100])) > 0)).any():
+        return True
     return bool(by_group(values[known], Levels(clusters.codes[known], clusters.labels))[1].any())
 
 

@@ -32,8 +32,8 @@ def subgroup_impacts(job: Job, whole: Analysis, subgroup: Subgroup, found: Findi
     """Report the effects within each level, or raise with the reason why not."""
     sample, own = _sample(job, whole, subgroup, found)
     levels = job.study.levels(subgroup.column, "subgroup variable")
-    codes = levels.codes[sample.positions]
-    present = np.flatnonzero(np.bincount(codes + 1)[1:])
+    codes = levels.codes.take(sample.positions)
+    present = [code for code in range(len(levels)) if (codes == code).any()]
     if len(present) < 2:
         raise Withheld("It has fewer than two subgroups.")
     names = list(map(level_name, levels.labels))
@@ -111,7 +111,7 @@ def _sample(
 def _refuse_repeated_averages(job: Job, subgroup: Subgroup, codes: Array) -> None:
     everyone = job.study.everyone
     assert everyone.units.clusters is not None
-    codes = codes[everyone.positions]
+    codes = codes[everyone.positions].astype(int)
     cells = (everyone.units.clusters.codes * (codes.max() + 1) + codes)[codes >= 0]
     if len(np.unique(cells)) < len(cells):
         raise DesignError(

@@ -42,8 +42,11 @@ def measure(missing, defaults):
     plan = roles | {"outcomes": OUTCOMES, "covariates": "x", "subgroups": list(LEVELS)}
     report = crt.evaluate(data, plan)
     assert len(report.subgroups) == len(OUTCOMES) * sum(LEVELS.values())
-    fit = seconds(lambda: crt.wls("y0 ~ T*block + x", data, cluster="school").ate, 41)
-    return fit, seconds(lambda: crt.evaluate(data, plan), 5), seconds(report.to_html, 1)
+    fits, wholes = [], []
+    for _ in range(7):  # in turns, so that both meet the same load
+        fits.append(seconds(lambda: crt.wls("y0 ~ T*block + x", data, cluster="school").ate, 20))
+        wholes.append(seconds(lambda: crt.evaluate(data, plan), 1))
+    return np.median(fits), np.median(wholes), seconds(report.to_html, 1)
 
 
 def main():
