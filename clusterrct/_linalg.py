@@ -10,6 +10,12 @@ from clusterrct._typing import Array
 
 # A column is collinear when earlier ones leave less than this share of its variance.
 _COLLINEAR = 1e-11
+CHUNK = 16_384
+
+
+def chunks(n_rows: int) -> list[slice]:
+    """Cut rows into runs whose temporary arrays stay in the cache."""
+    return [slice(start, start + CHUNK) for start in range(0, n_rows, CHUNK)]
 
 
 def transpose(matrix: Array) -> Array:

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from clusterrct._linalg import divide, gram, spread, transpose
+from clusterrct._linalg import chunks, divide, gram, spread, transpose
 from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _check_choice
 from clusterrct.inputs._sample import Roles, Sample, Units
@@ -29,9 +29,11 @@ class Within:
     deviation: Array
     n_clusters: int
 
-    def sums(self, values: Array) -> Array:
+    def sums(self, values: Array | float) -> Array:
         """Sum row-level values by cluster."""
-        return np.bincount(self.cluster, values, self.n_clusters)
+        sums = np.zeros(self.n_clusters)
+        np.add.at(sums, self.cluster, values)  # bincount would copy the caller's read-only ids
+        return sums
 
     def weighted(self, values: Array) -> Array:
         return values if self.weight is None else values * self.weight
@@ -47,14 +49,14 @@ class Within:
         return self._products(list(self.deviation), self.weight)
 
     def _products(self, columns: list[Array], weight: Array | None) -> Array:
-        products = np.empty((self.n_clusters, len(columns), len(columns)))
-        scratch = np.empty(len(self.cluster))
-        for a, left in enumerate(columns):
-            left = left if weight is None else left * weight
-            for b in range(a + 1):
-                sums = self.sums(np.multiply(left, columns[b], out=scratch))
-                products[:, a, b] = products[:, b, a] = sums
-        return products
+        lower = np.zeros((len(columns), len(columns), self.n_clusters))
+        for rows in chunks(len(self.cluster)):
+            for a, column in enumerate(columns):
+                left = column[rows] if weight is None else column[rows] * weight[rows]
+                for b in range(a + 1):
+                    np.add.at(lower[a, b], self.cluster[rows], left * columns[b][rows])
+        products = np.ascontiguousarray(lower.T)
+        return products + transpose(np.triu(products, 1))
 
     def by_arm(self, arm: Array, n_arms: int) -> Array:
         """Weighted cross-products for each arm: (assignments, arms, columns, columns)."""
@@ -96,7 +98,7 @@ class Within:
         weight. Both are (clusters, pseudo-rows, columns), whatever the clusters' sizes.
         """
         size = len(self.deviation) + 1
-        count = np.bincount(self.cluster, minlength=self.n_clusters)
+        count = self.sums(1.0)
         level = np.ones(len(count)) if self.weight is None else self.sums(self.weight) / count
         if self.weight is None or np.allclose(self.weight, level[self.cluster], 1e-13, 0):
             moments = np.zeros((self.n_clusters, size, size))
@@ -113,8 +115,12 @@ class Within:
 def _square_root(moments: Array) -> Array:
     """Return R with R'R equal to each matrix, accurately on any scale of the columns."""
     scale = np.sqrt(np.einsum("jcc->jc", moments))[:, None, :]
-    values, vectors = np.linalg.eigh(divide(moments, gram(transpose(scale))))
-    return np.sqrt(np.maximum(values, 0))[..., None] * transpose(vectors) * scale
+    scaled = divide(moments, gram(transpose(scale)))
+    try:  # twenty times faster; the ridge is of the size of rounding errors
+        return transpose(np.linalg.cholesky(scaled + 1e-14 * np.eye(scale.shape[-1]))) * scale
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(scaled)
+        return np.sqrt(np.maximum(values, 0))[..., None] * transpose(vectors) * scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,10 +154,10 @@ class Trial:
             mean, within = values, None
         else:
             within = Within(units.clusters.codes, row_weight, values, len(units.clusters))
-            weight = np.bincount(within.cluster, row_weight).astype(float)
+            weight = within.sums(1.0 if row_weight is None else row_weight)
             mean = np.array([within.sums(within.weighted(row)) for row in values]) / weight
-            for row, cluster_mean in zip(values, mean, strict=True):
-                row -= cluster_mean.take(within.cluster)
+            for rows in chunks(len(within.cluster)):
+                values[:, rows] -= mean.take(within.cluster[rows], axis=1)
         return cls(sample.roles, units, sample.model, weight, mean, origin, within).centred()
 
     def centred(self) -> Trial:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from clusterrct import _limits
-from clusterrct._linalg import divide, matrix_power, spread, transpose
+from clusterrct._linalg import diagonal, divide, matrix_power, spread, transpose
 from clusterrct._typing import Array
 from clusterrct.covariance._registry import built_in
 from clusterrct.covariance._sandwich import Sandwich
@@ -139,4 +139,8 @@ class Jackknife(_BiasReduced):
 
     def _adjust(self, clusters: _Clusters) -> Array:
         leverage = transpose(clusters.x) @ clusters.wx
-        return clusters.wx @ matrix_power(np.eye(leverage.shape[-1]) - leverage, -1.0)
+        remaining = np.eye(leverage.shape[-1]) - leverage
+        regular = diagonal(leverage).sum(axis=-1).max() < 0.99  # then no eigenvalue is near 1
+        return clusters.wx @ (
+            np.linalg.inv(remaining) if regular else matrix_power(remaining, -1.0)
+        )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from clusterrct._linalg import divide, spread
+from clusterrct._linalg import CHUNK, chunks, divide, spread
 from clusterrct._typing import Array
 from clusterrct.covariance import _forms
 from clusterrct.covariance._base import BuiltIn, Contributions
@@ -17,12 +17,9 @@ from clusterrct.errors import DesignError
 from clusterrct.estimators._fit import Contrasts, Fit
 from clusterrct.estimators._wls import LeastSquaresFit
 
-_CHUNK = 16_384  # rows at a time, so that the work stays in the cache
-
 
 def _chunks(fit: LeastSquaresFit) -> Iterator[tuple[Array, Array, Array, Array]]:
-    for start in range(0, fit.trial.n_rows, _CHUNK):
-        yield fit.by_row(slice(start, start + _CHUNK))
+    return map(fit.by_row, chunks(fit.trial.n_rows))
 
 
 class _Rowwise(BuiltIn):
@@ -68,6 +65,14 @@ class White(_Rowwise):
 
     def _form(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
         cells, total = fit.cells, None
+        if contrasts.cells is None and len(contrasts) <= 2:  # cheaper than sums for every group
+            on_groups, on_dense = fit.loadings(contrasts)
+            on_groups = divide(on_groups, cells.group_weight[:, None])
+            shares = (
+                (spread(on_groups, group[:, None]) + on_dense @ dense) * score[:, None]
+                for group, dense, score in self._adjusted(fit)
+            )
+            return np.sum([_forms.inner(part, part, only_diagonal) for part in shares], axis=0)
         for group, dense, score in self._adjusted(fit):
             total = _forms.Meat.of(group, cells.n_groups, score, dense * score[:, None]).plus(total)
         assert total is not None
@@ -79,7 +84,7 @@ class White(_Rowwise):
         return _forms.blank(result, contrasts.touch(single_cells(fit)), only_diagonal)
 
     def _footprint(self, fit: Fit) -> int:
-        rows = min(fit.trial.n_rows, _CHUNK)
+        rows = min(fit.trial.n_rows, CHUNK)
         return super()._footprint(fit) + rows * (fit.n_slopes + fit.trial.n_arms)
 
     def _check_independent(self, fit: LeastSquaresFit) -> list[str]:

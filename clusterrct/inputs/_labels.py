@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from clusterrct._linalg import chunks
 from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _first_few
 from clusterrct.inputs._columns import Column
@@ -52,7 +53,8 @@ def levels_of(column: Column) -> Levels:
 
 
 def _compact(codes: Array, labels: Sequence[Any]) -> Levels:
-    used = np.bincount(codes, minlength=len(labels)) > 0
+    used = np.zeros(len(labels), bool)
+    used[codes] = True
     if used.all():
         return Levels(codes, list(labels))
     return Levels((np.cumsum(used) - 1)[codes], [labels[i] for i in np.flatnonzero(used).tolist()])
@@ -102,7 +104,9 @@ def by_group(values: Array, groups: Levels) -> tuple[Array, Array]:
     chosen = np.empty(len(groups), values.dtype)
     chosen[groups.codes] = values
     varies = np.zeros(len(groups), bool)
-    varies[groups.codes[chosen[groups.codes] != values]] = True
+    for rows in chunks(len(values)):
+        codes = groups.codes[rows]
+        varies[codes[chosen[codes] != values[rows]]] = True
     return chosen, varies
 
 
