@@ -12,6 +12,7 @@ from clusterrct._linalg import divide, gram, spread, transpose
 from clusterrct._typing import Array
 from clusterrct.covariance import _forms
 from clusterrct.covariance._base import BuiltIn, Contributions
+from clusterrct.covariance._expected_size import CHECK_IT
 from clusterrct.covariance._pairs import scaled_residuals
 from clusterrct.covariance._registry import built_in
 from clusterrct.covariance._sandwich import check_residuals, single_cells
@@ -123,6 +124,16 @@ class Stratified(BuiltIn):
                 'strata and is too small here. Use cov_type="design" or randomization_test().'
             )
         return warnings
+
+    def notes(self, fit: Any) -> list[str]:
+        counts = fit.counts[0]
+        ratio = 1 - counts.size / fit.n_clusters
+        if ratio >= 0.9 or np.mean(counts < 5) > 0.5:  # check() has warned of the latter
+            return []
+        return [
+            f"With {counts.mean():.0f} {fit.trial.unit}s in a cell on average, this large-sample "
+            f"variance may be only {ratio:.0%} of the true one. {CHECK_IT}"
+        ]
 
 
 def _between(fit: LeastSquaresFit) -> Array:

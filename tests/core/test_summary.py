@@ -63,6 +63,8 @@ def test_unequal_weights_in_small_cells_get_a_note():
         ([[1, 1]] * 10, "T + block", "design", None),
         ([[4, 4]], "T + z + N", "CR1", "may reject a true null"),
         ([[20, 20]], "T + z", "CR1", None),
+        ([[5, 5]] * 3, "T*block", "stratified", "only 80% of the true one"),
+        ([[20, 20]] * 2, "T*block", "stratified", None),
     ],
 )
 def test_a_test_that_would_reject_too_often_gets_a_note(cells, right, cov_type, expected):
