@@ -119,6 +119,8 @@ def impacts(page: Page) -> Section:
     levels = ["outcome", "arm"] if page.several_arms else ["outcome"]
     if table.duplicated(levels).any():
         levels.insert(0, "domain")
+    elif page.several_arms and table["outcome"].nunique() == 1:
+        levels = ["arm"]
     plots = _forests(page, table, levels, "Impacts")
     return Section("impacts", "Impacts", [Table(header, found, note, brief=7), *plots])
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from clusterrct.report._method import Method
 from clusterrct.report._plan import Plan
 from clusterrct.report._prose import describe_design, describe_methods
 from clusterrct.report._report import Report
+from clusterrct.report._schema import READ
 from clusterrct.report._study import Study
 from clusterrct.report._subgroups import subgroup_impacts
 
@@ -117,7 +119,12 @@ def _data(data: Any, plan: Plan) -> tuple[pd.DataFrame, Path | None]:
             raise DesignError('There are no data. Pass them, or name their file: data = "...".')
         data = (plan.file.parent if plan.file else Path()) / Path(plan["data"]).expanduser()
     if isinstance(data, (str, os.PathLike)):
-        return read_data(data, **(plan["read"] or {})), Path(data).expanduser()
+        try:
+            return read_data(data, **(plan["read"] or {})), Path(data).expanduser()
+        except DesignError as error:
+            if option := re.search(rf"\b({'|'.join(READ)})=", str(error)):
+                raise DesignError(f"{error} In a plan: read = {{ {option[1]} = ... }}.") from None
+            raise
     return as_frame(data), None
 
 

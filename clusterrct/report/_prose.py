@@ -157,6 +157,9 @@ def _inference(study: Study, tables: _Tables, methods: Sequence[Method]) -> list
     if impacts["effect_size"].notna().any():
         given = [o for domain in plan.domains for o in domain.outcomes if o.sd is not None]
         sd = "the standard deviation of the outcome among the people of the control arm"
+        sd += " (weighted, where there are weights)" * bool(
+            tables["models"]["weights"].ne("").any()
+        )
         if plan["cluster_averages"]:
             sd = "the standard deviation given in the plan"
         elif given:

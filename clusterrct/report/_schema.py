@@ -5,6 +5,7 @@ Saved plans rely on these names and values: add to them, and change none.
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import numbers
 import os
@@ -16,9 +17,11 @@ import pandas as pd
 
 from clusterrct.errors import DesignError, _check_choice, _unknown
 from clusterrct.estimators._registry import ESTIMATORS
+from clusterrct.inputs._options import Options
 from clusterrct.trial import ESTIMANDS
 
 VERSION = 1
+READ = tuple(field.name for field in dataclasses.fields(Options))
 
 _Check = Callable[[str, Any], Any]
 
@@ -90,7 +93,10 @@ def _as_list(given: Any) -> list[Any]:
 
 
 def _columns(name: str, given: Any) -> list[str]:
-    return list(dict.fromkeys(_column(f"each entry of {name}", one) for one in _as_list(given)))
+    names = [_column(f"each entry of {name}", one) for one in _as_list(given)]
+    if "" in names:
+        raise DesignError(f"In the plan, {name} is blank. Name a column, or remove the setting.")
+    return list(dict.fromkeys(names))
 
 
 def _flag(name: str, given: Any) -> bool:
@@ -137,6 +143,10 @@ def _table(fields: Mapping[str, _Check], required: str | None = None) -> _Check:
                     f"{key!r} is a setting of the whole plan, not of {name}. In a TOML file, "
                     "move it above the first line in square brackets."
                 )
+            if key not in fields and key in READ:
+                raise DesignError(
+                    f"{key!r} is about the data file: write read = {{ {key} = ... }}."
+                )
             if key not in fields:
                 raise _unknown(f"setting of {name}", key, fields)
         if required and not given.get(required):
@@ -153,7 +163,8 @@ def _entries(fields: Mapping[str, _Check]) -> _Check:
     def check(name: str, given: Any) -> list[Any]:
         each = f"each entry of {name}"
         return [
-            (table if isinstance(one, Mapping) else _column)(each, one) for one in _as_list(given)
+            table(each, one) if isinstance(one, Mapping) else _columns(name, [one])[0]
+            for one in _as_list(given)
         ]
 
     return check
@@ -180,12 +191,11 @@ def _domains(name: str, given: Any) -> list[dict[str, Any]]:
     return [table("each domain", one) for one in _as_list(given)]
 
 
-_READ = ("sheet", "header_row", "encoding", "sep", "decimal", "na_values", "as_text")
 _PLAN: dict[str, _Check] = {
     "version": _plain,
     "title": _text,
     "data": _path,
-    "read": _table(dict.fromkeys([*_READ, "value_labels"], _plain)),
+    "read": _table(dict.fromkeys(READ, _plain)),
     "treatment": _column,
     "control": _plain,
     "cluster": _columns,

@@ -63,7 +63,7 @@ def _sample(page: Page) -> Section:
             for row in part.itertuples()
         ]
         found.append((first, Group("", rows)))
-    header = ["Arm", "n with data", "Attrition", "Less the control's", "Clusters with data"]
+    header = ["Arm", "n with data", "Attrition", "Gap to control, in points", "Clusters with data"]
     note = "Attrition is the share of the rows in the data file that have no value of the outcome."
     attrition = Table(header, _merged(page, found), note, "Attrition")
     return Section("sample", "Sample and attrition", [arms, attrition])
@@ -189,7 +189,12 @@ def _variation(page: Page) -> Section:
     if table["effects_sd"].notna().any():
         notes.append("The spread of the blocks' impacts includes their sampling error.")
     shown = Table(header, [Group("", rows)], " ".join(notes))
-    return Section("variation", "Variation across clusters and blocks", [shown])
+    units = [
+        name
+        for name, key in (("clusters", "icc"), ("blocks", "effects_sd"))
+        if table[key].notna().any()
+    ]
+    return Section("variation", f"Variation across {' and '.join(units)}", [shown])
 
 
 def _scope(page: Page, rows: pd.DataFrame) -> str:

@@ -1,0 +1,183 @@
+"""The clusterrct command."""
+
+import io
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import clusterrct as crt
+from clusterrct.cli import main
+
+DATA = crt.datasets.blocked_trial(mean_size=8, seed=1).round(4)
+FIT = ["fit", "trial.csv", "y ~ T*block + x", "--cluster", "school"]
+POWER = ["power", "--cluster-size", "25", "--icc", "0.1"]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    DATA.to_csv("trial.csv", index=False)
+
+
+@pytest.fixture
+def run(capsys):
+    return lambda *args: (main(args), *capsys.readouterr())
+
+
+def files():
+    return {path.name: path.read_bytes() for path in Path().iterdir() if path.is_file()}
+
+
+def test_demo_as_a_program():
+    done = subprocess.run(
+        [sys.executable, "-m", "clusterrct", "demo"],
+        capture_output=True,
+        text=True,
+        cwd=Path(crt.__file__).parents[1],
+    )
+    res = crt.wls("y ~ T*block + x", crt.datasets.blocked_trial(seed=1), cluster="school")
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "simulated" in done.stdout and str(res.summary()) in done.stdout
+
+
+@pytest.mark.parametrize(
+    "command", [[], *([c] for c in ["demo", "fit", "report", "init", "assign", "power"])]
+)
+def test_help(run, command):
+    status, out, _ = run(*command, "--help")
+    assert status == 0 and out.startswith("usage: clusterrct")
+
+
+def test_fit_passes_on_its_options(run):
+    DATA.to_csv("other.csv", index=False, sep=";", decimal=",")
+    formula = "y ~ T*block + np.exp(x)"
+    _, out, err = run(
+        *("fit", "other.csv", formula, "--decimal", ",", "--cluster", "block,school"),
+        *("--estimand", "cluster", "--cov-type", "design_fp", "--cov-kwds", "r2_adjust=false"),
+        *("--cov-kwds", "shares=count", "--no-use-t", "--subset", "sex == 'girl'", "--alpha", ".1"),
+    )
+    res = crt.wls(
+        formula,
+        DATA,
+        cluster=["block", "school"],
+        estimand="cluster",
+        cov_type="design_fp",
+        cov_kwds={"r2_adjust": False, "shares": "count"},
+        use_t=False,
+        subset=DATA["sex"] == "girl",
+    )
+    assert (out, err) == (f"{res.summary(alpha=0.1)}\n", "")
+
+
+def test_warnings_are_plain_lines(run):
+    status, _, err = run("fit", "trial.csv", "y ~ T + x + I(2*x)", "--cluster", "school")
+    assert status == 0 and err.startswith("warning: Dropped") and err.count("\n") == 1
+
+
+@pytest.mark.parametrize(
+    ("args", "status", "words"),
+    [
+        (["fit", "absent.csv", "y ~ T"], 1, "No such file: absent.csv"),
+        (["fit", "trial.csv", "y ~ T + xx"], 1, "Did you mean 'x'"),
+        (["fit", "trial.csv", "y ~ T + data"], 1, "'data'"),
+        (["fit", "trial.csv", "y ~ sex"], 1, "--control 'boy'"),
+        (["fit", "trial.csv", "y", "~", "T"], 2, "quotes"),
+        (["fit", "trial.csv"], 2, "FORMULA"),
+        (["fitt"], 2, "invalid choice"),
+        ([*FIT, "--cov_type", "CR2"], 2, "Did you mean '--cov-type'"),
+        ([*FIT, "--cov-kwds", "shares"], 1, "NAME=VALUE"),
+        ([*FIT, "--subset", "x +"], 1, "cannot be evaluated"),
+        ([*FIT, "--subset", "x"], 1, "takes a condition"),
+        ([*FIT, "--sheet", "A"], 1, "--sheet does not apply"),
+        (["report", "trial.csv"], 1, "not valid TOML"),
+        (["init", "trial.csv", "-o", "trial.csv", "--force"], 1, "is an input"),
+        (["assign", "trial.csv", "-o", "trial.csv", "--force"], 1, "is an input"),
+        (["assign", "trial.csv", "--shares", "half"], 1, "--shares takes numbers"),
+        ([*POWER, "--effect", "0.3"], 1, "two of --effect, --clusters and --power"),
+    ],
+)
+def test_an_error_is_one_line_and_changes_no_file(run, args, status, words):
+    before = files()
+    found, out, err = run(*args)
+    assert (found, out, err.count("\n")) == (status, "", 1)
+    assert err.startswith("error: ") and words in err
+    assert files() == before
+
+
+def test_init_then_report(run):
+    Path("plans").mkdir()
+    assert run("init", "trial.csv", "-o", "plans/main.toml", "--na-values", "-99")[0] == 0
+    assert "exists already" in run("init", "trial.csv", "-o", "plans/main.toml")[2]
+    status, out, err = run("report", "plans/main.toml")
+    assert (status, err) == (0, "") and "Impacts" in out
+    expected = crt.evaluate(DATA, treatment="T", cluster="school", block="block", outcomes="y")
+    written = pd.read_csv("plans/main-report.csv")
+    assert written["std_err"][0] == pytest.approx(expected.impacts["std_err"][0])
+    assert Path("plans/main-report.html").read_text("utf-8").endswith("</html>\n")
+
+
+def test_the_starter_plans_comments_are_valid_and_its_gaps_are_errors(run):
+    DATA.rename(columns={"T": 'the "arm"\nname'}).to_csv("odd.csv", index=False)
+    run("init", "odd.csv")
+    assert "Name the column of the assigned arm" in run("report", "plan.toml")[2]
+    run("init", "trial.csv", "--force")
+    lines = Path("plan.toml").read_text("utf-8").splitlines()
+    shown = [x[2:] for x in lines if x.startswith("# ") and " = " in x and '"column"' not in x]
+    settings = tomllib.loads("\n".join(shown))
+    for name in ("control", "cluster_averages", "arm_labels"):
+        del settings[name]
+    assert len(settings) > 8
+    plain, explicit = crt.evaluate(plan="plan.toml"), crt.evaluate(plan="plan.toml", **settings)
+    assert explicit.impacts.equals(plain.impacts)
+
+
+@pytest.mark.parametrize(
+    "args",
+    [
+        ["-o", "trial.html"],  # whose CSV would be the data
+        ["--csv", "plan.toml"],
+        ["--csv", "absent/out.csv"],
+        ["-o", "out.html", "--csv", "out.html"],
+        ["-o", "out.pdf"],
+        ["--data", "plan.toml"],
+    ],
+)
+def test_a_failed_report_leaves_every_file_as_it_was(run, args):
+    run("init", "trial.csv")
+    Path("plan-report.html").write_text("earlier")
+    before = files()
+    assert run("report", "plan.toml", *args)[0] == 1
+    assert files() == before
+
+
+def test_assign(run):
+    schools = pd.DataFrame({"id": [f"0{k}" for k in range(8)], "score": [5, 1, 8, 2, 6, 9, 4, 7]})
+    schools.assign(block="=north").to_csv("schools.csv", index=False)
+    args = ["assign", "schools.csv", "--cluster", "id", "--match-on", "score"]
+    _, out, err = run(*args)
+    seed = err.partition("--seed ")[2].split()[0]
+    table = pd.read_csv(io.StringIO(out), dtype={"id": str})
+    expected = crt.assign(schools, cluster="id", match_on="score", seed=int(seed))
+    assert list(table["id"]) == list(schools["id"]) and set(table["block"]) == {"'=north"}
+    assert (
+        table[["treatment", "assigned_block"]].to_numpy().tolist() == expected.to_numpy().tolist()
+    )
+    assert run(*args, "--seed", seed, "-o", "drawn.csv")[0] == 0
+    assert Path("drawn.csv").read_text("utf-8-sig") == out
+    assert "exists already" in run(*args, "-o", "drawn.csv")[2]
+    err = run("assign", "schools.csv", "--arms", "usual,cash,books", "--shares", "2:1:1")[2]
+    assert "2 to books, 2 to cash, 4 to usual" in err
+
+
+def test_power(run):
+    trial = {"cluster_size": 25, "icc": 0.1}
+    out = run(*POWER, "--effect", "0.3", "--power", "0.8", "--blocks", "pairs")[1]
+    assert out.split()[-1] == str(crt.power(effect=0.3, power=0.8, blocks="pairs", **trial))
+    out = run(*POWER, "--clusters", "40", "--power", "0.8", "--blocks", "4")[1]
+    assert float(out.split()[-1]) == pytest.approx(crt.mde(clusters=40, blocks=4, **trial), 1e-3)
+    out = run(*POWER, "--effect", "0.2", "0.3", "--clusters", "20", "40")[1]
+    assert out.split()[-3:] == ["0.3", "40", f"{crt.power(effect=0.3, clusters=40, **trial):.3f}"]
