@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from clusterrct._typing import Array
-from clusterrct.errors import DesignError, _check_choice, _unknown, _warn
+from clusterrct.errors import DesignError, _check_choice, _count, _unknown, _warn
 from clusterrct.estimators._fit import Fit
 from clusterrct.estimators._wls import LeastSquaresFit, Moments
 from clusterrct.inference._assignments import Permutations, check_reps, progress, seed_sequence
@@ -175,9 +175,11 @@ class _Simulation:
         if sets > 1:  # assignments of the same clusters are not independent trials
             error = np.std(means, axis=0, ddof=1)[0] / np.sqrt(sets)
         else:
-            error = np.sqrt(rate * (1 - rate) / draws.size) * (not draws.exact)
+            error = np.sqrt(rate * (1 - rate) / draws.size)
+        # A rate of 0 or 1 has an error too, unless every assignment was tried.
+        error = np.maximum(error, 1 / (reps + 1)) * (sets > 1 or not draws.exact)
         names = [analysis.cov_type for analysis in analyses]
-        self._review(names, rate[:, 0], error[:, 0], made, trial.n_clusters)
+        self._review(names, rate[:, 0], error[:, 0], made, _count(trial.n_clusters, trial.unit))
         with np.errstate(invalid="ignore"):
             columns = {"power": rate, "mc_error": error, "std_err": std_err / made}
         columns["rejection_rate"] = np.broadcast_to(rate[:, :1], rate.shape)
@@ -215,9 +217,9 @@ class _Simulation:
         rejected = (self.side * statistic if self.side else abs(statistic)) >= bar
         return np.sum([rejected, made, np.where(made, std_err, 0)], axis=1)
 
-    def _review(self, names: list[str], size: Array, error: Array, made: Array, m: int) -> None:
+    def _review(self, names: list[str], size: Array, error: Array, made: Array, units: str) -> None:
         for name, rate, noise, share in zip(names, size, error, made, strict=True):
-            where = f"With {m:,} units randomized, cov_type={name!r}"
+            where = f"With {units}, cov_type={name!r}"
             if (rate - 2 * noise > 1.5 * self.alpha).any():
                 self.warnings.append(
                     f"{where} rejects {rate.max():.1%} of the time with no effect, and the power "
