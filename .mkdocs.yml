@@ -1,0 +1,46 @@
+site_name: clusterrct
+strict: true
+use_directory_urls: false
+exclude_docs: "*.py"
+theme:
+  name: readthedocs
+  highlightjs: false
+hooks: [docs/site_hooks.py]
+extra_css: [site.css]
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            docstring_options: {warnings: false}
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            filters: ["!^_"]
+markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight: {noclasses: true}
+  - pymdownx.superfences
+nav:
+  - index.md
+  - choosing.md
+  - inputs.md
+  - few-clusters.md
+  - reports.md
+  - command-line.md
+  - files.md
+  - planning.md
+  - plots.md
+  - large-data.md
+  - coming-from.md
+  - methods.md
+  - validation.md
+  - api.md
+  - architecture.md

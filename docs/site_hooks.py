@@ -1,0 +1,31 @@
+"""MkDocs hooks: render mathematics as MathML, which needs no script, and add the docstrings."""
+
+import html
+import re
+
+from latex2mathml.converter import convert
+
+import clusterrct
+
+RESULT_CLASSES = [
+    "face._resampled.ResamplingResults",
+    "analysis._subgroups.SubgroupResults",
+    "analysis._balance.BalanceResults",
+    "analysis._complier.ComplierResults",
+]
+MATHS = re.compile(r'(?<=class="arithmatex">)\\([(\[])(.*?)\\[)\]](?=</)', re.DOTALL)
+
+
+def on_page_markdown(markdown, page, **_):
+    if page.file.src_uri != "api.md":
+        return markdown
+    parts = [markdown, "## Docstrings", *(f"::: clusterrct.{name}" for name in clusterrct.__all__)]
+    short = "\n    options:\n      show_root_full_path: false"
+    return "\n\n".join(parts + [f"::: clusterrct.{name}{short}" for name in RESULT_CLASSES])
+
+
+def on_page_content(content, **_):
+    def render(match):
+        return convert(html.unescape(match[2]), display="block" if match[1] == "[" else "inline")
+
+    return MATHS.sub(render, content)
