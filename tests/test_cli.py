@@ -108,6 +108,19 @@ def test_an_error_is_one_line_and_changes_no_file(run, args, status, words):
     assert files() == before
 
 
+def test_a_covariate_with_bracketed_negatives_is_refused(run):
+    DATA.assign(x=[f"({-x:.1f})" if x < 0 else f"{x:.1f}" for x in DATA["x"]]).to_csv(
+        "trial.csv", index=False
+    )
+    Path("plan.toml").write_text(
+        'version = 1\ndata = "trial.csv"\ntreatment = "T"\noutcomes = "y"\ncovariates = "x"'
+    )
+    for args in (FIT, ["report", "plan.toml"]):
+        status, out, err = run(*args)
+        assert (status, out) == (1, "") and "'x'" in err.splitlines()[-1]
+    assert run(*FIT, "--as-text", "x")[0] == 0
+
+
 def test_init_then_report(run):
     Path("plans").mkdir()
     assert run("init", "trial.csv", "-o", "plans/main.toml", "--na-values", "-99")[0] == 0

@@ -10,8 +10,9 @@ import numpy as np
 
 from clusterrct import datasets
 from clusterrct.cli._shared import add_columns, add_file, columns, flag, given, read
-from clusterrct.errors import DesignError
+from clusterrct.errors import DesignError, _first_few
 from clusterrct.inference._tables import check_alpha
+from clusterrct.inputs._cells import damaged_numbers
 from clusterrct.model import wls
 
 _OPTIONS = {
@@ -79,7 +80,21 @@ def _fit(args: argparse.Namespace) -> None:
     # A formula sees its caller's names, so give it numpy and none of this module's.
     scope = {"np": np, "_wls": wls, "_args": (args.formula, data), "_options": options}
     result = eval("_wls(*_args, **_options)", scope)
+    _refuse_damaged(result, args.as_text or [])
     print(getattr(result.summary(alpha=args.alpha), f"as_{args.format}")())
+
+
+def _refuse_damaged(result: Any, as_text: list[str]) -> None:
+    """Stop where a few odd cells have turned a numeric covariate into a factor."""
+    layout = result.model._regression.layout
+    for name, levels in layout.levels.items():
+        meant = name in (*as_text, *layout.block_factors) or name.startswith("C(")
+        if not meant and (odd := damaged_numbers(levels)):
+            raise DesignError(
+                f"The covariate {name!r} looks numeric but holds {_first_few(odd)}, so each value "
+                "would be a category. Correct the file, name codes for missing values in "
+                "na_values=, or write it inside C() if categories are meant."
+            )
 
 
 def _keyword(text: str) -> tuple[str, Any]:

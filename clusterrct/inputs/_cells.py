@@ -178,6 +178,12 @@ def _looks_numeric(cell: Any) -> bool:
     return is_number(cell) or bool(_AMOUNT.fullmatch(str(cell)))
 
 
+def damaged_numbers(labels: list[Any]) -> list[Any]:
+    """If a text column's many values are mostly amounts, list those that are not plain numbers."""
+    numeric = len(labels) > 10 and 2 * sum(map(_looks_numeric, labels)) > len(labels)
+    return [label for label in labels if not is_number(label)] if numeric else []
+
+
 def _is_long_or_padded(cell: str) -> bool:
     """Say whether digits would change if they were stored as a number."""
     if len(cell) < 2 or not cell.isdecimal():

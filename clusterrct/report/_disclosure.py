@@ -15,6 +15,7 @@ from clusterrct.inputs._labels import Levels
 from clusterrct.inputs._sample import Sample
 
 _HIDDEN = "\0"
+_ADVICE = r"(?<=\.) (Check |Use |Prefer |If that was|Leave |To leave |Unless |cov_type=).*"
 
 
 class Withheld(DesignError):
@@ -37,7 +38,8 @@ def tidy(message: object) -> str:
     text = str(message).replace(f"The block {_HIDDEN}", "One block")
     text = text.replace(f"the blocks {_HIDDEN}", "some blocks")
     text = re.sub(rf":? ?{_HIDDEN}| \([\d,]+ rows?\)|(?<=for each stratum): .*[^.]", "", text)
-    return re.sub(r"(?<=\.) (Check |Use |If that was|Leave |Unless |cov_type=).*", "", text)
+    text = text.replace("block_covariates=True", "The variance (RCT-YES, equation 6.28)")
+    return re.sub(_ADVICE, "", text)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import pandas as pd
 from clusterrct import _limits
 from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _count, _first_few, _unknown
+from clusterrct.inputs._cells import damaged_numbers
 from clusterrct.inputs._columns import Column, clean
 from clusterrct.inputs._formula import Value
 from clusterrct.inputs._frames import get_column
@@ -85,11 +86,11 @@ class Study:
     def indicators(self, name: str, role: str) -> dict[str, Array]:
         """Return a numeric column under its label, or a 0/1 column for each level of a factor."""
         column, label = self.column(name, role), self.plan.label(name)
-        if column.labels is None or not column.declared:
-            # Mostly numbers with a few words is a damaged numeric column, not a factor.
-            stray = [] if column.labels is None else column.stray_text()
-            if not stray or len(column.used_labels()) > max(10, 2 * len(stray)):
-                return {label: column.floats(role)}
+        factor = column.labels is not None and (
+            column.declared or (column.stray_text() and not damaged_numbers(column.used_labels()))
+        )
+        if not factor:
+            return {label: column.floats(role)}
         levels = self.levels(name, role)
         return {
             f"{label}: {level_name(level)}": np.where(

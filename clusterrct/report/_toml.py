@@ -20,7 +20,7 @@ def load(path: Path) -> dict[str, Any]:
         text = to_utf8(raw, None).decode()
     except DesignError:
         raise DesignError(
-            f"{path.name} is not a plan: a plan is a TOML text file, saved as UTF-8."
+            f"{path.name} is not UTF-8 text. If it is a plan, save it again as UTF-8."
         ) from None
     try:
         return tomllib.loads(text)
@@ -33,6 +33,8 @@ def _hint(text: str, error: Exception) -> str:
     line = text.split("\n")[int(number[1]) - 1] if number else ""
     if re.search("[“”‘’]", line):
         return 'Replace the curly quotes with straight ones (").'
+    if "\xa0" in line:
+        return "Replace the no-break spaces in that line with plain ones."
     if "\\" in line:
         return "Write a path with / between its folders, or in single quotes."
     if "overwrite" in str(error):

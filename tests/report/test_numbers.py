@@ -216,7 +216,9 @@ def test_attrition_descriptives_and_variation():
     lost = 1 - by_arm.count() / by_arm.size()
     assert_allclose(report.attrition["attrition"], lost)
     assert report.attrition["differential"][1] == pytest.approx(lost[1] - lost[0])
-    described = by_arm.describe([0.05, 0.25, 0.5, 0.75, 0.95]).drop(columns=["min", "max"])
+    described = by_arm.describe(percentiles=[0.05, 0.25, 0.5, 0.75, 0.95]).drop(
+        columns=["min", "max"]
+    )
     assert_allclose(report.descriptives.loc[:, "n":"p95"].astype(float), described)
 
     variances = [
