@@ -183,7 +183,7 @@ def test_assign(run):
     assert Path("drawn.csv").read_text("utf-8-sig") == out
     assert "exists already" in run(*args, "-o", "drawn.csv")[2]
     err = run("assign", "schools.csv", "--arms", "usual,cash,books", "--shares", "2:1:1")[2]
-    assert "2 to books, 2 to cash, 4 to usual" in err
+    assert "2 to arm books, 2 to arm cash, 4 to arm usual" in err
 
 
 def test_power(run):

@@ -109,7 +109,7 @@ def _assign(args: argparse.Namespace) -> None:
 
     cluster = options["cluster"]
     once = drawn["treatment"][~data.duplicated(cluster)] if cluster else drawn["treatment"]
-    counts = ", ".join(f"{n:,} to {arm}" for arm, n in once.value_counts().sort_index().items())
+    counts = ", ".join(f"{n:,} to arm {arm}" for arm, n in once.value_counts().sort_index().items())
     print(
         f"Assigned {_count(len(once), 'cluster' if cluster else 'row')}: {counts}.",
         f"Added the column{'s' * (len(added) > 1)} {' and '.join(added)}"
