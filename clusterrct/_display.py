@@ -16,6 +16,9 @@ def number(value: float) -> str:
     return f"{value:.1f}" if 100 <= abs(value) < 1e6 else f"{value:.2e}"
 
 
+_FORMATS = {"df": lambda df: f"{df:.1f}".removesuffix(".0")}
+
+
 class Printable:
     """Prints its ``_parts``: a title, then sentences and DataFrames."""
 
@@ -26,14 +29,16 @@ class Printable:
         return "\n".join(
             textwrap.fill(part, WIDTH)
             if isinstance(part, str)
-            else part.to_string(float_format=number)
+            else part.to_string(formatters=_FORMATS, float_format=number)
             for part in self._parts()
         )
 
     def _repr_html_(self) -> str:
         title, *rest = self._parts()
         return f"<p><b>{escape(title)}</b></p>" + "".join(
-            f"<p>{escape(part)}</p>" if isinstance(part, str) else part.to_html(float_format=number)
+            f"<p>{escape(part)}</p>"
+            if isinstance(part, str)
+            else part.to_html(formatters=_FORMATS, float_format=number)
             for part in rest
         )
 

@@ -12,7 +12,7 @@ from scipy import special
 
 from clusterrct import _limits
 from clusterrct._display import Printable
-from clusterrct._linalg import divide, group_sums, inverse_root, spread
+from clusterrct._linalg import group_sums, inverse_root, spread
 from clusterrct._typing import Array
 from clusterrct.analysis import _joint
 from clusterrct.analysis._descriptive import arm_means, standard_deviations
@@ -39,8 +39,8 @@ class BalanceResults(Printable):
         column has a row for each level (one row if it has two).
     means : DataFrame
         The mean of each column in each arm.
-    standardized : Series
-        Each difference over the standard deviation pooled within arms.
+    sd, standardized : Series
+        For each difference, the standard deviation pooled within arms, and the difference over it.
     statistic, pvalue : float
         Hotelling's joint test, as an F statistic, on the rows that have every column.
     df : tuple of float
@@ -51,6 +51,7 @@ class BalanceResults(Printable):
 
     effects: pd.DataFrame
     means: pd.DataFrame
+    sd: pd.Series
     standardized: pd.Series
     statistic: float
     df: tuple[float, float]
@@ -90,7 +91,7 @@ def balance(analysis: Analysis, columns: Any, min_per_column: float = 5) -> Bala
 
     table = _joint.table_by(list(variables), "column", analysis.arms, np.hstack(effects))
     arms = sample.units.arms.index(sample.roles.treatment)
-    scale = divide(1.0, np.repeat(pooled_sd, len(analysis.arms)), np.nan)
+    sds = pd.Series(np.repeat(pooled_sd, len(analysis.arms)), table.index, name="sd")
     try:
         statistic, df1, df2 = _hotelling(
             sample, procedure, list(variables.values()), min_per_column
@@ -101,7 +102,8 @@ def balance(analysis: Analysis, columns: Any, min_per_column: float = 5) -> Bala
     return BalanceResults(
         table,
         pd.DataFrame(means, pd.Index(list(variables), name="column"), arms),
-        (table["estimate"] * scale).rename("standardized"),
+        sds,
+        (table["estimate"] / sds.where(sds > 0)).rename("standardized"),
         statistic,
         (df1, df2),
         float(special.fdtrc(df1, df2, statistic)),

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from clusterrct.covariance._expected_size import CHECK_IT
 from clusterrct.errors import _count
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.face._coefficients import Live, piece_contrasts, stack
@@ -37,10 +38,17 @@ def describe(formula: str, regression: Regression, analysis: Analysis) -> dict[s
         *analysis.cov.notes(analysis.fit),
     ]
     if trial.units.clusters is None:
+        where = "" if trial.units.blocks is None else " within its block"
         notes.insert(
             0,
-            "No cluster= was given, so each row is taken as randomized on its own. If groups such "
-            "as schools were randomized, name them, or the standard errors are too small.",
+            f"No cluster= was given, so each row is taken as randomized on its own{where}. If "
+            "whole groups were assigned together, name them with cluster=.",
+        )
+    largest = trial.weight.max() / trial.weight.sum()
+    if analysis.estimator.on_totals and largest > max(0.1, 4 / trial.n_clusters):
+        notes.append(
+            f"One {trial.unit} has {largest:.0%} of the weight. The theory of this estimator needs "
+            f"none to dominate, and its interval can be far too narrow. {CHECK_IT}"
         )
     if trial.model.form == ADDITIVE and _unequal_precision(analysis):
         notes.append(

@@ -139,9 +139,7 @@ def balance(
         )
     if threshold is not None and not (_is_finite(threshold) and threshold > 0):
         raise DesignError(f"threshold= is a positive number or None, not {threshold!r}.")
-    effects, standardized = result.effects, result.standardized
-    table = effects[_COLUMNS].mul(standardized / effects["estimate"], axis=0)
-    table["estimate"] = standardized
+    table = result.effects[_COLUMNS].div(result.sd.where(result.sd > 0), axis=0)
     table.index.names = [None] * table.index.nlevels
     xlabel = "Standardized difference and 95% interval"
     if not np.isnan(result.pvalue):

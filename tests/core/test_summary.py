@@ -73,6 +73,14 @@ def test_a_test_that_would_reject_too_often_gets_a_note(cells, right, cov_type, 
     assert expected in text if expected else "Notes" not in text
 
 
+def test_a_dominant_cluster_gets_a_note_under_totals():
+    data = trials.trial([[20, 20]])
+    for size, expected in [(10, False), (390, True)]:
+        data["N"] = np.where(data["school"] == 1, size, 10)
+        res = crt.wls("y ~ T", data, cluster="school", cluster_size="N", estimator="totals")
+        assert ("One cluster has 50% of the weight" in words(res)) == expected
+
+
 def test_matched_pairs_say_how_neighbours_were_found():
     data, options = trials.trial(trials.PAIRS), {"cluster": "school", "block": "block"}
     res = crt.wls("y ~ T", data, cov_type="matched_pair", **options)
