@@ -33,17 +33,20 @@ def diagonal(matrix: Array) -> Array:
 
 def divide(numerator: Array | float, denominator: Array, fill: float = 0.0) -> Array:
     """Divide, giving ``fill`` where the denominator is not positive."""
-    positive = denominator > 0
+    positive = np.greater(denominator, 0)
+    if positive.all():
+        return numerator / denominator
     return np.where(positive, numerator / np.where(positive, denominator, 1), fill)
 
 
 def group_sums(values: Array, group: Array, n_groups: int) -> Array:
     """Sum the last axis by group. ``group`` broadcasts against ``values``."""
-    shape = np.broadcast_shapes(values.shape, group.shape)
+    shape = np.broadcast(values, group).shape
     lines = math.prod(shape[:-1])
     if lines > 1:
         group = group + n_groups * np.arange(lines).reshape(*shape[:-1], 1)
-    values = np.broadcast_to(values, shape)
+    if values.size != math.prod(shape):
+        values = np.broadcast_to(values, shape)
     sums = np.bincount(group.ravel() if lines else [], values.ravel(), lines * n_groups)
     return sums.reshape(*shape[:-1], n_groups)
 
@@ -62,6 +65,8 @@ def inverse_root(cross: Array, total: Array) -> tuple[Array, Array]:
     its row and column of R are zero.
     """
     size = cross.shape[-1]
+    if size == 0:
+        return cross, np.zeros(cross.shape[:-1], bool)
     scale = divide(1.0, np.sqrt(total))
     scaled = cross * scale[..., :, None] * scale[..., None, :]
     try:
@@ -78,8 +83,6 @@ def inverse_root(cross: Array, total: Array) -> tuple[Array, Array]:
             pivot = np.sqrt(np.where(kept[..., c], column[..., 0], np.inf))
             lower[..., c:, c] = column / pivot[..., None]
         lower = np.where(kept[..., None], lower, np.eye(size))
-    if size == 0:
-        return scaled, kept
     root = 1 / lower if size == 1 else np.linalg.inv(lower)
     return root * kept[..., None] * (scale * kept)[..., None, :], kept
 

@@ -154,7 +154,7 @@ class Trial:
             mean, within = values, None
         else:
             within = Within(units.clusters.codes, row_weight, values, len(units.clusters))
-            weight = within.sums(1.0 if row_weight is None else row_weight)
+            weight = units.clusters.sizes if row_weight is None else within.sums(row_weight)
             mean = np.array([within.sums(within.weighted(row)) for row in values]) / weight
             for rows in chunks(len(within.cluster)):
                 values[:, rows] -= mean.take(within.cluster[rows], axis=1)
@@ -221,14 +221,18 @@ def row_weights(sample: Sample, estimand: str) -> Array | None:
     units = sample.units
     if estimand == "individual" and units.sizes is None:
         return sample.weights
-    user = np.ones(len(sample.outcome)) if sample.weights is None else sample.weights
-    total = user if units.clusters is None else np.bincount(units.clusters.codes, user)
+    user = sample.weights
+    if units.clusters is None:
+        total = np.ones(len(sample.outcome)) if user is None else user
+    else:
+        total = units.clusters.sizes if user is None else np.bincount(units.clusters.codes, user)
     if estimand == "block":
         if units.blocks is None:
             raise DesignError('estimand="block" needs blocks. Name them with block=.')
         block = units.blocks.codes
         if units.clusters is None:
-            return user / np.bincount(block, user)[block]
+            return total / np.bincount(block, total)[block]
         total = total * np.bincount(block)[block]
     wanted = units.sizes if estimand == "individual" and units.sizes is not None else 1.0
-    return user * units.per_row(wanted / total)
+    factor = units.per_row(wanted / total)
+    return factor if user is None else factor * user

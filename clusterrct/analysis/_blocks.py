@@ -6,8 +6,8 @@ from typing import cast
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
+from clusterrct import _sparse
 from clusterrct._typing import Array
 from clusterrct.analysis._joint import table_by
 from clusterrct.errors import DesignError
@@ -29,8 +29,7 @@ def block_contrasts(analysis: Analysis) -> Contrasts:
     fit = cast(LeastSquaresFit, analysis.fit)
     # On totals, a block's coefficient is its effect times its clusters' relative weight.
     scale = fit.cells.share * trial.weight.sum() / np.bincount(trial.block, trial.weight)
-    by_block = sparse.dia_array((scale[None], [0]), shape=(len(scale), len(scale)))
-    cells = sparse.csr_array(sparse.kron(by_block, fit.on_arms(fit.effects), format="csr"))
+    cells = _sparse.kron(_sparse.identity(len(scale)) * scale, fit.on_arms(fit.effects))
     size = cells.shape[0]
     return Contrasts(np.zeros((size, trial.n_arms - 1)), np.zeros((size, fit.n_slopes)), cells)
 

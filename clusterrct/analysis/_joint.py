@@ -29,19 +29,27 @@ def products(parts: Sequence[Part], n_analyses: int) -> Array:
     width = len(parts[0][1].units.arms) - 1
     total = np.zeros((n_analyses * width, n_analyses * width))
     for level in dict.fromkeys(level for _, _, shares in parts for level in shares):
-        present = [(i, _ids(sample, level), s[level]) for i, sample, s in parts if level in s]
-        codes, units = pd.factorize(np.concatenate([ids for _, ids, _ in present]))
-        matrix, start = np.zeros((len(total), len(units))), 0
-        for i, ids, shares in present:
-            matrix[i * width : (i + 1) * width, codes[start : start + len(ids)]] += shares
-            start += len(ids)
+        present = [(i, sample, s[level]) for i, sample, s in parts if level in s]
+        positions, n_units = _positions([sample for _, sample, _ in present], level)
+        matrix = np.zeros((len(total), n_units))
+        for (i, _, shares), where in zip(present, positions, strict=True):
+            matrix[i * width : (i + 1) * width, where] += shares
         total += matrix @ matrix.T
     return total
 
 
-def _ids(sample: Sample, level: str) -> Array:
-    groups = {"cluster": sample.units.clusters, "block": sample.units.blocks}.get(level)
-    return sample.positions if groups is None else groups.index().to_numpy()
+def _positions(samples: Sequence[Sample], level: str) -> tuple[list[Any], int]:
+    """Find each sample's units among those of all the samples, and count these."""
+    groups = [{"cluster": s.units.clusters, "block": s.units.blocks}.get(level) for s in samples]
+    labels = [group.labels for group in groups if group is not None]
+    if labels and all(own == labels[0] for own in labels):
+        return [slice(None)] * len(samples), len(labels[0])
+    ids = [
+        sample.positions if group is None else group.index().to_numpy()
+        for sample, group in zip(samples, groups, strict=True)
+    ]
+    codes, units = pd.factorize(np.concatenate(ids))
+    return np.split(codes, np.cumsum([len(own) for own in ids[:-1]])), len(units)
 
 
 def rescaled(cross: Array, std_err: Array) -> Array:

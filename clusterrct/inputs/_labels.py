@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,13 @@ class Levels:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The number of rows with each label."""
+        sizes = np.zeros(len(self.labels))
+        np.add.at(sizes, self.codes, 1.0)
+        return sizes
 
     def take(self, rows: Array) -> Levels:
         """Keep some rows; levels left empty vanish."""

@@ -81,7 +81,7 @@ class Units:
 
     def per_row(self, values: Array) -> Array:
         """Repeat a value of each cluster for each of its rows."""
-        return values if self.clusters is None else values[..., self.clusters.codes]
+        return values if self.clusters is None else values.take(self.clusters.codes, axis=-1)
 
     def counts(self) -> Array:
         """Count the clusters in each block and arm."""
@@ -111,18 +111,20 @@ class Units:
             f"for lack of an arm: {self.blocks.named(lacking)}."
         )
 
-    def take(self, rows: Array) -> tuple[Units, Array]:
-        """Keep the rows in a mask; also return the positions of the clusters that remain."""
-        clusters, kept = None, np.flatnonzero(rows)
+    def take(self, rows: Array) -> Units:
+        """Keep the rows at these positions."""
+        clusters, kept = None, rows
         if self.clusters is not None:
-            kept = np.flatnonzero(np.bincount(self.clusters.codes[rows]))
             clusters = self.clusters.take(rows)
+            if len(clusters) == len(self.clusters):
+                return replace(self, clusters=clusters)
+            kept = np.flatnonzero(np.bincount(self.clusters.codes[rows]))
         arms = self.arms.take(kept)
         if len(arms) < len(self.arms):
             absent = [label for label in self.arms.labels if label not in arms.labels]
             raise DesignError(f"No rows are left in the arm {_first_few(absent)}.")
         blocks = None if self.blocks is None else self.blocks.take(kept)
-        return Units(clusters, arms, blocks, None if self.sizes is None else self.sizes[kept]), kept
+        return Units(clusters, arms, blocks, None if self.sizes is None else self.sizes[kept])
 
 
 @dataclass(frozen=True)
@@ -163,17 +165,15 @@ class Sample:
             return replace(self, warnings=[])
         if not rows.any():
             raise DesignError("No rows are left.")
-        units, _ = self.units.take(rows)
-        warnings = []
+        kept, warnings = np.flatnonzero(rows), []
+        units = self.units.take(kept)
         if incomplete := units.incomplete_blocks(self.model.form, self.roles.block):
-            rows = rows.copy()
-            rows[rows] = ~incomplete[0]
-            units, _ = self.units.take(rows)
+            kept = kept[~incomplete[0]]
+            units = self.units.take(kept)
             warnings.append(incomplete[1])
-        kept = np.flatnonzero(rows)
         return replace(
             self,
-            rows=self.positions[kept],
+            rows=kept if self.rows is None else self.rows[kept],
             units=units,
             outcome=self.outcome[kept],
             covariates=[column[kept] for column in self.covariates],

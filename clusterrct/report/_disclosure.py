@@ -62,7 +62,8 @@ class Rules:
         if people is not None:
             values = people if values is None else values * people
         if units.clusters is not None:
-            values = np.bincount(units.clusters.codes, values)
+            codes = units.clusters.codes
+            values = units.clusters.sizes if values is None else np.bincount(codes, values)
         return np.bincount(units.arms.codes, values)
 
     def is_small(self, sample: Sample, rows: Array) -> bool:

@@ -66,7 +66,7 @@ class Job:
     def take(self, sample: Sample, rows: Array) -> Sample:
         """Keep the rows in a mask, less the blocks that can then not be used."""
         try:
-            part = _take(sample, rows)
+            part = sample.take(rows)
         except DesignError:
             if self.study.rules.is_small(sample, rows):
                 raise Withheld(self.study.rules.too_few) from None
@@ -213,28 +213,6 @@ class Job:
             }
             for i, arm in enumerate(self.arms)
         ]
-
-
-def _take(sample: Sample, rows: Array) -> Sample:
-    """`Sample.take`, with a short cut for the usual case that every cluster keeps a row."""
-    clusters = sample.units.clusters
-    if clusters is None or rows.all():
-        return sample.take(rows)
-    kept = np.flatnonzero(rows)
-    codes = clusters.codes.take(kept)
-    present = np.zeros(len(clusters), bool)
-    present[codes] = True
-    if not present.all():
-        return sample.take(rows)
-    return replace(
-        sample,
-        rows=sample.positions.take(kept),
-        units=replace(sample.units, clusters=replace(clusters, codes=codes)),
-        outcome=sample.outcome.take(kept),
-        covariates=[column.take(kept) for column in sample.covariates],
-        weights=None if sample.weights is None else sample.weights.take(kept),
-        warnings=[],
-    )
 
 
 def _small_blocks(sample: Sample) -> Array:
