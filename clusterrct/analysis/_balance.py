@@ -8,7 +8,6 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from clusterrct import _limits
 from clusterrct._display import Printable
@@ -19,7 +18,7 @@ from clusterrct.analysis._descriptive import arm_means, standard_deviations
 from clusterrct.errors import DesignError, _count
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.inference._procedure import Analysis, Procedure
-from clusterrct.inference._tables import wald_statistic
+from clusterrct.inference._tables import hotelling, wald_statistic
 from clusterrct.inputs._labels import identify
 from clusterrct.inputs._sample import Sample
 from clusterrct.inputs._terms import POOLED, SATURATED
@@ -93,11 +92,11 @@ def balance(analysis: Analysis, columns: Any, min_per_column: float = 5) -> Bala
     arms = sample.units.arms.index(sample.roles.treatment)
     sds = pd.Series(np.repeat(pooled_sd, len(analysis.arms)), table.index, name="sd")
     try:
-        statistic, df1, df2 = _hotelling(
+        statistic, df1, df2, pvalue = _joint_test(
             sample, procedure, list(variables.values()), min_per_column
         )
     except DesignError as error:
-        statistic = df1 = df2 = np.nan
+        statistic = df1 = df2 = pvalue = np.nan
         notes.append(f"No joint test. {error}")
     return BalanceResults(
         table,
@@ -106,7 +105,7 @@ def balance(analysis: Analysis, columns: Any, min_per_column: float = 5) -> Bala
         (table["estimate"] / sds.where(sds > 0)).rename("standardized"),
         statistic,
         (df1, df2),
-        float(special.fdtrc(df1, df2, statistic)),
+        pvalue,
         notes,
     )
 
@@ -153,9 +152,9 @@ def _pooled_covariance(analyses: Sequence[Analysis]) -> Array:
     return np.sum(list(map(np.kron, by_arm, signs)), axis=0)
 
 
-def _hotelling(
+def _joint_test(
     sample: Sample, procedure: Procedure, columns: list[Array], min_per_column: float
-) -> tuple[float, float, float]:
+) -> tuple[float, float, float, float]:
     complete = ~np.isnan(np.sum(columns, axis=0))
     sample = replace(sample, covariates=columns).take(complete)
     columns, sample = sample.covariates, replace(sample, covariates=[])
@@ -188,11 +187,11 @@ def _hotelling(
     pooled = analyses[0].cov._compares_within_cells(analyses[0].fit)
     matrix = _pooled_covariance(analyses) if pooled else _joint.joint_covariance(analyses)
     spare = analyses[0].cov._joint(analyses[0].fit, analyses[0].fit.effects[[0]])[1]
-    df2 = spare - (len(analyses) if pooled else len(estimate)) + 1
-    statistic = wald_statistic(estimate, matrix) * df2 / (spare * len(estimate))
-    if not (df2 > 0 and np.isfinite(statistic)):
+    chi2, width = wald_statistic(estimate, matrix), len(analyses) if pooled else None
+    statistic, df2, pvalue = hotelling(chi2, len(estimate), spare, width)
+    if not np.isfinite(statistic):
         raise DesignError(f"There are too few {unit}s for so many columns.")
-    return float(statistic), len(estimate), float(df2)
+    return statistic, len(estimate), df2, pvalue
 
 
 def _regression(analysis: Analysis) -> LeastSquaresFit:

@@ -19,7 +19,7 @@ from clusterrct.estimators._fit import Contrasts, Fit, apply
 from clusterrct.estimators._registry import get_estimator
 from clusterrct.estimators._wls import LeastSquaresFit, Moments, Slopes
 from clusterrct.inference._procedure import Analysis, Procedure
-from clusterrct.inference._tables import wald_statistic
+from clusterrct.inference._tables import hotelling, wald_statistic
 from clusterrct.inputs._labels import identify
 from clusterrct.inputs._sample import Sample
 from clusterrct.trial import Trial
@@ -35,6 +35,9 @@ class SubgroupResults(Printable):
         An effects table indexed by level, and by arm too when there are several.
     statistic, df, pvalue : float
         The chi-squared test that the effect is the same at every level.
+    small_sample_pvalue : float
+        The same statistic referred to Hotelling's T², with the levels' fewest degrees of
+        freedom. Prefer it with few clusters, where the chi-squared test rejects too often.
     notes : list of str
         Rows, blocks and levels that were left out, and other warnings.
     """
@@ -43,10 +46,13 @@ class SubgroupResults(Printable):
     statistic: float
     df: int
     pvalue: float
+    small_sample_pvalue: float
     notes: list[str]
 
     def _parts(self) -> list[Any]:
         test = f"chi2({self.df}) = {self.statistic:.3f}, p = {self.pvalue:.4f}"
+        if self.small_sample_pvalue != self.pvalue:
+            test += f" (small-sample p = {self.small_sample_pvalue:.4f})"
         title = f"Effects by {self.effects.index.names[0]}"
         return [title, self.effects, f"Test of equal effects: {test}.", *self.notes]
 
@@ -173,7 +179,9 @@ def summarize(
     every = np.full((3, len(labels) * width), np.nan)
     every[:, np.repeat([label in fitted for label in labels], width)] = effects
     table = _joint.table_by(labels, name, analysis.arms, every)
-    return SubgroupResults(table, statistic, df, pvalue, notes)
+    spare = effects[2].min()
+    cautious = pvalue if np.isinf(spare) else hotelling(statistic, df, spare)[2]
+    return SubgroupResults(table, statistic, df, pvalue, cautious, notes)
 
 
 def equality_test(estimate: Array, matrix: Array, width: int) -> tuple[float, int, float]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from clusterrct._linalg import diagonal, divide, gram, group_sums, inverse_root, spread, transpose
 from clusterrct._typing import Array
-from clusterrct.errors import _first_few
+from clusterrct.errors import _count, _first_few
 from clusterrct.estimators._cells import Cells
 from clusterrct.estimators._fit import Contrasts, Fit, apply
 from clusterrct.trial import NEGLIGIBLE, Trial
@@ -220,10 +220,17 @@ class LeastSquaresFit(Fit):
         return between + np.maximum((loadings @ sums @ transpose(loadings)).sum(axis=(1, 2, 3)), 0)
 
     def warnings(self) -> list[str]:
-        dropped = [self.trial.model.slopes[c] for c in np.flatnonzero(~self.slopes.kept[0])]
-        if not dropped:
-            return []
-        return [
-            f"Dropped {_first_few(dropped)} from the regression: constant, or collinear with the "
-            "treatment, the blocks or earlier covariates."
-        ]
+        found = []
+        if dropped := [self.trial.model.slopes[c] for c in np.flatnonzero(~self.slopes.kept[0])]:
+            found.append(
+                f"Dropped {_first_few(dropped)} from the regression: constant, or collinear with "
+                "the treatment, the blocks or earlier covariates."
+            )
+        spare, unit = self.n_clusters - self.cells.size, self.trial.unit
+        if spare < 2 * (v := self.cluster_covariates[0]):
+            found.append(
+                f"The arms and blocks leave only {_count(spare, unit)} to estimate "
+                f"{_count(v, 'slope')} between {unit}s, so adjusting may add much noise. Use "
+                "fewer covariates, or 'T + block' in place of 'T*block'."
+            )
+        return found

@@ -55,3 +55,17 @@ def wald_statistic(estimate: Array, covariance: Array) -> float:
         return np.nan
     root, kept = inverse_root(covariance, np.maximum(np.diag(covariance), 0))
     return float(((root @ estimate) ** 2).sum()) if kept.all() else np.nan
+
+
+def hotelling(
+    chi2: float, size: int, df: float, width: int | None = None
+) -> tuple[float, float, float]:
+    """Refer a Wald statistic to T²: return F, its denominator df and the p-value.
+
+    ``size`` restrictions on ``width`` variables have a covariance with ``df`` degrees of freedom.
+    """
+    denominator = df - (size if width is None else width) + 1
+    if not (denominator > 0 and size):
+        return np.nan, np.nan, np.nan
+    statistic = chi2 * denominator / (df * size)
+    return float(statistic), float(denominator), float(special.fdtrc(size, denominator, statistic))

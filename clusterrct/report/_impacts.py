@@ -71,7 +71,7 @@ def _kept(analysis: Analysis) -> Any:
 
 
 def _dropped(analysis: Analysis) -> list[str]:
-    return [] if _kept(analysis).all() else analysis.fit.warnings()
+    return [] if _kept(analysis).all() else analysis.fit.warnings()[:1]
 
 
 def _diagnose(job: Job, analysis: Analysis, found: Findings) -> None:

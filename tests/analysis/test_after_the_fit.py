@@ -9,6 +9,7 @@ from scipy import stats
 
 import clusterrct as crt
 from tests import dense, trials
+from tests.validation import extensions
 
 pytestmark = pytest.mark.filterwarnings("ignore::clusterrct.DesignWarning")
 DATA = trials.trial(trials.BIG, sizes=(14, 22))
@@ -50,6 +51,7 @@ def test_the_subgroup_covariance_is_rct_yes_7_16a_when_balanced():
     for covariance, variance in [(True, [1, -1] @ matrix @ [1, -1]), (False, np.trace(matrix))]:
         found = res.subgroups("sex", covariance=covariance)
         assert found.pvalue == pytest.approx(stats.chi2.sf(gap**2 / variance, 1))
+        assert found.small_sample_pvalue == pytest.approx(stats.f.sf(gap**2 / variance, 1, 33))
 
 
 def test_subgroups_that_cannot_be_estimated_are_named():
@@ -184,3 +186,16 @@ def test_several_arms_index_every_table_by_arm():
     for result in found:
         assert max(map(len, str(result).splitlines())) <= 80
         assert "<table" in result._repr_html_()
+
+
+def test_the_tests_hold_their_size_and_the_complier_interval_covers():
+    """A quick run of the long simulations: 15 misses are expected, give or take 4."""
+    rng, misses = np.random.default_rng(0), np.zeros(3)
+    for _ in range(300):
+        data = extensions.simulate(rng, [[20, 20]] * 2, sizes=(8, 12))
+        res = fit("y_received ~ T*block", data)
+        low, high = res.cace("received").effects.iloc[0, -2:]
+        subgroups, balance = fit("y ~ T*block", data).subgroups("girl"), res.balance(["x", "w"])
+        covered = low < extensions.EFFECT < high
+        misses += [subgroups.pvalue < 0.05, balance.pvalue < 0.05, not covered]
+    assert_allclose(misses, 15, atol=11)

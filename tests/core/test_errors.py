@@ -150,6 +150,7 @@ def test_ignoring_clusters_warns_at_the_callers_line(cov_type):
 @pytest.mark.parametrize(
     ("cells", "right", "options", "message"),
     [
+        ([[1, 1]] * 9 + [[1, 2]], "T*block + z", {}, "only 1 cluster to estimate 1 slope"),
         (trials.ONE_SMALL, "T*block", {}, "block 2 .* borrows"),
         (trials.MIXED, "T*block", {"cov_type": "CR1"}, "misses the variance of 4 cells"),
         ([[2, 2]] * 5, "T", {"cov_type": "stratified"}, "fewer than five"),

@@ -65,6 +65,10 @@ def subgroups_differ(formula, column, options, data):
     return fit(formula, data, **options).subgroups(column).pvalue <= 0.05
 
 
+def subgroups_differ_in_small_samples(data):
+    return fit("y ~ T", data).subgroups("grade").small_sample_pvalue <= 0.05
+
+
 def unbalanced(formula, data):
     return fit(formula, data).balance(["x", "w", "girl"]).pvalue <= 0.05
 
@@ -117,6 +121,7 @@ SIZE = {
         PAIRS, {}, partial(subgroups_differ, "y ~ T*block", "girl", {"cov_type": "design_sp"})),
     "Three subgroups within 20 clusters, `design`": (
         [[10, 10]], {}, partial(subgroups_differ, "y ~ T", "grade", {})),
+    "The same, by `small_sample_pvalue`": ([[10, 10]], {}, subgroups_differ_in_small_samples),
     "Balance on three columns, 64 clusters in 4 blocks": (
         BLOCKS, {}, partial(unbalanced, "y ~ T*block")),
     "Balance on three columns, 20 pairs": (PAIRS[:20], {}, partial(unbalanced, "y ~ T*block")),
