@@ -60,10 +60,10 @@ def add_commands(commands: Any) -> None:
 
 
 def _demo(args: argparse.Namespace) -> None:
-    data = datasets.blocked_trial(seed=1)
+    data = datasets.blocked_trial(seed=0)
     print(f"This trial is simulated. Its true effect is {data.attrs['true_effect']:.3f}.\n")
     print("    import clusterrct as crt")
-    print("    data = crt.datasets.blocked_trial(seed=1)")
+    print("    data = crt.datasets.blocked_trial(seed=0)")
     print('    res = crt.wls("y ~ T*block + x", data, cluster="school", cov_type="design")')
     print("    print(res.summary())\n")
     print(wls("y ~ T*block + x", data, cluster="school", cov_type="design").summary())

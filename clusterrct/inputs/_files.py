@@ -81,7 +81,7 @@ def read_data(
     FileNotFoundError
         If there is no such file.
     ImportError
-        If the format needs ``pip install "clusterrct[files]"``.
+        If the format needs a library of the extra ``files``.
 
     Warns
     -----

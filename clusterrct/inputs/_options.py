@@ -78,7 +78,7 @@ def require(library: str, files: str) -> ModuleType:
     try:
         return importlib.import_module(library)
     except ImportError as error:
+        name = library.partition(".")[0]
         raise ImportError(
-            f"Reading {files} needs the library {library.partition('.')[0]}. "
-            'Install it with: pip install "clusterrct[files]"'
+            f"Reading {files} needs the library {name}. Install it with: pip install {name}"
         ) from error

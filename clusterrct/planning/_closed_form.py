@@ -8,6 +8,7 @@ that are independent of blocks and outcomes. With gamma sizes, shares of weight 
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -54,7 +55,10 @@ class Statistic:
         cancelled = critical * max(effect, 0) * self.coupling / (self.variance * std_err)
         noise = math.sqrt(self.variance) * math.exp(-min(cancelled, 2))
         bar, shift = critical * std_err / noise, effect / noise
-        tail = float(stats.nct.sf(bar, self.effective_df, shift)) if abs(shift) < 1e3 else math.nan
+        tail = math.nan
+        if abs(shift) < 1e3:
+            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # old scipy
+                tail = float(stats.nct.sf(bar, self.effective_df, shift))
         if math.isnan(tail):  # scipy gives up far out, where only the denominator is random
             ratio = max(shift, 0) / bar
             return float(special.chdtr(self.effective_df, self.effective_df * ratio**2))

@@ -166,5 +166,5 @@ def test_damaged_file(tmp_path, suffix):
 
 def test_missing_library(monkeypatch):
     monkeypatch.setitem(sys.modules, "rdata", None)
-    with pytest.raises(ImportError, match=r"clusterrct\[files\]"):
+    with pytest.raises(ImportError, match="pip install rdata"):
         crt.read_data(FIXTURES / "trial.rds")
