@@ -39,7 +39,7 @@ def test_demo_as_a_program():
         text=True,
         cwd=Path(crt.__file__).parents[1],
     )
-    res = crt.wls("y ~ T*block + x", crt.datasets.blocked_trial(seed=1), cluster="school")
+    res = crt.wls("y ~ T*block + x", crt.datasets.blocked_trial(seed=0), cluster="school")
     assert (done.returncode, done.stderr) == (0, "")
     assert "simulated" in done.stdout and str(res.summary()) in done.stdout
 
