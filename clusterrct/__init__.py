@@ -4,6 +4,7 @@ The public API is what ``__all__`` lists. Everything else is private and may cha
 """
 
 from clusterrct import datasets, plots
+from clusterrct._pvalues import adjust_pvalues
 from clusterrct.covariance._base import CovarianceType
 from clusterrct.covariance._registry import register_cov_type
 from clusterrct.errors import DesignError, DesignWarning
@@ -13,7 +14,7 @@ from clusterrct.planning._assign import assign
 from clusterrct.planning._power import mde, power
 from clusterrct.planning._simulate import simulate_power
 from clusterrct.report import Report, evaluate
-from clusterrct.results import ClusterResults, adjust_pvalues
+from clusterrct.results import ClusterResults
 
 __version__ = "0.1.0"
 

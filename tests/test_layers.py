@@ -14,7 +14,7 @@ PACKAGE = Path(crt.__file__).parent
 LAYERS = [
     "_typing", "errors", "_limits", "_display", "_linalg", "_sparse", "_matching", "inputs",
     "trial", "estimators", "covariance", "inference", "analysis", "planning", "plots", "face",
-    "summary", "results", "model", "report", "datasets", "_commands", "cli", "__init__", "__main__",
+    "summary", "results", "model", "_pvalues", "report", "datasets", "cli", "__init__", "__main__",
 ]  # fmt: skip
 # A loaded result has to make its model, whose class makes results.
 ALLOWED = {("results", "model")}
