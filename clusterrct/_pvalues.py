@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -58,7 +58,7 @@ def adjust_pvalues(
     key = str(method).lower().replace("_", "-").replace(" ", "-").replace("fdr-bh", "fdr_bh")
     if key not in _METHODS:
         raise _unknown("method", method, ["benjamini-hochberg", "holm", "westfall-young"])
-    given = [results] if isinstance(results, ClusterResults) else results
+    given = results if isinstance(results, Iterable) else [results]
     fits = list(given.values() if isinstance(given, Mapping) else given)
     if not fits or not all(isinstance(fit, ClusterResults) for fit in fits):
         raise DesignError("adjust_pvalues takes results of clusterrct.wls, in a list or a dict.")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -64,11 +64,8 @@ class BalanceResults(Printable):
 
 
 def balance(analysis: Analysis, columns: Any, min_per_column: float = 5) -> BalanceResults:
-    names = [columns] if isinstance(columns, str) else list(columns)
-    if not names:
-        raise DesignError("balance() needs the names of one or more baseline columns.")
     sample, procedure = _unadjusted(analysis)
-    variables = {k: v for name in names for k, v in numeric_columns(sample, name).items()}
+    variables = _variables(sample, columns)
     effects, means, pooled_sd, notes = [], [], [], []
     for name, values in variables.items():
         known = ~np.isnan(values)
@@ -108,6 +105,24 @@ def balance(analysis: Analysis, columns: Any, min_per_column: float = 5) -> Bala
         pvalue,
         notes,
     )
+
+
+def _variables(sample: Sample, columns: Any) -> dict[str, Array]:
+    if isinstance(columns, pd.DataFrame):
+        columns = [column for _, column in columns.items()]
+    is_array = isinstance(columns, (pd.Series, np.ndarray)) and len(columns) == len(sample.frame)
+    given = [columns] if isinstance(columns, str) or is_array else columns
+    if not isinstance(given, Collection) or not len(given):
+        raise DesignError("balance() needs the names of one or more baseline columns.")
+    variables: dict[str, Array] = {}
+    for column in given:
+        for name, values in numeric_columns(sample, column).items():
+            if not np.array_equal(variables.setdefault(name, values), values, equal_nan=True):
+                raise DesignError(
+                    f"Two different baseline variables are both called {name!r}. Put them in the "
+                    "data under their own names, or pass Series that have them."
+                )
+    return variables
 
 
 def _unadjusted(analysis: Analysis) -> tuple[Sample, Procedure]:

@@ -10,7 +10,7 @@ import pandas as pd
 from clusterrct import _sparse
 from clusterrct._typing import Array
 from clusterrct.analysis._joint import table_by
-from clusterrct.errors import DesignError
+from clusterrct.errors import DesignError, _count
 from clusterrct.estimators._fit import Contrasts
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.inference._procedure import Analysis
@@ -37,7 +37,7 @@ def block_contrasts(analysis: Analysis) -> Contrasts:
 def block_effects(analysis: Analysis) -> Array:
     """Return the estimates, standard errors and degrees of freedom."""
     contrasts, fit = block_contrasts(analysis), analysis.fit
-    estimate, std_err = fit.estimate(contrasts), analysis.std_err(fit, contrasts)
+    estimate, std_err = analysis.estimate(fit, contrasts), analysis.std_err(fit, contrasts)
     df, known = np.full_like(estimate, np.nan), np.flatnonzero(~np.isnan(std_err[0]))
     if len(known):
         df[:, known] = analysis.df(fit, contrasts[known])
@@ -53,17 +53,16 @@ def block_table(analysis: Analysis, alpha: float) -> pd.DataFrame:
 def heterogeneity_contrasts(analysis: Analysis) -> tuple[Contrasts, list[str]]:
     """Return the differences between the blocks whose effects have a variance, and warnings."""
     contrasts, width = block_contrasts(analysis), len(analysis.arms)
-    known = ~np.isnan(analysis.std_err(analysis.fit, contrasts).reshape(-1, width)).any(axis=1)
+    known = (analysis.std_err(analysis.fit, contrasts).reshape(-1, width) > 0).all(axis=1)
     unit, warnings = analysis.trial.unit, []
     if known.sum() < 2:
         raise DesignError(
-            f"Comparing blocks needs at least two of them with two or more {unit}s in every arm. "
-            "To compare groups of pairs, use subgroups()."
+            f"Comparing blocks needs at least two of them with two or more {unit}s in every arm, "
+            "and outcomes that vary. To compare groups of pairs, use subgroups()."
         )
     if not known.all():
-        warnings.append(
-            f"Left out of the test {np.sum(~known):,} blocks whose effect has no variance."
-        )
+        left_out = _count(int(np.sum(~known)), "block")
+        warnings.append(f"Left out of the test {left_out} whose effect has no variance.")
     rows = np.flatnonzero(np.repeat(known, width))
     later, first = contrasts[rows[width:]], contrasts[np.resize(rows[:width], len(rows) - width)]
     if np.median(analysis.fit.counts[0, known]) < 5 and not analysis.cov._small_sample_joint:

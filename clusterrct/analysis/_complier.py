@@ -68,7 +68,7 @@ class ComplierResults(Printable):
         self.effects = effects_table((self._estimate, std_errs, tests[:, 2]), analysis.arms.copy())
         self.compliance = self._by_arm(rate)
         self.control_mean = self._by_arm(self._control_mean())
-        if (strength := np.nanmin(np.nan_to_num(ratio(rate, std_err), posinf=1e9) ** 2)) < _WEAK:
+        if (strength := np.nanmin(ratio(rate, std_err) ** 2)) < _WEAK:
             self.notes.append(
                 f"Compliance is weak: the F statistic of the effect on {name!r} is {strength:.1f}, "
                 f"under {_WEAK}. The usual interval can mislead; use anderson_rubin()."

@@ -47,8 +47,10 @@ def _outcome_means(trial: Trial) -> Trial:
 
 def _deviations(sample: Sample) -> tuple[Array, Array | None, Array]:
     """Return each row's arm, the user's weight, and its outcome less the arm's mean."""
-    arm, outcome = sample.units.per_row(sample.units.arms.codes), sample.outcome - sample.outcome[0]
-    weight = sample.weights
+    arm, weight = sample.units.per_row(sample.units.arms.codes), sample.weights
+    example = np.empty(len(sample.units.arms))
+    example[arm] = sample.outcome
+    outcome = sample.outcome - example.take(arm)  # so that a constant arm has exactly no spread
     sums = np.bincount(arm, outcome if weight is None else weight * outcome)
     return arm, weight, outcome - (sums / np.bincount(arm, weight)).take(arm)
 

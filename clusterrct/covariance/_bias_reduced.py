@@ -89,6 +89,12 @@ class _BiasReduced(Sandwich):
         return Moments(fit, clusters.x, clusters.wx, clusters.omega, adjusted)
 
     def df(self, fit: Any, contrasts: Any) -> Array:
+        _limits.require(
+            len(contrasts) * self._footprint(fit),
+            _limits.SATTERTHWAITE_TERMS,
+            f"The degrees of freedom of {len(contrasts):,} quantities need {{}} terms",
+            'Use ate, bse or summary(), ask for a few with t_test(), or use cov_type="design".',
+        )
         moments = self._moments(fit)
         step = max(1, 2_000_000 // (len(fit.arm) * self._footprint(fit)))
         starts = range(0, len(contrasts), step)
@@ -97,7 +103,7 @@ class _BiasReduced(Sandwich):
     def _joint(self, fit: Any, contrasts: Contrasts) -> tuple[float, float]:
         _limits.require(
             len(contrasts) ** 2 * self._footprint(fit),
-            50 * _limits.MATRIX_ENTRIES,
+            _limits.SATTERTHWAITE_TERMS,
             f"The HTZ test of {len(contrasts):,} restrictions needs {{}} terms",
             'Test fewer at once, or use cov_type="design".',
         )

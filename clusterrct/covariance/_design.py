@@ -14,6 +14,7 @@ from clusterrct._typing import Array
 from clusterrct.covariance import _forms
 from clusterrct.covariance._base import BuiltIn, Contributions
 from clusterrct.covariance._cell_variances import CellVariances
+from clusterrct.covariance._checks import check_arms
 from clusterrct.covariance._expected_size import CHECK_IT, size_notes
 from clusterrct.covariance._registry import built_in
 from clusterrct.errors import DesignError, _check_choice, _count
@@ -139,6 +140,7 @@ class Design(BuiltIn):
         return not fit.cells.additive and not self._cells(fit).n_small.any()
 
     def check(self, fit: Any) -> list[str]:
+        check_arms(fit)
         trial, v = fit.trial, self._v(fit)[0]
         if fit.cells.additive:
             if self._by_count and trial.n_arms > 2:
@@ -150,16 +152,10 @@ class Design(BuiltIn):
                 raise _too_few(fit, v, "")
             return []
         cells, blocks = self._cells(fit), trial.units.blocks
-        if fit.cells.n_blocks == 1 and cells.n_small.any():
-            raise DesignError(
-                f"An arm has a single {trial.unit}, which is too few to estimate a variance: each "
-                "arm needs at least two."
-            )
         exhausted = cells.exhausted[0].any(axis=1)
         if exhausted.any():
-            raise _too_few(
-                fit, v, f" in the blocks {blocks.named(exhausted)}" * (len(exhausted) > 1)
-            )
+            where = f" in the blocks {blocks.named(exhausted)}" if len(exhausted) > 1 else ""
+            raise _too_few(fit, v, where)
         if (cells.effect_df() <= 0).any():
             raise _too_few(fit, v, "")
         lone = (~cells.big[0] & (cells.n_small == 1)).any(axis=1)

@@ -11,8 +11,9 @@ from clusterrct._linalg import CHUNK, chunks, divide, spread
 from clusterrct._typing import Array
 from clusterrct.covariance import _forms
 from clusterrct.covariance._base import BuiltIn, Contributions
+from clusterrct.covariance._checks import check_residuals, single_cells
 from clusterrct.covariance._registry import built_in
-from clusterrct.covariance._sandwich import check_residuals, single_cells, small_sample_factor
+from clusterrct.covariance._sandwich import small_sample_factor
 from clusterrct.errors import DesignError
 from clusterrct.estimators._fit import Contrasts, Fit
 from clusterrct.estimators._wls import LeastSquaresFit

@@ -74,11 +74,11 @@ class Moments:
         """Return the degrees of freedom of the Wishart with the estimator's total variance."""
         views, q = self._views(contrasts), len(contrasts)
         mean = views.reshape(-1, q).T @ (self.own @ views).reshape(-1, q)
-        scale = 1 / np.sqrt(np.diag(mean))
+        scale = divide(1.0, np.sqrt(abs(np.diag(mean))))
         views = views @ (scale[:, None] * matrix_power(mean * np.outer(scale, scale), -0.5))
         vectors, products = self._vectors(views), views @ transpose(views)
         total = sum(self._low_rank_sum(vectors[:, [s]], vectors).sum() for s in range(q))
         for sign, kernel in ((1, self.own), (-1, self.low_rank)):
             own = kernel @ products
             total += sign * ((own * transpose(own)).sum() + (np.einsum("djcc->j", own) ** 2).sum())
-        return float(q * (q + 1) / total)
+        return float(divide(q * (q + 1), np.asarray(total), np.nan))

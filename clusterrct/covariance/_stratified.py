@@ -12,10 +12,10 @@ from clusterrct._linalg import divide, gram, spread, transpose
 from clusterrct._typing import Array
 from clusterrct.covariance import _forms
 from clusterrct.covariance._base import BuiltIn, Contributions
+from clusterrct.covariance._checks import check_residuals, single_cells
 from clusterrct.covariance._expected_size import CHECK_IT
 from clusterrct.covariance._pairs import scaled_residuals
 from clusterrct.covariance._registry import built_in
-from clusterrct.covariance._sandwich import check_residuals, single_cells
 from clusterrct.errors import DesignError, _first_few, _unknown
 from clusterrct.estimators._fit import Contrasts, Fit
 from clusterrct.estimators._registry import REGRESSIONS
@@ -118,6 +118,14 @@ class Stratified(BuiltIn):
                 'cov_type="stratified". Use cov_type="matched_pair" with \'y ~ T\', or "design".'
             )
         warnings = check_residuals(fit) if isinstance(fit, LeastSquaresFit) else []
+        expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / fit.n_clusters
+        pooled = isinstance(fit, LeastSquaresFit) and trial.model.form == POOLED
+        if pooled and not (self._bernoulli or self._tau.any()) and abs(counts - expected).max() > 1:
+            warnings.append(
+                "This variance takes the arms as balanced within every stratum, which they are not "
+                "in these rows (as in a subgroup of clusters), so it can be far too small. Write "
+                f"'{trial.roles.treatment}*{trial.roles.block}'."
+            )
         if np.mean(counts < 5) > 0.5:
             warnings.append(
                 f"Most cells hold fewer than five {trial.unit}s, but this variance is for large "

@@ -19,13 +19,17 @@ from clusterrct.trial import Trial
 ALL_FORMS = (POOLED, ADDITIVE, SATURATED)
 
 
+def _unchanged(trial: Trial) -> Trial:
+    return trial
+
+
 @dataclass(frozen=True)
 class Estimator:
     """``prepare`` makes the trial that ``fit`` then takes with any assignments."""
 
     name: str
     description: str
-    prepare: Callable[[Trial], Trial] = lambda trial: trial
+    prepare: Callable[[Trial], Trial] = _unchanged
     fit: type[Fit] = LeastSquaresFit
     cov_type: str = "design"
     forms: tuple[str, ...] = ALL_FORMS

@@ -219,12 +219,24 @@ class LeastSquaresFit(Fit):
         sums = within.by_arm(self.arm, self.trial.n_arms) if crossed else within.total
         return between + np.maximum((loadings @ sums @ transpose(loadings)).sum(axis=(1, 2, 3)), 0)
 
+    def _confounded(self) -> bool:
+        """Tell whether dropping another of the collinear columns would change the effects."""
+        root, cross = self.slopes.root[0], self.moments.cross[0, :-1, :-1]
+        on_slopes = self.imbalance[0] @ self.cells.ate_weights().T
+        unexplained = abs(on_slopes - cross @ root.T @ root @ on_slopes).max(axis=1)
+        return bool((unexplained > 1e-4 * np.sqrt(self.moments.total[0] / self.weight.sum())).any())
+
     def warnings(self) -> list[str]:
         found = []
         if dropped := [self.trial.model.slopes[c] for c in np.flatnonzero(~self.slopes.kept[0])]:
             found.append(
                 f"Dropped {_first_few(dropped)} from the regression: constant, or collinear with "
                 "the treatment, the blocks or earlier covariates."
+            )
+            found[0] += self._confounded() * (
+                " The data cannot tell what was dropped from the treatment, so the effect is not "
+                "adjusted for it, and may depend on which level of a factor went. Leave that "
+                "covariate out, or merge its levels."
             )
         spare, unit = self.n_clusters - self.cells.size, self.trial.unit
         if spare < 2 * (v := self.cluster_covariates[0]):

@@ -15,7 +15,7 @@ from statsmodels.regression.linear_model import RegressionResults
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
 from clusterrct._typing import Array
-from clusterrct.errors import DesignError, _unknown, _warn
+from clusterrct.errors import DesignError, _check_choice, _unknown, _warn
 from clusterrct.face import _tests
 from clusterrct.face._coefficients import Live, Stored, prediction_contrasts
 from clusterrct.face._columns import Rows
@@ -124,12 +124,21 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
     def _positions(self, columns: Any) -> list[int]:
         names, positions = self.model._names, []
         for column in np.atleast_1d(np.array(columns, dtype=object)):
-            if isinstance(column, str) and column not in names:
+            if column not in (names if isinstance(column, str) else range(-len(names), len(names))):
                 raise _unknown("coefficient", column, names)
             positions.append(
                 names.get_loc(column) if isinstance(column, str) else range(len(names))[column]
             )
         return positions
+
+    def _matrix(self, values: Any) -> Array:
+        matrix, width = np.atleast_2d(np.asarray(values, dtype=float)), len(self.model._names)
+        if matrix.ndim != 2 or matrix.shape[1] != width:
+            raise DesignError(
+                f"The matrix has the shape {matrix.shape}, but needs a column for each of the "
+                f"{width:,} coefficients."
+            )
+        return matrix
 
     def _pick(self, positions: Sequence[int]) -> Live | Stored:
         return self._inference.combine(_tests.selector(positions, len(self.model._names)))
@@ -145,8 +154,8 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
         """Return the covariance of all coefficients, some ``column`` or ``r_matrix @ params``."""
         _no_substitute(scale=scale, cov_p=cov_p)
         if r_matrix is not None:
-            left = np.atleast_2d(r_matrix)
-            right = left if other is None else np.atleast_2d(other)
+            left = self._matrix(r_matrix)
+            right = left if other is None else self._matrix(other)
             both = self._inference.combine(np.vstack([left, right])).covariance()
             return both[: len(left), len(left) :]
         if column is None:
@@ -203,8 +212,9 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
     ) -> WaldTestResults:
         """Test the coefficients of each term of the formula jointly."""
         terms = self.model._terms
-        groups = {term: names for term, names in terms.items() if len(names) > 1 or not skip_single}
+        groups = {term: names for term, names in terms.items() if len(names) > skip_single}
         for part in combine_terms or []:
+            _check_choice("term", part, {p: 0 for term in terms for p in term.split(":")})
             groups[f"{part} (combined)" if part in groups else part] = [
                 name for term, names in terms.items() if part in term.split(":") for name in names
             ]
@@ -244,7 +254,10 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
         )
         frame = test.summary_frame([f"{labels[b]}-{labels[a]}" for a, b in pairs], alpha)
         for name in [method] if isinstance(method, str) else method:
-            reject, adjusted = multipletests(np.atleast_1d(test.pvalue), alpha, name)[:2]
+            try:
+                reject, adjusted = multipletests(np.atleast_1d(test.pvalue), alpha, name)[:2]
+            except ValueError:
+                raise _unknown("method", name, ["hs", "holm", "bonferroni", "fdr_bh"]) from None
             frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted, reject
         return MultiCompResult(
             result_frame=frame,
@@ -297,7 +310,7 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
         if exog is None:
             return self.fittedvalues
         if not transform:
-            return np.asarray(exog, dtype=float) @ self._inference.params
+            return self._matrix(exog) @ self._inference.params
         rows, complete, index = self._new_rows(exog)
         predicted = np.full(len(index), np.nan)
         predicted[complete] = self.model._columns.predict(rows, self._inference.params)
@@ -310,7 +323,7 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
         analysis, regression = self._analysis, self._regression
         found: Live | Stored
         if exog is not None and not transform:
-            found, index = self._inference.combine(np.atleast_2d(exog)), None
+            found, index = self._inference.combine(self._matrix(exog)), None
         else:
             if exog is None:
                 rows, index = regression.rows, regression.index
@@ -318,6 +331,8 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
             else:
                 rows, complete, index = self._new_rows(exog)
                 index = index[complete]
+                if not len(index):
+                    raise DesignError("There is no row to predict for without a missing value.")
             found = Live(
                 analysis, prediction_contrasts(regression.least_squares, regression.columns, rows)
             )

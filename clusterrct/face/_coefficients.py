@@ -86,7 +86,7 @@ class Live:
 
     @cached_property
     def params(self) -> Array:
-        return self.analysis.fit.estimate(self.contrasts)[0]
+        return self.analysis.estimate(self.analysis.fit, self.contrasts)[0]
 
     @cached_property
     def std_err(self) -> Array:
@@ -103,7 +103,8 @@ class Live:
     def covariance(self) -> Array:
         require_square(len(self.contrasts))
         matrix = np.asarray(self.analysis.cov.covariance(self.analysis.fit, self.contrasts))[0]
-        return (matrix + matrix.T) / 2
+        varies = self.std_err != 0  # and so not rounding error
+        return (matrix + matrix.T) / 2 * np.outer(varies, varies)
 
     def joint(self) -> tuple[float, float]:
         """Return the factor on the F statistic that all are zero, and its denominator df."""

@@ -10,6 +10,7 @@ import pandas as pd
 
 from clusterrct._typing import Array
 from clusterrct.errors import DesignError
+from clusterrct.face import _storage
 from clusterrct.face._columns import Columns
 from clusterrct.face._regression import Regression, Unavailable
 from clusterrct.inputs._formula import Factor
@@ -37,6 +38,12 @@ class ModelData:
         return self._model.endog_names
 
     @property
+    def design_info(self) -> Any:
+        raise Unavailable("anova_lm and its like ignore the design. Use wald_test_terms().")
+
+    model_spec = design_info
+
+    @property
     def row_labels(self) -> pd.Index:
         return self._model._regression.index
 
@@ -53,6 +60,21 @@ class ModelBase:
 
     def _start(self, formula: str, fitted: Regression | None, stored: dict[str, Any]) -> None:
         self.formula, self._fitted, self._stored = formula, fitted, stored
+
+    def __getstate__(self) -> dict[str, Any]:
+        data = None if self._fitted is None else _storage.encode_regression(self._fitted)
+        numbers = _storage.encode(self._stored)
+        return {
+            "format": _storage.FORMAT,
+            "formula": self.formula,
+            "data": data,
+            "numbers": numbers,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = _storage.upgrade(state)
+        fitted = None if state["data"] is None else _storage.decode_regression(state["data"])
+        self._start(state["formula"], fitted, _storage.decode(state["numbers"]) or {})
 
     @property
     def _regression(self) -> Regression:
@@ -144,6 +166,10 @@ class ModelBase:
     def exog(self) -> Array:
         """The design matrix, with centred interactions. It is built anew on each use."""
         return self._columns.matrix(self._regression.rows)
+
+    def predict(self, params: Any, exog: Any = None) -> Array:
+        """Multiply a design matrix, by default `exog`, with the coefficients."""
+        return np.dot(self.exog if exog is None else exog, params)
 
     @property
     def wendog(self) -> Array:

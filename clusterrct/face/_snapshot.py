@@ -79,11 +79,10 @@ def restore(state: dict[str, Any], model: ModelBase, factors: Any) -> dict[str, 
     """
     state = _storage.upgrade(state)
     cov_type, cov_kwds = state["cov_type"], _storage.decode(state["cov_kwds"])
-    numbers = _storage.decode(state["numbers"]) or {}
+    model.__setstate__(state)
+    fitted, numbers = model._fitted, model._stored
     if factors is not None:
         numbers["columns"] = replace(numbers["columns"], factors=factors)
-    fitted = None if state["data"] is None else _storage.decode_regression(state["data"])
-    model._start(state["formula"], fitted, numbers)
     attributes = {"model": model, "cov_type": cov_type, "cov_kwds": cov_kwds, "_cache": {}}
     attributes |= {"_use_t": state["use_t"], "_live": None, "_stored": numbers}
     if fitted is not None and cov_type in COV_TYPES:

@@ -9,7 +9,8 @@ import numpy as np
 
 from clusterrct._linalg import spread
 from clusterrct._typing import Array
-from clusterrct.covariance._sandwich import check_residuals, small_sample_factor
+from clusterrct.covariance._checks import check_residuals
+from clusterrct.covariance._sandwich import small_sample_factor
 from clusterrct.errors import DesignError, _check_choice
 from clusterrct.estimators._registry import REGRESSIONS
 from clusterrct.estimators._wls import LeastSquaresFit
@@ -72,6 +73,11 @@ class WildBootstrap(ResamplingTest):
                 "The wild bootstrap needs residuals in every arm, and this formula leaves none. "
                 "Write 'T + block', or use randomization_test()."
             ) from error
+        if fit.cells.additive and fit.n_clusters < min(30, 2 * fit.cells.size):
+            self._warnings.append(
+                "With an effect for each of so few pairs, the wild bootstrap rejects too often. "
+                'Use randomization_test(), or cov_type="CR2".'
+            )
         draws = Multipliers(_SUPPORT[str(weights).lower()], fit.n_clusters, reps, seed)
         super().__init__(analysis, code, draws, null, alternative)
         self.fit, self.unchanged = fit, np.ones(fit.n_clusters)

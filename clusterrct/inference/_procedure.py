@@ -56,6 +56,8 @@ class Analysis:
         self.procedure, self.sample, self.trial = procedure, sample, trial
         self.use_t = self.cov.use_t if procedure.use_t is None else bool(procedure.use_t)
         self.fit = fit = fit or estimator.run(trial)
+        if not np.isfinite(trial.outcome_scale):
+            raise DesignError(f"The values of {trial.roles.outcome!r} are too large. Rescale them.")
         self._check_combination(estimator)
         self.cov._bind(sample)
         self.cov_warnings = list(self.cov.check(fit) or [])
@@ -103,8 +105,19 @@ class Analysis:
                 continue
         return found | {self.cov_type: self}
 
+    def _without_rounding(self, values: Array, contrasts: Contrasts) -> Array:
+        """Set rounding error to zero: the ratio of two such errors can look significant."""
+        size = abs(contrasts.ate).sum(axis=1)
+        if contrasts.cells is not None:
+            size = size + abs(contrasts.cells).sum(axis=1)
+        return np.where(abs(values) < ROUNDING * self.trial.outcome_scale * size, 0, values)
+
+    def estimate(self, fit: Fit, contrasts: Contrasts) -> Array:
+        return self._without_rounding(fit.estimate(contrasts), contrasts)
+
     def std_err(self, fit: Fit, contrasts: Contrasts) -> Array:
-        return np.sqrt(np.maximum(self.cov._variances(fit, contrasts), 0))
+        variances = np.maximum(self.cov._variances(fit, contrasts), 0)
+        return self._without_rounding(np.sqrt(variances), contrasts)
 
     def df(self, fit: Fit, contrasts: Contrasts) -> Array:
         df = self.cov.df(fit, contrasts) if self.use_t else np.inf
@@ -125,10 +138,8 @@ class Analysis:
         return effects_table(self.effects, self.arms.copy(), alpha)
 
     def evaluate(self, fit: Fit) -> tuple[Array, Array]:
-        """Return the effects and their standard errors, with rounding error set to zero."""
-        floor = ROUNDING * self.trial.outcome_scale
-        std_err = self.std_err(fit, fit.effects)
-        return np.where(abs(fit.ate) < floor, 0, fit.ate), np.where(std_err < floor, 0, std_err)
+        """Return the effects and their standard errors."""
+        return self._without_rounding(fit.ate, fit.effects), self.std_err(fit, fit.effects)
 
     def arm_code(self, arm: Any) -> int:
         """Find the arm that a test is about; it may be left out when there is only one."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,8 @@ class _Builder:
     def __init__(self, frame: pd.DataFrame, formula: Formula, request: Request) -> None:
         self.frame, self.formula, self.request = frame, formula, request
         self.rows: Array | None = None
+        # Factors that left rows undefined. Evaluating x.shift(1) anew would drop more each time.
+        self.settled: dict[str, Value] = {}
         self.dropped: list[str] = []
         self.warnings: list[str] = []
         self.variables = {name: clean(s, str(name)) for name, s in formula.series.items()}
@@ -133,7 +135,10 @@ class _Builder:
         if mask.all():
             raise DesignError(f"No rows are left after dropping those {reason}.")
         if mask.any():
-            self.rows = np.flatnonzero(~mask) if self.rows is None else self.rows[~mask]
+            kept = np.flatnonzero(~mask)
+            self.rows = kept if self.rows is None else self.rows[kept]
+            for name, value in self.settled.items():
+                self.settled[name] = replace(value, columns=[c.take(kept) for c in value.columns])
             if reason:
                 self.dropped.append(f"Dropped {_count(mask.sum(), 'row')} {reason}.")
 
@@ -145,6 +150,9 @@ class _Builder:
         columns = {name: column.take(self.rows) for name, column in self.variables.items()}
         values = {}
         for name, factor in self.formula.factors.items():
+            if name in self.settled:
+                values[name] = self.settled[name]
+                continue
             if name != self.formula.outcome:
                 values[name] = factor.evaluate(columns, learn=True)
                 continue
@@ -173,6 +181,9 @@ class _Builder:
         formula, notes = self.formula, []
         values = self._evaluate()
         evaluated = [column for value in values.values() for column in value.columns]
+        for name, value in values.items():
+            if any(column.missing is not None for column in value.columns):
+                self.settled[name] = value
         if self._drop_missing(evaluated, "undefined values"):
             return None
         if len(values[formula.outcome].columns) > 1:

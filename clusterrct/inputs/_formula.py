@@ -168,6 +168,12 @@ def parse(text: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> Formu
                 f"Cannot read {name!r} in the formula. Write a name with spaces or symbols as "
                 f'Q("{name}").'
             ) from None
+        if isinstance(tree.body, ast.BinOp) and isinstance(tree.body.op, ast.BitOr):
+            raise DesignError(
+                f"Formulas have no random effects or absorbed terms, as in {name!r}. Name the "
+                "clusters with cluster=, and write blocks as 'T + block' or 'T*block'. For a "
+                f"logical or, write I({name})."
+            )
         resolver = _Resolver(tree, frame, namespace, series)
         code = ast.unparse(resolver.visit(tree))
         if not resolver.variables and re.fullmatch(r"\w+|C\(\w+\)", name):

@@ -226,7 +226,9 @@ def _factor_levels(value: Value, notes: list[str]) -> Levels:
         raise DesignError(f"The categorical term {column.name!r} must be a single column.")
     levels = in_order(levels_of(column), value.order, column.name)
     is_text = column.labels is not None and not (value.marked or column.declared)
-    if is_text and 2 * len(column.stray_text()) < len(levels):
+    if len(levels) == 1:
+        notes.append(f"Dropped {column.name!r} from the regression: it has one level only.")
+    elif is_text and 2 * len(column.stray_text()) < len(levels):
         notes.append(
             f"The covariate {column.name!r} holds numbers stored as text, and is used as a "
             f"factor with {len(levels):,} levels. For a slope, convert it with pd.to_numeric."

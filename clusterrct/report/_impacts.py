@@ -115,7 +115,9 @@ def _variation(job: Job, analysis: Analysis, found: Findings) -> None:
         shared = {"design_effect": deff, "icc": _descriptive.icc(analysis, deff)}
     rows = [shared] * len(job.arms)
     if trial.model.form == SATURATED and trial.n_blocks >= _FEWEST_BLOCKS:
-        effects = analysis.fit.estimate(_blocks.block_contrasts(analysis)).reshape(-1, len(rows))
+        effects = analysis.estimate(analysis.fit, _blocks.block_contrasts(analysis)).reshape(
+            -1, len(rows)
+        )
         shared = shared | {"blocks": trial.n_blocks, "pvalue_equal": _equal_blocks(analysis, found)}
         rows = [
             shared | {"effects_sd": own.std(ddof=1), "share_positive": (own > 0).mean()}

@@ -199,3 +199,36 @@ def test_the_tests_hold_their_size_and_the_complier_interval_covers():
         covered = low < extensions.EFFECT < high
         misses += [subgroups.pvalue < 0.05, balance.pvalue < 0.05, not covered]
     assert_allclose(misses, 15, atol=11)
+
+
+@pytest.mark.parametrize("cov_type", ["design", "CR1", "CR2", "stratified"])
+@pytest.mark.parametrize("step", [1, -1])
+def test_blocks_without_events_are_not_significant_by_rounding(cov_type, step):
+    data = trials.trial([[5, 5]] * 5).assign(y=lambda d: (d["y"] > 7) & (d["block"] > 2))[::step]
+    res = fit("y ~ T*block", data, cov_type=cov_type)
+    assert (res.block_effects().loc[[1, 2], ["estimate", "std_err"]] == 0).all(axis=None)
+    assert np.isnan(res.pvalues["T:block[T.2]"]) or cov_type == "stratified"
+    others = fit("y ~ T*block", data[data["block"] > 2], cov_type=cov_type)
+    if cov_type in ("design", "CR2"):
+        assert res.heterogeneity_test().pvalue == pytest.approx(others.heterogeneity_test().pvalue)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_constant_control_arm_has_no_effect_size(first):
+    data = DATA.assign(y=DATA["y"].where(DATA["T"] == 1, 0.1)).sort_values("T", ascending=first)
+    with pytest.raises(crt.DesignError, match="does not vary in the control arm"):
+        fit("y ~ T", data).effect_size()
+
+
+def test_balance_takes_series_and_refuses_two_of_one_name():
+    res = fit("y ~ T*block")
+    assert_allclose(res.balance(DATA["x"]).effects, res.balance(["x", "x"]).effects)
+    with pytest.raises(crt.DesignError, match="both called 'x'"):
+        res.balance([DATA["x"], DATA["x"] ** 2])
+
+
+def test_a_subgroup_of_clusters_is_not_balanced_within_strata():
+    data = crt.datasets.stratified_trial(300, seed=1)
+    res = fit("y ~ T", data, block="stratum", cov_type="stratified")
+    assert not res.subgroups("sex").notes
+    assert "can be far too small" in res.subgroups(data["school"] % 2).notes[0]

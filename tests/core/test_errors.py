@@ -58,7 +58,11 @@ CASES = [
     ({"data": DATA.assign(y=np.nan)}, "No rows are left.*missing values in 'y'"),
     ({"data": trials.trial([[1, 5]]), "formula": "y ~ T"}, "single cluster.*too few"),
     ({"data": trials.trial([[1, 5]]), "formula": "y ~ T", "cov_type": "CR1"}, "single cluster"),
-    ({"data": trials.trial([[1, 1]]), "formula": "y ~ T + block"}, "too few clusters"),
+    ({"data": trials.trial([[1, 1]]), "formula": "y ~ T + block"}, "single cluster"),
+    ({"data": trials.trial([[4, 4, 1], [4, 4, 0]]), "formula": "y ~ T + block"}, "single cluster"),
+    ({"formula": "y ~ T + C(school)"}, "too few clusters.*fewer covariates"),
+    ({"formula": "y ~ T + (1|school)"}, "no random effects.*cluster="),
+    ({"formula": "y ~ T + x | block"}, "no random effects.*T . block"),
     ({"data": FEW, "formula": "y ~ T*block + z + z2 + z3 + N"}, "fewer covariates"),
     (
         {"data": trials.trial([[3, 3, 0, 0], [0, 0, 3, 3]]), "formula": "y ~ T + block"},
@@ -151,6 +155,9 @@ def test_ignoring_clusters_warns_at_the_callers_line(cov_type):
     ("cells", "right", "options", "message"),
     [
         ([[1, 1]] * 9 + [[1, 2]], "T*block + z", {}, "only 1 cluster to estimate 1 slope"),
+        (trials.BIG, "T + z + I(2 * z)", {}, "earlier covariates.$"),
+        (trials.PAIRS, "T*block + z", {}, "cannot tell what was dropped from the treatment"),
+        ([[9, 5], [5, 9]], "T", {"cov_type": "stratified"}, "takes the arms as balanced"),
         (trials.ONE_SMALL, "T*block", {}, "block 2 .* borrows"),
         (trials.MIXED, "T*block", {"cov_type": "CR1"}, "misses the variance of 4 cells"),
         ([[2, 2]] * 5, "T", {"cov_type": "stratified"}, "fewer than five"),

@@ -315,3 +315,17 @@ def test_without_clusters_the_summary_says_so(data):
     text = words(crt.wls("y ~ T", data))
     assert "Individually randomized trial" in text
     assert "No cluster= was given" in text
+
+
+@pytest.mark.parametrize(
+    "right",
+    ["x.shift(1)", "I(x.where(abs(x - x.mean()) < x.std()))", "pd.cut(x, x.quantile([0, 0.5, 1]))"],
+)
+def test_a_transform_that_depends_on_the_rows_drops_them_once(data, right):
+    column = eval(right, {"x": data["x"], "pd": pd, "I": lambda values: values})
+    same(fit(data, f"y ~ T*block + {right}"), fit(data.assign(x=column)))
+
+
+def test_a_factor_with_one_level_is_named(data):
+    with pytest.warns(crt.DesignWarning, match="Dropped 'g'.*one level"):
+        same(fit(data.assign(g="a"), FORMULA + " + g"), fit(data))

@@ -245,3 +245,17 @@ def test_prediction_for_new_data(data):
     assert_allclose(res.predict(res.model.exog, transform=False), res.predict())
     with pytest.raises(crt.DesignError, match="Cannot predict for 99 in 'block'"):
         res.predict(new.assign(block=99))
+
+
+def test_one_block_and_slips_of_the_hand(data):
+    res = crt.wls("y ~ T*block + x", data.assign(block=1), cluster="school")
+    assert list(res.wald_test_terms().table.index) == ["Intercept", "T", "x"]
+    for slip, message in [
+        (lambda: res.wald_test_terms(combine_terms=["z"]), "Unknown term 'z'"),
+        (lambda: res.get_prediction(data.assign(x=np.nan)), "no row to predict"),
+        (lambda: res.cov_params(r_matrix=[1, 2]), "each of the 3 coefficients"),
+        (lambda: res.conf_int(cols=[20]), "Unknown coefficient 20"),
+        (lambda: res.balance(None), "one or more baseline columns"),
+    ]:
+        with pytest.raises(crt.DesignError, match=message):
+            slip()

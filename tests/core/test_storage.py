@@ -129,3 +129,10 @@ def test_copies_and_faulty_files(tmp_path):
             crt.ClusterResults.load(io.BytesIO(content))
     with pytest.raises(crt.DesignError, match="format 99.*Upgrade"):
         res.__setstate__(res.__getstate__() | {"format": 99})
+
+
+def test_other_objects_can_go_to_another_process():
+    res = fit("y ~ T*block + np.log(u)")
+    assert pickle.loads(pickle.dumps(res.model)).fit().ate.equals(res.ate)
+    for result in (res.cace("d"), res.randomization_test(20), res.wild_bootstrap(20)):
+        assert str(pickle.loads(pickle.dumps(result))) == str(result)

@@ -73,3 +73,9 @@ def test_fits_without_residuals_are_refused():
     res = crt.wls("y ~ T + x", data, cluster="school", block="block", estimator="pair_adjusted")
     with pytest.raises(crt.DesignError, match="is for regressions"):
         res.wild_bootstrap()
+
+
+@pytest.mark.parametrize(("pairs", "warned"), [(10, True), (20, False)])
+def test_few_pairs_get_a_warning(pairs, warned):
+    res = crt.wls("y ~ T + block", trials.trial([[1, 1]] * pairs), cluster="school")
+    assert ("rejects too often" in str(res.wild_bootstrap(99, seed=1))) == warned

@@ -103,6 +103,7 @@ COVERAGE = {
         covers("y ~ T", **MATCHED)),
     "`matched_pair`: 60 fours, two control and two other arms": (
         [[2, 1, 1]] * 60, SLOPED, covers("y ~ T", **MATCHED)),
+    "`matched_pair`: 200 such fours": ([[2, 1, 1]] * 200, SLOPED, covers("y ~ T", **MATCHED)),
     "`stratified`: 200 clusters in 4 strata, with a covariate": (
         STRATA, SAMPLED, covers("y ~ T + x", cov_type="stratified")),
     "`stratified`, `T*block`: 200 clusters, 30% to 70% treated": (
@@ -113,6 +114,8 @@ COVERAGE = {
         BLOCKS, {"compliers": 0.01}, partial(complier_interval, True)),
 }  # fmt: skip
 SIZE = {
+    "Two subgroups within 200 clusters, `design`": (
+        STRATA, {}, partial(subgroups_differ, "y ~ T*block + x", "girl", {})),
     "Two subgroups within 64 clusters, `design`": (
         BLOCKS, {}, partial(subgroups_differ, "y ~ T*block + x", "girl", {})),
     "Three subgroups within 64 clusters, `design_fp`": (

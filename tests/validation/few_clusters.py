@@ -78,7 +78,8 @@ The last two make {DRAWS} draws, or all there are, and the bootstrap has Rademac
 The randomization test never rejects too often, but it cannot reject at all with four pairs or with
 two blocks of four. `design` holds its size with pairs and with equal sizes, and not in small
 blocks of unequal clusters, where more blocks do not help. CR1 beside block effects rejects too
-often in every row. CR2 and the bootstrap stay close to 5%.
+often in every row. CR2 stays under 7%. The bootstrap rejects too often with ten pairs or fewer,
+where it warns, and somewhat too often with very unequal sizes.
 """,
     ),
     Study(
