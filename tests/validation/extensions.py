@@ -154,11 +154,21 @@ and an average effect of {EFFECT}. Blocks follow a score that predicts the outco
 random, as those theories allow.
 """,
         jobs(COVERAGE, "Coverage", 95),
+        """
+The known weakness is real, and the summary warns of it. The normal intervals of `pcve`,
+`matched_pair` and `stratified` fall one or two points short at these sizes. The worst of these, with
+60 fours, is a small-sample effect: it is gone with 200.
+""",
     ),
     Study(
         "extensions_size",
         "Size of the tests after a fit",
         f"Percent of {REPS:,} such trials in which a 5% test rejects a true null.",
         jobs(SIZE, "Rejected", 5),
+        """
+RCT-YES's chi-squared test of subgroups holds its size with 200 clusters, and rejects too often with
+fewer, because it takes the variances as known. `small_sample_pvalue` mends most of that. Between
+pairs it is conservative, as is the variance that it uses.
+""",
     ),
 ]
