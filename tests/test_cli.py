@@ -194,3 +194,15 @@ def test_power(run):
     assert float(out.split()[-1]) == pytest.approx(crt.mde(clusters=40, blocks=4, **trial), 1e-3)
     out = run(*POWER, "--effect", "0.2", "0.3", "--clusters", "20", "40")[1]
     assert out.split()[-3:] == ["0.3", "40", f"{crt.power(effect=0.3, clusters=40, **trial):.3f}"]
+
+
+def test_a_report_replaces_only_an_earlier_report(run):
+    Path("plan.toml").write_text(
+        'version = 1\ndata = "trial.csv"\ntreatment = "T"\ncluster = "school"\noutcomes = "y"\n'
+    )
+    Path("other.csv").write_text("id,score\n1,2\n")
+    before = files()
+    status, _, error = run("report", "plan.toml", "-o", "other.html")
+    assert (status, files()) == (1, before)
+    assert "not an earlier report" in error
+    assert [run("report", "plan.toml")[0] for _ in range(2)] == [0, 0]

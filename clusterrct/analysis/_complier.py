@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,13 +11,15 @@ import pandas as pd
 
 from clusterrct._display import Printable
 from clusterrct._typing import Array
+from clusterrct.analysis import _joint
 from clusterrct.analysis._descriptive import arm_means
+from clusterrct.analysis._subgroups import subgroup_covariance
 from clusterrct.errors import DesignError, _count, _warn
 from clusterrct.inference._procedure import Analysis
 from clusterrct.inference._tables import critical_value, effects_table, ratio
 from clusterrct.inputs._sample import Sample
 
-_WEAK = 10  # the usual bound on the first stage's F statistic
+WEAK = 10  # the usual bound on the first stage's F statistic
 
 
 def read_receipt(sample: Sample, received: Any) -> tuple[str, Array]:
@@ -28,6 +31,31 @@ def read_receipt(sample: Sample, received: Any) -> tuple[str, Array]:
             "and 0 for the rest, or a share between 0 and 1."
         )
     return column.name, receipt
+
+
+def strength(first_stage: Any) -> float:
+    """Return the least F statistic among the effects on receipt."""
+    return float(np.nanmin(ratio(first_stage[0], first_stage[1]) ** 2))
+
+
+def subgroup_ratios(
+    fitted: list[Analysis], rate: Array, net_of: Callable[[float], list[Analysis]]
+) -> tuple[Array, Array]:
+    """Divide the subgroups' effects by those on receipt; return them and their covariance.
+
+    ``net_of(c)`` fits y - c * receipt in every subgroup: its error over the rate is the ratio's.
+    """
+    effects, width, residuals = _joint.stacked_effects(fitted), len(fitted[0].arms), []
+    effects[0] /= rate
+    for i, effect in enumerate(effects[0]):
+        analyses = net_of(effect)
+        effects[1:, i] = subgroup_covariance(analyses)[0][1:, i]
+        residuals.append(analyses[i // width])
+    own = np.arange(len(rate)) * width + np.arange(len(rate)) % width
+    cross = _joint.products(_joint.own_parts(residuals), len(residuals))[np.ix_(own, own)]
+    matrix = _joint.rescaled(cross, effects[1]) / np.outer(rate, rate)
+    effects[1] /= abs(rate)
+    return effects, matrix
 
 
 class ComplierResults(Printable):
@@ -46,7 +74,7 @@ class ComplierResults(Printable):
         Rows left out, and a warning when compliance is weak.
     """
 
-    def __init__(self, analysis: Analysis, received: Any) -> None:
+    def __init__(self, analysis: Analysis, received: Any, alpha: float = 0.05) -> None:
         name, receipt = read_receipt(analysis.sample, received)
         self.notes: list[str] = []
         if (missing := np.isnan(receipt)).any():
@@ -56,7 +84,7 @@ class ComplierResults(Printable):
             self.notes += analysis.sample.warnings
         self._analysis, self._receipt, self._name = analysis, receipt, name
         self._first_stage = analysis.with_outcome(receipt).effects
-        rate, std_err, _ = self._first_stage
+        rate = self._first_stage[0]
         if not rate.any():
             raise DesignError(
                 f"Assignment has no effect on {name!r}, so there are no compliers. Check that it "
@@ -65,13 +93,14 @@ class ComplierResults(Printable):
         self._estimate = ratio(analysis.effects[0], np.where(rate == 0, np.nan, rate))
         tests = np.array([self._test(effect, arm) for arm, effect in enumerate(self._estimate)])
         std_errs = ratio(tests[:, 1], abs(rate))
-        self.effects = effects_table((self._estimate, std_errs, tests[:, 2]), analysis.arms.copy())
+        effects = self._estimate, std_errs, tests[:, 2]
+        self.effects = effects_table(effects, analysis.arms.copy(), alpha)
         self.compliance = self._by_arm(rate)
         self.control_mean = self._by_arm(self._control_mean())
-        if (strength := np.nanmin(ratio(rate, std_err) ** 2)) < _WEAK:
+        if (least := strength(self._first_stage)) < WEAK:
             self.notes.append(
-                f"Compliance is weak: the F statistic of the effect on {name!r} is {strength:.1f}, "
-                f"under {_WEAK}. The usual interval can mislead; use anderson_rubin()."
+                f"Compliance is weak: the F statistic of the effect on {name!r} is {least:.1f}, "
+                f"under {WEAK}. The usual interval can mislead; use anderson_rubin()."
             )
         if (rate < 0).any():
             self.notes.append(f"Assignment lowers {name!r}. Check that 1 means received.")

@@ -66,7 +66,7 @@ def add_commands(commands: Any) -> None:
         )
     parser.add_argument("--blocks", help="their number (1), or pairs")
     parser.add_argument("--estimand", help="individual (default) or cluster")
-    parser.add_argument("--alternative", help="two-sided (default), larger or smaller")
+    parser.add_argument("--alternative", help="two-sided (default), greater or less")
 
 
 def _assign(args: argparse.Namespace) -> None:

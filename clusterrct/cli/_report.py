@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import os
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -64,6 +65,11 @@ def _init(args: argparse.Namespace) -> None:
     print(f"Wrote {plan}. Fill it in, then run: clusterrct report {plan}")
 
 
+def _is_report(table: Path) -> bool:
+    with table.open("rb") as file:
+        return re.match(rb"(\xef\xbb\xbf)?table,", file.read(16)) is not None
+
+
 def _report(args: argparse.Namespace) -> None:
     page = args.output or args.plan.with_name(f"{args.plan.stem}-report.html")
     if page.suffix.lower() not in (".html", ".htm") and not page.is_dir():
@@ -72,6 +78,11 @@ def _report(args: argparse.Namespace) -> None:
         )
     table = None if args.no_csv else args.csv or page.with_suffix(".csv")
     check_targets([path for path in (page, table) if path], [args.plan])
+    if table and not args.csv and table.is_file() and not _is_report(table):
+        raise DesignError(
+            f"The report's tables would replace {str(table)!r}, which is not an earlier report. "
+            "Name another file with --output or --csv."
+        )
     with warnings.catch_warnings():
         if not args.quiet:  # the findings list them
             warnings.filterwarnings("ignore", r"Left out \d+ items?;", DesignWarning)

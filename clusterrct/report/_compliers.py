@@ -10,8 +10,13 @@ import numpy as np
 
 from clusterrct._typing import Array
 from clusterrct.analysis import _joint
-from clusterrct.analysis._complier import ComplierResults, read_receipt
-from clusterrct.analysis._subgroups import subgroup_covariance
+from clusterrct.analysis._complier import (
+    WEAK,
+    ComplierResults,
+    read_receipt,
+    strength,
+    subgroup_ratios,
+)
 from clusterrct.errors import DesignError, DesignWarning
 from clusterrct.inference._procedure import Analysis
 from clusterrct.inputs._sample import Sample
@@ -25,7 +30,6 @@ from clusterrct.report._subgroups import Split, equality_pvalues, fit_levels, in
 _FEW = (
     "Few people in an arm took the treatment, or few did not, so these means could reveal theirs."
 )
-_WEAK = 10  # the usual bound on the first stage's F statistic
 
 
 def complier_impacts(job: Job, whole: Analysis, name: str, found: Findings) -> None:
@@ -44,12 +48,16 @@ def complier_impacts(job: Job, whole: Analysis, name: str, found: Findings) -> N
             warnings.simplefilter("ignore", DesignWarning)  # the infinite ends say as much
             low, high = result.anderson_rubin(job.study.plan["alpha"], analysis.arms[a])
         found.add(
-            "compliers", compliance=_rate(job, rates[a]), robust_low=low, robust_high=high, **row
+            "compliers",
+            compliance=_rate(job, rates[a]),
+            anderson_rubin_low=low,
+            anderson_rubin_high=high,
+            **row,
         )
-    if any(note.startswith("Compliance is weak") for note in result.notes):
+    if strength(result._first_stage) < WEAK:
         found.note(
-            f"Assignment has a weak effect on {label} (F under {_WEAK}), so rely on the "
-            "Anderson-Rubin interval of the complier effect."
+            f"Assignment has a weak effect on {label} (F under {WEAK}), so rely on the "
+            "Anderson-Rubin interval of the complier effect, which the full report gives."
         )
     if (rates < 0).any():
         found.note(f"Assignment lowers {label}; the complier effect assumes that it never does.")
@@ -70,29 +78,16 @@ def complier_subgroups(job: Job, split: Split, name: str, found: Findings) -> No
         }
         return list(fit_levels(job, combined).values())
 
-    fitted, width = fit(1, 0), len(job.arms)
-    rate, rate_error, _ = _joint.stacked_effects(fit(0, 1))
-    if not rate.all():
+    fitted, first_stage, width = fit(1, 0), _joint.stacked_effects(fit(0, 1)), len(job.arms)
+    if not (rate := first_stage[0]).all():
         raise Unestimable("In one subgroup, assignment has no effect on receipt.")
-    effects = _joint.stacked_effects(fitted)
-    effects[0] /= rate
-    # The error of a ratio is that of the effect on y - ratio * receipt, over the rate.
-    residuals = []
-    for i, ratio in enumerate(effects[0]):
-        analyses = fit(1, -ratio)
-        effects[1:, i] = subgroup_covariance(analyses)[0][1:, i]
-        residuals.append(analyses[i // width])
-    own = np.arange(len(rate)) * width + np.arange(len(rate)) % width
-    cross = _joint.products(_joint.own_parts(residuals), len(residuals))[np.ix_(own, own)]
-    matrix = _joint.rescaled(cross, effects[1]) / np.outer(rate, rate)
-    effects[1] /= abs(rate)
-
+    effects, matrix = subgroup_ratios(fitted, rate, lambda ratio: fit(1, -ratio))
     equal = equality_pvalues(job, effects[0], matrix, found)
     shown = all(_means_are_safe(job, part, name) for part in parts.values())
     about = f"{job.study.plan.label(name)}, by {split.variable}"
     if not shown:
         found.leave_out(f"Compliers' means: {about}", _FEW)
-    if (rate**2 < _WEAK * rate_error**2).any():
+    if strength(first_stage) < WEAK:
         found.note(f"{about}: compliance is weak in a subgroup, so its interval can mislead.")
     for i, (level, analysis) in enumerate(zip(parts, fitted, strict=True)):
         span = slice(i * width, (i + 1) * width)

@@ -24,6 +24,8 @@ def missing_shares(sample: Sample, missing: Array) -> Array:
 
 def checked_columns(study: Study, sample: Sample, name: str, role: str) -> dict[str, Array]:
     """Return a variable's columns for these rows, if the disclosure rules allow them all."""
+    if name in (*(study.plan["block"] or ()), *(study.plan["cluster"] or ())):
+        raise Withheld("It identifies the blocks or the clusters.")
     columns = {k: v[sample.positions] for k, v in study.indicators(name, role).items()}
     if len(columns) == 1:
         study.rules.check(sample, *columns.values())

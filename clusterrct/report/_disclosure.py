@@ -137,5 +137,5 @@ def as_percent(columns: dict[str, Any], rounded: bool) -> None:
 
 _IN_UNITS = {
     *("mean", "treated_mean", "control_mean", "estimate", "std_err", "conf_low", "conf_high"),
-    *("robust_low", "robust_high", "effects_sd"),
+    *("anderson_rubin_low", "anderson_rubin_high", "effects_sd"),
 }

@@ -181,7 +181,7 @@ def compliers(page: Page) -> Section:
                     row.level or "Full sample",
                     *page.effect_cells(row, decimals),
                     write.share(row.compliance, 0),
-                    write.interval(row.robust_low, row.robust_high, decimals),
+                    write.interval(row.anderson_rubin_low, row.anderson_rubin_high, decimals),
                     *arms_cells(row, decimals)[:2],
                 ]
                 for row in part.itertuples()

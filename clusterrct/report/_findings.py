@@ -23,7 +23,8 @@ TABLES = {
         "impacts": f"{_KEYS} {_SCALED} pvalue_adjusted significant_adjusted percent",
         "subgroups": f"{_KEYS} variable level {_SCALED} pvalue_equal missing_treated "
         "missing_control percent",
-        "compliers": f"{_KEYS} receipt variable level compliance {_SCALED} robust_low robust_high "
+        "compliers": f"{_KEYS} receipt variable level compliance {_SCALED} "
+        "anderson_rubin_low anderson_rubin_high "
         "pvalue_equal percent",
         "sample": "arm n clusters blocks mean_size",
         "attrition": f"{_KEYS} n n_observed attrition differential clusters clusters_observed",

@@ -62,6 +62,11 @@ class Job:
         blocks, everyone = sample.units.blocks, self.study.everyone.units.blocks
         if blocks is not None and everyone is not None and len(blocks) == 1 < len(everyone):
             raise Withheld("Its data lie in a single block, whose result would be revealed.")
+        if blocks is not None and len(blocks) == 2:
+            # The estimate and a standard error from their spread would give both impacts.
+            small = (sample.units.counts().min(axis=1) < 2).all()
+            if small or self.method.samples_blocks:
+                raise Withheld("Its data lie in two blocks, whose results would be revealed.")
 
     def take(self, sample: Sample, rows: Array) -> Sample:
         """Keep the rows in a mask, less the blocks that can then not be used."""

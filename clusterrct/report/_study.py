@@ -10,7 +10,7 @@ import pandas as pd
 
 from clusterrct import _limits
 from clusterrct._typing import Array
-from clusterrct.errors import DesignError, _count, _first_few, _unknown
+from clusterrct.errors import DesignError, _count, _first_few, _unknown, _warn
 from clusterrct.inputs._cells import damaged_numbers
 from clusterrct.inputs._columns import Column, clean
 from clusterrct.inputs._formula import Value
@@ -141,6 +141,11 @@ class Study:
         if units.clusters is not None:
             if plan["cluster_averages"]:
                 self._check_averages(units.clusters)
+            elif sizes is not None and len(units.clusters) == len(rows):
+                _warn(
+                    "Every cluster has one row, which is taken as one person. If the rows are "
+                    "averages, set cluster_averages and count, or the effect sizes are too large."
+                )
             numbers: Any = range(len(units.clusters))
             anonymous = Unnamed(units.clusters.codes, numbers)
             units = replace(units, clusters=anonymous)

@@ -9,7 +9,7 @@ import numpy as np
 
 from clusterrct._typing import Array
 from clusterrct.analysis import _subgroups as core
-from clusterrct.errors import DesignError
+from clusterrct.errors import DesignError, _warn
 from clusterrct.inference._procedure import Analysis
 from clusterrct.inputs._sample import Sample
 from clusterrct.report._covariates import missing_shares
@@ -58,6 +58,8 @@ def subgroup_impacts(job: Job, whole: Analysis, subgroup: Subgroup, found: Findi
     effects, matrix = core.subgroup_covariance(list(fitted.values()))
     equal = equality_pvalues(job, effects[0], matrix, own)
     missing = missing_shares(sample, codes < 0)
+    if missing.any():
+        _warn_of_remainder(job, sample, codes < 0, subgroup.label)
     for (level, analysis), part_effects in zip(
         fitted.items(), np.split(effects, len(fitted), axis=1), strict=True
     ):
@@ -76,6 +78,18 @@ def subgroup_impacts(job: Job, whole: Analysis, subgroup: Subgroup, found: Findi
     for row in own.rows["notes"]:
         found.note(row["note"], f"By {subgroup.label}. ")
     return Split(subgroup.label, fitted)
+
+
+def _warn_of_remainder(job: Job, sample: Sample, unplaced: Array, label: str) -> None:
+    """Tell the analyst alone: a note in the report would point its readers to the gap."""
+    rules = job.study.rules
+    counts = rules.by_arm(sample, unplaced)
+    if ((counts > 0) & (counts < rules.min_group_size)).any():
+        _warn(
+            f"In an arm, fewer than {rules.min_group_size} {rules.noun} have no value of {label}. "
+            "The full sample less the subgroups reveals their mean outcome. Before you release "
+            "the report, fill in those values or drop those rows."
+        )
 
 
 def in_a_subgroup(reason: Exception) -> Withheld:

@@ -147,3 +147,32 @@ def test_a_small_arm_goes_and_the_others_stay():
 def test_nothing_to_report_is_an_error_with_the_reason():
     with pytest.raises(crt.DesignError, match="No outcome can be reported.*fewer than 500"):
         evaluate(DATA, min_group_size=500)
+
+
+def test_two_pairs_would_be_revealed_by_their_spread():
+    pairs = crt.datasets.paired_trial(20, seed=0)
+    roles = {"treatment": "T", "cluster": "school", "block": "pair", "outcomes": "y"}
+    with pytest.warns(crt.DesignWarning, match="Left out"):
+        report = crt.evaluate(pairs.assign(far=pairs["pair"] <= 2), subgroups="far", **roles)
+    assert report.subgroups.empty
+    assert "two blocks" in reasons(report)["Subgroups: far"]
+
+
+def test_the_block_is_no_baseline_variable():
+    report = evaluate(DATA.assign(block="BLK" + DATA["block"].astype(str)), balance=["block", "x"])
+    assert "identifies the blocks" in reasons(report)["Balance: block"]
+    assert "BLK" not in everything(report)
+
+
+def test_only_the_analyst_hears_of_a_few_people_in_no_subgroup():
+    data = DATA.assign(sex=DATA["sex"].mask(DATA.index == 0))
+    with pytest.warns(crt.DesignWarning, match="reveals their mean outcome"):
+        report = crt.evaluate(data, **ROLES | {"outcomes": "y", "subgroups": "sex"})
+    assert "reveals their mean" not in everything(report)
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_averages_that_are_not_declared_get_a_warning():
+    means = DATA.groupby("school", as_index=False)[["T", "y", "size"]].mean()
+    with pytest.warns(crt.DesignWarning, match="set cluster_averages and count"):
+        crt.evaluate(means, treatment="T", cluster="school", cluster_size="size", outcomes="y")
