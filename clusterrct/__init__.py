@@ -37,3 +37,8 @@ __all__ = [
     "simulate_power",
     "wls",
 ]
+
+
+def __dir__() -> list[str]:
+    """Keep the private layers out of tab completion."""
+    return [*__all__, "__version__"]

@@ -440,7 +440,9 @@ class ClusterResults(StatsmodelsResults):
         """
         return _calibration.calibrate(self._analysis, reps, seed, arm)
 
-    def subgroups(self, column: Any, *, covariance: bool = True) -> _subgroups.SubgroupResults:
+    def subgroups(
+        self, column: Any, *, covariance: bool = True, alpha: float = 0.05
+    ) -> _subgroups.SubgroupResults:
         """Estimate the effect within each level of a baseline variable.
 
         The subgroups share the covariates' slopes; weights are rebuilt within each.
@@ -450,6 +452,8 @@ class ClusterResults(StatsmodelsResults):
         column : str or array
         covariance : bool
             Whether the test of equal effects allows for subgroups sharing clusters or blocks.
+        alpha : float
+            One less the level of the intervals.
 
         Returns
         -------
@@ -463,16 +467,20 @@ class ClusterResults(StatsmodelsResults):
         >>> list(res.subgroups("sex").effects.index)
         ['boy', 'girl']
         """
-        return _warned(_subgroups.subgroups(self._analysis, column, covariance))
+        return _warned(_subgroups.subgroups(self._analysis, column, covariance, alpha))
 
-    def balance(self, columns: Any, *, min_per_column: float = 5) -> _balance.BalanceResults:
+    def balance(
+        self, columns: Any, *, min_per_covariate: float = 5, alpha: float = 0.05
+    ) -> _balance.BalanceResults:
         """Compare the arms on baseline variables, among the rows of this fit.
 
         Parameters
         ----------
         columns : str or list of str
-        min_per_column : float
+        min_per_covariate : float
             The joint test is made only with at least this many clusters for each column.
+        alpha : float
+            One less the level of the intervals.
 
         Returns
         -------
@@ -486,15 +494,17 @@ class ClusterResults(StatsmodelsResults):
         >>> list(res.balance(["x", "sex"]).effects.index)
         ['x', 'sex[girl]']
         """
-        return _balance.balance(self._analysis, columns, min_per_column)
+        return _balance.balance(self._analysis, columns, min_per_covariate, alpha)
 
-    def cace(self, received: Any) -> _complier.ComplierResults:
+    def cace(self, received: Any, *, alpha: float = 0.05) -> _complier.ComplierResults:
         """Estimate the complier average causal effect, with assignment as the instrument.
 
         Parameters
         ----------
         received : str or array
             1 for those who received the treatment and 0 for the rest, or a share.
+        alpha : float
+            One less the level of the intervals.
 
         Returns
         -------
@@ -509,7 +519,7 @@ class ClusterResults(StatsmodelsResults):
         >>> 0.5 < cace.compliance < 0.9
         True
         """
-        return _warned(_complier.ComplierResults(self._analysis, received))
+        return _warned(_complier.ComplierResults(self._analysis, received, alpha))
 
     @property
     def design_effect(self) -> float:

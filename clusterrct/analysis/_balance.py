@@ -63,7 +63,9 @@ class BalanceResults(Printable):
         return ["Baseline differences from the control", self.effects, *tested, *self.notes]
 
 
-def balance(analysis: Analysis, columns: Any, min_per_column: float = 5) -> BalanceResults:
+def balance(
+    analysis: Analysis, columns: Any, min_per_covariate: float, alpha: float = 0.05
+) -> BalanceResults:
     sample, procedure = _unadjusted(analysis)
     variables = _variables(sample, columns)
     effects, means, pooled_sd, notes = [], [], [], []
@@ -85,12 +87,12 @@ def balance(analysis: Analysis, columns: Any, min_per_column: float = 5) -> Bala
         sd, count = standard_deviations(part)
         pooled_sd.append(np.sqrt(np.nansum(sd**2 * (count - 1)) / (count - 1).sum()))
 
-    table = _joint.table_by(list(variables), "column", analysis.arms, np.hstack(effects))
+    table = _joint.table_by(list(variables), "column", analysis.arms, np.hstack(effects), alpha)
     arms = sample.units.arms.index(sample.roles.treatment)
     sds = pd.Series(np.repeat(pooled_sd, len(analysis.arms)), table.index, name="sd")
     try:
         statistic, df1, df2, pvalue = _joint_test(
-            sample, procedure, list(variables.values()), min_per_column
+            sample, procedure, list(variables.values()), min_per_covariate
         )
     except DesignError as error:
         statistic = df1 = df2 = pvalue = np.nan
@@ -168,7 +170,7 @@ def _pooled_covariance(analyses: Sequence[Analysis]) -> Array:
 
 
 def _joint_test(
-    sample: Sample, procedure: Procedure, columns: list[Array], min_per_column: float
+    sample: Sample, procedure: Procedure, columns: list[Array], min_per_covariate: float
 ) -> tuple[float, float, float, float]:
     complete = ~np.isnan(np.sum(columns, axis=0))
     sample = replace(sample, covariates=columns).take(complete)
@@ -193,9 +195,9 @@ def _joint_test(
     n_units, unit = first.trial.n_clusters, first.trial.unit
     if not analyses:
         raise DesignError("No column varies between the units compared.")
-    if n_units < min_per_column * len(analyses):
+    if n_units < min_per_covariate * len(analyses):
         raise DesignError(
-            f"It needs {min_per_column:g} {unit}s for each of the {len(analyses)} columns."
+            f"It needs {min_per_covariate:g} {unit}s for each of the {len(analyses)} columns."
         )
 
     estimate = _joint.stacked_effects(analyses)[0]

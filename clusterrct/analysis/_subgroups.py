@@ -57,11 +57,23 @@ class SubgroupResults(Printable):
         return [title, self.effects, f"Test of equal effects: {test}.", *self.notes]
 
 
-def subgroups(analysis: Analysis, column: Any, covariance: bool = True) -> SubgroupResults:
+def subgroups(analysis: Analysis, column: Any, covariance: bool, alpha: float) -> SubgroupResults:
     name, samples, notes = split(analysis.sample, column)
     fitted = fit_subgroups(analysis, name, samples, notes)
-    estimate, matrix = subgroup_covariance(list(fitted.values()))
-    return summarize(analysis, name, list(samples), fitted, estimate, matrix, covariance, notes)
+    labels = list(samples)
+    effects, matrix = subgroup_covariance(list(fitted.values()))
+    width, n_fitted = len(analysis.arms), len(fitted)
+    if not covariance:
+        matrix = matrix * np.kron(np.eye(n_fitted), np.ones((width, width)))
+    statistic, df, pvalue = equality_test(effects[0], matrix, width)
+    if n_fitted > 1 and np.isnan(statistic):
+        notes.append(f"There are too few units to test that the effects by {name} are equal.")
+    every = np.full((3, len(labels) * width), np.nan)
+    every[:, np.repeat([label in fitted for label in labels], width)] = effects
+    table = _joint.table_by(labels, name, analysis.arms, every, alpha)
+    spare = effects[2].min()
+    cautious = pvalue if np.isinf(spare) else hotelling(statistic, df, spare)[2]
+    return SubgroupResults(table, statistic, df, pvalue, cautious, notes)
 
 
 def split(sample: Sample, column: Any) -> tuple[str, dict[Any, Sample | DesignError], list[str]]:
@@ -157,31 +169,6 @@ def subgroup_covariance(analyses: Sequence[Analysis]) -> tuple[Array, Array]:
         own, cross = np.diag(cross), _joint.products(parts, len(analyses))
         effects[1] *= np.sqrt(np.diag(cross) / np.where(own > 0, own, 1))
     return effects, _joint.rescaled(cross, effects[1])
-
-
-def summarize(
-    analysis: Analysis,
-    name: str,
-    labels: list[Any],
-    fitted: Any,
-    effects: Array,
-    matrix: Array,
-    covariance: bool,
-    notes: list[str],
-) -> SubgroupResults:
-    """Tabulate all levels, and test those in ``fitted`` against one another."""
-    width, n_fitted = len(analysis.arms), len(fitted)
-    if not covariance:
-        matrix = matrix * np.kron(np.eye(n_fitted), np.ones((width, width)))
-    statistic, df, pvalue = equality_test(effects[0], matrix, width)
-    if n_fitted > 1 and np.isnan(statistic):
-        notes.append(f"There are too few units to test that the effects by {name} are equal.")
-    every = np.full((3, len(labels) * width), np.nan)
-    every[:, np.repeat([label in fitted for label in labels], width)] = effects
-    table = _joint.table_by(labels, name, analysis.arms, every)
-    spare = effects[2].min()
-    cautious = pvalue if np.isinf(spare) else hotelling(statistic, df, spare)[2]
-    return SubgroupResults(table, statistic, df, pvalue, cautious, notes)
 
 
 def equality_test(estimate: Array, matrix: Array, width: int) -> tuple[float, int, float]:

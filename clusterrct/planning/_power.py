@@ -96,7 +96,7 @@ def power(
         Whether people or clusters count equally.
     alpha : float, default 0.05
         The level of the test.
-    alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
+    alternative : {"two-sided", "greater", "less"}, default "two-sided"
         The sign of the effect that the test looks for.
 
     Returns

@@ -79,7 +79,7 @@ def simulate_power(
         The share of each block that is treated; by default a half, or as in the pilot.
     alpha : float, default 0.05
         The level of the test.
-    alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
+    alternative : {"two-sided", "greater", "less"}, default "two-sided"
     reps : int, default 2000
         The number of simulated trials. If the design has no more assignments, all are used.
     seed : int or Generator, optional

@@ -103,16 +103,23 @@ def _scatter_width(values: Array) -> Array:
 
 
 def _by_arm(ax: Axes, trial: Trial, mean: Array) -> Array:
-    x, labels = trial.arm.astype(float), []
+    x, labels, crowded = trial.arm.astype(float), [], trial.n_arms > 4
     for arm, label in enumerate(trial.units.arms.labels):
         own = trial.arm == arm
         x[own] += 0.3 * _scatter_width(mean[own])
         level = np.average(mean[own], weights=trial.weight[own])
         ax.plot([arm - 0.38, arm + 0.38], [level] * 2, color=INK, linewidth=2, zorder=3)
-        name = _canvas.wrapped(label, max(8, 60 // trial.n_arms))
+        name = _canvas.wrapped(label, 24 if crowded else 60 // trial.n_arms)
         places = _canvas.decimals(float(mean.std() / np.sqrt(trial.n_clusters / 4)))
-        labels.append(f"{name}\nn = {own.sum():,}\nmean {_canvas.figure(level, places)}")
-    ax.set_xticks(range(trial.n_arms), labels, **PLAIN)
+        between = ", " if crowded else "\n"
+        labels.append(f"{name}\nn = {own.sum():,}{between}mean {_canvas.figure(level, places)}")
+    slant: dict[str, Any] = {
+        "rotation": 40,
+        "ha": "right",
+        "rotation_mode": "anchor",
+        "size": "small",
+    }
+    ax.set_xticks(range(trial.n_arms), labels, **PLAIN, **(slant if crowded else {}))
     ax.set_xlim(-0.6, trial.n_arms - 0.4)
     ax.set_xlabel(trial.roles.treatment, **PLAIN)
     return x

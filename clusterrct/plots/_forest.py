@@ -109,13 +109,13 @@ def forest(
 
 
 def balance(
-    result: BalanceResults, *, ax: Axes | None = None, threshold: float | None = 0.25
+    results: BalanceResults, *, ax: Axes | None = None, threshold: float | None = 0.25
 ) -> Axes:
     """Draw the baseline differences between the arms, in standard deviations.
 
     Parameters
     ----------
-    result : BalanceResults
+    results : BalanceResults
         From `ClusterResults.balance`.
     ax : matplotlib Axes, optional
         By default those of a new figure.
@@ -132,18 +132,18 @@ def balance(
     >>> res = crt.wls("y ~ T*block", crt.datasets.blocked_trial(seed=1), cluster="school")
     >>> ax = crt.plots.balance(res.balance(["x", "sex", "size"]))
     """
-    if not isinstance(result, BalanceResults):
+    if not isinstance(results, BalanceResults):
         raise DesignError(
             f"plots.balance takes the result of res.balance(columns), not a "
-            f"{type(result).__name__}."
+            f"{type(results).__name__}."
         )
     if threshold is not None and not (_is_finite(threshold) and threshold > 0):
         raise DesignError(f"threshold= is a positive number or None, not {threshold!r}.")
-    table = result.effects[_COLUMNS].div(result.sd.where(result.sd > 0), axis=0)
+    table = results.effects[_COLUMNS].div(results.sd.where(results.sd > 0), axis=0)
     table.index.names = [None] * table.index.nlevels
-    xlabel = "Standardized difference and 95% interval"
-    if not np.isnan(result.pvalue):
-        xlabel += f"\nJoint test of balance: {_canvas.pvalue(result.pvalue)}"
+    xlabel = "Standardized difference and confidence interval"
+    if not np.isnan(results.pvalue):
+        xlabel += f"\nJoint test of balance: {_canvas.pvalue(results.pvalue)}"
     ax = forest(table, ax=ax, xlabel=xlabel)
     for side in () if threshold is None else (-threshold, threshold):
         ax.axvline(side, color=GREY, linewidth=0.8, linestyle="--", zorder=1.5)

@@ -131,7 +131,7 @@ def test_balance_of_factors_gaps_and_too_many_columns():
     assert_allclose(found.effects.loc[["x"]], fit("x ~ T*block", DATA[4:], cov_type="CR2").ate)
     assert found.df[0] == 3
     assert "needs 20 clusters for each" in " ".join(
-        res.balance(["g", "x"], min_per_column=20).notes
+        res.balance(["g", "x"], min_per_covariate=20).notes
     )
 
 
@@ -232,3 +232,14 @@ def test_a_subgroup_of_clusters_is_not_balanced_within_strata():
     res = fit("y ~ T", data, block="stratum", cov_type="stratified")
     assert not res.subgroups("sex").notes
     assert "can be far too small" in res.subgroups(data["school"] % 2).notes[0]
+
+
+def test_intervals_at_another_level():
+    res = fit("y ~ T*block")
+    for result in (
+        res.subgroups("sex", alpha=0.1),
+        res.balance("x", alpha=0.1),
+        res.cace("d", alpha=0.1),
+    ):
+        row = result.effects.iloc[0]
+        assert_allclose(row.conf_high, row.estimate + stats.t.ppf(0.95, row.df) * row.std_err)

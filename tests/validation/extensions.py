@@ -156,7 +156,7 @@ random, as those theories allow.
         jobs(COVERAGE, "Coverage", 95),
         """
 The known weakness is real, and the summary warns of it. The normal intervals of `pcve`,
-`matched_pair` and `stratified` fall one or two points short at these sizes. The worst of these, with
+`matched_pair` and `stratified` fall one or two points short at these sizes. The worst, with
 60 fours, is a small-sample effect: it is gone with 200.
 """,
     ),
