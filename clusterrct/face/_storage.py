@@ -1,7 +1,7 @@
-"""Results as a versioned state of builtins and numpy arrays.
+"""Results as a versioned state of builtins.
 
-No object of pandas, patsy or this package is stored, because their pickles do not last from
-release to release. Changing a stored field needs a new FORMAT and a migration in ``upgrade``.
+No object of numpy, pandas, patsy or this package is stored, because their pickles do not last
+from release to release. Changing a stored field needs a new FORMAT and a migration in ``upgrade``.
 """
 
 from __future__ import annotations
@@ -40,14 +40,15 @@ def upgrade(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def encode(value: Any) -> Any:
-    """Turn a value into builtins and arrays. A dict with "__kind__" stands for something else."""
+    """Turn a value into builtins. A dict with "__kind__" stands for something else."""
     if isinstance(value, np.generic):
         return value.item()
     if value is None or isinstance(value, (str, int, float, bytes)):
         return value
     if isinstance(value, np.ndarray):
         if value.dtype != object:
-            return value
+            parts = value.tobytes(), value.dtype.str, value.shape
+            return {"__kind__": "array", "parts": parts}
         return {"__kind__": "objects", "items": encode(value.tolist())}
     if isinstance(value, (list, tuple, range)):
         return (tuple if isinstance(value, tuple) else list)(encode(item) for item in value)
@@ -81,6 +82,9 @@ def decode(value: Any) -> Any:
     match parts.pop("__kind__", None):
         case None:
             return parts
+        case "array":
+            content, dtype, shape = parts["parts"]
+            return np.frombuffer(content, dtype).reshape(shape).copy()
         case "objects":
             return pd.Series(parts["items"], dtype=object).to_numpy()
         case "module":
@@ -108,7 +112,7 @@ def decode(value: Any) -> Any:
 
 def _encode_column(column: pd.Series | pd.Index) -> Any:
     if isinstance(column.dtype, np.dtype) and column.dtype != object:
-        return column.to_numpy()
+        return encode(column.to_numpy())
     declared = isinstance(column.dtype, pd.CategoricalDtype)
     try:
         codes, labels = (
@@ -116,8 +120,8 @@ def _encode_column(column: pd.Series | pd.Index) -> Any:
         )
     except TypeError:
         return encode(column.to_numpy(object))
-    plain = encode(labels.tolist())
-    return {"__kind__": "coded", "codes": np.asarray(codes), "labels": plain, "declared": declared}
+    parts = {"codes": np.asarray(codes), "labels": labels.tolist(), "declared": declared}
+    return {"__kind__": "coded", **encode(parts)}
 
 
 def _encode_namespace(namespace: dict[str, Any]) -> dict[str, Any]:

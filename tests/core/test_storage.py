@@ -87,9 +87,10 @@ def test_round_trip(options, remove_data):
         assert back.model.data.frame["day"].equals(DATA["day"])
 
 
-def test_a_file_holds_no_object_of_pandas_patsy_or_statsmodels():
-    names = {str(value).split(".")[0] for _, value, _ in pickletools.genops(dumped(fit()))}
-    assert not names & {"pandas", "patsy", "statsmodels", "scipy"}
+def test_a_file_holds_no_object_of_another_library():
+    files = (dumped(fit(), remove_data=bare) for bare in (False, True))
+    names = {str(value).split(".")[0] for file in files for _, value, _ in pickletools.genops(file)}
+    assert not names & {"numpy", "pandas", "patsy", "statsmodels", "scipy"}
 
 
 def test_removing_data_leaves_no_rows():

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import integrate, special, stats
 from statsmodels.stats.power import TTestIndPower, TTestPower
 
 import clusterrct as crt
@@ -16,13 +17,26 @@ MEAN_SD = np.sqrt(0.1 + 0.9 / 25)
 quiet = pytest.mark.filterwarnings("ignore::clusterrct.DesignWarning")
 
 
+def t_power(shift, df, alternative):
+    """Integrate the chance of rejecting over the estimated variance."""
+    signs = {"two-sided": [1, -1], "larger": [1], "smaller": [-1]}[alternative]
+    critical = stats.t.isf(0.05 / len(signs), df)
+
+    def given(square):
+        chances = special.ndtr(np.multiply(signs, shift) - critical * np.sqrt(square / df))
+        return chances.sum() * stats.chi2.pdf(square, df)
+
+    return integrate.quad(given, 0, 200, epsabs=1e-14)[0]
+
+
 @pytest.mark.parametrize("alternative", ["two-sided", "larger", "smaller"])
 @pytest.mark.parametrize("effect", [-0.2, 0, 0.4])
-def test_equal_clusters_give_the_t_tests_of_statsmodels(effect, alternative):
+def test_equal_clusters_give_the_power_of_t_tests(effect, alternative):
     options = {"effect": effect, "clusters": 16, "alternative": alternative, **TRIAL}
-    plain = TTestIndPower().power(effect / MEAN_SD, 8, 0.05, alternative=alternative)
-    blocked = TTestIndPower().power(effect / MEAN_SD, 8, 0.05, df=12, alternative=alternative)
-    paired = TTestPower().power(effect / MEAN_SD / np.sqrt(2), 8, 0.05, alternative=alternative)
+    plain, blocked, paired = (t_power(2 * effect / MEAN_SD, df, alternative) for df in (14, 12, 7))
+    if alternative == "two-sided":  # with old scipy, statsmodels' far tails are inexact
+        assert plain == pytest.approx(TTestIndPower().power(effect / MEAN_SD, 8, 0.05))
+        assert paired == pytest.approx(TTestPower().power(effect / MEAN_SD / np.sqrt(2), 8, 0.05))
     assert crt.power(**options) == pytest.approx(plain)
     assert crt.power(blocks=2, **options) == pytest.approx(blocked)
     assert crt.power(blocks="pairs", **options) == pytest.approx(paired)
