@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import textwrap
 from html import escape
 from typing import Any
@@ -14,6 +15,23 @@ def number(value: float) -> str:
     if value == 0 or 1e-3 <= abs(value) < 100:
         return f"{value:.4f}"
     return f"{value:.1f}" if 100 <= abs(value) < 1e6 else f"{value:.2e}"
+
+
+def places(spread: float, digits: int = 2) -> int:
+    """Return the decimals that show so many digits of ``spread``."""
+    return max(0, digits - 1 - math.floor(math.log10(spread))) if 0 < spread < math.inf else 2
+
+
+def typeset(value: float, decimals: int, most_decimals: int, largest: float) -> str:
+    """Write a number with a true minus sign; past either bound, with three digits only."""
+    if math.isinf(value):
+        return "∞" if value > 0 else "−∞"
+    short = decimals > most_decimals or abs(value) >= largest
+    return (f"{value:.3g}" if short else f"{value:z,.{decimals}f}").replace("-", "−")
+
+
+def p_equals(value: float) -> str:
+    return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
 
 
 _FORMATS = {"df": lambda df: f"{df:.1f}".removesuffix(".0")}

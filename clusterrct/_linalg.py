@@ -51,6 +51,13 @@ def group_sums(values: Array, group: Array, n_groups: int) -> Array:
     return sums.reshape(*shape[:-1], n_groups)
 
 
+def known_means(values: Array, group: Array, weight: Array | float = 1.0) -> Array:
+    """Average each group's values that are not NaN; NaN for a group with none."""
+    known = ~np.isnan(values)
+    sums = np.bincount(group, np.where(known, values, 0) * weight)
+    return divide(sums, np.bincount(group, known * weight), np.nan)
+
+
 def spread(values: Array, group: Array) -> Array:
     """Give each member its group's value: the inverse shape of ``group_sums``."""
     if group.size == group.shape[-1]:

@@ -14,7 +14,7 @@ from clusterrct.results import ClusterResults
 _METHODS = {
     "benjamini-hochberg": "fdr_bh",
     "bh": "fdr_bh",
-    "fdr_bh": "fdr_bh",
+    "fdr-bh": "fdr_bh",
     "holm": "holm",
     "westfall-young": "wy",
     "wy": "wy",
@@ -55,7 +55,7 @@ def adjust_pvalues(
     >>> bool((table.pvalue_adjusted >= table.pvalue).all())
     True
     """
-    key = str(method).lower().replace("_", "-").replace(" ", "-").replace("fdr-bh", "fdr_bh")
+    key = str(method).lower().replace("_", "-").replace(" ", "-")
     if key not in _METHODS:
         raise _unknown("method", method, ["benjamini-hochberg", "holm", "westfall-young"])
     given = results if isinstance(results, Iterable) else [results]

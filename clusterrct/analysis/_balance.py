@@ -19,7 +19,7 @@ from clusterrct.errors import DesignError, _count
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.inference._procedure import Analysis, Procedure
 from clusterrct.inference._tables import hotelling, wald_statistic
-from clusterrct.inputs._labels import identify
+from clusterrct.inputs._labels import identify_known
 from clusterrct.inputs._sample import Sample
 from clusterrct.inputs._terms import POOLED, SATURATED
 
@@ -144,16 +144,15 @@ def numeric_columns(sample: Sample, name: Any) -> dict[str, Array]:
     column = sample.column(name, "baseline")
     if column.labels is None or not (column.declared or column.stray_text()):
         return {column.name: column.floats("baseline variable")}
-    known = (
-        np.arange(len(column.values)) if column.missing is None else np.flatnonzero(~column.missing)
-    )
-    levels = identify([column.take(known)], "baseline")
+    levels = identify_known(column, "baseline")
     remedy = "If it holds numbers, convert it with pd.to_numeric; otherwise merge levels."
     _limits.require(len(levels), _limits.SUBGROUPS, f"{column.name!r} has {{}} levels", remedy)
-    indicators = np.full((len(levels), len(column.values)), np.nan)
-    indicators[:, known] = levels.codes == np.arange(len(levels))[:, None]
     first = int(len(levels) == 2)
-    return {f"{column.name}[{x}]": indicators[i] for i, x in enumerate(levels.labels) if i >= first}
+    return {
+        f"{column.name}[{x}]": levels.indicator(i)
+        for i, x in enumerate(levels.labels)
+        if i >= first
+    }
 
 
 def _pooled_covariance(analyses: Sequence[Analysis]) -> Array:

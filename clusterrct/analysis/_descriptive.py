@@ -16,7 +16,7 @@ from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.inference._procedure import Analysis, Procedure
 from clusterrct.inference._tables import effects_table
 from clusterrct.inputs._sample import Sample
-from clusterrct.inputs._terms import ADDITIVE, POOLED
+from clusterrct.inputs._terms import ADDITIVE, POOLED, Model
 from clusterrct.trial import Trial
 
 
@@ -40,8 +40,7 @@ def trial_arm_means(trial: Trial) -> Array:
 
 
 def _outcome_means(trial: Trial) -> Trial:
-    model = trial.model
-    bare = replace(model, covariates=[], slopes=[], base=model.base[:0], by_arm=model.by_arm[:0])
+    bare = Model.additive(trial.model.form, [], trial.n_arms)
     return replace(trial, model=bare, mean=trial.mean[-1:], centre=trial.centre[-1:], within=None)
 
 

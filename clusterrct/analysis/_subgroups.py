@@ -20,7 +20,7 @@ from clusterrct.estimators._registry import get_estimator
 from clusterrct.estimators._wls import LeastSquaresFit, Moments, Slopes
 from clusterrct.inference._procedure import Analysis, Procedure
 from clusterrct.inference._tables import hotelling, wald_statistic
-from clusterrct.inputs._labels import identify
+from clusterrct.inputs._labels import identify_known
 from clusterrct.inputs._sample import Sample
 from clusterrct.trial import Trial
 
@@ -79,13 +79,9 @@ def subgroups(analysis: Analysis, column: Any, covariance: bool, alpha: float) -
 def split(sample: Sample, column: Any) -> tuple[str, dict[Any, Sample | DesignError], list[str]]:
     """Return the variable's name, each level's sample or why it has none, and notes."""
     values, notes = sample.column(column, "subgroup"), []
-    known = None if values.missing is None else np.flatnonzero(~values.missing)
-    levels = identify([values.take(known)], "subgroup")
-    codes = levels.codes
-    if known is not None:
-        codes = np.full(len(values.values), -1)
-        codes[known] = levels.codes
-        notes.append(f"Left out {_count(len(codes) - len(known), 'row')} with no {values.name!r}.")
+    levels = identify_known(values, "subgroup")
+    if values.missing is not None:
+        notes.append(f"Left out {_count(values.missing.sum(), 'row')} with no {values.name!r}.")
     if len(levels) < 2:
         raise DesignError(f"The subgroup variable {values.name!r} needs two or more levels.")
     remedy = "Group its values first, for example with pd.qcut."
@@ -93,7 +89,7 @@ def split(sample: Sample, column: Any) -> tuple[str, dict[Any, Sample | DesignEr
     samples: dict[Any, Sample | DesignError] = {}
     for code, label in enumerate(levels.labels):
         try:
-            samples[label] = sample.take(codes == code)
+            samples[label] = sample.take(levels.codes == code)
         except DesignError as error:
             samples[label] = error
     return values.name, samples, notes

@@ -15,7 +15,7 @@ from clusterrct.covariance import _forms
 from clusterrct.covariance._base import BuiltIn, Contributions
 from clusterrct.covariance._cell_variances import CellVariances
 from clusterrct.covariance._checks import check_arms
-from clusterrct.covariance._expected_size import CHECK_IT, size_notes
+from clusterrct.covariance._expected_size import CHECK_IT, TOO_SMALL, size_notes
 from clusterrct.covariance._registry import built_in
 from clusterrct.errors import DesignError, _check_choice, _count
 from clusterrct.estimators._fit import Contrasts, apply
@@ -179,7 +179,7 @@ class Design(BuiltIn):
                 f"{which} a single {unit} in an arm, so the variance comes from the spread of "
                 "their effects, which errs on the large side."
             )
-        if (ratio := cells.expected_ratio()) < 0.9:
+        if (ratio := cells.expected_ratio()) < TOO_SMALL:
             notes.append(
                 f"With few {unit}s of unequal weight, this variance may be only {ratio:.0%} of "
                 f"the true one. {CHECK_IT}"

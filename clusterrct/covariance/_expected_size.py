@@ -13,6 +13,7 @@ from clusterrct._typing import Array
 from clusterrct.estimators._wls import LeastSquaresFit
 
 TOO_OFTEN = 0.075  # half as much again as the test's level
+TOO_SMALL = 0.9  # expected over true variance
 CHECK_IT = "Check it with randomization_test() and calibrate()."
 
 

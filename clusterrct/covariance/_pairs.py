@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from clusterrct._linalg import divide, gram, group_sums, transpose
+from clusterrct._linalg import divide, gram, group_sums, known_means, transpose
 from clusterrct._matching import match_pairs
 from clusterrct._typing import Array
 from clusterrct.covariance import _forms
@@ -140,7 +140,5 @@ def _block_means(sample: Sample, name: str) -> Array:
     units, values = sample.units, sample.column(name, "match_on").floats("match_on column")
     for groups in (units.clusters, units.blocks):
         if groups is not None:
-            known = ~np.isnan(values)
-            total = np.bincount(groups.codes, np.where(known, values, 0))
-            values = divide(total, np.bincount(groups.codes, known), np.nan)
+            values = known_means(values, groups.codes)
     return values

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,16 @@ def _chunks(fit: LeastSquaresFit) -> Iterator[tuple[Array, Array, Array, Array]]
     return map(fit.by_row, chunks(fit.trial.n_rows))
 
 
+def _shares(
+    fit: LeastSquaresFit, contrasts: Contrasts, rows: Iterable[tuple[Array, Array, Array]]
+) -> Iterator[Array]:
+    """Turn runs of rows (group, dense columns, score) into their shares of each error."""
+    on_groups, on_dense = fit.loadings(contrasts)
+    on_groups = divide(on_groups, fit.cells.group_weight[:, None])
+    for group, dense, score in rows:
+        yield (spread(on_groups, group[:, None]) + on_dense @ dense) * score[:, None]
+
+
 class _Rowwise(BuiltIn):
     _ignores_clusters = True
 
@@ -33,9 +43,7 @@ class _Rowwise(BuiltIn):
         if fit.trial.within is None:
             return super()._contributions(fit, contrasts)
         group, weight, dense, residual = fit.by_row()
-        on_groups, on_dense = fit.loadings(contrasts)
-        loading = spread(on_groups / fit.cells.group_weight, group) + on_dense[0] @ dense[0]
-        return {"row": loading * weight * residual}
+        return {"row": next(_shares(fit, contrasts, [(group, dense, weight * residual)]))[0]}
 
     def check(self, fit: Any) -> list[str]:
         trial = fit.trial
@@ -67,12 +75,7 @@ class White(_Rowwise):
     def _form(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
         cells, total = fit.cells, None
         if contrasts.cells is None and len(contrasts) <= 2:  # cheaper than sums for every group
-            on_groups, on_dense = fit.loadings(contrasts)
-            on_groups = divide(on_groups, cells.group_weight[:, None])
-            shares = (
-                (spread(on_groups, group[:, None]) + on_dense @ dense) * score[:, None]
-                for group, dense, score in self._adjusted(fit)
-            )
+            shares = _shares(fit, contrasts, self._adjusted(fit))
             return np.sum([_forms.inner(part, part, only_diagonal) for part in shares], axis=0)
         for group, dense, score in self._adjusted(fit):
             total = _forms.Meat.of(group, cells.n_groups, score, dense * score[:, None]).plus(total)

@@ -13,7 +13,7 @@ from clusterrct._typing import Array
 from clusterrct.covariance import _forms
 from clusterrct.covariance._base import BuiltIn, Contributions
 from clusterrct.covariance._checks import check_residuals, single_cells
-from clusterrct.covariance._expected_size import CHECK_IT
+from clusterrct.covariance._expected_size import CHECK_IT, TOO_SMALL
 from clusterrct.covariance._pairs import scaled_residuals
 from clusterrct.covariance._registry import built_in
 from clusterrct.errors import DesignError, _first_few, _unknown
@@ -136,7 +136,7 @@ class Stratified(BuiltIn):
     def notes(self, fit: Any) -> list[str]:
         counts = fit.counts[0]
         ratio = 1 - counts.size / fit.n_clusters
-        if ratio >= 0.9 or np.mean(counts < 5) > 0.5:  # check() has warned of the latter
+        if ratio >= TOO_SMALL or np.mean(counts < 5) > 0.5:  # check() has warned of the latter
             return []
         return [
             f"With {counts.mean():.0f} {fit.trial.unit}s in a cell on average, this large-sample "

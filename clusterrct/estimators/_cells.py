@@ -93,8 +93,3 @@ class Cells:
         return divide(
             spread(dense(on_groups)[None], self.group[:, None]), self.own_group_weight[:, None]
         )
-
-    def unadjusted(self, weights: Any) -> Array:
-        """Return l with a contrast of unadjusted cells equal to the sum of l * weight * mean."""
-        on_groups, on_dense = self.loadings(weights)
-        return self.own(on_groups) + on_dense @ self.dense

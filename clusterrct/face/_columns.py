@@ -15,7 +15,7 @@ from clusterrct import _limits, _sparse
 from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _first_few
 from clusterrct.inputs._columns import Column, clean
-from clusterrct.inputs._formula import Factor, Value
+from clusterrct.inputs._formula import Factor, Value, required_variables
 from clusterrct.inputs._frames import get_column
 from clusterrct.inputs._labels import levels_of
 from clusterrct.inputs._roles import position_of
@@ -158,7 +158,7 @@ class Columns:
         """Evaluate the formula on new data; also return the positions of the complete rows."""
         variables = {name for factor in self.factors.values() for name in factor.variables}
         columns = {name: clean(get_column(frame, name), name) for name in variables}
-        needed = {v for f in self.factors.values() if not f.handles_missing for v in f.variables}
+        needed = required_variables(self.factors.values())
         masks = [mask for name in needed if (mask := columns[name].missing) is not None]
         complete = np.flatnonzero(~np.any([np.zeros(len(frame), bool), *masks], axis=0))
         columns = {name: column.take(complete) for name, column in columns.items()}

@@ -71,8 +71,7 @@ def _randomized(analysis: Analysis) -> str:
     text = _count(trial.n_clusters, trial.unit)
     text += ", one by one" if roles.cluster is None else f" ({roles.cluster})"
     if trial.units.blocks is not None:
-        pairs = trial.n_arms == 2 and (trial.units.counts() == 1).all()
-        text += f" within {_count(trial.n_blocks, 'pair' if pairs else 'block')} ({roles.block})"
+        text += f" within {_count(trial.n_blocks, trial.units.block_noun)} ({roles.block})"
     return text + ("" if roles.cluster is None else f"; {_count(trial.n_rows, 'row')}")
 
 

@@ -39,6 +39,12 @@ def at_least(statistic: Array, observed: Array) -> Array:
     return ~(statistic < observed - slack)
 
 
+def as_extreme(statistic: Array, observed: Array, alternative: str) -> Array:
+    """Mark the draws that count towards the p-value."""
+    turn = {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[alternative]
+    return at_least(turn(statistic), turn(observed))
+
+
 def pvalue_from(hits: Any, draws: Draws) -> Any:
     return hits / draws.size if draws.exact else (hits + 1) / (draws.size + 1)
 
@@ -93,9 +99,7 @@ class ResamplingTest:
         return self._evaluate([self.null], studentize)[0]
 
     def _hits(self, statistics: Array) -> Array:
-        if self.alternative != "greater":
-            statistics = abs(statistics) if self.alternative == "two-sided" else -statistics
-        return at_least(statistics[..., 1:], statistics[..., :1])
+        return as_extreme(statistics[..., 1:], statistics[..., :1], self.alternative)
 
     @property
     def pvalue(self) -> float:

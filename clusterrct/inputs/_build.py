@@ -13,7 +13,7 @@ from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _check_choice, _count, _first_few
 from clusterrct.inputs import _roles
 from clusterrct.inputs._columns import Column, clean
-from clusterrct.inputs._formula import Formula, Value, parse
+from clusterrct.inputs._formula import Formula, Value, parse, required_variables
 from clusterrct.inputs._frames import as_frame, id_names, resolve, resolve_ids, subset_mask
 from clusterrct.inputs._labels import Levels, identify
 from clusterrct.inputs._sample import Roles, Sample, Units
@@ -111,8 +111,7 @@ class _Builder:
                         f"in the rows {self._labels(wrong)}. Correct them or set them to missing."
                     )
                 self._drop(values == 0, "with zero weight")
-        factors = self.formula.factors.values()
-        needed = {name for f in factors if not f.handles_missing for name in f.variables}
+        needed = required_variables(self.formula.factors.values())
         columns = [column for name, column in self.variables.items() if name in needed]
         columns += [column for parts in self.given.values() for column in parts]
         self._drop_missing([c.take(self.rows) for c in columns if c.missing is not None])

@@ -11,7 +11,7 @@ import builtins
 import inspect
 import re
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -134,6 +134,11 @@ class Formula:
     def right(self) -> list[Factor]:
         used = {name for term in self.terms for name in term}
         return [factor for name, factor in self.factors.items() if name in used]
+
+
+def required_variables(factors: Iterable[Factor]) -> set[str]:
+    """Name the variables whose missing values cost a row."""
+    return {name for factor in factors if not factor.handles_missing for name in factor.variables}
 
 
 def caller_namespace() -> Mapping[str, Any]:

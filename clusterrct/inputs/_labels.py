@@ -39,6 +39,10 @@ class Levels:
         """Keep some rows; levels left empty vanish."""
         return _compact(self.codes[rows], self.labels)
 
+    def indicator(self, code: int) -> Array:
+        """Return 1 for the rows with this code, 0 for the rest, and NaN where it is unknown."""
+        return np.where(self.codes < 0, np.nan, self.codes == code)
+
     def index(self, name: str | None = None) -> pd.Index:
         return pd.Index(self.labels, name=name, tupleize_cols=False)
 
@@ -87,6 +91,16 @@ def identify(columns: Sequence[Column], role: str) -> Levels:
     first = np.unique(codes, return_index=True)[1]
     labels = [[part.labels[code] for code in part.codes[first]] for part in parts]
     return Levels(codes, list(zip(*labels, strict=True)))
+
+
+def identify_known(column: Column, role: str) -> Levels:
+    """Code a column that may have missing values, which get the code -1."""
+    if column.missing is None:
+        return identify([column], role)
+    known = np.flatnonzero(~column.missing)
+    levels, codes = identify([column.take(known)], role), np.full(len(column.values), -1)
+    codes[known] = levels.codes
+    return Levels(codes, levels.labels)
 
 
 def lookalikes(labels: Sequence[Any]) -> list[Any]:

@@ -91,6 +91,11 @@ class Units:
         cell = self.blocks.codes * n_arms + self.arms.codes
         return np.bincount(cell, minlength=len(self.blocks) * n_arms).reshape(-1, n_arms)
 
+    @property
+    def block_noun(self) -> str:
+        """What to call a block, for messages."""
+        return "pair" if len(self.arms) == 2 and (self.counts() == 1).all() else "block"
+
     def incomplete_blocks(self, form: str, name: str | None) -> tuple[Array, str] | None:
         """Mark the rows of blocks in which this form cannot compare arms, and say so."""
         if form == POOLED or self.blocks is None:
@@ -185,6 +190,5 @@ class Sample:
         return replace(self, model=replace(self.model, form=form))
 
     def without_covariates(self) -> Sample:
-        model = self.model
-        bare = Model(model.form, [], [], model.base[:0], model.by_arm[:0])
+        bare = Model.additive(self.model.form, [], len(self.units.arms))
         return replace(self, model=bare, covariates=[])

@@ -41,6 +41,12 @@ class Model:
     base: Array
     by_arm: Array
 
+    @classmethod
+    def additive(cls, form: str, covariates: list[str], n_arms: int) -> Model:
+        """Describe a model in which each covariate has one slope for all arms."""
+        size = len(covariates)
+        return cls(form, covariates, covariates, np.arange(size), np.ones((size, n_arms)))
+
     @property
     def crossed(self) -> bool:
         """Whether some slope differs between arms."""

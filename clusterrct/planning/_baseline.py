@@ -14,7 +14,7 @@ from clusterrct._typing import Array
 from clusterrct.errors import DesignError
 from clusterrct.inputs import _roles
 from clusterrct.inputs._build import Request, build_sample
-from clusterrct.inputs._formula import _describe, parse
+from clusterrct.inputs._formula import _describe, parse, required_variables
 from clusterrct.inputs._frames import as_frame, has_column, resolve, resolve_ids, subset_mask
 from clusterrct.inputs._sample import Sample
 
@@ -31,7 +31,7 @@ def read_sample(
         raise DesignError(f"The data have no column {name!r}, so leave out control=.")
     frame = frame.assign(**{name: 0})
     parsed = parse(formula, frame, namespace)
-    needed = {v for f in parsed.factors.values() if not f.handles_missing for v in f.variables}
+    needed = required_variables(parsed.factors.values())
     usable = np.logical_and.reduce([parsed.series[v].notna().to_numpy() for v in needed])
     if request.subset is not None:
         usable &= subset_mask(frame, request.subset)

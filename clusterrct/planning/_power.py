@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
+from clusterrct.covariance._expected_size import TOO_SMALL
 from clusterrct.errors import DesignError, _check_choice, _first_few, _warn
 from clusterrct.planning._closed_form import Plan, Statistic, obstacle, statistic
 
@@ -304,8 +305,7 @@ def _clusters_needed(plan: Plan, effect: float, target: float) -> int:
 
 
 def _warn_of_unequal_sizes(tests: list[Statistic], size_cv: np.ndarray) -> None:
-    # The threshold is the one at which a fitted trial's summary gives the same caution.
-    sizes = [test.power(0) for test in tests if test.expected < 0.9 * test.variance]
+    sizes = [test.power(0) for test in tests if test.expected < TOO_SMALL * test.variance]
     if sizes:
         _warn(
             "With so few clusters of unequal size in each arm of a block, the default standard "

@@ -7,6 +7,7 @@ import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from clusterrct._display import typeset
 from clusterrct.errors import DesignError
 
 if TYPE_CHECKING:
@@ -51,17 +52,8 @@ def wrapped(label: object, width: int = 30) -> str:
     return "\n".join(lines if len(lines) <= 2 else [lines[0], "…" + text[1 - width :]])
 
 
-def decimals(spread: float) -> int:
-    """Return the decimal places that show two digits of ``spread``."""
-    return max(0, 1 - math.floor(math.log10(spread))) if 0 < spread < math.inf else 2
-
-
 def figure(value: float, places: int) -> str:
-    """Write a number for a picture, with a true minus sign."""
-    if math.isinf(value):
-        return "∞" if value > 0 else "−∞"
-    text = f"{value:.3g}" if places > 6 or abs(value) >= 1e9 else f"{value:z,.{places}f}"
-    return text.replace("-", "−")
+    return typeset(value, places, most_decimals=6, largest=1e9)
 
 
 def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[object], **options: Any) -> None:
@@ -69,7 +61,3 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[object], **options
     made = ax.legend(handles, ["-"] * len(labels), frameon=False, fontsize="small", **options)
     for text, label in zip(made.get_texts(), labels, strict=True):
         text.set(text=str(label), **PLAIN)
-
-
-def pvalue(value: float) -> str:
-    return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from clusterrct import _display
 from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _check_choice
 from clusterrct.plots import _canvas
@@ -110,7 +111,7 @@ def _by_arm(ax: Axes, trial: Trial, mean: Array) -> Array:
         level = np.average(mean[own], weights=trial.weight[own])
         ax.plot([arm - 0.38, arm + 0.38], [level] * 2, color=INK, linewidth=2, zorder=3)
         name = _canvas.wrapped(label, 24 if crowded else 60 // trial.n_arms)
-        places = _canvas.decimals(float(mean.std() / np.sqrt(trial.n_clusters / 4)))
+        places = _display.places(float(mean.std() / np.sqrt(trial.n_clusters / 4)))
         between = ", " if crowded else "\n"
         labels.append(f"{name}\nn = {own.sum():,}{between}mean {_canvas.figure(level, places)}")
     slant: dict[str, Any] = {

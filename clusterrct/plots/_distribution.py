@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from clusterrct import _display
 from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _count
-from clusterrct.inference._resampling import at_least
+from clusterrct.inference._resampling import as_extreme
 from clusterrct.plots import _canvas
 from clusterrct.plots._canvas import INK, PLAIN
 
@@ -47,8 +48,7 @@ def randomization_distribution(test: Any, *, ax: Axes | None = None) -> Axes:
             f"res.wild_bootstrap(), not a {type(test).__name__}."
         )
     draws, observed = np.asarray(test.distribution, float), float(test.statistic)
-    turn = {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[test.alternative]
-    extreme = at_least(turn(draws), turn(np.array(observed)))
+    extreme = as_extreme(draws, np.array(observed), test.alternative)
     edges = _edges(draws[np.isfinite(draws)], observed)
     draws = draws * (1 + 1e-8)  # a tie with the observed value goes in the outer bin
     shown = (draws >= edges[0]) & (draws <= edges[-1])
@@ -69,7 +69,7 @@ def randomization_distribution(test: Any, *, ax: Axes | None = None) -> Axes:
         (line,), beyond = ax.plot(edge, top / 4, arrow, color=INK, markersize=9), " (off the scale)"
     labels = [
         f"Observed: {_canvas.figure(observed, 2)}{beyond}",
-        f"As extreme: {_canvas.pvalue(test.pvalue)}",
+        f"As extreme: {_display.p_equals(test.pvalue)}",
     ]
     _canvas.legend(ax, [line, tail], labels, loc="upper center", ncols=2, borderaxespad=0)
     claim = "no effect" if test.null == 0 else f"an effect of {test.null:g}"

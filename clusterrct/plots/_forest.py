@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from clusterrct import _display
 from clusterrct._typing import Array
 from clusterrct.analysis._balance import BalanceResults
 from clusterrct.errors import DesignError, _first_few
@@ -143,7 +144,7 @@ def balance(
     table.index.names = [None] * table.index.nlevels
     xlabel = "Standardized difference and confidence interval"
     if not np.isnan(results.pvalue):
-        xlabel += f"\nJoint test of balance: {_canvas.pvalue(results.pvalue)}"
+        xlabel += f"\nJoint test of balance: {_display.p_equals(results.pvalue)}"
     ax = forest(table, ax=ax, xlabel=xlabel)
     for side in () if threshold is None else (-threshold, threshold):
         ax.axvline(side, color=GREY, linewidth=0.8, linestyle="--", zorder=1.5)
@@ -237,7 +238,7 @@ def _print_values(ax: Axes, y: Array, cells: Array) -> None:
     typical = float(np.median(usable)) if len(usable) else 0.1
     for height, row, width in zip(y, cells, widths, strict=True):
         # Rows share their decimals, but for one on another scale altogether.
-        places = _canvas.decimals(width if 0 < width < typical / 10 else typical)
+        places = _display.places(width if 0 < width < typical / 10 else typical)
         estimate, low, high = (_canvas.figure(value, places) for value in row)
         text = estimate if np.isnan(row[1:]).any() else f"{estimate}  [{low}, {high}]"
         ax.annotate(

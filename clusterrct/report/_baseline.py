@@ -82,7 +82,7 @@ def describe_outcome(job: Job, found: Findings) -> None:
 def _describe(job: Job, role: str, label: str, values: Array, found: Findings) -> None:
     """Summarize the rows of each arm, without weights."""
     sample, known = job.comparison.sample, ~np.isnan(values)
-    units, size = sample.units, tally(job.study, sample, known)[0]
+    units, size = sample.units, job.study.rules.by_arm(sample, known)
     percent = job.percent if role == "outcome" else role == "receipt"
     # A percentile of a cluster-level variable is some cluster's own value.
     spread = not percent

@@ -6,12 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from clusterrct._linalg import divide, inverse_root
+from clusterrct._linalg import divide, inverse_root, known_means
 from clusterrct._typing import Array
 from clusterrct.inference._procedure import Analysis
 from clusterrct.inputs._sample import Sample
+from clusterrct.inputs._terms import Model
 from clusterrct.report._disclosure import Withheld
-from clusterrct.report._study import Study, additive_model
+from clusterrct.report._study import Study
 
 
 def missing_shares(sample: Sample, missing: Array) -> Array:
@@ -67,28 +68,22 @@ def impute(sample: Sample, values: Array, limit: float) -> Array:
     mean = values
     if units.clusters is not None:
         cluster = units.clusters.codes
-        mean = _means(values, cluster, weight)
+        mean = known_means(values, cluster, weight)
         weight = np.ones(len(mean)) if sample.weights is None else np.bincount(cluster, weight)
     arm, n_arms, absent = units.arms.codes, len(units.arms), np.isnan(mean)
-    fill = _means(mean, arm, weight)[arm]
+    fill = known_means(mean, arm, weight)[arm]
     if units.blocks is not None:
         block, counts = units.blocks.codes, units.counts()
         cell = block * n_arms + arm
         lacking = np.bincount(cell, absent, counts.size).reshape(counts.shape)
         enough = divide(lacking, counts).max(axis=1) <= limit
-        own = _means(mean, cell, weight)[cell]
+        own = known_means(mean, cell, weight)[cell]
         fill = np.where(enough[block] & ~np.isnan(own), own, fill)
     return np.where(known, values, units.per_row(np.where(absent, fill, mean)))
 
 
-def _means(values: Array, group: Array, weight: Array) -> Array:
-    known = ~np.isnan(values)
-    sums = np.bincount(group, np.where(known, values, 0) * weight)
-    return divide(sums, np.bincount(group, known * weight), np.nan)
-
-
 def with_covariates(sample: Sample, columns: dict[str, Array]) -> Sample:
-    model = additive_model(sample.model.form, list(columns), len(sample.units.arms))
+    model = Model.additive(sample.model.form, list(columns), len(sample.units.arms))
     return replace(sample, model=model, covariates=list(columns.values()))
 
 

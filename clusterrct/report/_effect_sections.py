@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from clusterrct._display import p_equals, places
 from clusterrct.report import _layout as write
 from clusterrct.report._layout import Forest, Group, Section, Table
 from clusterrct.report._plan import Plan
@@ -58,7 +59,7 @@ class Page:
     def decimals(self, rows: pd.DataFrame) -> int:
         if self.plan["round_binary"] and rows["percent"].all():
             return 0
-        return write.places(rows["std_err"].min())
+        return places(rows["std_err"].min())
 
     def effect_header(self, effect: str) -> list[str]:
         return [effect, "SE", f"{self.level} interval", "p-value", "Effect size"]
@@ -168,7 +169,7 @@ def _in_order(column: pd.Series) -> pd.Series:
 
 
 def _equal(pvalue: float) -> str:
-    return "" if pd.isna(pvalue) else f"test of equal impacts: {write.p_equals(pvalue)}"
+    return "" if pd.isna(pvalue) else f"test of equal impacts: {p_equals(pvalue)}"
 
 
 def compliers(page: Page) -> Section:

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from clusterrct._display import WIDTH
+from clusterrct._display import WIDTH, typeset
 
 NOTHING = "–"
 
@@ -65,18 +65,10 @@ class Section:
     parts: list[str | Table | Forest] = field(default_factory=list)
 
 
-def places(spread: float, digits: int = 2) -> int:
-    """Return the decimals that show so many digits of ``spread``."""
-    return max(0, digits - 1 - math.floor(math.log10(spread))) if 0 < spread < math.inf else 2
-
-
 def number(value: Any, decimals: int = 0, suffix: str = "") -> str:
     if pd.isna(value):
         return NOTHING
-    if math.isinf(value):
-        return "∞" if value > 0 else "−∞"
-    text = f"{value:.3g}" if decimals > 7 or abs(value) >= 1e12 else f"{value:z,.{decimals}f}"
-    return text.replace("-", "−") + suffix
+    return typeset(value, decimals, most_decimals=7, largest=1e12) + suffix * math.isfinite(value)
 
 
 def share(value: Any, decimals: int = 1) -> str:
@@ -91,10 +83,6 @@ def interval(low: float, high: float, decimals: int) -> str:
 
 def pvalue(value: float, significant: bool = False) -> str:
     return ("<0.001" if value < 0.001 else number(value, 3)) + "*" * bool(significant)
-
-
-def p_equals(value: float) -> str:
-    return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
 
 
 def as_text(title: str, lead: str, sections: list[Section]) -> str:

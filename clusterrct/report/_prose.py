@@ -56,8 +56,7 @@ def describe_design(study: Study, tables: _Tables) -> str:
         who += f" with {people}" if study.rules.noun == "people" else ""
     within = ""
     if units.blocks is not None:
-        pairs = len(units.arms) == 2 and (units.counts() == 1).all()
-        within = f" within {_count(len(units.blocks), 'pair' if pairs else 'block')}"
+        within = f" within {_count(len(units.blocks), units.block_noun)}"
     how = " one by one" if units.clusters is None else ""
     control, *others = sample["arm"]
     arms = f"{others[0]} or {control}"

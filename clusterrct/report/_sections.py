@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from clusterrct._display import p_equals, places
 from clusterrct.report import _effect_sections as effects
 from clusterrct.report import _layout as write
 from clusterrct.report._effect_sections import Page, groups
@@ -95,11 +96,7 @@ def _balance(page: Page) -> Section:
             rows.append(
                 [row.variable + " (%)" * row.percent, *cells, *effects.arms_cells(row, decimals)]
             )
-        joint = (
-            ""
-            if pd.isna(first.pvalue_joint)
-            else f"joint test: {write.p_equals(first.pvalue_joint)}"
-        )
+        joint = "" if pd.isna(first.pvalue_joint) else f"joint test: {p_equals(first.pvalue_joint)}"
         found.append((first, Group(first.arm * page.several_arms, rows, joint)))
     header = ["Variable", "Difference", "SE", "p-value", "Effect size", *effects.ARMS_HEADER]
     intro = "Differences from the control at baseline, in the sample analysed for each outcome."
@@ -113,7 +110,7 @@ def _descriptives(page: Page) -> Section:
     for first, part in groups(
         page.tables["descriptives"], ["domain", "outcome", "role", "variable"]
     ):
-        decimals = write.places(part["sd"].max(), 3)
+        decimals = places(part["sd"].max(), 3)
         if first.percent:
             decimals = 0 if page.plan["round_binary"] else 1
         figures = ["mean", "sd", "p5", "p25", "p50", "p75", "p95"]
@@ -170,7 +167,7 @@ def _variation(page: Page) -> Section:
                 page.heading(row),
                 write.number(row.icc, 3),
                 write.number(row.design_effect, 2),
-                write.number(row.effects_sd, 0 if whole else write.places(row.effects_sd)),
+                write.number(row.effects_sd, 0 if whole else places(row.effects_sd)),
                 write.share(row.share_positive, 0),
                 write.pvalue(row.pvalue_equal),
             ]

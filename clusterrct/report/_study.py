@@ -11,11 +11,11 @@ import pandas as pd
 from clusterrct import _limits
 from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _count, _first_few, _unknown, _warn
-from clusterrct.inputs._cells import damaged_numbers
+from clusterrct.inputs._cells import damaged_numbers, text_of
 from clusterrct.inputs._columns import Column, clean
 from clusterrct.inputs._formula import Value
 from clusterrct.inputs._frames import get_column
-from clusterrct.inputs._labels import Levels, by_group, identify, natural_order
+from clusterrct.inputs._labels import Levels, by_group, identify, identify_known, natural_order
 from clusterrct.inputs._roles import position_of, read_arms
 from clusterrct.inputs._sample import Roles, Sample, Units
 from clusterrct.inputs._terms import POOLED, Model
@@ -70,16 +70,13 @@ class Study:
     def levels(self, name: str, role: str) -> Levels:
         """Code a categorical column, with -1 where it is missing."""
         if name not in self._levels:
-            column, codes = self.column(name, role), np.full(len(self.frame), -1, np.int16)
-            known = np.flatnonzero(
-                np.ones(len(codes)) if column.missing is None else ~column.missing
-            )
-            found = identify([column.take(known)], role)
+            column = self.column(name, role)
+            found = identify_known(column, role)
             what, remedy = f"The {role} {name!r} has {{}} levels", "Group its values first."
             _limits.require(len(found), _limits.SUBGROUPS, what, remedy)
             text = column.labels is not None and not column.declared
             order = natural_order(found.labels) if text else np.arange(len(found))
-            codes[known] = np.argsort(order)[found.codes]
+            codes = np.append(np.argsort(order), -1).astype(np.int16)[found.codes]
             self._levels[name] = Levels(codes, [found.labels[code] for code in order])
         return self._levels[name]
 
@@ -93,9 +90,7 @@ class Study:
             return {label: column.floats(role)}
         levels = self.levels(name, role)
         return {
-            f"{label}: {level_name(level)}": np.where(
-                levels.codes < 0, np.nan, levels.codes == code
-            )
+            f"{label}: {text_of(level)}": levels.indicator(code)
             for code, level in enumerate(levels.labels)
         }
 
@@ -151,7 +146,7 @@ class Study:
             units = replace(units, clusters=anonymous)
         if units.blocks is not None:  # some covariance types need the labels
             units = replace(units, blocks=Unnamed(units.blocks.codes, units.blocks.labels))
-        model = additive_model(POOLED, [], len(arms))
+        model = Model.additive(POOLED, [], len(arms))
         return Sample(self.frame, rows, roles, model, units, np.zeros(len(rows)), [], None)
 
     def _check_averages(self, clusters: Levels) -> None:
@@ -181,7 +176,7 @@ class Study:
 
     def _arm_names(self) -> list[str]:
         labels = self.everyone.units.arms.labels
-        names = [x if isinstance(x, str) else f"Arm {level_name(x)}" for x in labels]
+        names = [x if isinstance(x, str) else f"Arm {text_of(x)}" for x in labels]
         if not isinstance(labels[0], str):
             names = ["Control", *(["Treatment"] if len(names) == 2 else names[1:])]
         return relabelled(labels, names, self.plan["arm_labels"], "arm_labels")
@@ -200,15 +195,9 @@ class Study:
             None if units.blocks is None else units.blocks.take(kept),
             None if units.sizes is None else units.sizes[kept],
         )
-        model = additive_model(POOLED, [], len(arms))
+        model = Model.additive(POOLED, [], len(arms))
         changes: dict[str, Any] = {"rows": self.rows[rows], "outcome": sample.outcome[rows]}
         return Comparison(replace(sample, units=units, model=model, **changes), names)
-
-
-def additive_model(form: str, covariates: list[str], n_arms: int) -> Model:
-    """Describe a model in which each covariate has one slope for all arms."""
-    size = len(covariates)
-    return Model(form, covariates, covariates, np.arange(size), np.ones((size, n_arms)))
 
 
 def relabelled(labels: list[Any], names: list[str], given: Any, setting: str) -> list[str]:
@@ -223,10 +212,6 @@ def relabelled(labels: list[Any], names: list[str], given: Any, setting: str) ->
     if len(set(names)) < len(names):
         raise DesignError(f"Two values would have the same label. Change {setting}.")
     return names
-
-
-def level_name(label: Any) -> str:
-    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
 def varies_within(values: Array, clusters: Levels) -> bool:

@@ -11,13 +11,14 @@ from clusterrct._typing import Array
 from clusterrct.analysis import _subgroups as core
 from clusterrct.errors import DesignError, _warn
 from clusterrct.inference._procedure import Analysis
+from clusterrct.inputs._cells import text_of
 from clusterrct.inputs._sample import Sample
 from clusterrct.report._covariates import missing_shares
 from clusterrct.report._disclosure import Withheld
 from clusterrct.report._findings import Findings
 from clusterrct.report._job import Job, Unestimable
 from clusterrct.report._plan import Subgroup
-from clusterrct.report._study import level_name, relabelled
+from clusterrct.report._study import relabelled
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ def subgroup_impacts(job: Job, whole: Analysis, subgroup: Subgroup, found: Findi
     present = [code for code in range(len(levels)) if (codes == code).any()]
     if len(present) < 2:
         raise Withheld("It has fewer than two subgroups.")
-    names = list(map(level_name, levels.labels))
+    names = list(map(text_of, levels.labels))
     names = relabelled(levels.labels, names, subgroup.level_labels, "level_labels")
     parts = {}
     for code in present:
