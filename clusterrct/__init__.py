@@ -3,20 +3,44 @@
 The public API is what ``__all__`` lists. Everything else is private and may change.
 """
 
-from clusterrct import datasets, plots
-from clusterrct._pvalues import adjust_pvalues
-from clusterrct.covariance._base import CovarianceType
-from clusterrct.covariance._registry import register_cov_type
-from clusterrct.errors import DesignError, DesignWarning
-from clusterrct.inputs._files import read_data
-from clusterrct.model import ClusterWLS, wls
-from clusterrct.planning._assign import assign
-from clusterrct.planning._power import mde, power
-from clusterrct.planning._simulate import simulate_power
-from clusterrct.report import Report, evaluate
-from clusterrct.results import ClusterResults
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from clusterrct import datasets, plots
+    from clusterrct._pvalues import adjust_pvalues
+    from clusterrct.covariance._base import CovarianceType
+    from clusterrct.covariance._registry import register_cov_type
+    from clusterrct.errors import DesignError, DesignWarning
+    from clusterrct.files._read import read_data
+    from clusterrct.model import ClusterWLS, wls
+    from clusterrct.planning._assign import assign
+    from clusterrct.planning._power import mde, power
+    from clusterrct.planning._simulate import simulate_power
+    from clusterrct.report import Report, evaluate
+    from clusterrct.results import ClusterResults
 
 __version__ = "0.1.0"
+
+# Each name is imported when first used, so that the command starts at once.
+_HOMES = {
+    "ClusterResults": "results",
+    "ClusterWLS": "model",
+    "CovarianceType": "covariance._base",
+    "DesignError": "errors",
+    "DesignWarning": "errors",
+    "Report": "report",
+    "adjust_pvalues": "_pvalues",
+    "assign": "planning._assign",
+    "evaluate": "report",
+    "mde": "planning._power",
+    "power": "planning._power",
+    "read_data": "files._read",
+    "register_cov_type": "covariance._registry",
+    "simulate_power": "planning._simulate",
+    "wls": "model",
+}
+_MODULES = ("cli", "datasets", "errors", "model", "plots", "report", "results")
 
 __all__ = [
     "ClusterResults",
@@ -37,6 +61,16 @@ __all__ = [
     "simulate_power",
     "wls",
 ]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name in _MODULES:
+            return importlib.import_module(f"clusterrct.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'clusterrct' has no attribute {name!r}")
+        globals()[name] = getattr(importlib.import_module(f"clusterrct.{_HOMES[name]}"), name)
+        return globals()[name]
 
 
 def __dir__() -> list[str]:

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from clusterrct.errors import DesignError, _unknown
-from clusterrct.inference import _multiple
+from clusterrct.resampling import _multiple
 from clusterrct.results import ClusterResults
 
 _METHODS = {
@@ -65,7 +65,7 @@ def adjust_pvalues(
     names = list(given) if isinstance(given, Mapping) else [fit.model.endog_names for fit in fits]
     table = pd.concat([fit.ate for fit in fits], keys=names, names=["outcome", "arm"])
     if _METHODS[key] == "wy":
-        adjusted = _multiple.westfall_young([fit._analysis for fit in fits], reps, seed)
+        adjusted = _multiple.westfall_young([fit._estimate for fit in fits], reps, seed)
     else:
         adjusted = _multiple.adjust(table["pvalue"].to_numpy(), _METHODS[key])
     return table.assign(pvalue_adjusted=adjusted)

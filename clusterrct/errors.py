@@ -9,6 +9,8 @@ import warnings
 from collections.abc import Collection, Iterable
 from itertools import islice
 
+from clusterrct.notes import Note, as_note
+
 __all__ = ["DesignError", "DesignWarning"]
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
@@ -29,9 +31,18 @@ class DesignError(ValueError):
     The treatment 'T' has one arm only...
     """
 
+    @property
+    def _note(self) -> Note:
+        return as_note(self.args[0] if self.args else "", "refused")
+
 
 class DesignWarning(UserWarning):
     """Something was dropped or assumed, or a result needs care.
+
+    Attributes
+    ----------
+    code : str
+        The kind of warning, as in `ClusterResults.notes`.
 
     Examples
     --------
@@ -41,13 +52,17 @@ class DesignWarning(UserWarning):
     ...     warnings.simplefilter("error", crt.DesignWarning)  # stop instead of warning
     """
 
+    @property
+    def code(self) -> str:
+        return as_note(self.args[0] if self.args else "", "other").code
 
-def _warn(message: str) -> None:
+
+def _warn(message: Note) -> None:
     """Issue a DesignWarning that points at the caller's own line."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, DesignWarning, stacklevel=level)
+    warnings.warn(DesignWarning(message), stacklevel=level)
 
 
 def _first_few(values: Collection[object], most: int = 5) -> str:

@@ -6,12 +6,11 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from clusterrct.compat._model import ModelBase
+from clusterrct.compat._regression import Regression
 from clusterrct.errors import _unknown, _warn
-from clusterrct.face._model import ModelBase
-from clusterrct.face._regression import Regression
-from clusterrct.inference._procedure import Analysis, Procedure
-from clusterrct.inputs._build import Request, build_sample
-from clusterrct.inputs._formula import caller_namespace
+from clusterrct.formula._build import Request, build_sample
+from clusterrct.formula._parse import caller_namespace
 from clusterrct.results import ClusterResults
 
 __all__ = ["ClusterWLS", "wls"]
@@ -76,13 +75,11 @@ class ClusterWLS(ModelBase):
     ) -> ClusterResults:
         """Return the results under a covariance type; see `wls` for the parameters."""
         _refuse_unknown(unknown, ClusterWLS.fit)
-        fitted = self._regression
         options = dict(cov_kwds) if isinstance(cov_kwds, Mapping) else cov_kwds or {}
-        procedure = Procedure(fitted.estimand, fitted.estimator.name, cov_type, options, use_t)
-        analysis = Analysis(procedure, fitted.sample, fitted.trial, fitted.fit)
-        for warning in analysis.design_warnings():
+        est = self._regression.estimate(cov_type, options, use_t)
+        for warning in est.warnings:
             _warn(warning)
-        return ClusterResults(self, analysis)
+        return ClusterResults(self, est)
 
     def __repr__(self) -> str:
         return f"ClusterWLS({self.formula!r})"

@@ -14,20 +14,28 @@ from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import ContrastResults
 
-from clusterrct.analysis import _balance, _blocks, _complier, _descriptive, _estimands, _subgroups
-from clusterrct.analysis._joint import stacked_effects, table_by
+from clusterrct import _snapshot
+from clusterrct._inference import effects_table
+from clusterrct._resampled import ResamplingResults
+from clusterrct.compat import _tests
+from clusterrct.compat._coefficients import Live, Stored
+from clusterrct.compat._results import StatsmodelsResults
 from clusterrct.errors import DesignError, _warn
-from clusterrct.face import _snapshot, _tests
-from clusterrct.face._base import StatsmodelsResults
-from clusterrct.face._coefficients import Live, Stored
-from clusterrct.face._describe import describe
-from clusterrct.face._resampled import ResamplingResults
-from clusterrct.inference import _calibration
-from clusterrct.inference._bootstrap import WildBootstrap
-from clusterrct.inference._procedure import Analysis
-from clusterrct.inference._randomization import RandomizationTest
-from clusterrct.inference._tables import effects_table
-from clusterrct.summary import TrialSummary
+from clusterrct.pipeline import Estimate
+from clusterrct.postestimation import (
+    _balance,
+    _blocks,
+    _complier,
+    _descriptive,
+    _estimands,
+    _subgroups,
+)
+from clusterrct.postestimation._joint import stacked_effects, table_by
+from clusterrct.resampling import _calibration
+from clusterrct.resampling._bootstrap import WildBootstrap
+from clusterrct.resampling._randomization import RandomizationTest
+from clusterrct.summary._describe import describe
+from clusterrct.summary._layout import TrialSummary
 
 __all__ = ["ClusterResults"]
 
@@ -59,19 +67,19 @@ class ClusterResults(StatsmodelsResults):
     True
     """
 
-    def __init__(self, model: Any, analysis: Analysis) -> None:
-        self.model, self._live, self._use_t = model, analysis, analysis.use_t
-        self.cov_type, self.cov_kwds = analysis.cov_type, dict(analysis.procedure.cov_kwds)
+    def __init__(self, model: Any, est: Estimate) -> None:
+        self.model, self._live, self._use_t = model, est, est.use_t
+        self.cov_type, self.cov_kwds = est.cov_type, dict(est.spec.cov_kwds)
         self._cache: dict[str, Any] = {}  # statsmodels keeps its measures of fit here
         self._stored: dict[str, Any] = {}
 
     @cached_property
     def _inference(self) -> Live | Stored:  # type: ignore[override]
-        return Live(self._analysis, self._regression.contrasts)
+        return Live(self._estimate, self._regression.contrasts)
 
     @cached_property
     def _description(self) -> dict[str, Any]:
-        return describe(self.model.formula, self._regression, self._analysis)
+        return describe(self.model.formula, self._regression, self._estimate)
 
     def _ate(self, alpha: float) -> pd.DataFrame:
         if self._live is not None:
@@ -136,7 +144,7 @@ class ClusterResults(StatsmodelsResults):
             return table_by(
                 blocks["labels"], blocks["name"], self.ate.index, blocks["effects"], alpha
             )
-        return _blocks.block_table(self._analysis, alpha)
+        return _blocks.block_table(self._estimate, alpha)
 
     def heterogeneity_test(self) -> ContrastResults:
         """Test that all blocks have the same effect, under ``T*block``.
@@ -155,10 +163,10 @@ class ClusterResults(StatsmodelsResults):
         >>> print(res.heterogeneity_test().df_denom)
         3
         """
-        analysis = self._analysis
-        contrasts, warnings = _blocks.heterogeneity_contrasts(analysis)
-        use_f = self.use_t and not analysis.cov._design_based
-        result = _tests.wald_test(Live(analysis, contrasts), 0, use_f)
+        est = self._estimate
+        contrasts, warnings = _blocks.heterogeneity_contrasts(est)
+        use_f = self.use_t and not est.cov._design_based
+        result = _tests.wald_test(Live(est, contrasts), 0, use_f)
         if np.isnan(result.statistic):
             warnings.append("There are too few clusters to compare so many blocks at once.")
         for warning in warnings:
@@ -262,10 +270,10 @@ class ClusterResults(StatsmodelsResults):
         options = {**(cov_kwds.pop("cov_kwds", None) or {}), **cov_kwds}
         if cov_type is None:
             cov_type, options = self.cov_type, self.cov_kwds | options
-        analysis = self._analysis.with_covariance(cov_type, options, use_t)
-        for warning in analysis.cov_warnings:
+        est = self._estimate.with_covariance(cov_type, options, use_t)
+        for warning in est.cov_warnings:
             _warn(warning)
-        return ClusterResults(self.model, analysis)
+        return ClusterResults(self.model, est)
 
     def fit(
         self,
@@ -301,9 +309,9 @@ class ClusterResults(StatsmodelsResults):
         >>> list(res.compare_cov_types().index[:4])
         ['design', 'design_fp', 'design_sp', 'CR0']
         """
-        found = self._analysis.alternatives()
+        found = self._estimate.alternatives()
         return table_by(
-            list(found), "cov_type", self._analysis.arms, stacked_effects(list(found.values()))
+            list(found), "cov_type", self._estimate.arms, stacked_effects(list(found.values()))
         )
 
     def compare_estimands(self) -> pd.DataFrame:
@@ -324,7 +332,7 @@ class ClusterResults(StatsmodelsResults):
         >>> list(res.compare_estimands().index)
         ['individual', 'cluster', 'difference']
         """
-        return _estimands.compare_estimands(self._analysis)
+        return _estimands.compare_estimands(self._estimate)
 
     def randomization_test(
         self,
@@ -373,7 +381,7 @@ class ClusterResults(StatsmodelsResults):
         (True, 1024)
         """
         arguments = reps, seed, null, alternative, arm, assignments
-        return ResamplingResults(RandomizationTest(self._analysis, *arguments))
+        return ResamplingResults(RandomizationTest(self._estimate, *arguments))
 
     def wild_bootstrap(
         self,
@@ -408,7 +416,7 @@ class ClusterResults(StatsmodelsResults):
         999
         """
         arguments = reps, seed, null, alternative, arm, weights
-        return ResamplingResults(WildBootstrap(self._analysis, *arguments))
+        return ResamplingResults(WildBootstrap(self._estimate, *arguments))
 
     def calibrate(self, reps: int = 2000, seed: Any = None, *, arm: Any = None) -> pd.DataFrame:
         """Check each covariance type on this very trial.
@@ -438,7 +446,7 @@ class ClusterResults(StatsmodelsResults):
         >>> list(res.calibrate(reps=200, seed=1))
         ['rejection_rate', 'mc_error', 'se_ratio']
         """
-        return _calibration.calibrate(self._analysis, reps, seed, arm)
+        return _calibration.calibrate(self._estimate, reps, seed, arm)
 
     def subgroups(
         self, column: Any, *, covariance: bool = True, alpha: float = 0.05
@@ -467,7 +475,7 @@ class ClusterResults(StatsmodelsResults):
         >>> list(res.subgroups("sex").effects.index)
         ['boy', 'girl']
         """
-        return _warned(_subgroups.subgroups(self._analysis, column, covariance, alpha))
+        return _warned(_subgroups.subgroups(self._estimate, column, covariance, alpha))
 
     def balance(
         self, columns: Any, *, min_per_covariate: float = 5, alpha: float = 0.05
@@ -494,7 +502,7 @@ class ClusterResults(StatsmodelsResults):
         >>> list(res.balance(["x", "sex"]).effects.index)
         ['x', 'sex[girl]']
         """
-        return _balance.balance(self._analysis, columns, min_per_covariate, alpha)
+        return _balance.balance(self._estimate, columns, min_per_covariate, alpha)
 
     def cace(self, received: Any, *, alpha: float = 0.05) -> _complier.ComplierResults:
         """Estimate the complier average causal effect, with assignment as the instrument.
@@ -519,7 +527,7 @@ class ClusterResults(StatsmodelsResults):
         >>> 0.5 < cace.compliance < 0.9
         True
         """
-        return _warned(_complier.ComplierResults(self._analysis, received, alpha))
+        return _warned(_complier.ComplierResults(self._estimate, received, alpha))
 
     @property
     def design_effect(self) -> float:
@@ -531,7 +539,7 @@ class ClusterResults(StatsmodelsResults):
         >>> crt.wls("y ~ T", crt.datasets.blocked_trial(seed=1), cluster="school").design_effect > 1
         True
         """
-        return _descriptive.design_effect(self._analysis)
+        return _descriptive.design_effect(self._estimate)
 
     @property
     def icc(self) -> float:
@@ -545,7 +553,7 @@ class ClusterResults(StatsmodelsResults):
         >>> 0 < crt.wls("y ~ T", crt.datasets.blocked_trial(seed=1), cluster="school").icc < 1
         True
         """
-        return _descriptive.icc(self._analysis)
+        return _descriptive.icc(self._estimate)
 
     def effect_size(self, sd: float | None = None) -> pd.DataFrame:
         """Return `ate` in standard deviations.
@@ -563,7 +571,7 @@ class ClusterResults(StatsmodelsResults):
         >>> bool(res.effect_size(sd=2).estimate[1] == res.params["T"] / 2)
         True
         """
-        return _descriptive.effect_size(self._analysis, sd)
+        return _descriptive.effect_size(self._estimate, sd)
 
     def remove_data(self) -> None:
         """Forget all row-level data. The tables, the summary and `predict` still work.

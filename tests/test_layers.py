@@ -12,12 +12,13 @@ import clusterrct as crt
 
 PACKAGE = Path(crt.__file__).parent
 LAYERS = [
-    "_typing", "errors", "_limits", "_display", "_linalg", "_sparse", "_matching", "inputs",
-    "trial", "estimators", "covariance", "inference", "analysis", "planning", "plots", "face",
-    "summary", "results", "model", "_pvalues", "report", "datasets", "cli", "__init__", "__main__",
+    "_typing", "notes", "errors", "_limits", "_display", "_linalg", "_sparse", "_matching",
+    "_inference", "files", "design", "formula", "estimators", "covariance", "pipeline",
+    "resampling", "postestimation", "planning", "plots", "_resampled", "compat", "summary",
+    "storage", "_snapshot", "results", "model", "generalized", "preparation", "_pvalues", "tables",
+    "report", "datasets", "cli", "__init__", "__main__",
 ]  # fmt: skip
-# A loaded result has to make its model, whose class makes results.
-ALLOWED = {("results", "model")}
+ALLOWED = {("results", "model"), ("compat", "storage")}
 
 
 def imported_layers(path):

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from clusterrct import datasets
+from clusterrct._inference import check_alpha
 from clusterrct.cli._shared import add_columns, add_file, columns, flag, given, read
 from clusterrct.errors import DesignError, _first_few
-from clusterrct.inference._tables import check_alpha
-from clusterrct.inputs._cells import damaged_numbers
+from clusterrct.files._cells import damaged_numbers
 from clusterrct.model import wls
 
 _OPTIONS = {

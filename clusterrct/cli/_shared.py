@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from clusterrct.inputs._files import read_data
+from clusterrct.files._read import read_data
 
 _READ = {
     "sheet": "the Excel sheet, or the data frame of an R file",

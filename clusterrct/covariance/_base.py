@@ -9,10 +9,10 @@ import numpy as np
 
 from clusterrct._linalg import diagonal
 from clusterrct._typing import Array
+from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _unknown
 from clusterrct.estimators._fit import Contrasts, Fit
 from clusterrct.estimators._registry import ALL_FORMS, REGRESSIONS
-from clusterrct.inputs._sample import Sample
 
 # Shares of the error in the average effects: (arms - 1, units) by "row", "cluster" or "block".
 Contributions = dict[str, Array]
@@ -95,7 +95,7 @@ class CovarianceType:
     _ignores_clusters = False
     _includes_slope_error = True
     _small_sample_joint = False  # joint tests allow for few clusters
-    _quadratic = False  # the variance is a quadratic form in the outcomes
+    _is_quadratic = False  # the variance is a quadratic form in the outcomes
 
     def _accepts(self, estimator: str, form: str, blocked: bool) -> bool:
         fits = estimator in self.estimators and form in self.formulas
@@ -106,9 +106,9 @@ class CovarianceType:
 
     def _footprint(self, fit: Fit) -> int:
         """Estimate the floats needed for each assignment, to size batches."""
-        trial = fit.trial
-        width = len(trial.model.slopes) + len(trial.mean) + trial.n_arms
-        return trial.n_clusters * width + trial.n_arms * width * (width + trial.n_blocks)
+        sums = fit.sums
+        width = len(sums.model.slopes) + len(sums.mean) + sums.n_arms
+        return sums.n_clusters * width + sums.n_arms * width * (width + sums.n_blocks)
 
     def _variances(self, fit: Fit, contrasts: Contrasts) -> Array:
         """Return the (assignments, contrasts) diagonal of `covariance`."""
@@ -144,16 +144,16 @@ class CovarianceType:
 class BuiltIn(CovarianceType):
     """A type whose one formula gives either the whole matrix or only its diagonal."""
 
-    _quadratic = True
+    _is_quadratic = True
 
-    def _form(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
+    def _covariance(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
         raise NotImplementedError
 
     def covariance(self, fit: Any, contrasts: Any) -> Array:
-        return self._form(fit, contrasts, False)
+        return self._covariance(fit, contrasts, False)
 
     def _variances(self, fit: Fit, contrasts: Contrasts) -> Array:
-        return self._form(fit, contrasts, True)
+        return self._covariance(fit, contrasts, True)
 
     def _check_flags(self, *names: str) -> None:
         for name in names:

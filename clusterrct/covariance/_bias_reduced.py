@@ -16,7 +16,7 @@ from clusterrct._linalg import diagonal, divide, matrix_power, spread, transpose
 from clusterrct._typing import Array
 from clusterrct.covariance._registry import built_in
 from clusterrct.covariance._sandwich import Sandwich
-from clusterrct.covariance._satterthwaite import Moments
+from clusterrct.covariance._satterthwaite import VarianceMoments
 from clusterrct.estimators._fit import Contrasts, Fit
 from clusterrct.estimators._wls import LeastSquaresFit
 
@@ -25,7 +25,7 @@ class _Clusters:
     """Each cluster's design ``x``, weighted design ``wx`` and residuals ``e``."""
 
     def __init__(self, fit: LeastSquaresFit) -> None:
-        self.fit, within = fit, fit.trial.within
+        self.fit, within = fit, fit.sums.within
         self.group_root = divide(1.0, np.sqrt(fit.cells.own_group_weight))
         own = np.broadcast_to(self.group_root, fit.residual.shape)
         means = np.concatenate([own[:, None], fit.dense, fit.residual[:, None]], axis=1)
@@ -74,7 +74,7 @@ class _BiasReduced(Sandwich):
         return scores[:, 0] * clusters.group_root, scores[:, 1:]
 
     def _on_residuals(self, fit: LeastSquaresFit) -> Array:
-        within, (clusters, adjusted) = fit.trial.within, self._adjusted(fit)
+        within, (clusters, adjusted) = fit.sums.within, self._adjusted(fit)
         ones = 1 if within is None else within.compressed[0][..., :1]
         scores, (on_groups, on_dense) = (
             (adjusted * ones).sum(axis=2)[0].T,
@@ -84,9 +84,9 @@ class _BiasReduced(Sandwich):
             0
         ]
 
-    def _moments(self, fit: LeastSquaresFit) -> Moments:
+    def _moments(self, fit: LeastSquaresFit) -> VarianceMoments:
         clusters, adjusted = self._adjusted(fit)
-        return Moments(fit, clusters.x, clusters.wx, clusters.omega, adjusted)
+        return VarianceMoments(fit, clusters.x, clusters.wx, clusters.omega, adjusted)
 
     def df(self, fit: Any, contrasts: Any) -> Array:
         _limits.require(
@@ -112,11 +112,9 @@ class _BiasReduced(Sandwich):
         return df / nu, df
 
     def _footprint(self, fit: Fit) -> int:
-        trial = fit.trial
-        width = fit.n_slopes + trial.n_arms + 1
-        return (
-            trial.n_clusters * (width + (0 if trial.within is None else 2 * len(trial.mean))) ** 2
-        )
+        sums = fit.sums
+        width = fit.n_slopes + sums.n_arms + 1
+        return sums.n_clusters * (width + (0 if sums.within is None else 2 * len(sums.mean))) ** 2
 
     def check(self, fit: Any) -> list[str]:
         _limits.require(

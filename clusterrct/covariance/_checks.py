@@ -20,7 +20,7 @@ def single_cells(fit: LeastSquaresFit) -> Array:
 def check_arms(fit: LeastSquaresFit) -> None:
     if np.bincount(fit.arm[0]).min() < 2:
         raise DesignError(
-            f"An arm has a single {fit.trial.unit}, which is too few to estimate a variance: each "
+            f"An arm has a single {fit.sums.unit}, which is too few to estimate a variance: each "
             "arm needs at least two."
         )
 
@@ -28,11 +28,11 @@ def check_arms(fit: LeastSquaresFit) -> None:
 def check_residuals(fit: LeastSquaresFit) -> list[str]:
     """Refuse, or warn of, fits whose cluster residuals are zero by construction."""
     check_arms(fit)
-    trial, cells = fit.trial, fit.cells
+    sums, cells = fit.sums, fit.cells
     exact = fit.n_clusters <= cells.size + fit.cluster_covariates[0] * fit.slope_share
     if exact and not single_cells(fit).all():
         raise DesignError(
-            f"There are too few {trial.unit}s to estimate a variance: the formula fits each "
+            f"There are too few {sums.unit}s to estimate a variance: the formula fits each "
             "one's mean exactly. Use fewer covariates."
         )
     if cells.additive:
@@ -41,13 +41,13 @@ def check_residuals(fit: LeastSquaresFit) -> list[str]:
     way_out = "Use cov_type=\"design\", or write 'T + block'."
     if single.all(axis=0).any():
         raise DesignError(
-            f"An arm has a single {trial.unit} in every block, which leaves this covariance type "
+            f"An arm has a single {sums.unit} in every block, which leaves this covariance type "
             f"no residual to estimate its variance from. {way_out}"
         )
     if not single.any():
         return []
-    assert trial.units.blocks is not None
+    assert sums.design.blocks is not None
     return [
         f"This covariance type misses the variance of {_count(single.sum(), 'cell')} with a single "
-        f"{trial.unit}, in the blocks {trial.units.blocks.named(single.any(axis=1))}. {way_out}"
+        f"{sums.unit}, in the blocks {sums.design.blocks.named(single.any(axis=1))}. {way_out}"
     ]

@@ -11,7 +11,7 @@ import numpy as np
 from clusterrct._linalg import divide, spread, transpose
 from clusterrct._sparse import block_diagonal, dense, identity, kron, like
 from clusterrct._typing import Array
-from clusterrct.covariance import _forms
+from clusterrct.covariance import _quadratic
 from clusterrct.covariance._base import BuiltIn, Contributions
 from clusterrct.covariance._cell_variances import CellVariances
 from clusterrct.covariance._checks import check_arms
@@ -23,7 +23,7 @@ from clusterrct.estimators._wls import LeastSquaresFit
 
 
 @built_in("design")
-class Design(BuiltIn):
+class DesignBased(BuiltIn):
     """Equation (9) for ``T`` and ``T*block``, and (16) for ``T + block``."""
 
     options: Mapping[str, Any] = {"df_covariates": None, "r2_adjust": True, "shares": "weight"}
@@ -58,9 +58,9 @@ class Design(BuiltIn):
             )
         return last
 
-    def _form(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
+    def _covariance(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
         form = self._additive if fit.cells.additive else self._saturated
-        return form(fit, contrasts, only_diagonal) + _forms.slope_part(
+        return form(fit, contrasts, only_diagonal) + _quadratic.slope_part(
             fit, contrasts, only_diagonal
         )
 
@@ -74,16 +74,16 @@ class Design(BuiltIn):
         return self._cells(fit).effect_df()
 
     def _saturated(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
-        result = _forms.quadratic(contrasts.ate, self._effect_covariance(fit), only_diagonal)
+        result = _quadratic.quadratic(contrasts.ate, self._effect_covariance(fit), only_diagonal)
         if contrasts.cells is None:
             return result
         cells = self._cells(fit)
         middle = like(block_diagonal(cells.cell_covariance[0]), contrasts.cells)
         shared = self._cell_effect_covariance(fit).reshape(1, fit.cells.size, -1)
         shared = apply(contrasts.cells, transpose(shared))
-        result += _forms.sparse_quadratic(contrasts.cells, middle, only_diagonal)
-        result += _forms.both_ways(shared, contrasts.ate, only_diagonal)
-        return _forms.blank(result, contrasts.touch(cells.unknown_cells()), only_diagonal)
+        result += _quadratic.sparse_quadratic(contrasts.cells, middle, only_diagonal)
+        result += _quadratic.both_ways(shared, contrasts.ate, only_diagonal)
+        return _quadratic.blank(result, contrasts.touch(cells.unknown_cells()), only_diagonal)
 
     def _additive_weights(self, fit: LeastSquaresFit) -> tuple[Array, Array]:
         """Return the factor √(m/df), and the weight of each mean residual in (16) for each arm."""
@@ -105,7 +105,7 @@ class Design(BuiltIn):
         cells, (factor, on_residuals) = fit.cells, self._additive_weights(fit)
         weights, scores = cells.expand(contrasts), on_residuals * fit.residual[:, None]
         on_blocks, on_effects = weights[:, : cells.n_groups], dense(weights[:, cells.n_groups :])
-        meat = _forms.Meat.of(cells.group, cells.n_groups, factor * fit.group_scores, scores)
+        meat = _quadratic.Meat.of(cells.group, cells.n_groups, factor * fit.group_scores, scores)
         return meat.form(
             (on_blocks, on_effects - apply(on_blocks, cells.treated_share)), only_diagonal
         )
@@ -141,9 +141,9 @@ class Design(BuiltIn):
 
     def check(self, fit: Any) -> list[str]:
         check_arms(fit)
-        trial, v = fit.trial, self._v(fit)[0]
+        sums, v = fit.sums, self._v(fit)[0]
         if fit.cells.additive:
-            if self._by_count and trial.n_arms > 2:
+            if self._by_count and sums.n_arms > 2:
                 raise DesignError(
                     "shares=\"count\" with 'T + block' is for two arms. Leave the option out, or "
                     "analyse one arm and the control at a time."
@@ -151,7 +151,7 @@ class Design(BuiltIn):
             if fit.n_clusters <= fit.cells.size + v:
                 raise _too_few(fit, v, "")
             return []
-        cells, blocks = self._cells(fit), trial.units.blocks
+        cells, blocks = self._cells(fit), sums.design.blocks
         exhausted = cells.exhausted[0].any(axis=1)
         if exhausted.any():
             where = f" in the blocks {blocks.named(exhausted)}" if len(exhausted) > 1 else ""
@@ -162,14 +162,14 @@ class Design(BuiltIn):
         if not lone.any():
             return []
         return [
-            f"The block {blocks.named(lone)} has a single {trial.unit} in an arm, so it borrows "
+            f"The block {blocks.named(lone)} has a single {sums.unit} in an arm, so it borrows "
             "its variance from the other blocks."
         ]
 
     def notes(self, fit: Any) -> list[str]:
         if fit.cells.additive:
             return size_notes(fit, self._additive_weights(fit)[1][0], self.df(fit, fit.effects))
-        cells, unit, notes = self._cells(fit), fit.trial.unit, []
+        cells, unit, notes = self._cells(fit), fit.sums.unit, []
         n_small = int(cells.n_small.max())
         if n_small > 1:
             which = (
@@ -188,15 +188,15 @@ class Design(BuiltIn):
 
 
 @built_in("design_fp")
-class FinitePopulation(Design):
+class FinitePopulation(DesignBased):
     """``design``, less the lower bound on the variance of the clusters' own effects."""
 
     _finite_population = True
-    _quadratic = False
+    _is_quadratic = False
 
 
 def _too_few(fit: LeastSquaresFit, v: float, where: str) -> DesignError:
-    unit = fit.trial.unit
+    unit = fit.sums.unit
     remedy = "Use fewer covariates." if v else "Leave the block out of the formula."
     beside = f" beside {_count(int(v), unit + '-level covariate')}" if v else ""
     return DesignError(f"There are too few {unit}s{where} to estimate a variance{beside}. {remedy}")

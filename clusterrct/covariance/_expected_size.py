@@ -57,6 +57,6 @@ def size_notes(fit: LeastSquaresFit, on_residuals: Array, df: Array | float) -> 
     if not size > TOO_OFTEN:
         return []
     return [
-        f"With so few {fit.trial.unit}s in each arm or block, or such unequal weights, this 5% "
+        f"With so few {fit.sums.unit}s in each arm or block, or such unequal weights, this 5% "
         f"test may reject a true null about {size:.0%} of the time. {CHECK_IT}"
     ]

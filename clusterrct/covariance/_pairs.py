@@ -10,15 +10,15 @@ import numpy as np
 from clusterrct._linalg import divide, gram, group_sums, known_means, transpose
 from clusterrct._matching import match_pairs
 from clusterrct._typing import Array
-from clusterrct.covariance import _forms
+from clusterrct.covariance import _quadratic
 from clusterrct.covariance._base import BuiltIn, Contributions
 from clusterrct.covariance._registry import built_in
+from clusterrct.design._labels import natural_order
+from clusterrct.design._model import ADDITIVE, POOLED
+from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _first_few
 from clusterrct.estimators._fit import Contrasts, Fit
 from clusterrct.estimators._registry import REGRESSIONS
-from clusterrct.inputs._labels import natural_order
-from clusterrct.inputs._sample import Sample
-from clusterrct.inputs._terms import ADDITIVE, POOLED
 
 
 def scaled_residuals(fit: Fit) -> Array:
@@ -31,10 +31,10 @@ class _BetweenBlocks(BuiltIn):
     use_t = False
 
     def df(self, fit: Any, contrasts: Any) -> float:
-        return fit.trial.n_blocks - 1
+        return fit.sums.n_blocks - 1
 
     def check(self, fit: Any) -> list[str]:
-        if fit.trial.n_blocks < 2 or fit.counts[0].sum(axis=0).min() < 2:
+        if fit.sums.n_blocks < 2 or fit.counts[0].sum(axis=0).min() < 2:
             raise DesignError(
                 "There are too few blocks for this covariance type, which compares them: each arm "
                 'must be in at least two. Use cov_type="design".'
@@ -42,7 +42,7 @@ class _BetweenBlocks(BuiltIn):
         return []
 
     def notes(self, fit: Any) -> list[str]:
-        if fit.trial.n_blocks >= 50:
+        if fit.sums.n_blocks >= 50:
             return []
         return [
             "With fewer than 50 pairs or blocks this large-sample test can reject too often. "
@@ -56,19 +56,19 @@ class PairClustered(_BetweenBlocks):
 
     formulas: ClassVar[tuple[str, ...]] = (POOLED, ADDITIVE)
 
-    def _form(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
+    def _covariance(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
         cells, on_dense = fit.cells, fit.loadings(contrasts)[1]
-        scores = group_sums(fit.dense_scores, fit.block, fit.trial.n_blocks)
+        scores = group_sums(fit.dense_scores, fit.block, fit.sums.n_blocks)
         if cells.additive:  # a block's residuals sum to zero, so its own mean has no variance
-            result = _forms.quadratic(on_dense, gram(scores), only_diagonal)
+            result = _quadratic.quadratic(on_dense, gram(scores), only_diagonal)
             own_mean = np.arange(cells.size)[None] < cells.n_groups
-            return _forms.blank(result, contrasts.touch(own_mean), only_diagonal)
+            return _quadratic.blank(result, contrasts.touch(own_mean), only_diagonal)
         scores = np.concatenate([transpose(fit.cell_sums(fit.group_scores)), scores], axis=1)
         on_arms = np.broadcast_to(fit.on_arms(contrasts), (*on_dense.shape[:2], cells.n_arms))
-        return _forms.quadratic(np.dstack([on_arms, on_dense]), gram(scores), only_diagonal)
+        return _quadratic.quadratic(np.dstack([on_arms, on_dense]), gram(scores), only_diagonal)
 
     def _contributions(self, fit: Fit, contrasts: Contrasts) -> Contributions:
-        return {"block": group_sums(fit.influence(contrasts)[0], fit.block, fit.trial.n_blocks)}
+        return {"block": group_sums(fit.influence(contrasts)[0], fit.block, fit.sums.n_blocks)}
 
 
 @built_in("matched_pair")
@@ -81,7 +81,7 @@ class MatchedPair(_BetweenBlocks):
     _includes_slope_error = False
 
     def _bind(self, sample: Sample) -> None:
-        blocks, names = sample.units.blocks, self.options["match_on"]
+        blocks, names = sample.design.blocks, self.options["match_on"]
         assert blocks is not None
         order = natural_order(blocks.labels)
         if names is None:
@@ -101,21 +101,21 @@ class MatchedPair(_BetweenBlocks):
         arm_counts = fit.counts.sum(axis=1, keepdims=True)
         return transpose(divide(fit.cell_sums(scaled_residuals(fit)), arm_counts))
 
-    def _form(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
-        terms, n_arms = self._terms(fit), fit.trial.n_arms
+    def _covariance(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
+        terms, n_arms = self._terms(fit), fit.sums.n_arms
         first, second = (terms[..., side] for side in self._neighbours.T)
-        shared = _forms.both_ways(first, second, False)
+        shared = _quadratic.both_ways(first, second, False)
         squares = gram(terms)
-        middle = squares - (1 - fit.trial.n_blocks / fit.n_clusters) * shared
+        middle = squares - (1 - fit.sums.n_blocks / fit.n_clusters) * shared
         if n_arms > 2:
             tuples = (1 - 1 / n_arms) * (squares - shared) * np.eye(n_arms) + squares / n_arms
             middle = np.where((fit.counts == 1).all(axis=(1, 2))[:, None, None], tuples, middle)
-        result = _forms.quadratic(fit.on_arms(contrasts), middle, only_diagonal)
-        return result + _forms.slope_part(fit, contrasts, only_diagonal)
+        result = _quadratic.quadratic(fit.on_arms(contrasts), middle, only_diagonal)
+        return result + _quadratic.slope_part(fit, contrasts, only_diagonal)
 
     def _contributions(self, fit: Fit, contrasts: Contrasts) -> Contributions:
         # Mixing neighbours by this angle gives terms whose squares sum to equation (5).
-        angle = np.arcsin(1 - fit.trial.n_blocks / fit.n_clusters) / 2
+        angle = np.arcsin(1 - fit.sums.n_blocks / fit.n_clusters) / 2
         terms = fit.on_arms(fit.effects) @ self._terms(fit)[0]
         pairs = terms[:, self._neighbours]
         terms[:, self._neighbours] = np.cos(angle) * pairs - np.sin(angle) * pairs[..., ::-1]
@@ -127,7 +127,7 @@ class MatchedPair(_BetweenBlocks):
         if not lacking.any():
             return []
         return [
-            f"The blocks {fit.trial.units.blocks.named(lacking)} lack an arm, which this variance "
+            f"The blocks {fit.sums.design.blocks.named(lacking)} lack an arm, which this variance "
             "does not allow for. To leave them out, use subset=."
         ]
 
@@ -137,8 +137,8 @@ class MatchedPair(_BetweenBlocks):
 
 def _block_means(sample: Sample, name: str) -> Array:
     """Average a column over each cluster, and then over the clusters of each block."""
-    units, values = sample.units, sample.column(name, "match_on").floats("match_on column")
-    for groups in (units.clusters, units.blocks):
+    design, values = sample.design, sample.column(name, "match_on").floats("match_on column")
+    for groups in (design.clusters, design.blocks):
         if groups is not None:
             values = known_means(values, groups.codes)
     return values

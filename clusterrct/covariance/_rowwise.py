@@ -9,7 +9,7 @@ import numpy as np
 
 from clusterrct._linalg import CHUNK, chunks, divide, spread
 from clusterrct._typing import Array
-from clusterrct.covariance import _forms
+from clusterrct.covariance import _quadratic
 from clusterrct.covariance._base import BuiltIn, Contributions
 from clusterrct.covariance._checks import check_residuals, single_cells
 from clusterrct.covariance._registry import built_in
@@ -20,7 +20,7 @@ from clusterrct.estimators._wls import LeastSquaresFit
 
 
 def _chunks(fit: LeastSquaresFit) -> Iterator[tuple[Array, Array, Array, Array]]:
-    return map(fit.by_row, chunks(fit.trial.n_rows))
+    return map(fit.by_row, chunks(fit.sums.n_rows))
 
 
 def _shares(
@@ -37,25 +37,25 @@ class _Rowwise(BuiltIn):
     _ignores_clusters = True
 
     def df(self, fit: Any, contrasts: Any) -> Array:
-        return (fit.trial.n_rows - fit.rank)[:, None]
+        return (fit.sums.n_rows - fit.rank)[:, None]
 
     def _contributions(self, fit: Any, contrasts: Contrasts) -> Contributions:
-        if fit.trial.within is None:
+        if fit.sums.within is None:
             return super()._contributions(fit, contrasts)
         group, weight, dense, residual = fit.by_row()
         return {"row": next(_shares(fit, contrasts, [(group, dense, weight * residual)]))[0]}
 
     def check(self, fit: Any) -> list[str]:
-        trial = fit.trial
-        if trial.n_rows <= fit.rank[0]:
+        sums = fit.sums
+        if sums.n_rows <= fit.rank[0]:
             raise DesignError(
                 "There are too few rows to estimate a variance: the formula fits each exactly. "
                 "Use fewer covariates, or 'T + block' in place of 'T*block'."
             )
-        if trial.n_rows == trial.n_clusters:
+        if sums.n_rows == sums.n_clusters:
             return self._check_independent(fit)
         return [
-            f"This covariance type ignores the clusters of {trial.roles.cluster!r}, so its "
+            f"This covariance type ignores the clusters of {sums.roles.cluster!r}, so its "
             'standard errors are likely too small. Use cov_type="design".'
         ]
 
@@ -72,24 +72,28 @@ class White(_Rowwise):
         for group, weight, dense, residual in _chunks(fit):
             yield group, dense, weight * residual
 
-    def _form(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
+    def _covariance(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
         cells, total = fit.cells, None
         if contrasts.cells is None and len(contrasts) <= 2:  # cheaper than sums for every group
             shares = _shares(fit, contrasts, self._adjusted(fit))
-            return np.sum([_forms.inner(part, part, only_diagonal) for part in shares], axis=0)
+            return np.sum([_quadratic.inner(part, part, only_diagonal) for part in shares], axis=0)
         for group, dense, score in self._adjusted(fit):
-            total = _forms.Meat.of(group, cells.n_groups, score, dense * score[:, None]).plus(total)
+            total = _quadratic.Meat.of(group, cells.n_groups, score, dense * score[:, None]).plus(
+                total
+            )
         assert total is not None
         inverse = divide(1.0, cells.group_weight)
-        meat = _forms.Meat(total.groups * inverse**2, total.border * inverse[:, None], total.corner)
+        meat = _quadratic.Meat(
+            total.groups * inverse**2, total.border * inverse[:, None], total.corner
+        )
         result = meat.form(fit.loadings(contrasts), only_diagonal)
-        if contrasts.cells is None or fit.trial.n_rows > fit.n_clusters:
+        if contrasts.cells is None or fit.sums.n_rows > fit.n_clusters:
             return result
-        return _forms.blank(result, contrasts.touch(single_cells(fit)), only_diagonal)
+        return _quadratic.blank(result, contrasts.touch(single_cells(fit)), only_diagonal)
 
     def _footprint(self, fit: Fit) -> int:
-        rows = min(fit.trial.n_rows, CHUNK)
-        return super()._footprint(fit) + rows * (fit.n_slopes + fit.trial.n_arms)
+        rows = min(fit.sums.n_rows, CHUNK)
+        return super()._footprint(fit) + rows * (fit.n_slopes + fit.sums.n_arms)
 
     def _check_independent(self, fit: LeastSquaresFit) -> list[str]:
         return check_residuals(fit)
@@ -99,9 +103,9 @@ class White(_Rowwise):
 class ScaledWhite(White):
     """HC0 times n / (n - k)."""
 
-    def _form(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
-        result = super()._form(fit, contrasts, only_diagonal)
-        return (result.T * small_sample_factor(fit, fit.trial.n_rows)).T
+    def _covariance(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
+        result = super()._covariance(fit, contrasts, only_diagonal)
+        return (result.T * small_sample_factor(fit, fit.sums.n_rows)).T
 
 
 def _leverage(inverse_weight: Array, group: Array, weight: Array, dense: Array) -> Array:
@@ -118,13 +122,15 @@ class UnbiasedWhite(White):
     """CR2 for single rows: without weights, residuals over √(1 - leverage)."""
 
     def _adjusted(self, fit: LeastSquaresFit) -> Iterator[tuple[Array, Array, Array]]:
-        within, inverse = fit.trial.within, divide(1.0, fit.cells.group_weight)
+        within, inverse = fit.sums.within, divide(1.0, fit.cells.group_weight)
         weights = fit.weight if within is None else within.weight
         omega = None  # X'W²X
         if weights is not None and np.ptp(weights) > 0:
             for group, weight, dense, _ in _chunks(fit):
                 own = weight * spread(inverse, group)
-                omega = _forms.Meat.of(group, fit.cells.n_groups, own, weight * dense).plus(omega)
+                omega = _quadratic.Meat.of(group, fit.cells.n_groups, own, weight * dense).plus(
+                    omega
+                )
         for group, weight, dense, residual in _chunks(fit):
             leverage = fitted = _leverage(inverse, group, weight, dense)
             if omega is not None:  # the variance of the fitted value
@@ -148,9 +154,9 @@ class JackknifeWhite(White):
 class Classical(_Rowwise):
     """The residual variance times the inverse of X'WX."""
 
-    def _form(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
+    def _covariance(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
         cells, width = fit.cells, fit.dense.shape[1]
         border = np.zeros((len(fit.arm), width, cells.n_groups))
-        bread = _forms.Meat(divide(1.0, cells.group_weight), border, np.eye(width))
+        bread = _quadratic.Meat(divide(1.0, cells.group_weight), border, np.eye(width))
         result = bread.form(fit.loadings(contrasts), only_diagonal)
-        return (result.T * divide(fit.ssr, fit.trial.n_rows - fit.rank, np.nan)).T
+        return (result.T * divide(fit.ssr, fit.sums.n_rows - fit.rank, np.nan)).T

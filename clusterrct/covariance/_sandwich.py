@@ -8,7 +8,7 @@ import numpy as np
 
 from clusterrct._linalg import divide
 from clusterrct._typing import Array
-from clusterrct.covariance import _forms
+from clusterrct.covariance import _quadratic
 from clusterrct.covariance._base import BuiltIn
 from clusterrct.covariance._checks import check_residuals, single_cells
 from clusterrct.covariance._expected_size import mean_weights, size_notes
@@ -24,12 +24,12 @@ class Sandwich(BuiltIn):
     def _scores(self, fit: LeastSquaresFit) -> tuple[Array, Array]:
         return fit.group_scores, fit.dense_scores
 
-    def _form(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
-        meat = _forms.Meat.of(fit.cells.group, fit.cells.n_groups, *self._scores(fit))
+    def _covariance(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
+        meat = _quadratic.Meat.of(fit.cells.group, fit.cells.n_groups, *self._scores(fit))
         result = meat.form(fit.loadings(contrasts), only_diagonal)
         if contrasts.cells is None:
             return result
-        return _forms.blank(result, contrasts.touch(single_cells(fit)), only_diagonal)
+        return _quadratic.blank(result, contrasts.touch(single_cells(fit)), only_diagonal)
 
     def check(self, fit: Any) -> list[str]:
         return check_residuals(fit)
@@ -44,7 +44,7 @@ class Sandwich(BuiltIn):
 
 def small_sample_factor(fit: LeastSquaresFit, n_units: int) -> Array:
     """Return m/(m - 1) · (n - 1)/(n - k) for each assignment."""
-    n = fit.trial.n_rows
+    n = fit.sums.n_rows
     return n_units / (n_units - 1) * divide(n - 1, n - fit.rank, np.nan)
 
 

@@ -18,7 +18,7 @@ from clusterrct.estimators._fit import Contrasts
 from clusterrct.estimators._wls import LeastSquaresFit
 
 
-class Moments:
+class VarianceMoments:
     """The first two moments of a variance estimator under independent, equal errors."""
 
     def __init__(

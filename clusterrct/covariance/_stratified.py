@@ -10,19 +10,19 @@ import pandas as pd
 
 from clusterrct._linalg import divide, gram, spread, transpose
 from clusterrct._typing import Array
-from clusterrct.covariance import _forms
+from clusterrct.covariance import _quadratic
 from clusterrct.covariance._base import BuiltIn, Contributions
 from clusterrct.covariance._checks import check_residuals, single_cells
 from clusterrct.covariance._expected_size import CHECK_IT, TOO_SMALL
 from clusterrct.covariance._pairs import scaled_residuals
 from clusterrct.covariance._registry import built_in
+from clusterrct.design._model import POOLED, SATURATED
+from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _first_few, _unknown
 from clusterrct.estimators._fit import Contrasts, Fit
 from clusterrct.estimators._registry import REGRESSIONS
 from clusterrct.estimators._strata_adjusted import StrataAdjustedFit
 from clusterrct.estimators._wls import LeastSquaresFit
-from clusterrct.inputs._sample import Sample
-from clusterrct.inputs._terms import POOLED, SATURATED
 
 
 @built_in("stratified")
@@ -37,7 +37,7 @@ class Stratified(BuiltIn):
     _includes_slope_error = False
 
     def _bind(self, sample: Sample) -> None:
-        arms, blocks = sample.units.arms.labels, sample.units.blocks
+        arms, blocks = sample.design.arms.labels, sample.design.blocks
         assert blocks is not None
         pi, tau = self.options["pi"], self.options["tau"]
         self._pi = None if pi is None else _read_pi(pi, arms)
@@ -50,19 +50,20 @@ class Stratified(BuiltIn):
         if len(arms) > 2 and self._tau.any():
             raise DesignError('With three or more arms, tau is 0 or "bernoulli".')
 
-    def _form(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
+    def _covariance(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
         if isinstance(fit, StrataAdjustedFit):
             middle = (gram(fit.within_strata) + gram(fit.between_strata)) / fit.n_clusters**2
-            return _forms.quadratic(contrasts.ate, middle, only_diagonal)
-        slopes = _forms.slope_part(fit, contrasts, only_diagonal)
-        if fit.trial.model.form == POOLED:
+            return _quadratic.quadratic(contrasts.ate, middle, only_diagonal)
+        slopes = _quadratic.slope_part(fit, contrasts, only_diagonal)
+        if fit.sums.model.form == POOLED:
             return (
-                _forms.quadratic(fit.on_arms(contrasts), self._pooled(fit), only_diagonal) + slopes
+                _quadratic.quadratic(fit.on_arms(contrasts), self._pooled(fit), only_diagonal)
+                + slopes
             )
         cells = fit.cells
-        meat = _forms.Meat.of(cells.group, cells.n_groups, fit.group_scores, _between(fit))
+        meat = _quadratic.Meat.of(cells.group, cells.n_groups, fit.group_scores, _between(fit))
         result = meat.form((cells.expand(contrasts), contrasts.ate[None]), only_diagonal)
-        return _forms.blank(result + slopes, contrasts.touch(single_cells(fit)), only_diagonal)
+        return _quadratic.blank(result + slopes, contrasts.touch(single_cells(fit)), only_diagonal)
 
     def _moments(self, fit: Fit) -> tuple[Array, Array, Array, Array]:
         """Return p_b, π_t, the cell means of Ŷ, and Ŷ less its cell's mean."""
@@ -80,20 +81,20 @@ class Stratified(BuiltIn):
             # With two arms, τ = π(1 - π) added to the between-strata term gives just this.
             own, between = own + mean**2 / pi, np.zeros(1)
         else:
-            signed = mean / pi * np.where(np.arange(fit.trial.n_arms) == 0, -1, 1)
+            signed = mean / pi * np.where(np.arange(fit.sums.n_arms) == 0, -1, 1)
             between = transpose(share * mean) @ mean
             between += transpose(share * self._tau[:, None] * signed) @ signed
-        within = (share * own).sum(axis=1)[..., None] * np.eye(fit.trial.n_arms)
+        within = (share * own).sum(axis=1)[..., None] * np.eye(fit.sums.n_arms)
         return (within + between) / fit.n_clusters
 
     def df(self, fit: Any, contrasts: Any) -> Array:
         v = fit.cluster_covariates * fit.slope_share
-        return (fit.n_clusters - fit.trial.n_arms * fit.trial.n_blocks - v)[:, None]
+        return (fit.n_clusters - fit.sums.n_arms * fit.sums.n_blocks - v)[:, None]
 
     def _contributions(self, fit: Any, contrasts: Contrasts) -> Contributions:
         if isinstance(fit, StrataAdjustedFit) or self._bernoulli:
             return super()._contributions(fit, contrasts)
-        if fit.trial.model.form == SATURATED:
+        if fit.sums.model.form == SATURATED:
             own = fit.cells.own(fit.cells.ate_weights()) * fit.weight * fit.residual
             return {"cluster": (own + _between(fit))[0]}
         share, pi, mean, net = self._moments(fit)
@@ -105,30 +106,30 @@ class Stratified(BuiltIn):
         }
 
     def check(self, fit: Any) -> list[str]:
-        trial, counts = fit.trial, fit.counts[0]
+        sums, counts = fit.sums, fit.counts[0]
         if (counts == 0).any():
             raise DesignError(
                 f'cov_type="stratified" needs every arm in every stratum, unlike '
-                f"{trial.units.blocks.named((counts == 0).any(axis=1))}. Leave these out with "
+                f"{sums.design.blocks.named((counts == 0).any(axis=1))}. Leave these out with "
                 "subset=, or write 'T*block', which drops them."
             )
         if (counts == 1).all(axis=0).any():
             raise DesignError(
-                f"An arm has a single {trial.unit} in every stratum, too few for "
+                f"An arm has a single {sums.unit} in every stratum, too few for "
                 'cov_type="stratified". Use cov_type="matched_pair" with \'y ~ T\', or "design".'
             )
         warnings = check_residuals(fit) if isinstance(fit, LeastSquaresFit) else []
         expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / fit.n_clusters
-        pooled = isinstance(fit, LeastSquaresFit) and trial.model.form == POOLED
+        pooled = isinstance(fit, LeastSquaresFit) and sums.model.form == POOLED
         if pooled and not (self._bernoulli or self._tau.any()) and abs(counts - expected).max() > 1:
             warnings.append(
                 "This variance takes the arms as balanced within every stratum, which they are not "
                 "in these rows (as in a subgroup of clusters), so it can be far too small. Write "
-                f"'{trial.roles.treatment}*{trial.roles.block}'."
+                f"'{sums.roles.treatment}*{sums.roles.block}'."
             )
         if np.mean(counts < 5) > 0.5:
             warnings.append(
-                f"Most cells hold fewer than five {trial.unit}s, but this variance is for large "
+                f"Most cells hold fewer than five {sums.unit}s, but this variance is for large "
                 'strata and is too small here. Use cov_type="design" or randomization_test().'
             )
         return warnings
@@ -139,7 +140,7 @@ class Stratified(BuiltIn):
         if ratio >= TOO_SMALL or np.mean(counts < 5) > 0.5:  # check() has warned of the latter
             return []
         return [
-            f"With {counts.mean():.0f} {fit.trial.unit}s in a cell on average, this large-sample "
+            f"With {counts.mean():.0f} {fit.sums.unit}s in a cell on average, this large-sample "
             f"variance may be only {ratio:.0%} of the true one. {CHECK_IT}"
         ]
 

@@ -10,22 +10,26 @@ import numpy as np
 from clusterrct._linalg import divide, gram, inverse_root
 from clusterrct._typing import Array
 from clusterrct.covariance._base import Contributions
-from clusterrct.covariance._design import Design
+from clusterrct.covariance._design import DesignBased
 from clusterrct.covariance._registry import built_in
+from clusterrct.design._model import SATURATED
 from clusterrct.errors import DesignError, _check_choice
 from clusterrct.estimators._fit import Contrasts
 from clusterrct.estimators._wls import LeastSquaresFit
-from clusterrct.inputs._terms import SATURATED
 
 
 @built_in("design_sp")
-class SuperPopulation(Design):
+class SuperPopulation(DesignBased):
     """The spread of the blocks' effects: (8.16), or (6.28) with block covariates.
 
     A block's own coefficients keep their ``design`` variance, given that block.
     """
 
-    options: Mapping[str, Any] = {**Design.options, "parameter": "PATE", "block_covariates": False}
+    options: Mapping[str, Any] = {
+        **DesignBased.options,
+        "parameter": "PATE",
+        "block_covariates": False,
+    }
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
@@ -38,7 +42,7 @@ class SuperPopulation(Design):
         return meaningful and super()._accepts(estimator, form, blocked)
 
     def _sampled(self, fit: LeastSquaresFit) -> bool:
-        return not self._fixed_blocks and fit.trial.model.form == SATURATED
+        return not self._fixed_blocks and fit.sums.model.form == SATURATED
 
     def _deviations(self, fit: LeastSquaresFit) -> tuple[Array, float]:
         """Return terms whose squares sum to the variance, and the degrees of freedom."""
@@ -57,7 +61,7 @@ class SuperPopulation(Design):
 
     def _second_stage(self, fit: LeastSquaresFit) -> tuple[Array, Array, Array]:
         weighted = fit.block_means * fit.cells.block_weight
-        total = fit.trial.aggregated().mean[:-1] ** 2 @ fit.weight
+        total = fit.sums.aggregated().mean[:-1] ** 2 @ fit.weight
         return weighted @ fit.block_means.T, total, fit.block_effects @ weighted.T
 
     def _effect_covariance(self, fit: LeastSquaresFit) -> Array:
@@ -99,7 +103,7 @@ class SuperPopulation(Design):
             f"({self.options['parameter']}), so the variance comes from the spread of their "
             "effects."
         ]
-        if self.options["block_covariates"] and fit.trial.model.covariates:
+        if self.options["block_covariates"] and fit.sums.model.covariates:
             notes.append(
                 "block_covariates=True leaves out the spread that the blocks' covariate means "
                 "explain, also for covariates dropped from the regression. If the effect varies "

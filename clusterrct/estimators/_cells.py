@@ -9,9 +9,9 @@ import numpy as np
 from clusterrct._linalg import divide, group_sums, inverse_root, spread, transpose
 from clusterrct._sparse import dense, like
 from clusterrct._typing import Array
+from clusterrct.design._model import ADDITIVE, POOLED
+from clusterrct.design._sums import ClusterSums
 from clusterrct.estimators._fit import Contrasts, apply
-from clusterrct.inputs._terms import ADDITIVE, POOLED
-from clusterrct.trial import Trial
 
 
 class Cells:
@@ -22,12 +22,12 @@ class Cells:
     are the arms net of them, and the coefficients are the blocks' control means and the effects.
     """
 
-    def __init__(self, trial: Trial, arm: Array) -> None:
-        form, weight, n_arms = trial.model.form, trial.weight, trial.n_arms
+    def __init__(self, sums: ClusterSums, arm: Array) -> None:
+        form, weight, n_arms = sums.model.form, sums.weight, sums.n_arms
         self.weight, self.n_arms, self.additive = weight, n_arms, form == ADDITIVE
         # A formula without the block sees one block.
-        self.block = np.zeros_like(trial.block) if form == POOLED else trial.block
-        self.n_blocks = 1 if form == POOLED else trial.n_blocks
+        self.block = np.zeros_like(sums.block) if form == POOLED else sums.block
+        self.n_blocks = 1 if form == POOLED else sums.n_blocks
         self.block_weight = np.bincount(self.block, weight)
         self.share = self.block_weight / weight.sum()
 

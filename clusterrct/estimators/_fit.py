@@ -11,7 +11,7 @@ import numpy as np
 from clusterrct._linalg import group_sums
 from clusterrct._sparse import dense, like
 from clusterrct._typing import Array
-from clusterrct.trial import Trial
+from clusterrct.design._sums import ClusterSums
 
 
 @dataclass(frozen=True)
@@ -77,37 +77,37 @@ class Fit:
     n_slopes = 0
     slope_share = 1.0
 
-    def __init__(self, trial: Trial, arm: Array) -> None:
-        self.trial, self.arm = trial, arm
+    def __init__(self, sums: ClusterSums, arm: Array) -> None:
+        self.sums, self.arm = sums, arm
 
     @property
     def weight(self) -> Array:
         """The weight of each cluster."""
-        return self.trial.weight
+        return self.sums.weight
 
     @property
     def block(self) -> Array:
         """The code of each cluster's block; all 0 without blocks."""
-        return self.trial.block
+        return self.sums.block
 
     @property
     def n_clusters(self) -> int:
-        return self.trial.n_clusters
+        return self.sums.n_clusters
 
     @cached_property
     def effects(self) -> Contrasts:
         """The contrasts that pick the average effects."""
-        size = self.trial.n_arms - 1
+        size = self.sums.n_arms - 1
         return Contrasts(np.eye(size), np.zeros((size, self.n_slopes)))
 
     @cached_property
     def cell(self) -> Array:
         """The code of each cluster's block and arm."""
-        return self.block * self.trial.n_arms + self.arm
+        return self.block * self.sums.n_arms + self.arm
 
     def cell_sums(self, values: Array) -> Array:
         """Sum (assignments, clusters) values to (assignments, blocks, arms)."""
-        shape = (self.trial.n_blocks, self.trial.n_arms)
+        shape = (self.sums.n_blocks, self.sums.n_arms)
         return group_sums(values, self.cell, shape[0] * shape[1]).reshape(-1, *shape)
 
     @cached_property
@@ -116,9 +116,14 @@ class Fit:
         return self.cell_sums(np.ones(self.n_clusters))
 
     @property
+    def covariates(self) -> list[str]:
+        """The names of the covariates that the first assignment's fit could use."""
+        return self.sums.model.covariates
+
+    @property
     def cluster_covariates(self) -> Array:
         """The number of covariate columns that are constant within clusters."""
-        return np.full(len(self.arm), len(self.trial.model.covariates))
+        return np.full(len(self.arm), len(self.sums.model.covariates))
 
     @property
     def slope_covariance(self) -> Array:

@@ -6,45 +6,45 @@ import numpy as np
 
 from clusterrct._linalg import group_sums, inverse_root, spread, transpose
 from clusterrct._typing import Array
+from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError, _first_few
 from clusterrct.estimators._fit import Contrasts, Fit
-from clusterrct.trial import Trial
 
 
-def check_pairs(trial: Trial) -> Trial:
+def check_pairs(sums: ClusterSums) -> ClusterSums:
     """Refuse anything but complete pairs with additive covariates."""
-    blocks, counts = trial.units.blocks, trial.units.counts()
+    blocks, counts = sums.design.blocks, sums.design.counts()
     other = 'Use estimator="wls" with cov_type="matched_pair", which takes any tuples.'
-    if blocks is None or trial.n_arms != 2:
+    if blocks is None or sums.n_arms != 2:
         raise DesignError(f'estimator="pair_adjusted" needs two arms, and pairs as block=. {other}')
     if (counts != 1).any():
         raise DesignError(
-            f'estimator="pair_adjusted" needs one treated and one control {trial.unit} in each '
+            f'estimator="pair_adjusted" needs one treated and one control {sums.unit} in each '
             f"block, unlike {blocks.named((counts != 1).any(axis=1))}. {other}"
         )
-    if trial.model.crossed:
+    if sums.model.crossed:
         raise DesignError(
             "estimator=\"pair_adjusted\" has one slope for both arms. Write 'y ~ T + x'. " + other
         )
-    if len(blocks) < len(trial.model.covariates) + 2:
+    if len(blocks) < len(sums.model.covariates) + 2:
         raise DesignError(
-            f"{len(blocks)} pairs are too few for {len(trial.model.covariates)} covariates. "
+            f"{len(blocks)} pairs are too few for {len(sums.model.covariates)} covariates. "
             "Use fewer covariates."
         )
-    return trial.aggregated()
+    return sums.aggregated()
 
 
 class PairAdjustedFit(Fit):
     """Equation (10), with the residuals that the variance (13) needs."""
 
-    def __init__(self, trial: Trial, arm: Array) -> None:
-        super().__init__(trial, arm)
-        weight, covariates, outcome = trial.weight, trial.mean[:-1], trial.mean[-1]
+    def __init__(self, sums: ClusterSums, arm: Array) -> None:
+        super().__init__(sums, arm)
+        weight, covariates, outcome = sums.weight, sums.mean[:-1], sums.mean[-1]
         covariates = covariates - covariates.mean(axis=1, keepdims=True)
-        total = weight * (outcome + trial.centre[-1])
+        total = weight * (outcome + sums.centre[-1])
         # Treated less control in each pair; taking off the mean fits the constant.
         signed = np.vstack([covariates, total]) * (2 * arm - 1)[:, None]
-        difference = group_sums(signed, trial.block, trial.n_blocks)
+        difference = group_sums(signed, sums.block, sums.n_blocks)
         difference -= difference.mean(axis=2, keepdims=True)
         cross = difference @ transpose(difference)
         root, self.kept = inverse_root(cross[:, :-1, :-1], (covariates**2).sum(axis=1))
@@ -56,13 +56,17 @@ class PairAdjustedFit(Fit):
         self.ate = np.where((self.counts == 1).all(axis=(1, 2))[:, None], np.diff(adjusted), np.nan)
         self.residual = outcome - spread(arm_mean, arm) - adjustment / weight
 
+    @property
+    def covariates(self) -> list[str]:
+        return [self.sums.model.covariates[c] for c in np.flatnonzero(self.kept[0])]
+
     def influence(self, contrasts: Contrasts) -> Array:
         share = self.weight * self.residual / spread(self._arm_weight, self.arm)
         return spread(self.on_arms(contrasts)[None], self.arm[:, None]) * share[:, None]
 
     def warnings(self) -> list[str]:
         warnings = []
-        if dropped := [self.trial.model.covariates[c] for c in np.flatnonzero(~self.kept[0])]:
+        if dropped := [self.sums.model.covariates[c] for c in np.flatnonzero(~self.kept[0])]:
             warnings.append(f"Dropped {_first_few(dropped)}: constant or collinear within pairs.")
         weight = self.cell_sums(self.weight)[0]
         ratio = weight.max(axis=1) / weight.min(axis=1)

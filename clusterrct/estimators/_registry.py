@@ -7,20 +7,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from clusterrct.design._model import ADDITIVE, POOLED, SATURATED
+from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError, _check_choice
 from clusterrct.estimators._fit import Fit
 from clusterrct.estimators._pair_adjusted import PairAdjustedFit, check_pairs
 from clusterrct.estimators._strata_adjusted import StrataAdjustedFit, check_strata
 from clusterrct.estimators._totals import scaled_totals, totals_with_size
 from clusterrct.estimators._wls import LeastSquaresFit
-from clusterrct.inputs._terms import ADDITIVE, POOLED, SATURATED
-from clusterrct.trial import Trial
 
 ALL_FORMS = (POOLED, ADDITIVE, SATURATED)
 
 
-def _unchanged(trial: Trial) -> Trial:
-    return trial
+def _unchanged(sums: ClusterSums) -> ClusterSums:
+    return sums
 
 
 @dataclass(frozen=True)
@@ -29,21 +29,21 @@ class Estimator:
 
     name: str
     description: str
-    prepare: Callable[[Trial], Trial] = _unchanged
+    prepare: Callable[[ClusterSums], ClusterSums] = _unchanged
     fit: type[Fit] = LeastSquaresFit
     cov_type: str = "design"
     forms: tuple[str, ...] = ALL_FORMS
     on_totals: bool = False
 
-    def run(self, trial: Trial) -> Fit:
+    def run(self, sums: ClusterSums) -> Fit:
         """Fit the assignment that was observed."""
-        if trial.model.form not in self.forms:
+        if sums.model.form not in self.forms:
             raise DesignError(
                 f"estimator={self.name!r} takes the blocks from block=, not from the formula. It "
                 f"works with 'y ~ T + x' and cov_type={self.cov_type!r}. For "
-                f"'{trial.model.form}' the estimators are {', '.join(REGRESSIONS)}."
+                f"'{sums.model.form}' the estimators are {', '.join(REGRESSIONS)}."
             )
-        fit = self.fit(self.prepare(trial), trial.arm[None])
+        fit = self.fit(self.prepare(sums), sums.arm[None])
         if np.isnan(fit.ate).any():
             raise DesignError(
                 "Some arm is never in a block with the control, nor linked to it through other "
@@ -56,7 +56,7 @@ ESTIMATORS = {
     estimator.name: estimator
     for estimator in [
         Estimator("wls", "least squares on rows"),
-        Estimator("means", "least squares on cluster means", Trial.aggregated),
+        Estimator("means", "least squares on cluster means", ClusterSums.aggregated),
         Estimator("totals", "cluster totals, adjusted for size", totals_with_size, on_totals=True),
         Estimator("ht", "Horvitz-Thompson, on cluster totals", scaled_totals, on_totals=True),
         Estimator(

@@ -6,41 +6,41 @@ import numpy as np
 
 from clusterrct._linalg import divide, group_sums, inverse_root, spread, transpose
 from clusterrct._typing import Array
+from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError, _first_few
 from clusterrct.estimators._fit import Contrasts, Fit
-from clusterrct.trial import Trial
 
 
-def check_strata(trial: Trial) -> Trial:
+def check_strata(sums: ClusterSums) -> ClusterSums:
     """Refuse strata too small for a regression in each arm."""
-    needed = len(trial.model.covariates) + 2
-    small = (trial.units.counts() < needed).any(axis=1)
+    needed = len(sums.model.covariates) + 2
+    small = (sums.design.counts() < needed).any(axis=1)
     if small.any():
-        blocks = trial.units.blocks
+        blocks = sums.design.blocks
         where = "the trial" if blocks is None else f"the strata {blocks.named(small)}"
         raise DesignError(
             f'estimator="strata_adjusted" fits a regression in each arm of each stratum, and needs '
-            f"{needed} {trial.unit}s in each; {where} have fewer. Use fewer covariates, or "
+            f"{needed} {sums.unit}s in each; {where} have fewer. Use fewer covariates, or "
             "estimator=\"wls\" with 'y ~ T*block + x'."
         )
-    return trial.aggregated()
+    return sums.aggregated()
 
 
 class StrataAdjustedFit(Fit):
     """The mean of the augmented contrasts Ξ, with the terms Ω of its variance."""
 
-    def __init__(self, trial: Trial, arm: Array) -> None:
-        super().__init__(trial, arm)
-        n_arms, block, counts = trial.n_arms, trial.block, self.counts
-        size = trial.weight / trial.weight.mean()
-        total = size * (trial.mean[-1] + trial.centre[-1])
-        cell, n_cells = self.cell[:, None], trial.n_blocks * n_arms
+    def __init__(self, sums: ClusterSums, arm: Array) -> None:
+        super().__init__(sums, arm)
+        n_arms, block, counts = sums.n_arms, sums.block, self.counts
+        size = sums.weight / sums.weight.mean()
+        total = size * (sums.mean[-1] + sums.centre[-1])
+        cell, n_cells = self.cell[:, None], sums.n_blocks * n_arms
         cell_count = counts.reshape(len(arm), 1, n_cells)
 
         def cell_mean(values: Array) -> Array:
             return divide(group_sums(values, cell, n_cells), cell_count)
 
-        values = np.vstack([trial.mean[:-1], total])[None]
+        values = np.vstack([sums.mean[:-1], total])[None]
         means = cell_mean(values)
         net = values - spread(means, cell)
         cross = group_sums(net[:, :, None] * net[:, None], cell[:, None], n_cells)
@@ -69,6 +69,10 @@ class StrataAdjustedFit(Fit):
         arm_means = means[:, -1][:, under]
         self.between_strata = arm_means[:, 1:] - arm_means[:, :1] - ate * stratum_size
 
+    @property
+    def covariates(self) -> list[str]:
+        return [self.sums.model.covariates[c] for c in np.flatnonzero(self.kept[0].any(axis=0))]
+
     def influence(self, contrasts: Contrasts) -> Array:
         return contrasts.ate @ (self.within_strata + self.between_strata) / self.n_clusters
 
@@ -76,5 +80,5 @@ class StrataAdjustedFit(Fit):
         dropped = np.flatnonzero(~self.kept[0].all(axis=0))
         if not len(dropped):
             return []
-        names = _first_few([self.trial.model.covariates[c] for c in dropped])
+        names = _first_few([self.sums.model.covariates[c] for c in dropped])
         return [f"Dropped {names} in the arms of strata where constant or collinear."]

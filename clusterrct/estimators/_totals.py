@@ -6,33 +6,33 @@ from dataclasses import replace
 
 import numpy as np
 
-from clusterrct.inputs._terms import Model
-from clusterrct.trial import Trial
+from clusterrct.design._model import Model
+from clusterrct.design._sums import ClusterSums
 
 SIZE = "cluster_size"
 
 
-def scaled_totals(trial: Trial) -> Trial:
+def scaled_totals(sums: ClusterSums) -> ClusterSums:
     """Scale each cluster's means by its relative weight (Su and Ding's Horvitz-Thompson)."""
-    mean = trial.aggregated().mean.copy()
-    mean[-1] += trial.centre[-1]
-    mean *= trial.weight / trial.weight.mean()
-    centre, weight = np.zeros(len(mean)), np.ones(trial.n_clusters)
-    return replace(trial, weight=weight, mean=mean, centre=centre, within=None).centred()
+    mean = sums.aggregated().mean.copy()
+    mean[-1] += sums.centre[-1]
+    mean *= sums.weight / sums.weight.mean()
+    centre, weight = np.zeros(len(mean)), np.ones(sums.n_clusters)
+    return replace(sums, weight=weight, mean=mean, centre=centre, within=None).centred()
 
 
-def totals_with_size(trial: Trial) -> Trial:
+def totals_with_size(sums: ClusterSums) -> ClusterSums:
     """Add relative weight, crossed with treatment, as the first covariate of the totals."""
-    totals, size = scaled_totals(trial), trial.weight / trial.weight.mean() - 1
+    totals, size = scaled_totals(sums), sums.weight / sums.weight.mean() - 1
     if np.abs(size).max() < 1e-12:
         return totals
-    model, n_arms = trial.model, trial.n_arms
+    model, n_arms = sums.model, sums.n_arms
     name = SIZE + "_" * (SIZE in model.slopes)
-    labels = [""] if n_arms == 2 else [f"[T.{label}]" for label in trial.units.arms.labels[1:]]
+    labels = [""] if n_arms == 2 else [f"[T.{label}]" for label in sums.design.arms.labels[1:]]
     added = Model(
         model.form,
         [name, *model.covariates],
-        [name, *(f"{trial.roles.treatment}{label}:{name}" for label in labels), *model.slopes],
+        [name, *(f"{sums.roles.treatment}{label}:{name}" for label in labels), *model.slopes],
         np.concatenate([np.zeros(n_arms, np.intp), model.base + 1]),
         np.vstack([np.ones(n_arms), np.eye(n_arms)[1:], model.by_arm]),
     )

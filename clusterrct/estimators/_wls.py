@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,33 +11,33 @@ import numpy as np
 
 from clusterrct._linalg import diagonal, divide, gram, group_sums, inverse_root, spread, transpose
 from clusterrct._typing import Array
+from clusterrct.design._sums import NEGLIGIBLE, ClusterSums
 from clusterrct.errors import _count, _first_few
 from clusterrct.estimators._cells import Cells
 from clusterrct.estimators._fit import Contrasts, Fit, apply
-from clusterrct.trial import NEGLIGIBLE, Trial
 
 
-class Moments:
+class CrossProducts:
     """Cross-products of the slope columns and the outcome, net of arms and blocks."""
 
-    def __init__(self, trial: Trial, arm: Array) -> None:
-        model, weight = trial.model, trial.weight
-        self.cells = Cells(trial, arm)
+    def __init__(self, sums: ClusterSums, arm: Array) -> None:
+        model, weight = sums.model, sums.weight
+        self.cells = Cells(sums, arm)
         # Each arm's columns as a selection from [covariates, outcome]: (arms or 1, p + 1, k + 1).
-        by_arm = np.vstack([model.by_arm, np.ones(trial.n_arms)])
+        by_arm = np.vstack([model.by_arm, np.ones(sums.n_arms)])
         by_arm = by_arm if model.crossed else by_arm[:, :1]
         source = np.append(model.base, len(model.covariates))
-        self.selection = by_arm.T[:, :, None] * (source[:, None] == np.arange(len(trial.mean)))
+        self.selection = by_arm.T[:, :, None] * (source[:, None] == np.arange(len(sums.mean)))
 
-        values = trial.mean[source][None]
+        values = sums.mean[source][None]
         if model.crossed:
             values = values * by_arm[:, arm].transpose(1, 0, 2)
         self.cell_coef, self.net = self.cells.absorb(values)
         within = np.zeros((1, len(source), len(source)))
-        if trial.within is not None:
-            total = trial.within.total[None, None]
-            sums = trial.within.by_arm(arm, trial.n_arms) if model.crossed else total
-            within = (self.selection @ sums @ transpose(self.selection)).sum(axis=1)
+        if sums.within is not None:
+            total = sums.within.total[None, None]
+            totals = sums.within.by_arm(arm, sums.n_arms) if model.crossed else total
+            within = (self.selection @ totals @ transpose(self.selection)).sum(axis=1)
         self.cross = (self.net * weight) @ transpose(self.net) + within
         self.within = diagonal(within)[:, :-1]
         self.total = values[:, :-1] ** 2 @ weight + self.within
@@ -52,7 +53,7 @@ class Slopes:
     cluster_level: Array
 
     @classmethod
-    def solve(cls, *parts: Moments) -> Slopes:
+    def solve(cls, *parts: CrossProducts) -> Slopes:
         """Fit slopes that are common to all parts, each of which has its own cells."""
         cross, total, within = (
             np.sum([getattr(part, name) for part in parts], axis=0)
@@ -75,32 +76,32 @@ class LeastSquaresFit(Fit):
 
     def __init__(
         self,
-        trial: Trial,
+        sums: ClusterSums,
         arm: Array,
-        moments: Moments | None = None,
+        products: CrossProducts | None = None,
         slopes: Slopes | None = None,
         slope_share: float = 1.0,
     ) -> None:
-        super().__init__(trial, arm)
-        self.moments = moments = moments or Moments(trial, arm)
-        self.slopes = slopes = slopes or Slopes.solve(moments)
-        self.cells = cells = moments.cells
+        super().__init__(sums, arm)
+        self.products = products = products or CrossProducts(sums, arm)
+        self.slopes = slopes = slopes or Slopes.solve(products)
+        self.cells = cells = products.cells
         self.n_slopes, self.slope_share = slopes.coef.shape[1], slope_share
         self.peers: list[LeastSquaresFit] = []
 
         self._to_residual = np.column_stack([-slopes.coef, np.ones(len(slopes.coef))])[:, None]
-        self.residual = (self._to_residual @ moments.net)[:, 0]
-        self.imbalance = moments.cell_coef[:, :-1] - self.targets()
-        self.cell_coef = moments.cell_coef[:, -1] - (slopes.coef[:, None] @ self.imbalance)[:, 0]
+        self.residual = (self._to_residual @ products.net)[:, 0]
+        self.imbalance = products.cell_coef[:, :-1] - self.targets()
+        self.cell_coef = products.cell_coef[:, -1] - (slopes.coef[:, None] @ self.imbalance)[:, 0]
         ate = self.cell_coef @ cells.ate_weights().T
         self.ate = np.where(cells.identified[:, None], ate, np.nan)
 
     @cached_property
     def block_means(self) -> Array:
         """Each block's weighted covariate means, less the overall means."""
-        cells, covariates = self.cells, self.trial.mean[:-1]
-        sums = group_sums(covariates * self.weight, cells.block, cells.n_blocks)
-        return sums / cells.block_weight
+        cells, covariates = self.cells, self.sums.mean[:-1]
+        totals = group_sums(covariates * self.weight, cells.block, cells.n_blocks)
+        return totals / cells.block_weight
 
     @property
     def block_effects(self) -> Array:
@@ -110,11 +111,16 @@ class LeastSquaresFit(Fit):
 
     def targets(self) -> Array:
         """The value of each slope column at which each cell coefficient predicts."""
-        model, cells = self.trial.model, self.cells
+        model, cells = self.sums.model, self.cells
         at_block = self.block_means[model.base][:, :, None] * model.by_arm[:, None]
         if cells.additive:
             return np.hstack([at_block[:, :, 0], np.zeros((self.n_slopes, cells.n_arms - 1))])
         return at_block.reshape(self.n_slopes, cells.size)
+
+    @property
+    def covariates(self) -> list[str]:
+        model = self.sums.model
+        return [model.covariates[c] for c in np.unique(model.base[self.slopes.kept[0]])]
 
     @property
     def cluster_covariates(self) -> Array:
@@ -129,7 +135,7 @@ class LeastSquaresFit(Fit):
         value = super().estimate(contrasts) + self.slopes.coef @ contrasts.slopes.T
         if contrasts.cells is None:
             return value
-        level = self.trial.centre[-1] * (np.arange(self.cells.size) < self.cells.n_groups)
+        level = self.sums.centre[-1] * (np.arange(self.cells.size) < self.cells.n_groups)
         centred = apply(contrasts.cells, self.cell_coef[:, None])[..., 0]
         return value + centred + contrasts.cells @ level
 
@@ -145,7 +151,7 @@ class LeastSquaresFit(Fit):
     @cached_property
     def dense(self) -> Array:
         """Cluster means of the columns that are not absorbed, made orthonormal."""
-        slopes = self.slopes.root @ self.moments.net[:, :-1]
+        slopes = self.slopes.root @ self.products.net[:, :-1]
         return np.concatenate([self.cells.dense, slopes], axis=1)
 
     @cached_property
@@ -155,7 +161,7 @@ class LeastSquaresFit(Fit):
         mix = np.zeros((draws, 1, n_arm_columns + self.n_slopes + 1, self.n_slopes + 1))
         mix[:, 0, n_arm_columns:-1, :-1] = self.slopes.root
         mix[:, :, -1] = self._to_residual
-        return mix @ self.moments.selection
+        return mix @ self.products.selection
 
     @cached_property
     def group_scores(self) -> Array:
@@ -173,13 +179,13 @@ class LeastSquaresFit(Fit):
         The variable has these cluster means, and ``loading`` on the rows' deviations.
         """
         scores = self.dense * (self.weight * mean)[:, None]
-        if self.trial.within is None or not self.n_slopes:
+        if self.sums.within is None or not self.n_slopes:
             return scores
         loadings = self.within_loadings
-        sums = self.trial.within.residual_products(loading, self.arm)
+        totals = self.sums.within.residual_products(loading, self.arm)
         for t in range(loadings.shape[1]):
             in_arm = self.arm[:, None] == t if loadings.shape[1] > 1 else True
-            scores += (loadings[:, t, :-1] @ sums) * in_arm
+            scores += (loadings[:, t, :-1] @ totals) * in_arm
         return scores
 
     @property
@@ -197,7 +203,7 @@ class LeastSquaresFit(Fit):
 
     def by_row(self, rows: slice = slice(None)) -> tuple[Array, Array, Array, Array]:
         """Return the group, weight, dense columns and residual of some fitted rows."""
-        within = self.trial.within
+        within = self.sums.within
         if within is None:
             group, weight = self.cells.group[:, rows], self.weight[rows]
             return group, weight, self.dense[..., rows], self.residual[:, rows]
@@ -212,23 +218,27 @@ class LeastSquaresFit(Fit):
     def ssr(self) -> Array:
         """The weighted sum of squared residuals of the fitted rows."""
         between = self.residual**2 @ self.weight
-        within, loadings = self.trial.within, self.within_loadings[:, :, -1:]
+        within, loadings = self.sums.within, self.within_loadings[:, :, -1:]
         if within is None:
             return between
-        crossed = self.trial.model.crossed
-        sums = within.by_arm(self.arm, self.trial.n_arms) if crossed else within.total
-        return between + np.maximum((loadings @ sums @ transpose(loadings)).sum(axis=(1, 2, 3)), 0)
+        crossed = self.sums.model.crossed
+        totals = within.by_arm(self.arm, self.sums.n_arms) if crossed else within.total
+        return between + np.maximum(
+            (loadings @ totals @ transpose(loadings)).sum(axis=(1, 2, 3)), 0
+        )
 
     def _confounded(self) -> bool:
         """Tell whether dropping another of the collinear columns would change the effects."""
-        root, cross = self.slopes.root[0], self.moments.cross[0, :-1, :-1]
+        root, cross = self.slopes.root[0], self.products.cross[0, :-1, :-1]
         on_slopes = self.imbalance[0] @ self.cells.ate_weights().T
         unexplained = abs(on_slopes - cross @ root.T @ root @ on_slopes).max(axis=1)
-        return bool((unexplained > 1e-4 * np.sqrt(self.moments.total[0] / self.weight.sum())).any())
+        return bool(
+            (unexplained > 1e-4 * np.sqrt(self.products.total[0] / self.weight.sum())).any()
+        )
 
     def warnings(self) -> list[str]:
         found = []
-        if dropped := [self.trial.model.slopes[c] for c in np.flatnonzero(~self.slopes.kept[0])]:
+        if dropped := [self.sums.model.slopes[c] for c in np.flatnonzero(~self.slopes.kept[0])]:
             found.append(
                 f"Dropped {_first_few(dropped)} from the regression: constant, or collinear with "
                 "the treatment, the blocks or earlier covariates."
@@ -238,7 +248,7 @@ class LeastSquaresFit(Fit):
                 "adjusted for it, and may depend on which level of a factor went. Leave that "
                 "covariate out, or merge its levels."
             )
-        spare, unit = self.n_clusters - self.cells.size, self.trial.unit
+        spare, unit = self.n_clusters - self.cells.size, self.sums.unit
         if spare < 2 * (v := self.cluster_covariates[0]):
             found.append(
                 f"The arms and blocks leave only {_count(spare, unit)} to estimate "
@@ -246,3 +256,16 @@ class LeastSquaresFit(Fit):
                 "fewer covariates, or 'T + block' in place of 'T*block'."
             )
         return found
+
+
+def with_common_slopes(all_sums: Sequence[ClusterSums], n_clusters: int) -> list[LeastSquaresFit]:
+    """Fit parts of a sample of ``n_clusters`` as one regression, each with its own cells."""
+    products = [CrossProducts(sums, sums.arm[None]) for sums in all_sums]
+    slopes = Slopes.solve(*products)
+    fits = [
+        LeastSquaresFit(sums, sums.arm[None], part, slopes, sums.n_clusters / n_clusters)
+        for sums, part in zip(all_sums, products, strict=True)
+    ]
+    for fit in fits:
+        fit.peers = fits
+    return fits

@@ -13,9 +13,9 @@ import pandas as pd
 
 from clusterrct._matching import whiten
 from clusterrct._typing import Array
+from clusterrct.design._frames import as_frame
+from clusterrct.design._labels import Levels, lookalikes, natural_order
 from clusterrct.errors import DesignError, _count, _first_few, _unknown, _warn
-from clusterrct.inputs._frames import as_frame
-from clusterrct.inputs._labels import Levels, lookalikes, natural_order
 from clusterrct.planning._roster import matching_values, read_ids, rows_as_clusters, stratum_of
 from clusterrct.planning._tuples import matched_blocks
 

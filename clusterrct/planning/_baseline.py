@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from clusterrct._typing import Array
+from clusterrct.design._frames import as_frame, has_column, resolve, resolve_ids, subset_mask
+from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError
-from clusterrct.inputs import _roles
-from clusterrct.inputs._build import Request, build_sample
-from clusterrct.inputs._formula import _describe, parse, required_variables
-from clusterrct.inputs._frames import as_frame, has_column, resolve, resolve_ids, subset_mask
-from clusterrct.inputs._sample import Sample
+from clusterrct.formula import _roles
+from clusterrct.formula._build import Request, build_sample
+from clusterrct.formula._parse import _describe, parse, required_variables
 
 
 def read_sample(

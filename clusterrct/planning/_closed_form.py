@@ -18,7 +18,7 @@ from clusterrct.errors import DesignError, _count
 
 
 @dataclass(frozen=True)
-class Plan:
+class PlannedTrial:
     """A trial but for its number of clusters. Variances are in units of the outcome's."""
 
     between: float  # of a cluster's mean, the part that no number of members removes
@@ -35,7 +35,7 @@ class Plan:
 class Statistic:
     """The moments of the estimate and of its estimated variance."""
 
-    plan: Plan
+    plan: PlannedTrial
     variance: float
     expected: float  # mean of the estimated variance when there is no effect
     spread: float  # what small blocks add to that for each unit of squared effect
@@ -65,7 +65,7 @@ class Statistic:
         return tail
 
 
-def obstacle(plan: Plan, clusters: int) -> str | None:
+def obstacle(plan: PlannedTrial, clusters: int) -> str | None:
     """Say why the analysis cannot be run on this many clusters, if it cannot."""
     h = _block_count(plan, clusters)
     kinds = list(_kinds_of_block(plan, clusters))
@@ -85,7 +85,7 @@ def obstacle(plan: Plan, clusters: int) -> str | None:
     return None
 
 
-def statistic(plan: Plan, clusters: int) -> Statistic:
+def statistic(plan: PlannedTrial, clusters: int) -> Statistic:
     """Work out the moments for this many clusters."""
     if reason := obstacle(plan, clusters):
         raise DesignError(
@@ -149,11 +149,11 @@ def statistic(plan: Plan, clusters: int) -> Statistic:
     )
 
 
-def _block_count(plan: Plan, clusters: int) -> int:
+def _block_count(plan: PlannedTrial, clusters: int) -> int:
     return plan.blocks or max(clusters // 2, 1)
 
 
-def _kinds_of_block(plan: Plan, clusters: int) -> Iterator[tuple[float, tuple[int, int]]]:
+def _kinds_of_block(plan: PlannedTrial, clusters: int) -> Iterator[tuple[float, tuple[int, int]]]:
     """Give the expected number of blocks of each make-up, rounding as ``assign`` does."""
     h = _block_count(plan, clusters)
     size, larger = divmod(clusters, h)

@@ -8,13 +8,14 @@ import numpy as np
 
 from clusterrct import _limits
 from clusterrct._typing import Array
+from clusterrct.design._design import Design
+from clusterrct.design._labels import Levels, natural_order
+from clusterrct.design._model import ADDITIVE, POOLED
+from clusterrct.design._sample import Sample
+from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError
 from clusterrct.estimators._wls import LeastSquaresFit
-from clusterrct.inference._procedure import Procedure
-from clusterrct.inputs._labels import Levels, natural_order
-from clusterrct.inputs._sample import Sample, Units
-from clusterrct.inputs._terms import ADDITIVE, POOLED
-from clusterrct.trial import Trial
+from clusterrct.pipeline import Specification
 
 _MOST_ROWS = 20_000_000
 
@@ -30,15 +31,15 @@ class Population:
         self,
         sample: Sample,
         pilot: bool,
-        procedure: Procedure,
+        spec: Specification,
         share: float | None,
         clusters: int | None,
     ) -> None:
-        units, counts = sample.units, sample.units.counts()
+        design, counts = sample.design, sample.design.counts()
         self.clusters, self.block_size = clusters, counts.sum(axis=1)
         self.shares = counts / self.block_size[:, None]
         if share is not None or not pilot:
-            if len(units.arms) > 2:
+            if len(design.arms) > 2:
                 raise DesignError("share= is for two arms. With more, the data's shares are kept.")
             share = 0.5 if share is None else share
             self.shares[:] = 1 - share, share
@@ -46,11 +47,11 @@ class Population:
         self.tuples = len(counts) > 1 and np.median(rarest) < 1.5
         self.tuple_size = int(np.median(self.block_size))
 
-        trial = Trial.from_sample(sample, procedure.estimand)
-        self.block = trial.block
+        sums = ClusterSums.from_sample(sample, spec.estimand)
+        self.block = sums.block
         self.members = np.argsort(self.block, kind="stable")
-        shift = self._shift(trial if procedure.estimator == "wls" else trial.aggregated(), pilot)
-        self.sample = replace(sample, outcome=sample.outcome + units.per_row(shift))
+        shift = self._shift(sums if spec.estimator == "wls" else sums.aggregated(), pilot)
+        self.sample = replace(sample, outcome=sample.outcome + design.per_row(shift))
         if clusters is None:
             return
         if self.tuples and clusters % self.tuple_size:
@@ -58,31 +59,31 @@ class Population:
                 f"The blocks of {self.tuple_size} are drawn whole, so clusters= must be a multiple "
                 f"of {self.tuple_size}; got {clusters:,}."
             )
-        rows = clusters * len(sample.outcome) // trial.n_clusters
+        rows = clusters * len(sample.outcome) // sums.n_clusters
         _limits.require(rows, _MOST_ROWS, "Each simulated trial would have {} rows", "Use power().")
-        codes = np.arange(len(sample.outcome)) if units.clusters is None else units.clusters.codes
+        codes = np.arange(len(sample.outcome)) if design.clusters is None else design.clusters.codes
         self.rows, self.row_count = np.argsort(codes, kind="stable"), np.bincount(codes)
 
-    def _shift(self, trial: Trial, pilot: bool) -> Array:
+    def _shift(self, sums: ClusterSums, pilot: bool) -> Array:
         """Take out a pilot's effects, and give the residuals back the variance that fitting took.
 
         Without that, a small pilot would promise too much power.
         """
         if not pilot and self.clusters is None:
-            return np.zeros(trial.n_clusters)
-        additive = replace(trial, model=replace(trial.model, form=ADDITIVE))
-        fit = LeastSquaresFit(additive, trial.arm[None] * pilot)
-        effects = np.append(0, fit.ate[0]) if pilot else np.zeros(trial.n_arms)
-        m, h, v = trial.n_clusters, trial.n_blocks, fit.cluster_covariates[0]
-        left = m - h - v - pilot * (trial.n_arms - 1)
+            return np.zeros(sums.n_clusters)
+        additive = replace(sums, model=replace(sums.model, form=ADDITIVE))
+        fit = LeastSquaresFit(additive, sums.arm[None] * pilot)
+        effects = np.append(0, fit.ate[0]) if pilot else np.zeros(sums.n_arms)
+        m, h, v = sums.n_clusters, sums.n_blocks, fit.cluster_covariates[0]
+        left = m - h - v - pilot * (sums.n_arms - 1)
         if left < 1 or np.isnan(effects).any():
             raise DesignError(
-                f"The data have too few {trial.unit}s within blocks to show how outcomes vary. Use "
+                f"The data have too few {sums.unit}s within blocks to show how outcomes vary. Use "
                 "fewer covariates or blocks, or power() with figures from another study."
             )
         # The degrees of freedom that a trial drawn from here takes to be in the residuals.
         assumed = m - h - v if self.clusters is None else m - h if self.tuples else m
-        return (np.sqrt(assumed / left) - 1) * fit.residual[0] - effects[trial.arm]
+        return (np.sqrt(assumed / left) - 1) * fit.residual[0] - effects[sums.arm]
 
     @property
     def fixed(self) -> bool:
@@ -92,32 +93,32 @@ class Population:
 
     def draw(self, rng: np.random.Generator) -> Sample:
         """Draw a trial's clusters and one assignment of them."""
-        sample, units = self.sample, self.sample.units
+        sample, design = self.sample, self.sample.design
         block, shares = self.block, self.shares
         if self.clusters is not None:
             chosen, block, source = self._choose(self.clusters, rng)
             sample, shares = self._copies(chosen, block, source), shares[source]
-            units = sample.units
+            design = sample.design
         size = np.bincount(block)
         counts = _round_at_random(shares * size[:, None], rng)
         arm = np.empty_like(block)
-        in_order = np.repeat(np.tile(np.arange(len(units.arms)), len(size)), counts.ravel())
+        in_order = np.repeat(np.tile(np.arange(len(design.arms)), len(size)), counts.ravel())
         arm[np.argsort(block + rng.random(len(block)))] = in_order
-        units = replace(units, arms=Levels(arm, units.arms.labels))
-        least = {POOLED: 1, ADDITIVE: 2}.get(sample.model.form, len(units.arms))
+        design = replace(design, arms=Levels(arm, design.arms.labels))
+        least = {POOLED: 1, ADDITIVE: 2}.get(sample.model.form, len(design.arms))
         if not counts.sum(axis=0).all() or (counts > 0).sum(axis=1).min() < least:
             raise DesignError(
                 "A block would lack an arm. Use more clusters, fewer blocks, or a share nearer to "
                 "one half."
             )
-        return replace(sample, units=units)
+        return replace(sample, design=design)
 
     def _choose(self, clusters: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """Return the clusters drawn, their new blocks, and the old block behind each new one."""
         size = self.block_size
         if self.tuples:
-            assert self.sample.units.blocks is not None
-            order = natural_order(self.sample.units.blocks.labels)  # like blocks stay neighbours
+            assert self.sample.design.blocks is not None
+            order = natural_order(self.sample.design.blocks.labels)  # like blocks stay neighbours
             source = order[np.sort(rng.integers(len(size), size=clusters // self.tuple_size))]
             block = np.repeat(np.arange(len(source)), size[source])
             return self.members[_ranges(size, source)], block, source
@@ -129,7 +130,7 @@ class Population:
 
     def _copies(self, chosen: Array, block: Array, source: Array) -> Sample:
         """Make a sample in which each cluster drawn is a new one, with the rows of the old."""
-        sample, old = self.sample, self.sample.units
+        sample, old = self.sample, self.sample.design
         rows, number = self.rows[_ranges(self.row_count, chosen)], np.arange(len(chosen))
         clusters = blocks = None
         if old.clusters is not None:
@@ -140,7 +141,7 @@ class Population:
         return replace(
             sample,
             rows=sample.positions[rows],
-            units=Units(
+            design=Design(
                 clusters, old.arms, blocks, None if old.sizes is None else old.sizes[chosen]
             ),
             outcome=sample.outcome[rows],

@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 
 from clusterrct.covariance._expected_size import TOO_SMALL
 from clusterrct.errors import DesignError, _check_choice, _first_few, _warn
-from clusterrct.planning._closed_form import Plan, Statistic, obstacle, statistic
+from clusterrct.planning._closed_form import PlannedTrial, Statistic, obstacle, statistic
 
 _MOST_CLUSTERS = 10**9
 _MOST_CHECKED_CV = 0.6
@@ -223,7 +223,7 @@ def _broadcast(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         ) from None
 
 
-def _plan(case: dict[str, float], estimand: str, alternative: str) -> Plan:
+def _plan(case: dict[str, float], estimand: str, alternative: str) -> PlannedTrial:
     between = case["icc"] * (1 - case["r2_cluster"])
     within = (1 - case["icc"]) * (1 - case["r2_individual"]) / case["cluster_size"]
     if between + within == 0:
@@ -243,7 +243,9 @@ def _plan(case: dict[str, float], estimand: str, alternative: str) -> Plan:
             "cluster_covariates=, and count what the matching explains in r2_cluster=."
         )
     two_sided = alternative == "two-sided"
-    return Plan(between, within, cv2, blocks, case["share"], covariates, case["alpha"], two_sided)
+    return PlannedTrial(
+        between, within, cv2, blocks, case["share"], covariates, case["alpha"], two_sided
+    )
 
 
 def _solve(case: dict[str, float], estimand: str, alternative: str) -> tuple[float, Statistic]:
@@ -278,7 +280,7 @@ def _detectable_effect(test: Statistic, target: float) -> float:
     )
 
 
-def _clusters_needed(plan: Plan, effect: float, target: float) -> int:
+def _clusters_needed(plan: PlannedTrial, effect: float, target: float) -> int:
     if effect == 0 or (effect < 0 and not plan.two_sided):
         raise DesignError(
             "No number of clusters detects an effect that is zero, or on the side that "

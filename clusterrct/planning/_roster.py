@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from clusterrct._typing import Array
+from clusterrct.design._columns import Column, clean
+from clusterrct.design._frames import get_column, has_column, id_names, resolve_ids
+from clusterrct.design._labels import Levels, by_group, identify
 from clusterrct.errors import DesignError, _count, _first_few, _warn
-from clusterrct.inputs._columns import Column, clean
-from clusterrct.inputs._frames import get_column, has_column, id_names, resolve_ids
-from clusterrct.inputs._labels import Levels, by_group, identify
 
 _SIZE = "cluster_size"
 

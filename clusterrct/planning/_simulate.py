@@ -10,21 +10,22 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from clusterrct import pipeline
+from clusterrct._inference import critical_value
 from clusterrct._typing import Array
+from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError, _check_choice, _count, _unknown, _warn
 from clusterrct.estimators._fit import Fit
-from clusterrct.estimators._wls import LeastSquaresFit, Moments
-from clusterrct.inference._assignments import Permutations, check_reps, progress, seed_sequence
-from clusterrct.inference._procedure import Analysis, Procedure
-from clusterrct.inference._randomization import footprint
-from clusterrct.inference._resampling import studentize
-from clusterrct.inference._tables import critical_value
-from clusterrct.inputs._build import Request
-from clusterrct.inputs._formula import caller_namespace
+from clusterrct.estimators._wls import CrossProducts, LeastSquaresFit
+from clusterrct.formula._build import Request
+from clusterrct.formula._parse import caller_namespace
+from clusterrct.pipeline import Estimate, Specification
 from clusterrct.planning._baseline import read_sample
 from clusterrct.planning._population import Population
 from clusterrct.planning._power import SIDES, checked
-from clusterrct.trial import Trial
+from clusterrct.resampling._assignments import Permutations, check_reps, progress, seed_sequence
+from clusterrct.resampling._base import studentize
+from clusterrct.resampling._randomization import footprint
 
 # Preparing a set of clusters costs a pass over the rows, so each set serves many assignments.
 _MOST_SETS = 200
@@ -123,18 +124,22 @@ def simulate_power(
         raise DesignError("cov_type= names one or more types, and only one if cov_kwds= is given.")
     request = Request(cluster, block, treatment, control, weights, cluster_size, missing, subset)
     sample, pilot = read_sample(formula, data, caller_namespace(), request)
-    procedures = [Procedure(estimand, estimator, name, cov_kwds or {}, use_t) for name in types]
+    specs = [Specification(estimand, estimator, name, cov_kwds or {}, use_t) for name in types]
 
     entropy, tables, warnings = seed_sequence(seed), [], []
     for size in sizes:
-        population = Population(sample, pilot, procedures[0], share, size)
-        simulation = _Simulation(procedures, effects, alpha, SIDES[alternative])
+        population = Population(sample, pilot, specs[0], share, size)
+        simulation = _Simulation(specs, effects, alpha, SIDES[alternative])
         tables.append(simulation.run(population, reps, np.random.default_rng(entropy)))
         warnings += simulation.warnings
     for warning in dict.fromkeys(warnings):
         _warn(warning)
     table = pd.concat(tables, keys=[size or 0 for size in sizes], names=["clusters"])
-    wanted = {"clusters": np.ndim(clusters), "cov_type": several, "arm": len(sample.units.arms) > 2}  # type: ignore[arg-type]
+    wanted = {
+        "clusters": np.ndim(clusters),
+        "cov_type": several,
+        "arm": len(sample.design.arms) > 2,
+    }  # type: ignore[arg-type]
     return table.droplevel([name for name, keep in wanted.items() if not keep])
 
 
@@ -154,8 +159,8 @@ def _one(name: str, value: Any) -> float:
 class _Simulation:
     """Rejection rates for each covariance type, effect and arm."""
 
-    def __init__(self, procedures: list[Procedure], effects: Array, alpha: float, side: int):
-        self.procedures, self.alpha, self.side = procedures, alpha, side
+    def __init__(self, specs: list[Specification], effects: Array, alpha: float, side: int):
+        self.specs, self.alpha, self.side = specs, alpha, side
         self.effects = np.append(0.0, effects)
         self.warnings: list[str] = []
 
@@ -164,12 +169,12 @@ class _Simulation:
         means = []
         with progress(sets, "Simulated power") as bar:
             for number in range(sets):
-                analyses = self._prepare(population, rng)
+                estimates = self._prepare(population, rng)
                 if number == 0:
-                    self.warnings += [text for a in analyses for text in a.design_warnings()]
-                trial, each = analyses[0].trial, reps // sets + (number < reps % sets)
-                draws = Permutations(trial.arm, trial.block, range(trial.n_arms), each or 1, rng)
-                means.append(self._means(analyses, draws))
+                    self.warnings += [text for a in estimates for text in a.warnings]
+                sums, each = estimates[0].sums, reps // sets + (number < reps % sets)
+                draws = Permutations(sums.arm, sums.block, range(sums.n_arms), each or 1, rng)
+                means.append(self._means(estimates, draws))
                 bar.update(sets > 1)
         rate, made, std_err = np.mean(means, axis=0)
         if sets > 1:  # assignments of the same clusters are not independent trials
@@ -178,41 +183,41 @@ class _Simulation:
             error = np.sqrt(rate * (1 - rate) / draws.size)
         # A rate of 0 or 1 has an error too, unless every assignment was tried.
         error = np.maximum(error, 1 / (reps + 1)) * (sets > 1 or not draws.exact)
-        names = [analysis.cov_type for analysis in analyses]
-        self._review(names, rate[:, 0], error[:, 0], made, _count(trial.n_clusters, trial.unit))
+        names = [est.cov_type for est in estimates]
+        self._review(names, rate[:, 0], error[:, 0], made, _count(sums.n_clusters, sums.unit))
         with np.errstate(invalid="ignore"):
             columns = {"power": rate, "mc_error": error, "std_err": std_err / made}
         columns["rejection_rate"] = np.broadcast_to(rate[:, :1], rate.shape)
         index = pd.MultiIndex.from_product(
-            [names, self.effects[1:], analyses[0].arms], names=["cov_type", "effect", "arm"]
+            [names, self.effects[1:], estimates[0].arms], names=["cov_type", "effect", "arm"]
         )
         return pd.DataFrame({name: v[:, 1:].ravel() for name, v in columns.items()}, index)
 
-    def _prepare(self, population: Population, rng: np.random.Generator) -> list[Analysis]:
+    def _prepare(self, population: Population, rng: np.random.Generator) -> list[Estimate]:
         try:
-            first = self.procedures[0].run(population.draw(rng))
-            others = self.procedures[1:]
-            return [first, *(Analysis(p, first.sample, first.trial, first.fit) for p in others)]
+            first = pipeline.estimate(population.draw(rng), self.specs[0])
+            others = self.specs[1:]
+            return [first, *(pipeline.estimate(first.sample, p, first.fitted) for p in others)]
         except DesignError as error:
             size = "" if population.clusters is None else f" with clusters={population.clusters}"
             raise DesignError(f"The planned trial{size} cannot be analysed. {error}") from error
 
-    def _means(self, analyses: list[Analysis], draws: Permutations) -> Array:
+    def _means(self, estimates: list[Estimate], draws: Permutations) -> Array:
         """Average rejections, tests made and standard errors: (3, types, effects, arms)."""
-        first = analyses[0]
-        sums = np.zeros((3, len(analyses), len(self.effects), first.trial.n_arms - 1))
-        prepared = first.estimator.prepare(first.trial)
-        for _, batch in draws.batches(max(map(footprint, analyses)), "Simulated power"):
+        first = estimates[0]
+        totals = np.zeros((3, len(estimates), len(self.effects), first.sums.n_arms - 1))
+        prepared = first.estimator.prepare(first.sums)
+        for _, batch in draws.batches(max(map(footprint, estimates)), "Simulated power"):
             for column, effect in enumerate(self.effects):
                 for fit in _fits(first, prepared, batch, effect):
-                    for row, analysis in enumerate(analyses):
-                        sums[:, row, column] += self._test(analysis, fit)
-        return sums / draws.size
+                    for row, est in enumerate(estimates):
+                        totals[:, row, column] += self._test(est, fit)
+        return totals / draws.size
 
-    def _test(self, analysis: Analysis, fit: Fit) -> Array:
-        estimate, std_err = analysis.evaluate(fit)
+    def _test(self, est: Estimate, fit: Fit) -> Array:
+        estimate, std_err = est.evaluate(fit)
         statistic = studentize(estimate, std_err)
-        bar = critical_value(analysis.df(fit, fit.effects), self.alpha * (1 + abs(self.side)))
+        bar = critical_value(est.df(fit, fit.effects), self.alpha * (1 + abs(self.side)))
         made = ~np.isnan(statistic + bar)
         rejected = (self.side * statistic if self.side else abs(statistic)) >= bar
         return np.sum([rejected, made, np.where(made, std_err, 0)], axis=1)
@@ -232,17 +237,17 @@ class _Simulation:
                 )
 
 
-def _fits(analysis: Analysis, prepared: Trial, arms: Array, effect: float) -> list[Fit]:
+def _fits(est: Estimate, prepared: ClusterSums, arms: Array, effect: float) -> list[Fit]:
     """Fit each assignment with the effect added to the clusters that it treats."""
-    estimator = analysis.estimator
+    estimator = est.estimator
     if effect == 0:
         return [estimator.fit(prepared, arms)]
     if estimator.fit is LeastSquaresFit and not estimator.on_totals:
         # What is added lies in the span of the arms, so it moves their coefficients and no more.
-        moments = Moments(prepared, arms)
-        moments.cell_coef[:, -1] += moments.cells.absorb(effect * (arms[:, None] > 0))[0][:, 0]
-        return [LeastSquaresFit(prepared, arms, moments)]
-    shifted = (analysis.trial.shifted(effect * (arm > 0)) for arm in arms)
+        products = CrossProducts(prepared, arms)
+        products.cell_coef[:, -1] += products.cells.absorb(effect * (arms[:, None] > 0))[0][:, 0]
+        return [LeastSquaresFit(prepared, arms, products)]
+    shifted = (est.sums.shifted(effect * (arm > 0)) for arm in arms)
     return [
         estimator.fit(estimator.prepare(t), a[None]) for t, a in zip(shifted, arms, strict=True)
     ]

@@ -8,10 +8,10 @@ import numpy as np
 
 from clusterrct import _display
 from clusterrct._typing import Array
+from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError, _check_choice
 from clusterrct.plots import _canvas
 from clusterrct.plots._canvas import INK, PALE, PLAIN
-from clusterrct.trial import Trial
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,22 +52,22 @@ def cluster_means(results: Any, *, ax: Axes | None = None, by: str = "arm") -> A
         raise DesignError(
             f"plots.cluster_means takes the results of wls, not a {type(results).__name__}."
         )
-    trial: Trial = results._analysis.trial
-    roles, units = trial.roles, trial.units
-    if by == "block" and units.blocks is None:
+    sums: ClusterSums = results._estimate.sums
+    roles, design = sums.roles, sums.design
+    if by == "block" and design.blocks is None:
         raise DesignError('by="block" needs a fit with blocks. Name them with block=.')
-    if by == "size" and units.clusters is None and units.sizes is None:
+    if by == "size" and design.clusters is None and design.sizes is None:
         raise DesignError('by="size" needs a fit with cluster= or cluster_size=.')
-    mean = trial.mean[-1] + trial.centre[-1]
+    mean = sums.mean[-1] + sums.centre[-1]
     ax = _canvas.axes(ax)
-    x = {"arm": _by_arm, "block": _by_block, "size": _by_size}[by](ax, trial, mean)
+    x = {"arm": _by_arm, "block": _by_block, "size": _by_size}[by](ax, sums, mean)
 
     # The total ink is about the same for any number of clusters, and no point is huge.
-    typical = np.clip(1600 / trial.n_clusters, 4, 90)
-    area = trial.weight * min(typical / trial.weight.mean(), 550 / trial.weight.max())
+    typical = np.clip(1600 / sums.n_clusters, 4, 90)
+    area = sums.weight * min(typical / sums.weight.mean(), 550 / sums.weight.max())
     handles = []
-    for arm in range(trial.n_arms):
-        own = np.flatnonzero(trial.arm == arm)
+    for arm in range(sums.n_arms):
+        own = np.flatnonzero(sums.arm == arm)
         own = own[np.argsort(-area[own], kind="stable")]
         edge = _canvas.colour(arm - 1) if arm else "#555555"
         style: dict[str, Any] = {"marker": _canvas.marker(arm), "linewidths": min(1, typical / 12)}
@@ -77,7 +77,7 @@ def cluster_means(results: Any, *, ax: Axes | None = None, by: str = "arm") -> A
         ax.scatter(x[own], mean[own], size, rasterized=len(own) > 5000, zorder=2, **style)
         handles.append(_key(style))
     if by != "arm":
-        labels = [_canvas.wrapped(f"{roles.treatment} = {arm}", 18) for arm in units.arms.labels]
+        labels = [_canvas.wrapped(f"{roles.treatment} = {arm}", 18) for arm in design.arms.labels]
         _canvas.legend(ax, handles, labels, loc="upper left", bbox_to_anchor=(1, 1))
     what = roles.outcome if roles.cluster is None else f"Mean of {roles.outcome} by {roles.cluster}"
     ax.set_ylabel(_canvas.wrapped(what, 42), **PLAIN)
@@ -103,15 +103,15 @@ def _scatter_width(values: Array) -> Array:
     return (2 * ((0.5 + rank * 0.6180339887) % 1) - 1) * np.sqrt(density)
 
 
-def _by_arm(ax: Axes, trial: Trial, mean: Array) -> Array:
-    x, labels, crowded = trial.arm.astype(float), [], trial.n_arms > 4
-    for arm, label in enumerate(trial.units.arms.labels):
-        own = trial.arm == arm
+def _by_arm(ax: Axes, sums: ClusterSums, mean: Array) -> Array:
+    x, labels, crowded = sums.arm.astype(float), [], sums.n_arms > 4
+    for arm, label in enumerate(sums.design.arms.labels):
+        own = sums.arm == arm
         x[own] += 0.3 * _scatter_width(mean[own])
-        level = np.average(mean[own], weights=trial.weight[own])
+        level = np.average(mean[own], weights=sums.weight[own])
         ax.plot([arm - 0.38, arm + 0.38], [level] * 2, color=INK, linewidth=2, zorder=3)
-        name = _canvas.wrapped(label, 24 if crowded else 60 // trial.n_arms)
-        places = _display.places(float(mean.std() / np.sqrt(trial.n_clusters / 4)))
+        name = _canvas.wrapped(label, 24 if crowded else 60 // sums.n_arms)
+        places = _display.places(float(mean.std() / np.sqrt(sums.n_clusters / 4)))
         between = ", " if crowded else "\n"
         labels.append(f"{name}\nn = {own.sum():,}{between}mean {_canvas.figure(level, places)}")
     slant: dict[str, Any] = {
@@ -120,32 +120,32 @@ def _by_arm(ax: Axes, trial: Trial, mean: Array) -> Array:
         "rotation_mode": "anchor",
         "size": "small",
     }
-    ax.set_xticks(range(trial.n_arms), labels, **PLAIN, **(slant if crowded else {}))
-    ax.set_xlim(-0.6, trial.n_arms - 0.4)
-    ax.set_xlabel(trial.roles.treatment, **PLAIN)
+    ax.set_xticks(range(sums.n_arms), labels, **PLAIN, **(slant if crowded else {}))
+    ax.set_xlim(-0.6, sums.n_arms - 0.4)
+    ax.set_xlabel(sums.roles.treatment, **PLAIN)
     return x
 
 
-def _by_block(ax: Axes, trial: Trial, mean: Array) -> Array:
-    blocks, name = trial.n_blocks, str(trial.roles.block)
-    place = trial.block
+def _by_block(ax: Axes, sums: ClusterSums, mean: Array) -> Array:
+    blocks, name = sums.n_blocks, str(sums.roles.block)
+    place = sums.block
     if blocks > _MOST_LABELLED:
-        level = np.bincount(place, trial.weight * mean) / np.bincount(place, trial.weight)
+        level = np.bincount(place, sums.weight * mean) / np.bincount(place, sums.weight)
         place = np.argsort(np.argsort(level, kind="stable"))[place]
         name = f"{name} ({blocks:,}, in order of their mean)"
         ax.set_xticks([])
     else:
-        assert trial.units.blocks is not None
-        labels = [_canvas.wrapped(label, 16) for label in trial.units.blocks.labels]
+        assert sums.design.blocks is not None
+        labels = [_canvas.wrapped(label, 16) for label in sums.design.blocks.labels]
         upright = blocks * (max(map(len, labels)) + 1) > 64
         ax.set_xticks(range(blocks), labels, rotation=90 * upright, **PLAIN)
         ax.tick_params(axis="x", length=0, labelsize="small" if blocks > 20 else "medium")
         for block in range(0, blocks, 2):
             ax.axvspan(block - 0.5, block + 0.5, color=PALE, linewidth=0, zorder=0)
-    lane = 0.8 / trial.n_arms
-    x = place + lane * (trial.arm - (trial.n_arms - 1) / 2)
+    lane = 0.8 / sums.n_arms
+    x = place + lane * (sums.arm - (sums.n_arms - 1) / 2)
     if blocks <= _MOST_LABELLED:
-        cell = trial.block * trial.n_arms + trial.arm
+        cell = sums.block * sums.n_arms + sums.arm
         for code in np.unique(cell):
             x[cell == code] += 0.35 * lane * _scatter_width(mean[cell == code])
         ax.set_xlim(-0.5, blocks - 0.5)
@@ -153,10 +153,10 @@ def _by_block(ax: Axes, trial: Trial, mean: Array) -> Array:
     return x
 
 
-def _by_size(ax: Axes, trial: Trial, mean: Array) -> Array:
-    units = trial.units
-    ax.set_xlabel(trial.roles.cluster_size or f"Rows in the {trial.roles.cluster}", **PLAIN)
-    if units.sizes is not None:
-        return units.sizes
-    assert units.clusters is not None
-    return np.bincount(units.clusters.codes)
+def _by_size(ax: Axes, sums: ClusterSums, mean: Array) -> Array:
+    design = sums.design
+    ax.set_xlabel(sums.roles.cluster_size or f"Rows in the {sums.roles.cluster}", **PLAIN)
+    if design.sizes is not None:
+        return design.sizes
+    assert design.clusters is not None
+    return np.bincount(design.clusters.codes)

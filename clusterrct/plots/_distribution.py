@@ -9,9 +9,9 @@ import numpy as np
 from clusterrct import _display
 from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _count
-from clusterrct.inference._resampling import as_extreme
 from clusterrct.plots import _canvas
 from clusterrct.plots._canvas import INK, PLAIN
+from clusterrct.resampling._base import as_extreme
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,10 +11,10 @@ import pandas as pd
 
 from clusterrct import _display
 from clusterrct._typing import Array
-from clusterrct.analysis._balance import BalanceResults
 from clusterrct.errors import DesignError, _first_few
 from clusterrct.plots import _canvas
 from clusterrct.plots._canvas import GREY, INK, PALE, PLAIN
+from clusterrct.postestimation._balance import BalanceResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from clusterrct._typing import Array
-from clusterrct.analysis._balance import BalanceResults, balance
-from clusterrct.inference._procedure import Analysis
-from clusterrct.inputs._sample import Sample
+from clusterrct.design._sample import Sample
+from clusterrct.pipeline import Estimate
+from clusterrct.postestimation._balance import BalanceResults, balance
 from clusterrct.report._covariates import checked_columns
 from clusterrct.report._disclosure import Withheld
 from clusterrct.report._findings import Findings
@@ -23,16 +23,16 @@ _PERCENTILES = (5, 25, 50, 75, 95)
 
 def tally(study: Study, sample: Sample, rows: Array) -> tuple[Array, Array, Array]:
     """Count each arm's people and clusters among some rows; also mark the units present."""
-    units, size = sample.units, study.rules.by_arm(sample, rows)
-    if units.clusters is None:
+    design, size = sample.design, study.rules.by_arm(sample, rows)
+    if design.clusters is None:
         return size, np.full(len(size), np.nan), rows
-    present = np.bincount(units.clusters.codes[rows], minlength=len(units.clusters)) > 0
-    return size, np.bincount(units.arms.codes, present), present
+    present = np.bincount(design.clusters.codes[rows], minlength=len(design.clusters)) > 0
+    return size, np.bincount(design.arms.codes, present), present
 
 
 def randomized(study: Study, found: Findings) -> list[int]:
     """Report the size of each arm; return the codes of those that are large enough."""
-    units, large = study.everyone.units, []
+    design, large = study.everyone.design, []
     size, clusters, present = tally(study, study.everyone, study.full[study.rows])
     for code, arm in enumerate(study.arm_names):
         if size[code] < study.rules.min_group_size:
@@ -42,8 +42,10 @@ def randomized(study: Study, found: Findings) -> list[int]:
         row = {"n": size[code], "clusters": clusters[code]}
         if study.rules.noun == "people":
             row["mean_size"] = size[code] / clusters[code]
-        if units.blocks is not None:
-            row["blocks"] = len(np.unique(units.blocks.codes[present & (units.arms.codes == code)]))
+        if design.blocks is not None:
+            row["blocks"] = len(
+                np.unique(design.blocks.codes[present & (design.arms.codes == code)])
+            )
         found.add("sample", arm=arm, **row)
         large.append(code)
     return large
@@ -82,15 +84,15 @@ def describe_outcome(job: Job, found: Findings) -> None:
 def _describe(job: Job, role: str, label: str, values: Array, found: Findings) -> None:
     """Summarize the rows of each arm, without weights."""
     sample, known = job.comparison.sample, ~np.isnan(values)
-    units, size = sample.units, job.study.rules.by_arm(sample, known)
+    design, size = sample.design, job.study.rules.by_arm(sample, known)
     percent = job.percent if role == "outcome" else role == "receipt"
     # A percentile of a cluster-level variable is some cluster's own value.
     spread = not percent
-    if spread and units.clusters is not None:
-        spread = varies_within(values, units.clusters)
+    if spread and design.clusters is not None:
+        spread = varies_within(values, design.clusters)
         if not spread:
             found.leave_out(f"Percentiles: {label}", "They would be the values of single clusters.")
-    arm = units.per_row(units.arms.codes)
+    arm = design.per_row(design.arms.codes)
     for code, name in enumerate(job.comparison.arms):
         own = np.sort(values[known & (arm == code)])
         row = {"n": size[code], "mean": own.mean(), "sd": np.nan if percent else own.std(ddof=1)}
@@ -102,9 +104,9 @@ def _describe(job: Job, role: str, label: str, values: Array, found: Findings) -
         found.add("descriptives", arm=name, role=role, variable=label, percent=percent, **row)
 
 
-def baseline_balance(job: Job, analysis: Analysis, found: Findings) -> None:
+def baseline_balance(job: Job, est: Estimate, found: Findings) -> None:
     """Compare the arms at baseline, among the rows of an outcome's analysis."""
-    study, sample, columns = job.study, analysis.sample, dict[str, Array]()
+    study, sample, columns = job.study, est.sample, dict[str, Array]()
     sizes: dict[str, Array] = {}
     for name in job.domain.balance:
         try:
@@ -127,7 +129,7 @@ def baseline_balance(job: Job, analysis: Analysis, found: Findings) -> None:
             sizes[label] = study.rules.by_arm(part)
     if not columns:
         return
-    result = _balance(job, analysis, columns, found)
+    result = _balance(job, est, columns, found)
     effects = result.effects[["estimate", "std_err", "df"]].to_numpy().reshape(len(columns), -1, 3)
     standardized = result.standardized.to_numpy().reshape(len(columns), -1)
     averages = study.plan["cluster_averages"]
@@ -146,16 +148,14 @@ def baseline_balance(job: Job, analysis: Analysis, found: Findings) -> None:
             found.add("balance", arm=arm, variable=label, **row)
 
 
-def _balance(
-    job: Job, analysis: Analysis, columns: dict[str, Array], found: Findings
-) -> BalanceResults:
-    plan, sample = job.study.plan, analysis.sample
-    n_units, unit = job.units(sample)
+def _balance(job: Job, est: Estimate, columns: dict[str, Array], found: Findings) -> BalanceResults:
+    plan, sample = job.study.plan, est.sample
+    n_units, unit = job.counted_units(sample)
     least = plan["min_per_covariate"]
     # balance() counts clusters; where blocks are the sample, the rule counts blocks.
-    per_cluster = least * analysis.trial.n_clusters / n_units
+    per_cluster = least * est.sums.n_clusters / n_units
     arrays = [pd.Series(v, job.study.frame.index, name=k) for k, v in columns.items()]
-    result = balance(analysis, arrays, per_cluster if plan["joint_balance_test"] else np.inf)
+    result = balance(est, arrays, per_cluster if plan["joint_balance_test"] else np.inf)
     for note in result.notes if plan["joint_balance_test"] else ():
         if note.startswith("No joint test. "):
             reason = note.removeprefix("No joint test. ")

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from clusterrct._typing import Array
-from clusterrct.analysis import _joint
-from clusterrct.analysis._complier import (
+from clusterrct.design._sample import Sample
+from clusterrct.errors import DesignError, DesignWarning
+from clusterrct.pipeline import Estimate
+from clusterrct.postestimation import _joint
+from clusterrct.postestimation._complier import (
     WEAK,
     ComplierResults,
     read_receipt,
     strength,
     subgroup_ratios,
 )
-from clusterrct.errors import DesignError, DesignWarning
-from clusterrct.inference._procedure import Analysis
-from clusterrct.inputs._sample import Sample
 from clusterrct.report._baseline import tally
 from clusterrct.report._disclosure import Withheld
 from clusterrct.report._findings import Findings
@@ -32,21 +32,21 @@ _FEW = (
 )
 
 
-def complier_impacts(job: Job, whole: Analysis, name: str, found: Findings) -> None:
+def complier_impacts(job: Job, whole: Estimate, name: str, found: Findings) -> None:
     sample = _with_receipt(job, whole.sample, name)
-    analysis, label = whole, job.study.plan.label(name)
+    est, label = whole, job.study.plan.label(name)
     if len(sample.outcome) < len(whole.sample.outcome):
         found.note(f"Complier effects leave out the rows with no value of {label}.")
-        analysis = job.fit(sample)
-    result = _compliers(analysis, name)
+        est = job.fit(sample)
+    result = _compliers(est, name)
     effects = result.effects[["estimate", "std_err", "df"]].to_numpy().T
     rates, shown = np.atleast_1d(result.compliance), _means_are_safe(job, sample, name)
     if not shown:
         found.leave_out(f"Compliers' means: {label}", _FEW)
-    for a, row in enumerate(_rows(job, analysis, effects, result if shown else None)):
+    for a, row in enumerate(_rows(job, est, effects, result if shown else None)):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DesignWarning)  # the infinite ends say as much
-            low, high = result.anderson_rubin(job.study.plan["alpha"], analysis.arms[a])
+            low, high = result.anderson_rubin(job.study.plan["alpha"], est.arms[a])
         found.add(
             "compliers",
             compliance=_rate(job, rates[a]),
@@ -71,7 +71,7 @@ def complier_subgroups(job: Job, split: Split, name: str, found: Findings) -> No
         raise in_a_subgroup(reason) from None
     receipt = {level: read_receipt(part, name)[1] for level, part in parts.items()}
 
-    def fit(on_outcome: float, on_receipt: float) -> list[Analysis]:
+    def fit(on_outcome: float, on_receipt: float) -> list[Estimate]:
         combined = {
             level: replace(part, outcome=on_outcome * part.outcome + on_receipt * receipt[level])
             for level, part in parts.items()
@@ -89,10 +89,10 @@ def complier_subgroups(job: Job, split: Split, name: str, found: Findings) -> No
         found.leave_out(f"Compliers' means: {about}", _FEW)
     if strength(first_stage) < WEAK:
         found.note(f"{about}: compliance is weak in a subgroup, so its interval can mislead.")
-    for i, (level, analysis) in enumerate(zip(parts, fitted, strict=True)):
+    for i, (level, est) in enumerate(zip(parts, fitted, strict=True)):
         span = slice(i * width, (i + 1) * width)
-        means = _compliers(job.fit(analysis.sample.without_covariates()), name) if shown else None
-        for a, row in enumerate(_rows(job, analysis, effects[:, span], means)):
+        means = _compliers(job.fit(est.sample.without_covariates()), name) if shown else None
+        for a, row in enumerate(_rows(job, est, effects[:, span], means)):
             row |= {"compliance": _rate(job, rate[span][a]), "pvalue_equal": equal[a]}
             found.add("compliers", variable=split.variable, level=level, **row)
 
@@ -103,9 +103,9 @@ def _with_receipt(job: Job, sample: Sample, name: str) -> Sample:
     return part
 
 
-def _compliers(analysis: Analysis, name: str) -> ComplierResults:
+def _compliers(est: Estimate, name: str) -> ComplierResults:
     try:
-        return ComplierResults(analysis, name)
+        return ComplierResults(est, name)
     except DesignError as error:
         raise Unestimable(str(error)) from None
 
@@ -125,9 +125,9 @@ def _rate(job: Job, rate: float) -> float:
 
 
 def _rows(
-    job: Job, analysis: Analysis, effects: Array, result: ComplierResults | None
+    job: Job, est: Estimate, effects: Array, result: ComplierResults | None
 ) -> list[dict[str, Any]]:
-    rows = job.effect_rows(analysis, effects)
+    rows = job.effect_rows(est, effects)
     means = np.broadcast_to(np.nan if result is None else result.control_mean, len(rows))
     for row, mean in zip(rows, means, strict=True):
         row |= {"control_mean": mean, "treated_mean": mean + row["estimate"]}

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from clusterrct._linalg import divide, inverse_root, known_means
+from clusterrct._linalg import divide, inverse_root
 from clusterrct._typing import Array
-from clusterrct.inference._procedure import Analysis
-from clusterrct.inputs._sample import Sample
-from clusterrct.inputs._terms import Model
+from clusterrct.design._sample import Sample
+from clusterrct.pipeline import Estimate
 from clusterrct.report._disclosure import Withheld
 from clusterrct.report._study import Study
 
@@ -18,8 +15,8 @@ from clusterrct.report._study import Study
 def missing_shares(sample: Sample, missing: Array) -> Array:
     """Return the share of each arm's rows that a mask marks."""
     if not missing.any():
-        return np.zeros(len(sample.units.arms))
-    arm = sample.units.per_row(sample.units.arms.codes)
+        return np.zeros(len(sample.design.arms))
+    arm = sample.design.per_row(sample.design.arms.codes)
     return np.bincount(arm, missing) / np.bincount(arm)
 
 
@@ -56,46 +53,15 @@ def screen(study: Study, sample: Sample, name: str) -> dict[str, Array]:
     return dict(list(columns.items())[len(columns) > 1 :])
 
 
-def impute(sample: Sample, values: Array, limit: float) -> Array:
-    """Fill in the mean of the cluster, else of the arm in the block, else of the arm.
-
-    The block's mean serves when no arm of the block lacks more than ``limit`` of its units.
-    """
-    known, units = ~np.isnan(values), sample.units
-    if known.all():
-        return values
-    weight = np.ones(len(values)) if sample.weights is None else sample.weights
-    mean = values
-    if units.clusters is not None:
-        cluster = units.clusters.codes
-        mean = known_means(values, cluster, weight)
-        weight = np.ones(len(mean)) if sample.weights is None else np.bincount(cluster, weight)
-    arm, n_arms, absent = units.arms.codes, len(units.arms), np.isnan(mean)
-    fill = known_means(mean, arm, weight)[arm]
-    if units.blocks is not None:
-        block, counts = units.blocks.codes, units.counts()
-        cell = block * n_arms + arm
-        lacking = np.bincount(cell, absent, counts.size).reshape(counts.shape)
-        enough = divide(lacking, counts).max(axis=1) <= limit
-        own = known_means(mean, cell, weight)[cell]
-        fill = np.where(enough[block] & ~np.isnan(own), own, fill)
-    return np.where(known, values, units.per_row(np.where(absent, fill, mean)))
-
-
-def with_covariates(sample: Sample, columns: dict[str, Array]) -> Sample:
-    model = Model.additive(sample.model.form, list(columns), len(sample.units.arms))
-    return replace(sample, model=model, covariates=list(columns.values()))
-
-
-def diagnostics(analysis: Analysis) -> tuple[Array, Array]:
+def diagnostics(est: Estimate) -> tuple[Array, Array]:
     """Return each covariate's R² on the others and its correlation with the outcome.
 
     Both use the weights and the units of the fit: cluster means under the estimator "means".
     """
-    trial = analysis.trial
-    cross = (trial.mean * trial.weight) @ trial.mean.T
-    if trial.within is not None and analysis.estimator.name == "wls":
-        cross = cross + trial.within.total
+    sums = est.sums
+    cross = (sums.mean * sums.weight) @ sums.mean.T
+    if sums.within is not None and est.estimator.name == "wls":
+        cross = cross + sums.within.total
     total, size = np.diag(cross), len(cross) - 1
     explained = np.zeros(size)
     for k in range(size if size > 1 else 0):

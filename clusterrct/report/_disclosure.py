@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from clusterrct._typing import Array
+from clusterrct.design._labels import Levels
+from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError
-from clusterrct.inputs._labels import Levels
-from clusterrct.inputs._sample import Sample
 
 _HIDDEN = "\0"
 _ADVICE = r"(?<=\.) (Check |Use |Prefer |If that was|Leave |To leave |Unless |cov_type=).*"
@@ -56,15 +56,15 @@ class Rules:
 
     def by_arm(self, sample: Sample, values: Array | None = None) -> Array:
         """Count the people of each arm, or sum a variable over them."""
-        units, people = sample.units, self.headcount(sample)
+        design, people = sample.design, self.headcount(sample)
         if values is not None and values.dtype == bool and values.all():
             values = None  # counting is quicker than summing
         if people is not None:
             values = people if values is None else values * people
-        if units.clusters is not None:
-            codes = units.clusters.codes
-            values = units.clusters.sizes if values is None else np.bincount(codes, values)
-        return np.bincount(units.arms.codes, values)
+        if design.clusters is not None:
+            codes = design.clusters.codes
+            values = design.clusters.sizes if values is None else np.bincount(codes, values)
+        return np.bincount(design.arms.codes, values)
 
     def is_small(self, sample: Sample, rows: Array) -> bool:
         """Tell whether a mask picks too few people in some arm."""
@@ -81,26 +81,26 @@ class Rules:
 
         ``values`` has NaN where it is missing. ``rates`` says that it holds shares of people.
         """
-        units, known = sample.units, ~np.isnan(values)
+        design, known = sample.design, ~np.isnan(values)
         complete = known.all()
         size = self.by_arm(sample, known)
         if size.min() < self.min_group_size:
             raise Withheld(self.too_few)
-        if units.clusters is not None:
-            present = None if complete else np.bincount(units.clusters.codes, known) > 0
-            if np.bincount(units.arms.codes, present).min() < 2:
+        if design.clusters is not None:
+            present = None if complete else np.bincount(design.clusters.codes, known) > 0
+            if np.bincount(design.arms.codes, present).min() < 2:
                 raise Withheld("An arm has data from one cluster, whose mean would be revealed.")
 
         # A sample of the rows is most often enough to see three values in every arm.
         some = slice(None, None, 1 + len(values) // 200)
-        unit = some if units.clusters is None else units.clusters.codes[some]
-        arm = units.arms.codes[unit]
+        unit = some if design.clusters is None else design.clusters.codes[some]
+        arm = design.arms.codes[unit]
         if not rates and all(
             len(np.unique(values[some][known[some] & (arm == t)])) > 2 for t in range(len(size))
         ):
             return
 
-        arm, given = units.per_row(units.arms.codes)[known], values[known]
+        arm, given = design.per_row(design.arms.codes)[known], values[known]
         example = np.empty(len(size))
         example[arm] = given
         varies = np.bincount(arm, given != example[arm]) > 0

@@ -10,9 +10,9 @@ from typing import Any
 
 import pandas as pd
 
+from clusterrct.design._frames import as_frame
 from clusterrct.errors import DesignError, _count, _warn
-from clusterrct.inputs._files import read_data
-from clusterrct.inputs._frames import as_frame
+from clusterrct.files._read import read_data
 from clusterrct.report import _baseline
 from clusterrct.report._compliers import complier_impacts, complier_subgroups
 from clusterrct.report._disclosure import Withheld
@@ -90,7 +90,7 @@ def evaluate(
     large = _baseline.randomized(study, found)
     groups = [large] if checked["joint_arms"] else [[0, code] for code in large[1:]]
     comparisons = [study.comparison(g) for g in groups] if len(large) > 1 and large[0] == 0 else []
-    methods = [Method.choose(checked, one.sample.units) for one in comparisons]
+    methods = [Method.choose(checked, one.sample.design) for one in comparisons]
     for domain in checked.domains:
         for outcome in domain.outcomes:
             for comparison, method in zip(comparisons, methods, strict=True):

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clusterrct.inference._multiple import adjust
-from clusterrct.inference._tables import COLUMNS, effects_table
+from clusterrct._inference import COLUMNS, effects_table
 from clusterrct.report._disclosure import as_percent, tidy
 from clusterrct.report._plan import Plan
+from clusterrct.resampling._multiple import adjust
 
 _KEYS = "domain outcome arm"
 _GROUPS = "n_treated n_control treated_mean control_mean"

@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from clusterrct import pipeline
 from clusterrct._typing import Array
-from clusterrct.analysis._descriptive import trial_arm_means
+from clusterrct.design._impute import impute
+from clusterrct.design._model import SATURATED
+from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _count
-from clusterrct.inference._procedure import Analysis, Procedure
-from clusterrct.inputs._sample import Sample
-from clusterrct.inputs._terms import SATURATED
+from clusterrct.pipeline import Estimate, Specification
+from clusterrct.postestimation._descriptive import trial_arm_means
 from clusterrct.report import _covariates
 from clusterrct.report._disclosure import Withheld
 from clusterrct.report._findings import Findings
@@ -59,12 +61,12 @@ class Job:
         """Raise `Withheld` unless results may be shown for this sample."""
         rates = self.percent and self.study.rules.people is not None
         self.study.rules.check(sample, sample.outcome, rates=rates)
-        blocks, everyone = sample.units.blocks, self.study.everyone.units.blocks
+        blocks, everyone = sample.design.blocks, self.study.everyone.design.blocks
         if blocks is not None and everyone is not None and len(blocks) == 1 < len(everyone):
             raise Withheld("Its data lie in a single block, whose result would be revealed.")
         if blocks is not None and len(blocks) == 2:
             # The estimate and a standard error from their spread would give both impacts.
-            small = (sample.units.counts().min(axis=1) < 2).all()
+            small = (sample.design.counts().min(axis=1) < 2).all()
             if small or self.method.samples_blocks:
                 raise Withheld("Its data lie in two blocks, whose results would be revealed.")
 
@@ -77,11 +79,11 @@ class Job:
                 raise Withheld(self.study.rules.too_few) from None
             raise Unestimable("No block has data in every arm.") from None
         if self.method.drops_small_blocks and (small := _small_blocks(part)).any():
-            assert part.units.blocks is not None
+            assert part.design.blocks is not None
             if small.all():
                 raise Unestimable("No block has two units in each arm and outcomes that vary.")
             note = f"Dropped {_count(small.sum(), 'block')} as too small, or without variation."
-            kept = part.take(part.units.per_row(~small[part.units.blocks.codes]))
+            kept = part.take(part.design.per_row(~small[part.design.blocks.codes]))
             part = replace(kept, warnings=[*part.warnings, note])
         return part
 
@@ -99,7 +101,7 @@ class Job:
             weight = study.rules.headcount(base)
         sample = replace(base, outcome=outcome, weights=weight)
         try:  # taking rows looks only for the blocks that it leaves without an arm
-            incomplete = base.units.incomplete_blocks(self.method.form, base.roles.block)
+            incomplete = base.design.incomplete_blocks(self.method.form, base.roles.block)
         except DesignError as error:
             raise Unestimable(str(error)) from None
         if incomplete:
@@ -120,7 +122,7 @@ class Job:
         plan = self.study.plan
         if not plan["cluster_averages"] or plan["cluster_size"]:
             return False
-        wanted = self.method.procedure(False).estimand == "individual"
+        wanted = self.method.spec(False).estimand == "individual"
         if wanted and not plan["count"]:
             raise DesignError(
                 "The effect on the average person needs the number of people behind each "
@@ -136,7 +138,7 @@ class Job:
                 columns |= _covariates.screen(self.study, sample, name)
             except Withheld as reason:
                 found.leave_out(f"Covariate: {plan.label(name)}", reason)
-        n_units, unit = self.units(sample)
+        n_units, unit = self.counted_units(sample)
         if n_units < plan["min_per_covariate"] * len(columns):
             found.leave_out(
                 "All covariates",
@@ -144,7 +146,7 @@ class Job:
                 f"{_count(len(columns), 'covariate')}, so the estimate is unadjusted.",
             )
             return sample
-        if self.overfits([_covariates.with_covariates(sample, columns)]):
+        if self.overfits([sample.with_covariates(columns)]):
             found.leave_out(
                 "All covariates",
                 "The blocks' own impacts use up nearly all the units, which leaves too few to "
@@ -158,51 +160,49 @@ class Job:
                 row = {"covariate": label, "missing_treated": share, "missing_control": shares[0]}
                 found.add("covariates", arm=arm, **row)
         if plan["missing_covariates"] == "impute":
-            filled = {
-                k: _covariates.impute(sample, v, plan["max_missing"]) for k, v in columns.items()
-            }
-            return _covariates.with_covariates(sample, filled)
+            filled = {k: impute(sample, v, plan["max_missing"]) for k, v in columns.items()}
+            return sample.with_covariates(filled)
         complete = ~np.isnan(sum(columns.values(), sample.outcome))
         if not complete.all():
             found.note("Rows with a missing covariate were left out.")
-        return self.restrict(_covariates.with_covariates(sample, columns), complete, found)
+        return self.restrict(sample.with_covariates(columns), complete, found)
 
     def overfits(self, samples: Sequence[Sample]) -> bool:
         """Tell whether slopes would rest on the few spare units of a matched design.
 
         One triple among pairs would otherwise set a slope for the whole trial.
         """
-        method, clusters = self.method, samples[0].units.clusters
+        method, clusters = self.method, samples[0].design.clusters
         if not (method.matched and method.form == SATURATED):
             return False
         columns = samples[0].covariates
         if method.estimator == "wls" and clusters is not None:  # it can use the rows too
             columns = [x for x in columns if not varies_within(x, clusters)]
-        spare = sum((sample.units.counts() - 1).sum() for sample in samples)
+        spare = sum((sample.design.counts() - 1).sum() for sample in samples)
         return bool(0 < spare < self.study.plan["min_per_covariate"] * len(columns))
 
-    def units(self, sample: Sample) -> tuple[int, str]:
+    def counted_units(self, sample: Sample) -> tuple[int, str]:
         """Count and name the units that the variance rests on."""
-        units = sample.units
-        if self.method.samples_blocks and units.blocks is not None:
-            return len(units.blocks), "block"
-        return len(units.arms.codes), "individual" if units.clusters is None else "cluster"
+        design = sample.design
+        if self.method.samples_blocks and design.blocks is not None:
+            return len(design.blocks), "block"
+        return len(design.arms.codes), "individual" if design.clusters is None else "cluster"
 
-    def procedure(self, sample: Sample) -> Procedure:
-        return self.method.procedure(sample.roles.weights is not None)
+    def spec(self, sample: Sample) -> Specification:
+        return self.method.spec(sample.roles.weights is not None)
 
-    def fit(self, sample: Sample) -> Analysis:
+    def fit(self, sample: Sample) -> Estimate:
         try:
-            return self.procedure(sample).run(sample)
+            return pipeline.estimate(sample, self.spec(sample))
         except DesignError as error:
             raise Unestimable(str(error)) from None
 
-    def effect_rows(self, analysis: Analysis, effects: Any = None) -> list[dict[str, Any]]:
+    def effect_rows(self, est: Estimate, effects: Any = None) -> list[dict[str, Any]]:
         """Describe each arm's effect. The treated mean is the control's plus the effect."""
-        estimate, std_err, df = analysis.effects if effects is None else effects
-        units = analysis.sample.units
-        counts = np.bincount(units.arms.codes)
-        size, control = self.study.rules.by_arm(analysis.sample), trial_arm_means(analysis.trial)[0]
+        estimate, std_err, df = est.effects if effects is None else effects
+        design = est.sample.design
+        counts = np.bincount(design.arms.codes)
+        size, control = self.study.rules.by_arm(est.sample), trial_arm_means(est.sums)[0]
         return [
             {
                 "arm": arm,
@@ -213,8 +213,8 @@ class Job:
                 "estimate": estimate[i],
                 "std_err": std_err[i],
                 "df": df[i],
-                "clusters": np.nan if units.clusters is None else counts[0] + counts[i + 1],
-                "blocks": np.nan if units.blocks is None else len(units.blocks),
+                "clusters": np.nan if design.clusters is None else counts[0] + counts[i + 1],
+                "blocks": np.nan if design.blocks is None else len(design.blocks),
             }
             for i, arm in enumerate(self.arms)
         ]
@@ -222,14 +222,14 @@ class Job:
 
 def _small_blocks(sample: Sample) -> Array:
     """Mark the blocks that RCT-YES leaves out of a finite-population analysis (chapter 6)."""
-    units, mean = sample.units, sample.outcome
-    assert units.blocks is not None
-    if units.clusters is not None:
+    design, mean = sample.design, sample.outcome
+    assert design.blocks is not None
+    if design.clusters is not None:
         weight = np.ones(len(mean)) if sample.weights is None else sample.weights
-        cluster = units.clusters.codes
+        cluster = design.clusters.codes
         mean = np.bincount(cluster, mean * weight) / np.bincount(cluster, weight)
-    counts, cell = units.counts(), units.blocks.codes * len(units.arms) + units.arms.codes
+    counts, cell = design.counts(), design.blocks.codes * len(design.arms) + design.arms.codes
     example = np.empty(counts.size)
     example[cell] = mean
     differs = abs(mean - example[cell]) > 1e-12 * np.ptp(sample.outcome)
-    return (counts.min(axis=1) < 2) | (np.bincount(units.blocks.codes, differs) == 0)
+    return (counts.min(axis=1) < 2) | (np.bincount(design.blocks.codes, differs) == 0)

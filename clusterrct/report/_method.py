@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from clusterrct.covariance import _registry as registry
+from clusterrct.design._design import Design
+from clusterrct.design._model import ADDITIVE, POOLED, SATURATED
 from clusterrct.errors import DesignError
 from clusterrct.estimators._registry import get_estimator
-from clusterrct.inference._procedure import Procedure
-from clusterrct.inputs._sample import Units
-from clusterrct.inputs._terms import ADDITIVE, POOLED, SATURATED
+from clusterrct.pipeline import Specification
 from clusterrct.report._plan import Plan
 
 _FORMS = {"interactions": SATURATED, "main": ADDITIVE, "none": POOLED}
@@ -28,11 +28,11 @@ class Method:
     matched: bool
 
     @classmethod
-    def choose(cls, plan: Plan, units: Units) -> Method:
-        rct_yes, blocked = plan.defaults == "rct-yes", units.blocks is not None
-        counts = units.counts()
+    def choose(cls, plan: Plan, design: Design) -> Method:
+        rct_yes, blocked = plan.defaults == "rct-yes", design.blocks is not None
+        counts = design.counts()
         matched = len(counts) > 1 and bool((counts.min(axis=1) < 2).all())
-        on_means = rct_yes and units.clusters is not None
+        on_means = rct_yes and design.clusters is not None
         estimator = get_estimator(plan["estimator"] or ("means" if on_means else "wls"))
         form = _FORMS[plan["block_terms"] or "interactions"] if blocked else POOLED
 
@@ -50,7 +50,7 @@ class Method:
                 )
             if rct_yes:
                 options["r2_adjust"] = False
-                if form != ADDITIVE or len(units.arms) == 2:
+                if form != ADDITIVE or len(design.arms) == 2:
                     options["shares"] = "count"
                 if blocked and population in ("PATE", "UATE"):
                     options["block_covariates"] = True
@@ -81,10 +81,10 @@ class Method:
         wanted = self.plan["small_blocks"] == "drop"
         return wanted and self.form == SATURATED and not self.samples_blocks
 
-    def procedure(self, weighted: bool) -> Procedure:
+    def spec(self, weighted: bool) -> Specification:
         plan = self.plan
         # In RCT-YES, weights also say how much each cluster counts (chapter 7, section a).
         equal = plan.defaults == "rct-yes" and plan["cluster"]
         equal = equal and not (weighted or plan["cluster_size"])
         estimand = plan["estimand"] or ("cluster" if equal else "individual")
-        return Procedure(estimand, self.estimator, self.cov_type, self.cov_kwds, plan["use_t"])
+        return Specification(estimand, self.estimator, self.cov_type, self.cov_kwds, plan["use_t"])

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import pandas as pd
 
+from clusterrct.design._model import ADDITIVE, POOLED, SATURATED
 from clusterrct.errors import _count
-from clusterrct.inputs._terms import ADDITIVE, POOLED, SATURATED
 from clusterrct.report import _toml
 from clusterrct.report._method import Method
 from clusterrct.report._study import Study
@@ -48,16 +48,16 @@ def listed(words: Iterable[str]) -> str:
 
 
 def describe_design(study: Study, tables: _Tables) -> str:
-    sample, units = tables["sample"], study.everyone.units
+    sample, design = tables["sample"], study.everyone.design
     people = f"{sample['n'].sum():,} people"
     who = people
-    if units.clusters is not None:
+    if design.clusters is not None:
         who = _count(sample["clusters"].sum(), "cluster")
         who += f" with {people}" if study.rules.noun == "people" else ""
     within = ""
-    if units.blocks is not None:
-        within = f" within {_count(len(units.blocks), units.block_noun)}"
-    how = " one by one" if units.clusters is None else ""
+    if design.blocks is not None:
+        within = f" within {_count(len(design.blocks), design.block_noun)}"
+    how = " one by one" if design.clusters is None else ""
     control, *others = sample["arm"]
     arms = f"{others[0]} or {control}"
     if len(others) > 1:

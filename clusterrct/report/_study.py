@@ -10,15 +10,23 @@ import pandas as pd
 
 from clusterrct import _limits
 from clusterrct._typing import Array
+from clusterrct.design._columns import Column, clean
+from clusterrct.design._design import Design, Roles
+from clusterrct.design._frames import get_column
+from clusterrct.design._labels import (
+    Levels,
+    by_group,
+    identify,
+    identify_known,
+    natural_order,
+    position_of,
+)
+from clusterrct.design._model import POOLED, Model
+from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _count, _first_few, _unknown, _warn
-from clusterrct.inputs._cells import damaged_numbers, text_of
-from clusterrct.inputs._columns import Column, clean
-from clusterrct.inputs._formula import Value
-from clusterrct.inputs._frames import get_column
-from clusterrct.inputs._labels import Levels, by_group, identify, identify_known, natural_order
-from clusterrct.inputs._roles import position_of, read_arms
-from clusterrct.inputs._sample import Roles, Sample, Units
-from clusterrct.inputs._terms import POOLED, Model
+from clusterrct.files._cells import damaged_numbers, text_of
+from clusterrct.formula._arms import read_arms
+from clusterrct.formula._parse import Value
 from clusterrct.report._disclosure import Rules, Unnamed
 from clusterrct.report._plan import Plan
 
@@ -132,22 +140,22 @@ class Study:
         roles = Roles("outcome", plan["treatment"], cluster_size=plan["cluster_size"], **names)
         arms = read_arms(Value([self._columns[roles.treatment].take(rows)]), plan["control"])[0]
         sizes = self._positive("cluster_size", rows) if plan["cluster_size"] else None
-        units = Units.from_rows(roles, ids.get("cluster"), arms, ids.get("block"), sizes)
-        if units.clusters is not None:
+        design = Design.from_rows(roles, ids.get("cluster"), arms, ids.get("block"), sizes)
+        if design.clusters is not None:
             if plan["cluster_averages"]:
-                self._check_averages(units.clusters)
-            elif sizes is not None and len(units.clusters) == len(rows):
+                self._check_averages(design.clusters)
+            elif sizes is not None and len(design.clusters) == len(rows):
                 _warn(
                     "Every cluster has one row, which is taken as one person. If the rows are "
                     "averages, set cluster_averages and count, or the effect sizes are too large."
                 )
-            numbers: Any = range(len(units.clusters))
-            anonymous = Unnamed(units.clusters.codes, numbers)
-            units = replace(units, clusters=anonymous)
-        if units.blocks is not None:  # some covariance types need the labels
-            units = replace(units, blocks=Unnamed(units.blocks.codes, units.blocks.labels))
+            numbers: Any = range(len(design.clusters))
+            anonymous = Unnamed(design.clusters.codes, numbers)
+            design = replace(design, clusters=anonymous)
+        if design.blocks is not None:  # some covariance types need the labels
+            design = replace(design, blocks=Unnamed(design.blocks.codes, design.blocks.labels))
         model = Model.additive(POOLED, [], len(arms))
-        return Sample(self.frame, rows, roles, model, units, np.zeros(len(rows)), [], None)
+        return Sample(self.frame, rows, roles, model, design, np.zeros(len(rows)), [], None)
 
     def _check_averages(self, clusters: Levels) -> None:
         repeated = np.bincount(clusters.codes, self.full[self.rows]) > 1
@@ -175,7 +183,7 @@ class Study:
         return people
 
     def _arm_names(self) -> list[str]:
-        labels = self.everyone.units.arms.labels
+        labels = self.everyone.design.arms.labels
         names = [x if isinstance(x, str) else f"Arm {text_of(x)}" for x in labels]
         if not isinstance(labels[0], str):
             names = ["Control", *(["Treatment"] if len(names) == 2 else names[1:])]
@@ -184,20 +192,20 @@ class Study:
     def comparison(self, arms: list[int]) -> Comparison:
         """Keep the arms with these codes."""
         sample, names = self.everyone, [self.arm_names[code] for code in arms]
-        units = sample.units
-        if len(arms) == len(units.arms):
+        design = sample.design
+        if len(arms) == len(design.arms):
             return Comparison(sample, names)
-        kept = np.isin(units.arms.codes, arms)
-        rows = units.per_row(kept)
-        units = Units(
-            None if units.clusters is None else units.clusters.take(rows),
-            units.arms.take(kept),
-            None if units.blocks is None else units.blocks.take(kept),
-            None if units.sizes is None else units.sizes[kept],
+        kept = np.isin(design.arms.codes, arms)
+        rows = design.per_row(kept)
+        design = Design(
+            None if design.clusters is None else design.clusters.take(rows),
+            design.arms.take(kept),
+            None if design.blocks is None else design.blocks.take(kept),
+            None if design.sizes is None else design.sizes[kept],
         )
         model = Model.additive(POOLED, [], len(arms))
         changes: dict[str, Any] = {"rows": self.rows[rows], "outcome": sample.outcome[rows]}
-        return Comparison(replace(sample, units=units, model=model, **changes), names)
+        return Comparison(replace(sample, design=design, model=model, **changes), names)
 
 
 def relabelled(labels: list[Any], names: list[str], given: Any, setting: str) -> list[str]:

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from clusterrct import pipeline
 from clusterrct._typing import Array
-from clusterrct.analysis import _subgroups as core
+from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _warn
-from clusterrct.inference._procedure import Analysis
-from clusterrct.inputs._cells import text_of
-from clusterrct.inputs._sample import Sample
+from clusterrct.files._cells import text_of
+from clusterrct.pipeline import Estimate
+from clusterrct.postestimation import _subgroups as core
 from clusterrct.report._covariates import missing_shares
 from clusterrct.report._disclosure import Withheld
 from clusterrct.report._findings import Findings
@@ -26,10 +27,10 @@ class Split:
     """The analysis of each level of a subgroup variable."""
 
     variable: str
-    levels: dict[str, Analysis]
+    levels: dict[str, Estimate]
 
 
-def subgroup_impacts(job: Job, whole: Analysis, subgroup: Subgroup, found: Findings) -> Split:
+def subgroup_impacts(job: Job, whole: Estimate, subgroup: Subgroup, found: Findings) -> Split:
     """Report the effects within each level, or raise with the reason why not."""
     sample, own = _sample(job, whole, subgroup, found)
     levels = job.study.levels(subgroup.column, "subgroup variable")
@@ -61,17 +62,17 @@ def subgroup_impacts(job: Job, whole: Analysis, subgroup: Subgroup, found: Findi
     missing = missing_shares(sample, codes < 0)
     if missing.any():
         _warn_of_remainder(job, sample, codes < 0, subgroup.label)
-    for (level, analysis), part_effects in zip(
+    for (level, est), part_effects in zip(
         fitted.items(), np.split(effects, len(fitted), axis=1), strict=True
     ):
-        for a, row in enumerate(job.effect_rows(analysis, part_effects)):
+        for a, row in enumerate(job.effect_rows(est, part_effects)):
             row |= {"missing_treated": missing[a + 1], "missing_control": missing[0]}
             found.add(
                 "subgroups", variable=subgroup.label, level=level, pvalue_equal=equal[a], **row
             )
-        if analysis.sample.warnings:
+        if est.sample.warnings:
             own.note("Each subgroup leaves out the blocks where it has too few units in an arm.")
-        for text in analysis.cov_warnings:
+        for text in est.cov_warnings:
             if text not in whole.cov_warnings:
                 found.note(text, f"{subgroup.label}, {level}: ")
     for row in own.rows["left_out"]:
@@ -103,7 +104,7 @@ def in_a_subgroup(reason: Exception) -> Withheld:
 
 
 def _sample(
-    job: Job, whole: Analysis, subgroup: Subgroup, found: Findings
+    job: Job, whole: Estimate, subgroup: Subgroup, found: Findings
 ) -> tuple[Sample, Findings]:
     """Return the rows to split, and what was found on the way if they are not the outcome's."""
     study, own = job.study, found.draft()
@@ -125,9 +126,9 @@ def _sample(
 
 def _refuse_repeated_averages(job: Job, subgroup: Subgroup, codes: Array) -> None:
     everyone = job.study.everyone
-    assert everyone.units.clusters is not None
+    assert everyone.design.clusters is not None
     codes = codes[everyone.positions].astype(int)
-    cells = (everyone.units.clusters.codes * (codes.max() + 1) + codes)[codes >= 0]
+    cells = (everyone.design.clusters.codes * (codes.max() + 1) + codes)[codes >= 0]
     if len(np.unique(cells)) < len(cells):
         raise DesignError(
             f"A cluster has several rows of averages for one level of {subgroup.column!r}. Leave "
@@ -135,10 +136,10 @@ def _refuse_repeated_averages(job: Job, subgroup: Subgroup, codes: Array) -> Non
         )
 
 
-def fit_levels(job: Job, parts: dict[str, Sample]) -> dict[str, Analysis]:
+def fit_levels(job: Job, parts: dict[str, Sample]) -> dict[str, Estimate]:
     """Fit all levels with common slopes, or raise."""
-    procedure = job.procedure(next(iter(parts.values())))
-    fitted: dict[str, Any] = core.fit_each(procedure, parts)
+    spec = job.spec(next(iter(parts.values())))
+    fitted: dict[str, Any] = pipeline.estimate_together(parts, spec)
     for one in fitted.values():
         if isinstance(one, DesignError):
             raise Unestimable(str(in_a_subgroup(one)))

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from clusterrct.errors import DesignError
-from clusterrct.inputs._encoding import to_utf8
+from clusterrct.files._encoding import to_utf8
 
 
 def load(path: Path) -> dict[str, Any]:

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 import clusterrct as crt
-from clusterrct.inputs._labels import Levels
-from clusterrct.inputs._sample import Units
+from clusterrct import pipeline
+from clusterrct.design._design import Design
+from clusterrct.design._labels import Levels
 
 CHECKED = 3  # draws of each job that are also fitted in full
 
@@ -23,17 +24,17 @@ class Shortcut:
         self.formula = " + ".join(["y ~ T", *covariates])
         self.first = crt.wls(
             self.formula, pd.DataFrame(trial), block="block", cluster_size="size", **options
-        )._analysis
+        )._estimate
 
     def __call__(self, trial):
         blocks = Levels(trial["block"], list(range(trial["block"].max() + 1)))
         sample = replace(
             self.first.sample,
-            units=Units(None, Levels(trial["T"], [0, 1]), blocks, trial["size"].astype(float)),
+            design=Design(None, Levels(trial["T"], [0, 1]), blocks, trial["size"].astype(float)),
             outcome=trial["y"],
             covariates=[trial[name] for name in self.covariates],
         )
-        return self.first.procedure.run(sample)
+        return pipeline.estimate(sample, self.first.spec)
 
     def in_full(self, trial, sampled=None, **options):
         """Make the public call on rows of people who have these cluster means."""

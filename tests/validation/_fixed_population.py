@@ -7,10 +7,10 @@ from types import SimpleNamespace
 import numpy as np
 
 import clusterrct as crt
-from clusterrct.estimators._wls import LeastSquaresFit, Moments, Slopes
-from clusterrct.inference._tables import critical_value
-from clusterrct.inputs._terms import Model
-from clusterrct.trial import Trial
+from clusterrct._inference import critical_value
+from clusterrct.design._model import Model
+from clusterrct.design._sums import ClusterSums
+from clusterrct.estimators._wls import CrossProducts, LeastSquaresFit, Slopes
 from tests.validation.harness import Cell
 
 
@@ -33,10 +33,10 @@ def rerandomize(population, arms, formula, covariances, check=False, **options):
         data = {**population, "T": treated, "y": y}
         return crt.wls(formula, data, cluster="cluster", **options, **covariance)
 
-    analysis = wls(arms[0])._analysis
+    analysis = wls(arms[0])._estimate
     control, effect = (
         analysis.estimator.prepare(
-            Trial.from_sample(replace(analysis.sample, outcome=y), analysis.procedure.estimand)
+            ClusterSums.from_sample(replace(analysis.sample, outcome=y), analysis.spec.estimand)
         )
         for y in (population["y0"], population["y1"] - population["y0"])
     )
@@ -80,7 +80,7 @@ def _fit(control, effect, arms):
         centre=np.insert(control.centre, -1, effect.centre[-1]),
         within=within,
     )
-    moments, size = Moments(trial, arms), len(model.slopes)
+    moments, size = CrossProducts(trial, arms), len(model.slopes)
     add_last_two = np.eye(size, size + 1)
     add_last_two[-1, -1] = 1
     free = Slopes.solve(

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from clusterrct._matching import match_pairs
-from clusterrct.inference._randomization import RandomizationTest
+from clusterrct.resampling._randomization import RandomizationTest
 from tests.validation._bai_tables import INTERVALS, RANDOMIZATION
 from tests.validation._cluster_means import CHECKED, Shortcut, assert_same, effect
 from tests.validation.harness import Cell, Study, percent

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 import clusterrct as crt
-from clusterrct.inputs._labels import Levels
-from clusterrct.inputs._sample import Units
+from clusterrct.design._design import Design
+from clusterrct.design._labels import Levels
 from tests.validation._fixed_population import average, rejects
 from tests.validation.harness import Study, percent
 
@@ -117,7 +117,7 @@ class OnMeans:
         if self.calls > 3:
             return self._from_means(data)
         result = self._from_rows(data)
-        self.analysis = result._analysis
+        self.analysis = result._estimate
         found = self._from_means(data)
         np.testing.assert_allclose(found, result.ate.iloc[0][["estimate", "std_err", "df"]], 1e-9)
         return found
@@ -136,12 +136,12 @@ class OnMeans:
 
     def _from_means(self, data):
         analysis, arm = self.analysis, data["T"]
-        trial = analysis.fit.trial
-        blocks = trial.units.blocks and Levels(data["block"], trial.units.blocks.labels)
+        trial = analysis.fit.sums
+        blocks = trial.design.blocks and Levels(data["block"], trial.design.blocks.labels)
         mean = np.array([data[name] for name in (*trial.model.covariates, "y")])
         trial = replace(
             trial,
-            units=Units(None, Levels(arm, [0, 1]), blocks, None),
+            design=Design(None, Levels(arm, [0, 1]), blocks, None),
             weight=data.get("weight", np.ones(len(arm))),
             mean=mean,
             centre=np.zeros(len(mean)),

@@ -1,0 +1,97 @@
+"""Take the state of a result, with or without its data, and restore it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from clusterrct import storage
+from clusterrct.compat._coefficients import Stored
+from clusterrct.compat._model import ModelBase
+from clusterrct.covariance._base import BuiltIn
+from clusterrct.covariance._registry import COV_TYPES
+from clusterrct.design._model import SATURATED
+from clusterrct.postestimation._blocks import block_effects
+
+_STORED_MATRIX = 2_000  # the most coefficients whose whole covariance is kept without the data
+
+
+def take(result: Any, with_data: bool) -> dict[str, Any]:
+    """With the data, a state holds the evaluated rows; without them, the numbers computed."""
+    est, model = result._live, result.model
+    state = {
+        "format": storage.FORMAT,
+        "formula": model.formula,
+        "cov_type": result.cov_type,
+        "cov_kwds": storage.encode(result.cov_kwds),
+        "use_t": result.use_t,
+        "data": None,
+        "numbers": None,
+    }
+    if with_data and model._fitted is not None:
+        state["data"] = storage.encode_regression(model._fitted)
+    # A user's own covariance type may not be registered where the result is loaded.
+    if state["data"] is None or est is None or not isinstance(est.cov, BuiltIn):
+        state["numbers"] = storage.encode(result._stored if est is None else _numbers(result))
+    return state
+
+
+def _numbers(result: Any) -> dict[str, Any]:
+    est, model, found = result._live, result.model, result._inference
+    sums, blocks = est.sums, None
+    if sums.model.form == SATURATED:
+        blocks = {
+            "labels": sums.design.blocks.labels,
+            "name": sums.roles.block,
+            "effects": block_effects(est),
+        }
+    same_df = len(np.unique(found.df)) == 1 and not est.cov._small_sample_joint
+    same_df &= sums.model.form != SATURATED or not est.cov._design_based
+    return {
+        "outcome": sums.roles.outcome,
+        "treatment": sums.roles.treatment,
+        "arms": sums.design.arms.labels[1:],
+        "effects": np.array(est.effects),
+        "blocks": blocks,
+        "description": result._description,
+        "terms": model._terms,
+        "columns": None if model._own_factors() is None else model._columns,
+        "on_totals": model._on_totals,
+        "figures": model._regression.figures,
+        "overall_test": result._overall_test,
+        "coefficients": {
+            "params": found.params,
+            "std_err": found.std_err,
+            "df": np.array(found.df),
+            "matrix": found.covariance() if len(found.params) <= _STORED_MATRIX else None,
+            "joint_df": float(found.df[0]) if same_df or not result.use_t else None,
+        },
+    }
+
+
+def restore(state: dict[str, Any], model: ModelBase, factors: Any) -> dict[str, Any]:
+    """Fill in a blank model, and return the attributes of its result.
+
+    ``factors`` are the formula's live ones, if the caller's functions are still at hand.
+    """
+    state = storage.upgrade(state)
+    cov_type, cov_kwds = state["cov_type"], storage.decode(state["cov_kwds"])
+    model.__setstate__(state)
+    fitted, numbers = model._fitted, model._stored
+    if factors is not None:
+        numbers["columns"] = replace(numbers["columns"], factors=factors)
+    attributes = {"model": model, "cov_type": cov_type, "cov_kwds": cov_kwds, "_cache": {}}
+    attributes |= {"_use_t": state["use_t"], "_live": None, "_stored": numbers}
+    if fitted is not None and cov_type in COV_TYPES:
+        return attributes | {"_live": fitted.estimate(cov_type, cov_kwds, state["use_t"])}
+    if fitted is not None:
+        model._why_no_data = (
+            f"This needs the covariance type {cov_type!r}. Register it, and load again."
+        )
+    return attributes | {
+        "_inference": Stored(**numbers["coefficients"]),
+        "_description": numbers["description"],
+        "_overall_test": numbers["overall_test"],
+    }

@@ -1,1 +1,0 @@
-"""Private: subgroups, complier effects, balance and descriptive figures."""

@@ -1,0 +1,1 @@
+"""Private: the members that statsmodels has, and nothing else."""

@@ -1,0 +1,156 @@
+"""The public coefficients as contrasts of a fit, and inference about them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from clusterrct import _limits, _sparse
+from clusterrct._typing import Array
+from clusterrct.compat._columns import Columns, Rows
+from clusterrct.errors import DesignError
+from clusterrct.estimators._fit import Contrasts
+from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.formula._layout import Piece
+from clusterrct.pipeline import Estimate
+
+
+def piece_contrasts(
+    fit: LeastSquaresFit, columns: Columns, piece: Piece, slopes: Array
+) -> Contrasts:
+    """Write one run of public coefficients in terms of the fit's own."""
+    n_effects = fit.sums.n_arms - 1
+    if piece.is_slopes:
+        return Contrasts(np.zeros((len(slopes), n_effects)), np.eye(fit.n_slopes)[slopes])
+    on_arms = columns.arm_coding(piece.arm)[1]
+    ate = np.zeros((len(on_arms), n_effects))
+    if piece.block == "none":  # the treatment's own coefficient is the average effect
+        ate, on_arms = on_arms[:, 1:], np.outer(on_arms.sum(axis=1), np.eye(n_effects + 1)[0])
+    weights = _sparse.kron(columns.block_coding(piece.block)[1], on_arms)
+    weights = weights[columns.in_piece_order(piece, weights.shape[0])]
+    cells = weights @ _cell_means(fit)
+    # The fit predicts at each block's covariate means; a coefficient, at covariates of zero.
+    model = fit.sums.model
+    at_zero = np.outer(weights.sum(axis=1), model.by_arm[:, 0] * columns.centre[model.base])
+    ate = ate if piece.block == "none" else np.zeros((cells.shape[0], n_effects))
+    return Contrasts(ate, -(cells @ fit.targets().T) - at_zero, cells)
+
+
+def _cell_means(fit: LeastSquaresFit) -> Any:
+    """Return the matrix from the fit's cell coefficients to the mean of each block and arm."""
+    cells = fit.cells
+    blocks, arms = _sparse.identity(cells.n_blocks), np.eye(cells.n_arms)
+    if not cells.additive:
+        return _sparse.kron(blocks, arms)
+    levels = _sparse.kron(blocks, np.ones((cells.n_arms, 1)))
+    return _sparse.stack([levels, np.tile(arms[:, 1:], (cells.n_blocks, 1))], axis=1)
+
+
+def prediction_contrasts(fit: LeastSquaresFit, columns: Columns, rows: Rows) -> Contrasts:
+    model, n_rows = fit.sums.model, len(rows.arm)
+    cells = sparse.csr_array(_cell_means(fit))[rows.block * fit.sums.n_arms + rows.arm]
+    centred = np.reshape(rows.covariates, (-1, n_rows)) - columns.centre[:, None]
+    slopes = (model.by_arm[:, rows.arm] * centred[model.base]).T - cells @ fit.targets().T
+    return Contrasts(np.zeros((n_rows, fit.sums.n_arms - 1)), slopes, cells)
+
+
+def stack(parts: list[Contrasts]) -> Contrasts:
+    ate, slopes = np.vstack([p.ate for p in parts]), np.vstack([p.slopes for p in parts])
+    some = next((part.cells for part in parts if part.cells is not None), None)
+    if some is None:
+        return Contrasts(ate, slopes)
+    zeros = sparse.csr_array if sparse.issparse(some) else np.zeros
+    cells = [zeros((len(p), some.shape[1])) if p.cells is None else p.cells for p in parts]
+    return Contrasts(ate, slopes, _sparse.stack(cells, axis=0))
+
+
+def require_square(size: int) -> None:
+    _limits.require(
+        size,
+        _limits.SQUARE_MATRIX,
+        "A covariance matrix of {} coefficients is too large",
+        "Use ate, bse or tidy(), or ask for a few with cov_params(column=[...]) or t_test().",
+    )
+
+
+@dataclass(eq=False)
+class Live:
+    """Inference computed from the fit, as it is asked for."""
+
+    est: Estimate
+    contrasts: Contrasts
+
+    @cached_property
+    def params(self) -> Array:
+        return self.est.value(self.est.fit, self.contrasts)[0]
+
+    @cached_property
+    def std_err(self) -> Array:
+        return self.est.std_err(self.est.fit, self.contrasts)[0]
+
+    @cached_property
+    def df(self) -> Array:
+        return self.est.df(self.est.fit, self.contrasts)[0]
+
+    def combine(self, matrix: Any) -> Live:
+        """Take linear combinations of the coefficients."""
+        return Live(self.est, self.contrasts.combined(matrix))
+
+    def covariance(self) -> Array:
+        require_square(len(self.contrasts))
+        matrix = np.asarray(self.est.cov.covariance(self.est.fit, self.contrasts))[0]
+        varies = self.std_err != 0  # and so not rounding error
+        return (matrix + matrix.T) / 2 * np.outer(varies, varies)
+
+    def joint(self) -> tuple[float, float]:
+        """Return the factor on the F statistic that all are zero, and its denominator df."""
+        return self.est.cov._joint(self.est.fit, self.contrasts)
+
+
+@dataclass(eq=False)
+class Stored:
+    """Inference from stored numbers, once the data have been removed."""
+
+    params: Array
+    std_err: Array
+    df: Array
+    matrix: Array | None
+    joint_df: float | None  # of every joint test, if they all have the same
+
+    def combine(self, matrix: Any) -> Stored:
+        matrix = sparse.csr_array(matrix)
+        used = [row[values != 0] for row, values in _rows(matrix)]
+        if self.joint_df is None and any(len(row) > 1 for row in used):
+            raise _needs_data("Finding the degrees of freedom of this combination")
+        df, covariance = np.array([self.df[row].min(initial=np.inf) for row in used]), None
+        if self.matrix is not None:
+            covariance = matrix @ (matrix @ self.matrix).T  # sparse, so unused NaNs do not spread
+            variance = np.diag(covariance)
+        elif all(len(row) == 1 for row in used):
+            variance = (matrix * matrix) @ self.std_err**2
+        else:
+            raise _needs_data("The covariance of so many coefficients")
+        return Stored(matrix @ self.params, np.sqrt(variance), df, covariance, self.joint_df)
+
+    def covariance(self) -> Array:
+        if self.matrix is None and len(self.params) > 1:
+            raise _needs_data("The covariance of so many coefficients")
+        return self.std_err[:, None] ** 2 if self.matrix is None else self.matrix
+
+    def joint(self) -> tuple[float, float]:
+        if self.joint_df is None and len(self.params) > 1:
+            raise _needs_data("This joint test")
+        return 1.0, self.joint_df or float(self.df[0])
+
+
+def _rows(matrix: Any) -> list[tuple[Array, Array]]:
+    cuts = matrix.indptr[1:-1]
+    return list(zip(np.split(matrix.indices, cuts), np.split(matrix.data, cuts), strict=True))
+
+
+def _needs_data(what: str) -> DesignError:
+    return DesignError(f"{what} needs the data, which were removed from this result. Fit it again.")

@@ -1,0 +1,151 @@
+"""A formula fitted to data, before any covariance is chosen."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clusterrct import pipeline
+from clusterrct._typing import Array
+from clusterrct.compat._coefficients import piece_contrasts, stack
+from clusterrct.compat._columns import Columns, Rows
+from clusterrct.design._model import POOLED
+from clusterrct.design._sample import Sample
+from clusterrct.errors import DesignError
+from clusterrct.estimators._fit import Contrasts
+from clusterrct.estimators._registry import get_estimator
+from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.formula._layout import Layout
+from clusterrct.formula._parse import Factor
+from clusterrct.pipeline import Estimate, Specification
+
+
+class Unavailable(DesignError, AttributeError):
+    """A member has no meaning here. Table makers that probe with getattr() then skip it."""
+
+
+class Regression:
+    """The sample and its fit, with the row-level arrays that statsmodels has, built on demand."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        layout: Layout,
+        factors: Mapping[str, Factor],
+        estimand: str,
+        estimator: str,
+    ) -> None:
+        self.sample, self.layout, self.factors = sample, layout, dict(factors)
+        self.estimand, self.estimator = estimand, get_estimator(estimator)
+        self.fitted = pipeline.fit_sample(sample, Specification(estimand, estimator))
+        self.sums, self.fit = self.fitted
+
+    def estimate(
+        self, cov_type: str | None, options: Mapping[str, Any], use_t: bool | None
+    ) -> Estimate:
+        spec = Specification(self.estimand, self.estimator.name, cov_type, options, use_t)
+        return pipeline.estimate(self.sample, spec, self.fitted)
+
+    @property
+    def least_squares(self) -> LeastSquaresFit:
+        if not isinstance(self.fit, LeastSquaresFit):
+            raise Unavailable(
+                f"estimator={self.estimator.name!r} is not a single regression, so it has no "
+                'fitted values, residuals or measures of fit. For those use estimator="wls".'
+            )
+        return self.fit
+
+    @cached_property
+    def columns(self) -> Columns:
+        fit, design = self.least_squares, self.sums.design
+        model = fit.sums.model
+        blocks = [""] if model.form == POOLED or design.blocks is None else design.blocks.labels
+        return Columns(
+            self.layout, model, self.factors, design.arms.labels, blocks, fit.cells.share,
+            fit.sums.centre[:-1], fit.slopes.kept[0],
+        )  # fmt: skip
+
+    @cached_property
+    def effect_names(self) -> list[str]:
+        return [
+            name for name, _ in self.layout.arm_columns("reduced", self.sums.design.arms.labels)
+        ]
+
+    @cached_property
+    def terms(self) -> dict[str, list[str]]:
+        """The names of the coefficients, by term."""
+        if not isinstance(self.fit, LeastSquaresFit):
+            return {self.layout.treatment: self.effect_names}
+        terms: dict[str, list[str]] = {}
+        for piece, slopes in self.columns.pieces:
+            terms.setdefault(piece.term, []).extend(self.columns.piece_names(piece, slopes))
+        return terms
+
+    @cached_property
+    def contrasts(self) -> Contrasts:
+        if not isinstance(self.fit, LeastSquaresFit):
+            return self.fit.effects
+        return stack([piece_contrasts(self.fit, self.columns, *p) for p in self.columns.pieces])
+
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the fitted rows: the clusters' ids when the estimator aggregates."""
+        clusters = self.sums.design.clusters
+        if clusters is None or self.fit.sums.within is not None:
+            return self.sample.index
+        return clusters.index(self.sums.roles.cluster)
+
+    @property
+    def rows(self) -> Rows:
+        fit = self.least_squares
+        if fit.sums.within is None:
+            covariates = list(fit.sums.mean[:-1] + fit.sums.centre[:-1, None])
+            return Rows(fit.sums.arm, fit.cells.block, covariates)
+        per_row = self.sums.design.per_row
+        return Rows(per_row(fit.sums.arm), per_row(fit.cells.block), self.sample.covariates)
+
+    @property
+    def endog(self) -> Array:
+        sums = self.least_squares.sums
+        aggregated = sums.within is None and (self.sums.within or self.estimator.on_totals)
+        return sums.mean[-1] + sums.centre[-1] if aggregated else self.sample.outcome.copy()
+
+    @property
+    def weights(self) -> Array:
+        sums = self.least_squares.sums
+        if sums.within is None:
+            return sums.weight.copy()
+        return np.ones(sums.n_rows) if sums.within.weight is None else sums.within.weight.copy()
+
+    @property
+    def resid(self) -> Array:
+        fit = self.least_squares
+        if fit.sums.within is None:
+            return fit.residual[0].copy()
+        within = fit.sums.within.combine(fit.within_loadings[:, :, -1:], fit.arm)
+        return within[0, 0] + self.sums.design.per_row(fit.residual[0])
+
+    @cached_property
+    def figures(self) -> dict[str, Any]:
+        """The sums from which statsmodels derives its measures of fit."""
+        if not isinstance(self.fit, LeastSquaresFit):
+            rows, effects = float(self.sums.n_rows), float(len(self.effect_names))
+            return {"nobs": rows, "df_model": effects, "df_resid": rows - effects - 1}
+        sums, ssr = self.fit.sums, float(self.fit.ssr[0])
+        n, total, rank = sums.n_rows, sums.weight.sum(), float(self.fit.rank[0])
+        centred = sums.outcome_scale**2 * total
+        with np.errstate(divide="ignore"):
+            llf = (np.log(self.weights).sum() - n * (np.log(2 * np.pi * ssr / n) + 1)) / 2
+        return {
+            "nobs": float(n),
+            "df_model": rank - 1,
+            "df_resid": n - rank,
+            "ssr": ssr,
+            "centered_tss": float(centred),
+            "uncentered_tss": float(centred + total * sums.centre[-1] ** 2),
+            "llf": float(llf),
+        }

@@ -1,0 +1,1 @@
+"""Private: the sample, who was randomized how, and the sums by cluster."""

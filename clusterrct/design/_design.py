@@ -1,0 +1,141 @@
+"""Who was randomized how, and the names of the variables that say so."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from clusterrct._typing import Array
+from clusterrct.design._labels import Levels, by_group
+from clusterrct.design._model import POOLED, SATURATED
+from clusterrct.errors import DesignError, _count, _first_few
+from clusterrct.notes import Masked, Note
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The name of the variable in each role; None for a role that is not filled."""
+
+    outcome: str
+    treatment: str
+    cluster: str | None = None
+    block: str | None = None
+    weights: str | None = None
+    cluster_size: str | None = None
+
+
+@dataclass(frozen=True)
+class Design:
+    """The cluster of each row, and the arm and block of each cluster.
+
+    Without ``clusters`` each row is its own cluster. Arm 0 is the control.
+    """
+
+    clusters: Levels | None
+    arms: Levels
+    blocks: Levels | None
+    sizes: Array | None
+
+    @classmethod
+    def from_rows(
+        cls,
+        roles: Roles,
+        clusters: Levels | None,
+        arms: Levels,
+        blocks: Levels | None,
+        sizes: Array | None,
+    ) -> Design:
+        """Reduce row-level values to clusters, refusing any that varies within one."""
+        if clusters is None:
+            return cls(None, arms, blocks, sizes)
+        if blocks is not None:
+            block, varies = by_group(blocks.codes, clusters)
+            if varies.any():
+                raise DesignError(
+                    f"The clusters {clusters.named(varies)} of {roles.cluster!r} are in several "
+                    f"blocks of {roles.block!r}. If the ids restart in each block, pass "
+                    f'cluster=["{roles.block}", "{roles.cluster}"].'
+                )
+            blocks = Levels(block, blocks.labels)
+        arm, varies = by_group(arms.codes, clusters)
+        if varies.any():
+            raise DesignError(
+                f"The treatment {roles.treatment!r} varies within the clusters "
+                f"{clusters.named(varies)} of {roles.cluster!r}. cluster= must be the unit that "
+                "was randomized (a list of columns if its ids restart in each block), and the "
+                "treatment must be what was assigned, not what was received. If people were "
+                f"randomized within {roles.cluster!r}, pass it as block= instead."
+            )
+        if sizes is not None:
+            sizes, varies = by_group(sizes, clusters)
+            if varies.any():
+                raise DesignError(
+                    f"The cluster_size {roles.cluster_size!r} varies within the clusters "
+                    f"{clusters.named(varies)}. Give every row of a cluster its full size."
+                )
+        return cls(clusters, Levels(arm, arms.labels), blocks, sizes)
+
+    def per_row(self, values: Array) -> Array:
+        """Repeat a value of each cluster for each of its rows."""
+        return values if self.clusters is None else values.take(self.clusters.codes, axis=-1)
+
+    def counts(self) -> Array:
+        """Count the clusters in each block and arm."""
+        n_arms = len(self.arms)
+        if self.blocks is None:
+            return np.bincount(self.arms.codes, minlength=n_arms)[None]
+        cell = self.blocks.codes * n_arms + self.arms.codes
+        return np.bincount(cell, minlength=len(self.blocks) * n_arms).reshape(-1, n_arms)
+
+    @property
+    def block_noun(self) -> str:
+        """What to call a block, for messages."""
+        return "pair" if len(self.arms) == 2 and (self.counts() == 1).all() else "block"
+
+    def incomplete_blocks(self, form: str, name: str | None) -> tuple[Array, Note] | None:
+        """Mark the rows of blocks in which this form cannot compare arms, and say so."""
+        if form == POOLED or self.blocks is None:
+            return None
+        present = (self.counts() > 0).sum(axis=1)
+        lacking = present < (len(self.arms) if form == SATURATED else 2)
+        if not lacking.any():
+            return None
+        if lacking.all():
+            raise DesignError(
+                Note(
+                    "no_complete_block",
+                    "No block of {block!r} has {arms}, so the arms cannot be compared within "
+                    "blocks.",
+                    "Check that these are the groups within which units were randomized, or leave "
+                    "them out of the formula.",
+                    block=name,
+                    arms="every arm" if form == SATURATED else "two arms",
+                )
+            )
+        rows = self.per_row(lacking[self.blocks.codes])
+        return rows, Note(
+            "dropped_blocks",
+            "Dropped {count} of {block!r}{rows} for lack of an arm{names}.",
+            count=_count(lacking.sum(), "block"),
+            block=name,
+            rows=Masked(f" ({_count(rows.sum(), 'row')})"),
+            names=self.blocks.masked(lacking, ": {}", ""),
+        )
+
+    def take(self, rows: Array) -> Design:
+        """Keep the rows at these positions."""
+        clusters, kept = None, rows
+        if self.clusters is not None:
+            clusters = self.clusters.take(rows)
+            if len(clusters) == len(self.clusters):
+                return replace(self, clusters=clusters)
+            kept = np.flatnonzero(np.bincount(self.clusters.codes[rows]))
+        arms = self.arms.take(kept)
+        if len(arms) < len(self.arms):
+            absent = [label for label in self.arms.labels if label not in arms.labels]
+            raise DesignError(
+                Note("empty_arm", "No rows are left in the arm {arm}.", arm=_first_few(absent))
+            )
+        blocks = None if self.blocks is None else self.blocks.take(kept)
+        return Design(clusters, arms, blocks, None if self.sizes is None else self.sizes[kept])

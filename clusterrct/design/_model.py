@@ -1,0 +1,37 @@
+"""The regression that a formula asks for, as an estimator sees it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from clusterrct._typing import Array
+
+POOLED, ADDITIVE, SATURATED = "T", "T + block", "T*block"
+
+
+@dataclass(frozen=True)
+class Model:
+    """What an estimator needs to know of a formula.
+
+    Slope ``c`` multiplies ``by_arm[c, arm] * covariates[base[c]]``, so a new assignment changes
+    no row-level column.
+    """
+
+    form: str
+    covariates: list[str]
+    slopes: list[str]
+    base: Array
+    by_arm: Array
+
+    @classmethod
+    def additive(cls, form: str, covariates: list[str], n_arms: int) -> Model:
+        """Describe a model in which each covariate has one slope for all arms."""
+        size = len(covariates)
+        return cls(form, covariates, covariates, np.arange(size), np.ones((size, n_arms)))
+
+    @property
+    def crossed(self) -> bool:
+        """Whether some slope differs between arms."""
+        return bool((self.by_arm != self.by_arm[:, :1]).any())

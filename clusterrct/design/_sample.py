@@ -1,0 +1,84 @@
+"""The rows of an analysis as plain arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clusterrct._typing import Array
+from clusterrct.design._columns import Column, clean
+from clusterrct.design._design import Design, Roles
+from clusterrct.design._frames import resolve
+from clusterrct.design._model import Model
+from clusterrct.errors import DesignError
+from clusterrct.notes import Note
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The usable rows of a data set, evaluated under a formula."""
+
+    frame: pd.DataFrame
+    rows: Array | None  # positions in the frame; None for all
+    roles: Roles
+    model: Model
+    design: Design
+    outcome: Array
+    covariates: list[Array]
+    weights: Array | None
+    dropped: list[Note] = field(default_factory=list)  # counted in the summary
+    warnings: list[Note] = field(default_factory=list)  # there too, and issued
+
+    @property
+    def positions(self) -> Array:
+        return np.arange(len(self.outcome)) if self.rows is None else self.rows
+
+    @property
+    def index(self) -> pd.Index:
+        return self.frame.index if self.rows is None else self.frame.index[self.rows]
+
+    def unit_labels(self) -> pd.Index:
+        """The ids of the clusters, or the index of the rows when there are none."""
+        return self.index if self.design.clusters is None else self.design.clusters.index()
+
+    def column(self, value: Any, role: str) -> Column:
+        """Fetch another column, or align an array, for these rows."""
+        series = resolve(self.frame, value, role)
+        return clean(series, role if series.name is None else str(series.name)).take(self.rows)
+
+    def take(self, rows: Array) -> Sample:
+        """Keep the rows in a mask, less those of blocks that then lack an arm."""
+        if rows.all():
+            return replace(self, warnings=[])
+        if not rows.any():
+            raise DesignError(Note("no_rows", "No rows are left."))
+        kept, warnings = np.flatnonzero(rows), []
+        design = self.design.take(kept)
+        if incomplete := design.incomplete_blocks(self.model.form, self.roles.block):
+            kept = kept[~incomplete[0]]
+            design = self.design.take(kept)
+            warnings.append(incomplete[1])
+        return replace(
+            self,
+            rows=kept if self.rows is None else self.rows[kept],
+            design=design,
+            outcome=self.outcome[kept],
+            covariates=[column[kept] for column in self.covariates],
+            weights=None if self.weights is None else self.weights[kept],
+            warnings=warnings,
+        )
+
+    def with_form(self, form: str) -> Sample:
+        return replace(self, model=replace(self.model, form=form))
+
+    def with_covariates(self, columns: Mapping[str, Array]) -> Sample:
+        """Replace the covariates by these, each with one slope for all arms."""
+        model = Model.additive(self.model.form, list(columns), len(self.design.arms))
+        return replace(self, model=model, covariates=list(columns.values()))
+
+    def without_covariates(self) -> Sample:
+        return self.with_covariates({})

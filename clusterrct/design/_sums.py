@@ -1,0 +1,135 @@
+"""Private: a trial reduced to cluster-level sums, which is all that most fits need."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from clusterrct._linalg import chunks
+from clusterrct._typing import Array
+from clusterrct.design._design import Design, Roles
+from clusterrct.design._model import Model
+from clusterrct.design._sample import Sample
+from clusterrct.design._within import Within
+from clusterrct.errors import DesignError, _check_choice
+
+ESTIMANDS = ("individual", "cluster", "block")
+# A share of a column's variance that can only be rounding error.
+NEGLIGIBLE = 1e-20
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterSums:
+    """Weights and means of each cluster.
+
+    ``mean`` has a row for each covariate and then the outcome, each less its weighted overall
+    mean, which is in ``centre``. ``within`` is None when each cluster is one fitted row.
+    """
+
+    roles: Roles
+    design: Design
+    model: Model
+    weight: Array
+    mean: Array
+    centre: Array
+    within: Within | None
+
+    @classmethod
+    def from_sample(cls, sample: Sample, estimand: str) -> ClusterSums:
+        """Make the one pass over the rows."""
+        design, row_weight = sample.design, row_weights(sample, estimand)
+        columns = [*sample.covariates, sample.outcome]
+        values = np.empty((len(columns), len(sample.outcome)))
+        # Taking off one value first keeps the sums accurate when a mean is huge.
+        origin = np.array([column[0] for column in columns])
+        for row, column, first in zip(values, columns, origin, strict=True):
+            np.subtract(column, first, out=row)
+        if design.clusters is None:
+            weight = np.ones(len(sample.outcome)) if row_weight is None else row_weight
+            mean, within = values, None
+        else:
+            within = Within(design.clusters.codes, row_weight, values, len(design.clusters))
+            weight = design.clusters.sizes if row_weight is None else within.sums(row_weight)
+            mean = np.array([within.sums(within.weighted(row)) for row in values]) / weight
+            for rows in chunks(len(within.cluster)):
+                values[:, rows] -= mean.take(within.cluster[rows], axis=1)
+        return cls(sample.roles, design, sample.model, weight, mean, origin, within).centred()
+
+    def centred(self) -> ClusterSums:
+        offset = self.mean @ self.weight / self.weight.sum()
+        return replace(self, mean=self.mean - offset[:, None], centre=self.centre + offset)
+
+    def shifted(self, shift: Array) -> ClusterSums:
+        """Add a number for each cluster to the outcomes of its rows."""
+        mean = self.mean.copy()
+        mean[-1] += shift
+        return replace(self, mean=mean).centred()
+
+    def aggregated(self) -> ClusterSums:
+        """Keep only the cluster means."""
+        if self.within is None:
+            return self
+        # What is left of a column that varies only within clusters is rounding error.
+        varies = self.mean**2 @ self.weight > NEGLIGIBLE * np.diag(self.within.total)
+        return replace(self, mean=self.mean * varies[:, None], within=None)
+
+    @property
+    def arm(self) -> Array:
+        return self.design.arms.codes
+
+    @cached_property
+    def block(self) -> Array:
+        """The block of each cluster in the randomization, in the formula or not."""
+        return np.zeros_like(self.arm) if self.design.blocks is None else self.design.blocks.codes
+
+    @property
+    def n_arms(self) -> int:
+        return len(self.design.arms)
+
+    @property
+    def n_blocks(self) -> int:
+        return 1 if self.design.blocks is None else len(self.design.blocks)
+
+    @property
+    def n_clusters(self) -> int:
+        return len(self.weight)
+
+    @property
+    def n_rows(self) -> int:
+        return self.n_clusters if self.within is None else len(self.within.cluster)
+
+    @property
+    def unit(self) -> str:
+        """What was randomized, for messages."""
+        return "individual" if self.design.clusters is None else "cluster"
+
+    @cached_property
+    def outcome_scale(self) -> float:
+        """The outcome's standard deviation, against which rounding errors are judged."""
+        within = 0.0 if self.within is None else self.within.total[-1, -1]
+        return float(np.sqrt((self.mean[-1] ** 2 @ self.weight + within) / self.weight.sum()))
+
+
+def row_weights(sample: Sample, estimand: str) -> Array | None:
+    """Return the row weights that define an estimand; None when all are 1."""
+    _check_choice("estimand", estimand, ESTIMANDS)
+    design = sample.design
+    if estimand == "individual" and design.sizes is None:
+        return sample.weights
+    user = sample.weights
+    if design.clusters is None:
+        total = np.ones(len(sample.outcome)) if user is None else user
+    else:
+        total = design.clusters.sizes if user is None else np.bincount(design.clusters.codes, user)
+    if estimand == "block":
+        if design.blocks is None:
+            raise DesignError('estimand="block" needs blocks. Name them with block=.')
+        block = design.blocks.codes
+        if design.clusters is None:
+            return total / np.bincount(block, total)[block]
+        total = total * np.bincount(block)[block]
+    wanted = design.sizes if estimand == "individual" and design.sizes is not None else 1.0
+    factor = design.per_row(wanted / total)
+    return factor if user is None else factor * user

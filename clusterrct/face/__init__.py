@@ -1,1 +1,0 @@
-"""Private: what model.py and results.py need to look like statsmodels."""

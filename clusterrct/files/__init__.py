@@ -1,0 +1,1 @@
+"""Private: from a file to a table."""

@@ -1,0 +1,240 @@
+"""``read_data``: recognise a file's format and read it."""
+
+from __future__ import annotations
+
+import errno
+import gzip
+import io
+import os
+import zipfile
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from clusterrct.errors import DesignError, _first_few
+from clusterrct.files._cells import plain, text_of
+from clusterrct.files._delimited import read_delimited
+from clusterrct.files._excel import read_xls, read_xlsx
+from clusterrct.files._options import Options, require
+from clusterrct.files._rdata import read_r
+from clusterrct.files._value_labels import apply_labels
+
+_Codes = str | float | Iterable[str | float]
+
+
+def read_data(
+    path: str | os.PathLike[str],
+    *,
+    sheet: str | None = None,
+    header_row: int | str | None = None,
+    encoding: str | None = None,
+    sep: str | None = None,
+    decimal: str | None = None,
+    na_values: _Codes | Mapping[str, _Codes] | None = None,
+    as_text: str | Iterable[str] | None = None,
+    value_labels: str | None = None,
+) -> pd.DataFrame:
+    """Read a trial's data from a CSV, Excel, Stata, SPSS, R or Parquet file.
+
+    Most files need no option. Where a file can be read in two ways, the error names the
+    option that settles it.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A local file. Delimited text may be compressed with gzip or zip.
+    sheet : str, optional
+        The name of the Excel sheet, or of the data frame in an R file, if there are several.
+    header_row : int, optional
+        The row of a text file or a sheet that holds the column names, counting every row
+        from 1.
+    encoding : str, optional
+        The encoding of the text, such as ``"cp1251"``. A byte-order mark overrides it.
+    sep : str, optional
+        The separator of a text file: one character, ``"tab"`` or ``"space"``.
+    decimal : {".", ","}, optional
+        The decimal mark of numbers written as text. The other is the thousands separator.
+    na_values : str, number, list or dict, optional
+        Further codes for a missing value, such as ``-99``: for every column, or a dict by
+        column. Empty cells, ``NA``, ``.`` and spreadsheet errors are missing already;
+        ``None`` is not, because it can name an arm.
+    as_text : str or list of str, optional
+        Columns to keep as text, such as ids ``1.1`` and ``1.10``. Only empty cells and
+        `na_values` are missing in them.
+    value_labels : {"codes", "text"}, optional
+        What to return for columns with value labels. By default a 0/1 column and a partly
+        labelled one keep their numbers, and any other becomes a Categorical of its labels.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each observation. Ids with leading zeros are text, and long integers keep
+        all their digits.
+
+    Raises
+    ------
+    DesignError
+        If the file is ambiguous or damaged, or an option does not apply to it.
+    FileNotFoundError
+        If there is no such file.
+    ImportError
+        If the format needs a library of the extra ``files``.
+
+    Warns
+    -----
+    DesignWarning
+        If notes were skipped, columns were renamed or something was assumed.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import clusterrct as crt
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "trial.csv")
+    ...     _ = path.write_text("Pilot\\n\\nschool;arm;score\\n01;None;12,5\\n1;Tutor;NA\\n")
+    ...     crt.read_data(path)
+      school    arm  score
+    0     01   None   12.5
+    1      1  Tutor    NaN
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise DesignError(f"read_data takes the path of a file, not a {type(path).__name__}.")
+    options = Options(sheet, header_row, encoding, sep, decimal, na_values, as_text, value_labels)
+    file = Path(path).expanduser()
+    if not file.exists():
+        raise FileNotFoundError(errno.ENOENT, "No such file", str(file))
+    if file.is_dir():
+        raise DesignError(f"{str(file)!r} is a folder. Give the path of one file.")
+    raw = file.read_bytes()
+    try:
+        raw, kind = _recognise(raw, file.suffix.lower())
+        for name, value in vars(options).items():
+            if value is not None and name not in (*kind.options, "na_values", "as_text"):
+                raise DesignError(f"{name}= does not apply to {kind.name} files. Leave it out.")
+        return kind.read(raw, options)
+    except DesignError as error:
+        raise DesignError(f"{file.name}: {error}") from None
+    except (ImportError, MemoryError, Warning):
+        raise
+    except Exception as error:  # each library has its own exceptions for a damaged file
+        raise DesignError(
+            f"{file.name} could not be read ({type(error).__name__}: {error}). It may be damaged, "
+            "protected by a password, in another format than its name says, or need encoding=."
+        ) from error
+
+
+def _read_stata(raw: bytes, options: Options) -> pd.DataFrame:
+    reader = require("pyreadstat", "Stata files").read_dta
+    return _read_labelled(reader, raw, options)
+
+
+def _read_spss(raw: bytes, options: Options) -> pd.DataFrame:
+    reader = require("pyreadstat", "SPSS files").read_sav
+    return _read_labelled(reader, raw, options)
+
+
+def _read_labelled(reader: Callable[..., Any], raw: bytes, options: Options) -> pd.DataFrame:
+    # The reader turns .a to .z, and values that SPSS declares missing, into NaN.
+    frame, about = reader(io.BytesIO(raw), encoding=options.encoding, dates_as_pandas_datetime=True)
+    return _finish(frame, about.variable_value_labels, options)
+
+
+def _read_r(raw: bytes, options: Options) -> pd.DataFrame:
+    return _finish(*read_r(raw, options), options)
+
+
+def _read_parquet(raw: bytes, options: Options) -> pd.DataFrame:
+    arrow = require("pyarrow", "Parquet files")
+    table = require("pyarrow.parquet", "Parquet files").ParquetFile(arrow.BufferReader(raw)).read()
+    # Without these, one missing id would turn the others into rounded floats.
+    exact = {arrow.int64(): pd.Int64Dtype(), arrow.uint64(): pd.UInt64Dtype()}
+    frame = table.to_pandas(types_mapper=exact.get)
+    named = [name for name in frame.index.names if name is not None and name not in frame]
+    return _finish(frame.reset_index(named) if named else frame, {}, options)
+
+
+def _finish(
+    frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]], options: Options
+) -> pd.DataFrame:
+    """Apply the options to a format that stores its own types."""
+    frame = frame.reset_index(drop=True).rename(columns=str)
+    options.check_columns(list(frame.columns))
+    columns = {}
+    for name in frame.columns:
+        column = _without_missing(frame[name], options.missing_in(name)).rename(name)
+        if name in options.as_text:
+            column = column.astype(object).map(text_of, na_action="ignore")
+        elif name in labels:
+            column = apply_labels(column, labels[name], options.value_labels)
+        columns[name] = column
+    return pd.DataFrame(columns)
+
+
+def _without_missing(column: pd.Series, codes: list[str]) -> pd.Series:
+    """Blank the caller's codes, and empty text, which is how Stata and SPSS store missing text."""
+    if column.dtype == object:
+        column = column.infer_objects()
+        # Integers and flags with gaps arrive as Python objects.
+        kind = pd.api.types.infer_dtype(column)
+        if column.dtype == object and kind in ("integer", "boolean", "empty"):
+            column = column.astype("boolean" if kind == "boolean" else "Int64")
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = column.cat.categories
+        return column.cat.remove_categories([c for c in levels if text_of(c) in ("", *codes)])
+    if column.dtype.kind in "iuf" and codes:
+        numbers = pd.to_numeric(pd.Series(codes), errors="coerce").dropna()
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i":
+            column = column.astype("Int64")
+        column = column.mask(column.isin(numbers))
+    elif pd.api.types.infer_dtype(column) == "string":
+        column = column.mask(column.str.strip().isin(["", *codes]))
+    return plain(column)
+
+
+class _Format(NamedTuple):
+    name: str
+    read: Callable[[bytes, Options], pd.DataFrame]
+    options: tuple[str, ...]
+
+
+_TEXT = _Format("text", read_delimited, ("header_row", "encoding", "sep", "decimal"))
+_XLSX = _Format("Excel", read_xlsx, ("sheet", "header_row", "decimal"))
+_XLS = _XLSX._replace(read=read_xls)
+_STATA = _Format("Stata", _read_stata, ("encoding", "value_labels"))
+_SPSS = _Format("SPSS", _read_spss, ("encoding", "value_labels"))
+_R = _Format("R", _read_r, ("sheet", "encoding", "value_labels"))
+_PARQUET = _Format("Parquet", _read_parquet, ())
+
+_BY_CONTENT = {
+    b"\xd0\xcf\x11\xe0": _XLS,
+    b"<stata_dta>": _STATA,
+    b"$FL2": _SPSS,
+    b"$FL3": _SPSS,
+    b"PAR1\x15": _PARQUET,
+    b"RDX2\n": _R,
+    b"RDX3\n": _R,
+    b"X\n\x00\x00": _R,
+}
+_BY_SUFFIX = {".dta": _STATA, ".rds": _R, ".rda": _R, ".rdata": _R, ".parquet": _PARQUET}
+
+
+def _recognise(raw: bytes, suffix: str) -> tuple[bytes, _Format]:
+    """Unpack the file and tell its format, by content first since exports are often misnamed."""
+    if raw.startswith(b"\x1f\x8b"):
+        raw = gzip.decompress(raw)
+    if raw.startswith(b"PK\x03\x04"):
+        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+            names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+            if "xl/workbook.xml" in names:
+                return raw, _XLSX
+            if len(names) != 1:
+                raise DesignError(
+                    f"The file is an archive of {_first_few(names)}. Unpack it, or if it is a "
+                    "spreadsheet, save it as .xlsx or CSV."
+                )
+            raw, suffix = archive.read(names[0]), Path(names[0]).suffix.lower()
+    by_content = (kind for start, kind in _BY_CONTENT.items() if raw.startswith(start))
+    return raw, next(by_content, _BY_SUFFIX.get(suffix, _TEXT))

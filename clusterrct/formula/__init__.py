@@ -1,0 +1,1 @@
+"""Private: from a formula and a table to a Sample."""

@@ -1,0 +1,97 @@
+"""Code the treatment's arms, and find the control."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from clusterrct import _limits
+from clusterrct.design._columns import Column, _spelt_number
+from clusterrct.design._labels import Levels, levels_of, position_of, refuse_lookalikes
+from clusterrct.errors import DesignError, _first_few, _unknown
+from clusterrct.formula._contrasts import in_order, is_reference_coded, reference_position
+from clusterrct.formula._parse import Value
+
+_CONTROL_NAMES = ("control", "placebo", "comparison")
+
+
+def read_arms(value: Value, control: Any) -> tuple[Levels, list[int], bool]:
+    """Code the arms with the control first.
+
+    Also return the codes in patsy's order of levels, and whether the treatment is a plain
+    two-valued number, which has one column under its own name.
+    """
+    if len(value.columns) > 1:
+        raise DesignError(f"The treatment {value.columns[0].name!r} must be a single column.")
+    column = _as_treatment(value.columns[0], control, value.marked)
+    found = in_order(levels_of(column), value.order, column.name)
+    labels, name = found.labels, column.name
+    if len(labels) < 2:
+        raise DesignError(
+            f"The treatment {name!r} has one arm only ({_first_few(labels)}) in the rows used. "
+            "An effect needs two: check the data, the missing values and subset=."
+        )
+    _limits.require(
+        len(labels),
+        _limits.ARMS,
+        f"{name!r}, taken as the treatment, has {{}} values",
+        "Write the treatment first in the formula, or name it with treatment=.",
+    )
+    refuse_lookalikes(labels, name, "treatment")
+    first = _control_position(labels, name, control, value.contrast)
+    order = [first, *(i for i in range(len(labels)) if i != first)]
+    code = np.argsort(order)
+    arms = Levels(code[found.codes] if first else found.codes, [labels[i] for i in order])
+    plain = len(labels) == 2 and column.labels is None and not value.marked
+    return arms, code.tolist(), plain
+
+
+def _as_treatment(column: Column, control: Any, marked: bool) -> Column:
+    if column.labels is None:
+        if column.values.dtype.kind == "f":
+            column.floats("treatment")
+        if column.values.dtype == bool and not marked:
+            return replace(column, values=column.values.astype(np.int64))
+        return column
+    if column.declared and not all(isinstance(label, str) for label in column.labels):
+        return column
+    stray = column.stray_text()
+    names_control = any(label == control or _is_control_name(label) for label in stray)
+    if len(stray) == len(column.used_labels()) or names_control:
+        return column
+    return column.as_numbers("treatment")
+
+
+def _is_control_name(label: Any) -> bool:
+    return str(label).strip().casefold() in _CONTROL_NAMES
+
+
+def _control_position(labels: list[Any], name: str, control: Any, contrast: Any) -> int:
+    if not is_reference_coded(contrast):
+        raise DesignError(
+            f"The coefficients of the treatment {name!r} are effects against the control, so it "
+            "takes no other contrast. Use control=, and t_test() to compare arms."
+        )
+    reference = reference_position(labels, contrast, name)
+    if control is not None:
+        position = position_of(control, labels)
+        if position is None:
+            raise _unknown(f"control arm of {name!r}", control, labels)
+        if reference not in (None, position):
+            raise DesignError(
+                f"control={control!r} disagrees with the formula's reference level "
+                f"{labels[reference or 0]!r}. Give only one of them."
+            )
+        return position
+    if reference is not None:
+        return reference
+    likely = [i for i, x in enumerate(labels) if _spelt_number(x) == 0 or _is_control_name(x)]
+    if len(likely) != 1:
+        raise DesignError(
+            f"Which of {_first_few(labels)} in {name!r} is the control arm? Say so with "
+            f"control={labels[(likely or [0])[0]]!r} or another. If {name!r} is not the "
+            "treatment, write the treatment first in the formula or name it with treatment=."
+        )
+    return likely[0]

@@ -1,0 +1,117 @@
+"""Find the treatment and the block in a formula."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from clusterrct.design._labels import Levels, by_group
+from clusterrct.errors import DesignError, _first_few, _unknown
+from clusterrct.formula._parse import Factor, Formula, Value
+
+BLOCK_NAMES = ("block", "stratum", "strata", "pair")
+
+
+def is_block_name(name: Any) -> bool:
+    return str(name).casefold() in BLOCK_NAMES
+
+
+def named_block(formula: Formula, treatment: str | None) -> list[str]:
+    """Return the formula's variable with a block's name, if there is one, in a list."""
+    variables = dict.fromkeys(name for factor in formula.right for name in factor.variables)
+    found = [name for name in variables if is_block_name(name) and name != treatment]
+    if len(found) > 1:
+        raise DesignError(
+            f"The formula has several variables named like a block: {_first_few(found)}. "
+            "Say with block= which one the clusters were randomized within."
+        )
+    return found
+
+
+def find_treatment(formula: Formula, treatment: Any, block: list[str]) -> Factor:
+    """Return the factor that holds the treatment."""
+    variables = [name for factor in formula.right for name in factor.variables]
+    if treatment is None:
+        treatment = next((name for name in variables if name not in block), None)
+        if treatment is None:
+            raise DesignError("The formula has no treatment right of '~'. Write it as 'y ~ T'.")
+    elif not isinstance(treatment, str):
+        raise DesignError("treatment= takes the name of a variable in the formula.")
+    elif treatment not in variables:
+        raise _unknown("treatment in the formula", treatment, dict.fromkeys(variables))
+    if treatment in block:
+        raise DesignError(f"{treatment!r} cannot be both the treatment and the block.")
+    if formula.factors[formula.outcome].variables == [treatment]:
+        raise DesignError(f"{treatment!r} cannot be both the outcome and the treatment.")
+    holders = [factor for factor in formula.right if treatment in factor.variables]
+    if len(holders) > 1 or len(holders[0].variables) > 1:
+        raise DesignError(
+            f"The treatment {treatment!r} is inside {_first_few([f.name for f in holders])}. "
+            f"Write it in one way only, and cross it with other variables by '*', as in "
+            f"'{treatment}*x'. If another variable is the treatment, name it with treatment=."
+        )
+    return holders[0]
+
+
+def block_factors(formula: Formula, block: list[str], values: Mapping[str, Value]) -> list[str]:
+    """Name the factors that stand for the block in the formula; none if it is not there."""
+    holders = {
+        variable: [f.name for f in formula.right if f.plain and f.variables == [variable]]
+        for variable in block
+    }
+    for factor in formula.right:
+        only_block = len(block) == 1 and factor.variables == block
+        if only_block and not factor.plain and not values[factor.name].categorical:
+            raise DesignError(
+                f"The block is always categorical, so {factor.name!r} has no meaning. "
+                f"Write {block[0]!r} alone."
+            )
+    for variable, names in holders.items():
+        if len(names) > 1:
+            raise DesignError(f"Write the block {variable!r} in one way, not {_first_few(names)}.")
+    present = [names[0] for names in holders.values() if names]
+    if len(present) < len(block):
+        # Pair numbers that restart in each district: 'pair' then means the whole id.
+        return [names[0] for name, names in holders.items() if names and is_block_name(name)][:1]
+    if len(block) > 1 and not any(set(present) <= set(term) for term in formula.terms):
+        raise DesignError(
+            f"The blocks are the combinations of {_first_few(block)}. Write them as "
+            f"'{':'.join(present)}' in the formula, or make one column of block ids."
+        )
+    return present
+
+
+def crossed_groups(
+    terms: list[tuple[str, ...]],
+    candidates: list[Factor],
+    treatment: str,
+    values: Mapping[str, Value],
+    clusters: Levels | None,
+) -> tuple[list[Factor], list[Factor]]:
+    """List the cluster-level variables crossed with treatment: factors, and id-like numbers."""
+    crossed = {name for term in terms if len(term) == 2 and treatment in term for name in term}
+    factors, numbers = [], []
+    for factor in candidates:
+        if factor.name == treatment or factor.name not in crossed or not factor.plain:
+            continue
+        value = values[factor.name]
+        per_cluster = value.columns[0].values
+        if clusters is not None:
+            per_cluster, varies = by_group(per_cluster, clusters)
+            if varies.any():
+                continue
+        if value.categorical:
+            factors.append(factor)
+        elif _looks_like_ids(per_cluster):
+            numbers.append(factor)
+    return factors, numbers
+
+
+def _looks_like_ids(values: Any) -> bool:
+    """Whole numbers with three or more values, most of them shared by several clusters."""
+    if not np.array_equal(values, np.round(values)):
+        return False
+    counts = np.unique(values, return_counts=True)[1]
+    return len(counts) > 2 and float(np.mean(counts > 1)) >= 0.9

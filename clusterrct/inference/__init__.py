@@ -1,1 +1,0 @@
-"""Private: tests and intervals, from formulas and from re-randomization."""

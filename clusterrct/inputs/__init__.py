@@ -1,1 +1,0 @@
-"""Private: clean the data, parse the formula, find the roles and read files."""

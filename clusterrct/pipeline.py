@@ -1,0 +1,241 @@
+"""Private: the one way from a sample to effects and their standard errors."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from clusterrct._inference import effects_table
+from clusterrct._typing import Array
+from clusterrct.covariance import _registry as registry
+from clusterrct.design._labels import position_of
+from clusterrct.design._sample import Sample
+from clusterrct.design._sums import ClusterSums
+from clusterrct.errors import DesignError, _check_choice, _unknown
+from clusterrct.estimators._cautions import design_notes, design_warnings
+from clusterrct.estimators._fit import Contrasts, Fit
+from clusterrct.estimators._registry import ALL_FORMS, get_estimator
+from clusterrct.estimators._wls import LeastSquaresFit, with_common_slopes
+from clusterrct.notes import Note, as_note
+
+# Estimates and standard errors below this share of the outcome's spread are rounding error.
+ROUNDING = 1e-11
+
+_Label = TypeVar("_Label", bound=Hashable)
+
+
+@dataclass(frozen=True)
+class Specification:
+    """What to estimate, and how. A choice left as None is that of the estimator or the type."""
+
+    estimand: str = "individual"
+    estimator: str = "wls"
+    cov_type: str | None = None
+    cov_kwds: Mapping[str, Any] = field(default_factory=dict)
+    use_t: bool | None = None
+
+
+class Fitted(NamedTuple):
+    """The first half of `estimate`, which several covariance types can share."""
+
+    sums: ClusterSums
+    fit: Fit
+
+
+def estimate(sample: Sample, spec: Specification, fitted: Fitted | None = None) -> Estimate:
+    """Reduce the rows to sums, fit them, and take the covariance."""
+    return Estimate(sample, spec, fitted or fit_sample(sample, spec))
+
+
+def fit_sample(sample: Sample, spec: Specification) -> Fitted:
+    estimator, sums = get_estimator(spec.estimator), ClusterSums.from_sample(sample, spec.estimand)
+    return Fitted(sums, estimator.run(sums))
+
+
+def estimate_together(
+    samples: Mapping[_Label, Sample], spec: Specification
+) -> dict[_Label, Estimate | DesignError]:
+    """Estimate parts of one sample with slopes common to all; a part that fails gives its error."""
+    estimator, shared = get_estimator(spec.estimator), {}
+    # The other estimators rescale by, or adjust for, each part's own sizes.
+    if samples and estimator.fit is LeastSquaresFit and not estimator.on_totals:
+        parts = [ClusterSums.from_sample(sample, spec.estimand) for sample in samples.values()]
+        fits = with_common_slopes(list(map(estimator.prepare, parts)), _n_clusters(samples))
+        shared = dict(zip(samples, map(Fitted, parts, fits), strict=True))
+    found: dict[_Label, Estimate | DesignError] = {}
+    for label, sample in samples.items():
+        try:
+            found[label] = estimate(sample, spec, shared.get(label))
+        except DesignError as error:
+            found[label] = error
+    return found
+
+
+def _n_clusters(samples: Mapping[_Label, Sample]) -> int:
+    groups = [sample.design.clusters for sample in samples.values()]
+    if groups[0] is None:
+        return sum(len(sample.outcome) for sample in samples.values())
+    return len(set().union(*(group.labels for group in groups if group is not None)))
+
+
+class Estimate:
+    """The fit and the covariance of the observed assignment, ready to evaluate others.
+
+    ``sample`` holds the rows and blocks that were used, and `covariates` names the covariates.
+    """
+
+    def __init__(self, sample: Sample, spec: Specification, fitted: Fitted) -> None:
+        self.sample, self.spec, self.fitted = sample, spec, fitted
+        self.sums, self.fit = fitted
+        self.estimator = get_estimator(spec.estimator)
+        name = self.estimator.cov_type if spec.cov_type is None else spec.cov_type
+        self.cov_type = registry.canonical_name(name)
+        if not isinstance(spec.cov_kwds, Mapping):
+            raise DesignError("cov_kwds takes a dict, such as {'r2_adjust': False}.")
+        if spec.use_t is not None and not isinstance(spec.use_t, np.bool_):
+            _check_choice("use_t=", spec.use_t, (True, False))
+        self.cov = registry.create(self.cov_type, spec.cov_kwds)
+        self.use_t = self.cov.use_t if spec.use_t is None else bool(spec.use_t)
+        if not np.isfinite(self.sums.outcome_scale):
+            raise DesignError(
+                f"The values of {sample.roles.outcome!r} are too large. Rescale them."
+            )
+        self._check_combination()
+        self.cov._bind(sample)
+        self.cov_warnings = [as_note(text, "own_type") for text in self.cov.check(self.fit) or []]
+        if not (self.effects[2] > 0).all():
+            raise DesignError(
+                Note(
+                    "no_df",
+                    "There are too few {unit}s to leave any degrees of freedom for "
+                    "cov_type={cov_type!r}.",
+                    "Use fewer covariates.",
+                    unit=self.sums.unit,
+                    cov_type=self.cov_type,
+                )
+            )
+
+    def _check_combination(self) -> None:
+        name, form = self.estimator.name, self.sums.model.form
+        blocked = self.sums.design.blocks is not None
+        if self.cov._accepts(name, form, blocked):
+            return
+        if not blocked and self.cov._accepts(name, form, True):
+            problem = "needs the pairs or strata: name them with block="
+        else:
+            problem = f"has no meaning for the model '{form}' with estimator={name!r}"
+            forms = [f"'{other}'" for other in ALL_FORMS if self.cov._accepts(name, other, True)]
+            if forms and self.estimator.forms == ALL_FORMS:
+                problem += f"; it is for {' or '.join(forms)}"
+        working = registry.accepting(name, form, blocked)
+        raise DesignError(
+            Note(
+                "wrong_cov_type",
+                "cov_type={cov_type!r} {problem}.",
+                "The types that work here: {working}." if working else "",
+                cov_type=self.cov_type,
+                problem=problem,
+                working=", ".join(working),
+            )
+        )
+
+    @property
+    def covariates(self) -> list[str]:
+        """The names of the sample's covariates that the fit could use."""
+        used = set(self.fit.covariates)
+        return [name for name in self.sample.model.covariates if name in used]
+
+    def with_covariance(
+        self, cov_type: str | None, cov_kwds: Mapping[str, Any], use_t: bool | None = None
+    ) -> Estimate:
+        """Take another covariance of the same fit."""
+        spec = replace(self.spec, cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t)
+        return estimate(self.sample, spec, self.fitted)
+
+    def with_outcome(self, outcome: Array) -> Estimate:
+        return estimate(replace(self.sample, outcome=outcome), self.spec)
+
+    def alternatives(self) -> dict[str, Estimate]:
+        """Apply every covariance type that serves this fit; its own keeps its options."""
+        found = {}
+        blocked = self.sums.design.blocks is not None
+        for name in registry.accepting(self.estimator.name, self.sums.model.form, blocked):
+            if registry.COV_TYPES[name]._ignores_clusters and self.fit.sums.within is not None:
+                continue
+            try:
+                found[name] = self.with_covariance(name, {})
+            except DesignError:
+                continue
+        return found | {self.cov_type: self}
+
+    def _without_rounding(self, values: Array, contrasts: Contrasts) -> Array:
+        """Set rounding error to zero: the ratio of two such errors can look significant."""
+        size = abs(contrasts.ate).sum(axis=1)
+        if contrasts.cells is not None:
+            size = size + abs(contrasts.cells).sum(axis=1)
+        return np.where(abs(values) < ROUNDING * self.sums.outcome_scale * size, 0, values)
+
+    def value(self, fit: Fit, contrasts: Contrasts) -> Array:
+        return self._without_rounding(fit.estimate(contrasts), contrasts)
+
+    def std_err(self, fit: Fit, contrasts: Contrasts) -> Array:
+        variances = np.maximum(self.cov._variances(fit, contrasts), 0)
+        return self._without_rounding(np.sqrt(variances), contrasts)
+
+    def df(self, fit: Fit, contrasts: Contrasts) -> Array:
+        df = self.cov.df(fit, contrasts) if self.use_t else np.inf
+        return np.broadcast_to(np.asarray(df, float), (len(fit.arm), len(contrasts)))
+
+    @cached_property
+    def arms(self) -> pd.Index:
+        """The labels of the arms that are compared with the control."""
+        return pd.Index(self.sums.design.arms.labels[1:], name=self.sums.roles.treatment)
+
+    @cached_property
+    def effects(self) -> tuple[Array, Array, Array]:
+        """The estimate, standard error and degrees of freedom of each average effect."""
+        effect, std_err = self.evaluate(self.fit)
+        return effect[0], std_err[0], self.df(self.fit, self.fit.effects)[0]
+
+    def ate(self, alpha: float = 0.05) -> pd.DataFrame:
+        return effects_table(self.effects, self.arms.copy(), alpha)
+
+    def evaluate(self, fit: Fit) -> tuple[Array, Array]:
+        """Return the effects and their standard errors."""
+        return self._without_rounding(fit.ate, fit.effects), self.std_err(fit, fit.effects)
+
+    def arm_code(self, arm: Hashable) -> int:
+        """Find the arm that a test is about; it may be left out when there is only one."""
+        labels = self.sums.design.arms.labels[1:]
+        if arm is None and len(labels) > 1:
+            raise DesignError(
+                f"There are several arms. Say which to test with arm=, one of {labels}."
+            )
+        position = 0 if arm is None else position_of(arm, labels)
+        if position is None:
+            raise _unknown("arm to compare with the control", arm, labels)
+        return position + 1
+
+    @cached_property
+    def warnings(self) -> list[Note]:
+        """What can make the result wrong, from the data to the covariance."""
+        found = [
+            *self.sample.warnings,
+            *design_warnings(self.sample, self.spec.estimand, self.estimator),
+        ]
+        if (self.effects[1] == 0).any():
+            text = "The standard error is zero: the formula fits the outcome exactly."
+            found.append(Note("exact_fit", text))
+        return [*found, *self.fit.warnings(), *self.cov_warnings]
+
+    @cached_property
+    def notes(self) -> list[Note]:
+        """All that a reader should know: the rows dropped, the warnings, and what describes."""
+        described = [as_note(text, "own_type") for text in self.cov.notes(self.fit)]
+        described += design_notes(self.sums, self.estimator, self.fit)
+        return [*self.sample.dropped, *self.warnings, *described]

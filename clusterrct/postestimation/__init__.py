@@ -1,0 +1,1 @@
+"""Private: what is estimated after the fit, such as subgroups and balance."""

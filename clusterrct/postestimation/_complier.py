@@ -1,0 +1,191 @@
+"""The average effect on compliers (RCT-YES 5.55 to 5.59 and 7.33)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clusterrct import pipeline
+from clusterrct._display import Printable
+from clusterrct._inference import critical_value, effects_table, ratio
+from clusterrct._typing import Array
+from clusterrct.design._sample import Sample
+from clusterrct.errors import DesignError, _count, _warn
+from clusterrct.pipeline import Estimate
+from clusterrct.postestimation import _joint
+from clusterrct.postestimation._descriptive import arm_means
+from clusterrct.postestimation._subgroups import subgroup_covariance
+
+WEAK = 10  # the usual bound on the first stage's F statistic
+
+
+def read_receipt(sample: Sample, received: Any) -> tuple[str, Array]:
+    column = sample.column(received, "receipt")
+    receipt = column.floats("receipt variable")
+    if ((receipt < 0) | (receipt > 1)).any():
+        raise DesignError(
+            f"The receipt variable {column.name!r} must be 1 for those who received the treatment "
+            "and 0 for the rest, or a share between 0 and 1."
+        )
+    return column.name, receipt
+
+
+def strength(first_stage: Any) -> float:
+    """Return the least F statistic among the effects on receipt."""
+    return float(np.nanmin(ratio(first_stage[0], first_stage[1]) ** 2))
+
+
+def subgroup_ratios(
+    fitted: list[Estimate], rate: Array, net_of: Callable[[float], list[Estimate]]
+) -> tuple[Array, Array]:
+    """Divide the subgroups' effects by those on receipt; return them and their covariance.
+
+    ``net_of(c)`` fits y - c * receipt in every subgroup: its error over the rate is the ratio's.
+    """
+    effects, width, residuals = _joint.stacked_effects(fitted), len(fitted[0].arms), []
+    effects[0] /= rate
+    for i, effect in enumerate(effects[0]):
+        estimates = net_of(effect)
+        effects[1:, i] = subgroup_covariance(estimates)[0][1:, i]
+        residuals.append(estimates[i // width])
+    own = np.arange(len(rate)) * width + np.arange(len(rate)) % width
+    cross = _joint.products(_joint.own_parts(residuals), len(residuals))[np.ix_(own, own)]
+    matrix = _joint.rescaled(cross, effects[1]) / np.outer(rate, rate)
+    effects[1] /= abs(rate)
+    return effects, matrix
+
+
+class ComplierResults(Printable):
+    """The effect on those who take the treatment only if assigned; see `ClusterResults.cace`.
+
+    Attributes
+    ----------
+    effects : DataFrame
+        An effects table with a row for each arm.
+    compliance : float or Series
+        The effect of assignment on receipt; a Series by arm when there are several.
+    control_mean : float or Series
+        The compliers' mean outcome without the treatment. If receipt is a share and not 0 or 1,
+        the mean of the whole control arm.
+    notes : list of str
+        Rows left out, and a warning when compliance is weak.
+    """
+
+    def __init__(self, est: Estimate, received: Any, alpha: float = 0.05) -> None:
+        name, receipt = read_receipt(est.sample, received)
+        self.notes: list[str] = []
+        if (missing := np.isnan(receipt)).any():
+            est = pipeline.estimate(est.sample.take(~missing), est.spec)
+            receipt = read_receipt(est.sample, received)[1]
+            self.notes.append(f"Left out {_count(missing.sum(), 'row')} with no {name!r}.")
+            self.notes += est.sample.warnings
+        self._estimate, self._receipt, self._name = est, receipt, name
+        self._first_stage = est.with_outcome(receipt).effects
+        rate = self._first_stage[0]
+        if not rate.any():
+            raise DesignError(
+                f"Assignment has no effect on {name!r}, so there are no compliers. Check that it "
+                "records who received the treatment."
+            )
+        self._cace = ratio(est.effects[0], np.where(rate == 0, np.nan, rate))
+        tests = np.array([self._test(effect, arm) for arm, effect in enumerate(self._cace)])
+        std_errs = ratio(tests[:, 1], abs(rate))
+        effects = self._cace, std_errs, tests[:, 2]
+        self.effects = effects_table(effects, est.arms.copy(), alpha)
+        self.compliance = self._by_arm(rate)
+        self.control_mean = self._by_arm(self._control_mean())
+        if (least := strength(self._first_stage)) < WEAK:
+            self.notes.append(
+                f"Compliance is weak: the F statistic of the effect on {name!r} is {least:.1f}, "
+                f"under {WEAK}. The usual interval can mislead; use anderson_rubin()."
+            )
+        if (rate < 0).any():
+            self.notes.append(f"Assignment lowers {name!r}. Check that 1 means received.")
+
+    def _by_arm(self, values: Array) -> Any:
+        return float(values[0]) if len(values) == 1 else pd.Series(values, self.effects.index)
+
+    def _test(self, effect: float, arm: int) -> Array:
+        """Return the estimate, error and df of the effect on y - effect * d."""
+        if np.isnan(effect):
+            return np.full(3, np.nan)
+        outcome = self._estimate.sample.outcome - effect * self._receipt
+        return np.array(self._estimate.with_outcome(outcome).effects)[:, arm]
+
+    def _control_mean(self) -> Array:
+        sample, estimand = self._estimate.sample, self._estimate.spec.estimand
+        if not np.isin(self._receipt, (0, 1)).all():
+            return np.full(len(self._cace), arm_means(sample, estimand)[0])
+        # Equation (5.59), rearranged: those untreated in the control arm less in the other.
+        untreated, rate = (
+            arm_means(replace(sample, outcome=values), estimand)
+            for values in (sample.outcome * (1 - self._receipt), self._receipt)
+        )
+        return ratio(untreated[0] - untreated[1:], rate[1:] - rate[0])
+
+    def anderson_rubin(self, alpha: float = 0.05, arm: Any = None) -> tuple[float, float]:
+        """Return the interval of complier effects that a test does not reject.
+
+        It holds its level however weak compliance is, and is then unbounded.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+        arm : label, optional
+            Needed when there are several arms.
+
+        Returns
+        -------
+        tuple of float
+            The lower and the upper end.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> data = crt.datasets.noncompliance_trial(seed=1)
+        >>> cace = crt.wls("y ~ T*block", data, cluster="school").cace("received")
+        >>> low, high = cace.anderson_rubin()
+        >>> bool(low < cace.effects.estimate.iloc[0] < high)
+        True
+        """
+        from scipy.optimize import brentq
+
+        position = self._estimate.arm_code(arm) - 1
+        centre, step = self.effects.iloc[position, :2]
+        if not step > 0:
+            return (centre, centre) if step == 0 else (-np.inf, np.inf)
+
+        def excess(u: float) -> float:
+            estimate, std_err, df = self._test(centre + u * step, position)
+            return float(estimate**2 - (critical_value(df, alpha) * std_err) ** 2)
+
+        rate, std_err, df = (values[position] for values in self._first_stage)
+        if abs(rate) <= critical_value(df, alpha) * std_err:
+            _warn(
+                f"The effect on {self._name!r} is not significant, so the Anderson-Rubin set is "
+                "unbounded on both sides (it may leave out a stretch in between)."
+            )
+            return -np.inf, np.inf
+        ends = []
+        for outer in (-4.0, 4.0):
+            while abs(outer) < 1e12 and excess(outer) <= 0:
+                outer *= 4
+            ends.append(
+                brentq(excess, 0, outer, xtol=1e-10) if abs(outer) < 1e12 else outer * np.inf
+            )
+        return float(centre + ends[0] * step), float(centre + ends[1] * step)
+
+    def _parts(self) -> list[Any]:
+        figures = {"compliance": self.compliance, "control_mean": self.control_mean}
+        table = pd.DataFrame(figures, self.effects.index)
+        return [
+            f"Effect on compliers, by receipt of {self._name}",
+            self.effects,
+            table,
+            *self.notes,
+        ]

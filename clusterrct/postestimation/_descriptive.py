@@ -1,0 +1,107 @@
+"""Arm means, effect sizes, the design effect and the intraclass correlation (RCT-YES 5k, 7.14)."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clusterrct import pipeline
+from clusterrct._inference import effects_table
+from clusterrct._linalg import divide
+from clusterrct._typing import Array
+from clusterrct.design._model import ADDITIVE, POOLED, Model
+from clusterrct.design._sample import Sample
+from clusterrct.design._sums import ClusterSums
+from clusterrct.errors import DesignError
+from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.pipeline import Estimate, Fitted, Specification
+
+
+def arm_means(sample: Sample, estimand: str) -> Array:
+    """Return each arm's unadjusted mean, weighting the blocks as the effect does."""
+    return trial_arm_means(ClusterSums.from_sample(sample.without_covariates(), estimand))
+
+
+def trial_arm_means(sums: ClusterSums) -> Array:
+    """The same from cluster-level sums, with no pass over the rows."""
+    if sums.model.form == ADDITIVE:  # the arms' differences are those of the regression
+        fit = LeastSquaresFit(_outcome_means(sums), sums.arm[None])
+        control = fit.cell_coef[0, : fit.cells.n_groups] @ fit.cells.share
+        return sums.centre[-1] + control + np.append(0, fit.ate[0])
+    cell = sums.arm if sums.model.form == POOLED else sums.block * sums.n_arms + sums.arm
+    weight, total = (
+        np.bincount(cell, values).reshape(-1, sums.n_arms)
+        for values in (sums.weight, sums.weight * sums.mean[-1])
+    )
+    return sums.centre[-1] + weight.sum(axis=1) @ (total / weight) / weight.sum()
+
+
+def _outcome_means(sums: ClusterSums) -> ClusterSums:
+    bare = Model.additive(sums.model.form, [], sums.n_arms)
+    return replace(sums, model=bare, mean=sums.mean[-1:], centre=sums.centre[-1:], within=None)
+
+
+def _deviations(sample: Sample) -> tuple[Array, Array | None, Array]:
+    """Return each row's arm, the user's weight, and its outcome less the arm's mean."""
+    arm, weight = sample.design.per_row(sample.design.arms.codes), sample.weights
+    example = np.empty(len(sample.design.arms))
+    example[arm] = sample.outcome
+    outcome = sample.outcome - example.take(arm)  # so that a constant arm has exactly no spread
+    sums = np.bincount(arm, outcome if weight is None else weight * outcome)
+    return arm, weight, outcome - (sums / np.bincount(arm, weight)).take(arm)
+
+
+def standard_deviations(sample: Sample) -> tuple[Array, Array]:
+    """Return the standard deviation of the rows in each arm, with the user's weights, and n."""
+    arm, weight, deviation = _deviations(sample)
+    count, squares = np.bincount(arm), deviation**2
+    total = count if weight is None else np.bincount(arm, weight)
+    variance = np.bincount(arm, squares if weight is None else weight * squares) / total
+    return np.sqrt(variance * divide(count, count - 1, np.nan)), count
+
+
+def effect_size(est: Estimate, sd: Any) -> pd.DataFrame:
+    if sd is None:
+        sd = standard_deviations(est.sample)[0][0]
+        if not sd > 0:
+            raise DesignError("The outcome does not vary in the control arm. Give a scale as sd=.")
+    elif not (isinstance(sd, numbers.Real) and 0 < float(sd) < np.inf):
+        raise DesignError(f"sd is a positive number, not {sd!r}.")
+    estimate, std_err, df = est.effects
+    return effects_table((estimate / sd, std_err / sd, df), est.arms.copy())
+
+
+def design_effect(est: Estimate) -> float:
+    """Divide (7.12) by (5.10): the variance as randomized, over that had rows been randomized."""
+    sample, design = est.sample.without_covariates().with_form(POOLED), est.sample.design
+    if design.clusters is None:
+        return 1.0
+    means = replace(_outcome_means(est.sums), model=sample.model)
+    fitted = Fitted(means, LeastSquaresFit(means, means.arm[None]))
+    clustered = (
+        pipeline.estimate(sample, Specification(cov_type="design_fp"), fitted).effects[1] ** 2
+    )
+    return float(divide(clustered.sum(), _variance_without_clusters(sample).sum(), np.nan))
+
+
+def _variance_without_clusters(sample: Sample) -> Array:
+    """Equation (5.10) for each arm, with the user's weights; a fit to the rows is far slower."""
+    arm, weight, deviation = _deviations(sample)
+    count = np.bincount(arm)
+    scores = deviation if weight is None else weight * deviation
+    total = count if weight is None else np.bincount(arm, weight)
+    variance = np.bincount(arm, scores**2) / total**2 * divide(count, count - 1, np.nan)
+    sd = np.sqrt(count * variance)
+    return variance[1:] + variance[0] - (sd[1:] - sd[0]) ** 2 / count.sum()
+
+
+def icc(est: Estimate, effect: float | None = None) -> float:
+    """Solve design effect = 1 + icc (mean size - 1); pass the design effect if it is at hand."""
+    mean_size = len(est.sample.outcome) / est.sums.n_clusters
+    if mean_size == 1:
+        return np.nan
+    return ((design_effect(est) if effect is None else effect) - 1) / (mean_size - 1)

@@ -1,0 +1,136 @@
+"""Effects within subgroups, and the test that they are equal (RCT-YES 7.23, 8.11 and 5.35)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from clusterrct import _limits, pipeline
+from clusterrct._display import Printable
+from clusterrct._inference import hotelling, wald_statistic
+from clusterrct._typing import Array
+from clusterrct.design._labels import identify_known
+from clusterrct.design._sample import Sample
+from clusterrct.errors import DesignError, _count
+from clusterrct.estimators._fit import Contrasts, apply
+from clusterrct.pipeline import Estimate
+from clusterrct.postestimation import _joint
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SubgroupResults(Printable):
+    """Effects within the levels of a variable; returned by `ClusterResults.subgroups`.
+
+    Attributes
+    ----------
+    effects : DataFrame
+        An effects table indexed by level, and by arm too when there are several.
+    statistic, df, pvalue : float
+        The chi-squared test that the effect is the same at every level.
+    small_sample_pvalue : float
+        The same statistic referred to Hotelling's T², with the levels' fewest degrees of
+        freedom. Prefer it with few clusters, where the chi-squared test rejects too often.
+    notes : list of str
+        Rows, blocks and levels that were left out, and other warnings.
+    """
+
+    effects: pd.DataFrame
+    statistic: float
+    df: int
+    pvalue: float
+    small_sample_pvalue: float
+    notes: list[str]
+
+    def _parts(self) -> list[Any]:
+        test = f"chi2({self.df}) = {self.statistic:.3f}, p = {self.pvalue:.4f}"
+        if self.small_sample_pvalue != self.pvalue:
+            test += f" (small-sample p = {self.small_sample_pvalue:.4f})"
+        title = f"Effects by {self.effects.index.names[0]}"
+        return [title, self.effects, f"Test of equal effects: {test}.", *self.notes]
+
+
+def subgroups(est: Estimate, column: Any, covariance: bool, alpha: float) -> SubgroupResults:
+    name, samples, notes = split(est.sample, column)
+    fitted = fit_subgroups(est, name, samples, notes)
+    labels = list(samples)
+    effects, matrix = subgroup_covariance(list(fitted.values()))
+    width, n_fitted = len(est.arms), len(fitted)
+    if not covariance:
+        matrix = matrix * np.kron(np.eye(n_fitted), np.ones((width, width)))
+    statistic, df, pvalue = equality_test(effects[0], matrix, width)
+    if n_fitted > 1 and np.isnan(statistic):
+        notes.append(f"There are too few units to test that the effects by {name} are equal.")
+    every = np.full((3, len(labels) * width), np.nan)
+    every[:, np.repeat([label in fitted for label in labels], width)] = effects
+    table = _joint.table_by(labels, name, est.arms, every, alpha)
+    spare = effects[2].min()
+    cautious = pvalue if np.isinf(spare) else hotelling(statistic, df, spare)[2]
+    return SubgroupResults(table, statistic, df, pvalue, cautious, notes)
+
+
+def split(sample: Sample, column: Any) -> tuple[str, dict[Any, Sample | DesignError], list[str]]:
+    """Return the variable's name, each level's sample or why it has none, and notes."""
+    values, notes = sample.column(column, "subgroup"), []
+    levels = identify_known(values, "subgroup")
+    if values.missing is not None:
+        notes.append(f"Left out {_count(values.missing.sum(), 'row')} with no {values.name!r}.")
+    if len(levels) < 2:
+        raise DesignError(f"The subgroup variable {values.name!r} needs two or more levels.")
+    remedy = "Group its values first, for example with pd.qcut."
+    _limits.require(len(levels), _limits.SUBGROUPS, f"{values.name!r} has {{}} levels", remedy)
+    samples: dict[Any, Sample | DesignError] = {}
+    for code, label in enumerate(levels.labels):
+        try:
+            samples[label] = sample.take(levels.codes == code)
+        except DesignError as error:
+            samples[label] = error
+    return values.name, samples, notes
+
+
+def fit_subgroups(
+    est: Estimate, name: str, samples: dict[Any, Sample | DesignError], notes: list[str]
+) -> dict[Any, Estimate]:
+    """Analyse each level, with weights rebuilt within it; say in ``notes`` which failed."""
+    usable = {label: s for label, s in samples.items() if isinstance(s, Sample)}
+    found = samples | pipeline.estimate_together(usable, est.spec)
+    fitted = {}
+    for label, one in found.items():
+        if not isinstance(one, Estimate):
+            notes.append(f"No estimate for {name} = {label}. {one}")
+            continue
+        fitted[label], texts = one, one.sample.warnings + one.cov_warnings
+        notes += [f"For {name} = {label}: {t}" for t in texts if t not in est.cov_warnings]
+    if not fitted:
+        raise DesignError(f"No level of {name!r} can be analysed. {notes[-1]}")
+    return fitted
+
+
+def subgroup_covariance(estimates: Sequence[Estimate]) -> tuple[Array, Array]:
+    """Return the stacked effects, and their covariance from what the units add to each."""
+    effects, parts = _joint.stacked_effects(estimates), _joint.own_parts(estimates)
+    cross, first = _joint.products(parts, len(estimates)), estimates[0]
+    if first.cov._includes_slope_error and first.fit.n_slopes and getattr(first.fit, "peers", []):
+        # Each subgroup's effect also moves with the other subgroups' pull on the slopes.
+        for i, est in enumerate(estimates):
+            fit: Any = est.fit
+            on_slopes = -apply(fit.cells.ate_weights(), fit.imbalance)[0]
+            pull = Contrasts(0 * fit.effects.ate, on_slopes)
+            others = [other for other in estimates if other is not est]
+            parts += [(i, o.sample, o.cov._contributions(o.fit, pull)) for o in others]
+        own, cross = np.diag(cross), _joint.products(parts, len(estimates))
+        effects[1] *= np.sqrt(np.diag(cross) / np.where(own > 0, own, 1))
+    return effects, _joint.rescaled(cross, effects[1])
+
+
+def equality_test(estimate: Array, matrix: Array, width: int) -> tuple[float, int, float]:
+    """Equation (5.35) for levels with ``width`` effects each: chi-squared, df and p-value."""
+    contrast = np.kron(np.diff(np.eye(len(estimate) // width), axis=0), np.eye(width))
+    statistic = np.nan
+    if len(contrast):
+        statistic = wald_statistic(contrast @ estimate, contrast @ matrix @ contrast.T)
+    return statistic, len(contrast), float(special.chdtrc(len(contrast), statistic))

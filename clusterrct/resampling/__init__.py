@@ -1,0 +1,1 @@
+"""Private: randomization tests, the bootstrap, calibration and multiple testing."""

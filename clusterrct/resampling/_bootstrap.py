@@ -1,0 +1,120 @@
+"""The restricted wild cluster bootstrap-t (Cameron, Gelbach and Miller)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from clusterrct._linalg import spread
+from clusterrct._typing import Array
+from clusterrct.covariance._checks import check_residuals
+from clusterrct.covariance._sandwich import small_sample_factor
+from clusterrct.errors import DesignError, _check_choice
+from clusterrct.estimators._registry import REGRESSIONS
+from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.pipeline import ROUNDING, Estimate
+from clusterrct.resampling._assignments import Draws, check_reps, seed_sequence
+from clusterrct.resampling._base import ResamplingTest
+
+_WEBB = np.sqrt([0.5, 1.0, 1.5])
+_SUPPORT = {"rademacher": np.array([1.0, -1.0]), "webb": np.concatenate([_WEBB, -_WEBB])}
+
+
+class Multipliers(Draws):
+    """One weight for each cluster, from equally likely values."""
+
+    def __init__(self, support: Array, n_clusters: int, reps: Any, seed: Any) -> None:
+        reps, self.seed = check_reps(reps), seed_sequence(seed)
+        self.support, self.n_clusters = support, n_clusters
+        self.total = len(support) ** min(n_clusters, 64)
+        self.exact = self.total <= reps
+        self.size = min(self.total, reps)
+
+    def _batch(self, start: int, stop: int, rng: np.random.Generator) -> Array:
+        base = len(self.support)
+        if self.exact:
+            return self.support[
+                np.arange(start, stop)[:, None] // base ** np.arange(self.n_clusters) % base
+            ]
+        return self.support[(rng.random((stop - start, self.n_clusters)) * base).astype(np.intp)]
+
+
+class WildBootstrap(ResamplingTest):
+    """Rebuild outcomes from the fit under the null, and studentize each refit by CR1.
+
+    Both are linear in the clusters' scores, so a draw never touches the rows.
+    """
+
+    label = "Wild bootstrap"
+
+    def __init__(
+        self,
+        est: Estimate,
+        reps: Any,
+        seed: Any,
+        null: Any,
+        alternative: Any,
+        arm: Any,
+        weights: Any,
+    ) -> None:
+        fit, code = est.fit, est.arm_code(arm)
+        _check_choice("bootstrap weights", str(weights).lower(), _SUPPORT)
+        if not isinstance(fit, LeastSquaresFit):
+            raise DesignError(
+                f"The wild bootstrap is for regressions: estimator={', '.join(REGRESSIONS)}. "
+                "Use randomization_test(), which serves every estimator."
+            )
+        try:
+            self._warnings = check_residuals(fit)
+        except DesignError as error:
+            raise DesignError(
+                "The wild bootstrap needs residuals in every arm, and this formula leaves none. "
+                "Write 'T + block', or use randomization_test()."
+            ) from error
+        if fit.cells.additive and fit.n_clusters < min(30, 2 * fit.cells.size):
+            self._warnings.append(
+                "With an effect for each of so few pairs, the wild bootstrap rejects too often. "
+                'Use randomization_test(), or cov_type="CR2".'
+            )
+        draws = Multipliers(_SUPPORT[str(weights).lower()], fit.n_clusters, reps, seed)
+        super().__init__(est, code, draws, null, alternative)
+        self.fit, self.unchanged = fit, np.ones(fit.n_clusters)
+        self.footprint = 3 * fit.n_clusters
+
+        # The effect is the weighted sum of outcomes times r, a combination of the regressors.
+        on_groups, on_dense = fit.loadings(fit.effects[[code - 1]])
+        self.own, self.on_dense = fit.cells.own(on_groups)[0, 0], on_dense[0, 0]
+        mean = self.own + self.on_dense @ fit.dense[0]
+        loading = self.on_dense @ fit.within_loadings[:, :, :-1]
+        self.r_scores = fit.weight * mean, fit.dense_products(mean[None], loading)[0]
+        self.r_squares = self.own**2 @ fit.weight + self.on_dense @ self.on_dense
+
+    def under(self, null: float) -> Callable[[Array], tuple[Array, Array]]:
+        fit, (r_group, r_dense) = self.fit, self.r_scores
+        pull = (self.estimate - null) / self.r_squares  # the null adds pull * r to the residuals
+        on_group = fit.weight * fit.residual[0] + pull * r_group
+        on_dense = fit.dense_scores[0] + pull * r_dense
+        share = self.own * on_group + self.on_dense @ on_dense
+        factor, floor = small_sample_factor(fit, fit.n_clusters), ROUNDING * self.step
+
+        def refit(multiplier: Array) -> tuple[Array, Array]:
+            group_shift = fit.cells.sums(multiplier * on_group) / fit.cells.group_weight
+            absorbed = (
+                spread(group_shift, fit.cells.group) * r_group + multiplier @ on_dense.T @ r_dense
+            )
+            variance = factor * ((multiplier * share - absorbed) ** 2).sum(axis=1)
+            estimate, std_err = multiplier @ share, np.sqrt(variance)
+            return np.where(abs(estimate) < floor, 0, estimate), np.where(
+                std_err < floor, 0, std_err
+            )
+
+        return refit
+
+    def warnings(self) -> list[str]:
+        return [*self._warnings, *super().warnings()]
+
+    def smallest_pvalue(self) -> float:
+        ties = 2 if self.alternative == "two-sided" else 1
+        return ties / self.draws.size if self.draws.exact else 1 / (self.draws.size + 1)

@@ -1,0 +1,85 @@
+"""P-values adjusted for testing several outcomes and arms."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clusterrct._typing import Array
+from clusterrct.errors import DesignError, _warn
+from clusterrct.pipeline import Estimate
+from clusterrct.resampling._assignments import Permutations
+from clusterrct.resampling._base import at_least, pvalue_from, studentize
+from clusterrct.resampling._randomization import footprint
+
+
+def adjust(pvalues: Array, method: str) -> Array:
+    """Apply statsmodels' "fdr_bh" or "holm" to the p-values that exist."""
+    from statsmodels.stats.multitest import multipletests
+
+    adjusted, known = np.full(len(pvalues), np.nan), ~np.isnan(pvalues)
+    if known.any():
+        adjusted[known] = multipletests(pvalues[known], method=method)[1]
+    return adjusted
+
+
+def westfall_young(estimates: Sequence[Estimate], reps: Any, seed: Any) -> Array:
+    """Step down on the largest |t|, giving every fit the same new assignment."""
+    arm, block, n_arms, parts = _one_trial(estimates)
+    draws = Permutations(arm, block, range(n_arms), reps, seed)
+    observed = abs(np.concatenate([studentize(*est.effects[:2]) for est in estimates]))
+    order, hits, undefined = np.argsort(observed, kind="stable"), 0, 0
+    for _, batch in draws.batches(max(map(footprint, estimates)), "Westfall-Young"):
+        columns = []
+        for est, (members, codes) in zip(estimates, parts, strict=True):
+            fit = est.estimator.fit(est.fit.sums, codes[batch[:, members]])
+            columns.append(abs(studentize(*est.evaluate(fit))))
+        largest = np.maximum.accumulate(np.hstack(columns)[:, order], axis=1)
+        hits += at_least(largest, observed[order]).sum(axis=0)
+        undefined += int(np.isnan(largest[:, -1]).sum())
+    if undefined:
+        _warn(
+            f"{undefined:,} of {draws.size:,} assignments left some fit without a standard error, "
+            "and count against rejecting. Fitting all outcomes on the same rows may avoid this."
+        )
+    adjusted = np.empty(len(order))
+    adjusted[order] = np.maximum.accumulate(pvalue_from(hits, draws)[::-1])[::-1]
+    return adjusted
+
+
+def _one_trial(
+    estimates: Sequence[Estimate],
+) -> tuple[Array, Array, int, list[tuple[Array, Array]]]:
+    """Merge the fits' clusters; give each fit their positions, and its own code for each arm."""
+    arms = estimates[0].sums.design.arms.labels
+    tables = []
+    for est in estimates:
+        design, ids = est.sums.design, est.sample.unit_labels()
+        if set(design.arms.labels) != set(arms) or not ids.is_unique:
+            raise DesignError(
+                "Westfall-Young needs fits with the same arms and, without cluster=, data whose "
+                'index names each row once. Use method="holm" otherwise.'
+            )
+        arm = np.array([arms.index(label) for label in design.arms.labels])[design.arms.codes]
+        block = (
+            "" if design.blocks is None else design.blocks.index().to_numpy()[design.blocks.codes]
+        )
+        tables.append(pd.DataFrame({"arm": arm, "block": block}, ids))
+    stacked = pd.concat(tables)
+    position, _ = pd.factorize(stacked.index)
+    merged = stacked.iloc[np.unique(position, return_index=True)[1]]
+    clustered = {est.sums.design.clusters is None for est in estimates}
+    if len(clustered) > 1 or (merged.to_numpy()[position] != stacked.to_numpy()).any():
+        raise DesignError(
+            "Westfall-Young randomizes one trial again, but these fits disagree on the clusters, "
+            'their arms or their blocks. Give them the same cluster= and block=, or use "holm".'
+        )
+    parts = np.split(position, np.cumsum([len(table) for table in tables])[:-1])
+    codes = [
+        np.array([a.sums.design.arms.labels.index(label) for label in arms]) for a in estimates
+    ]
+    block = pd.factorize(merged["block"])[0]
+    return merged["arm"].to_numpy(), block, len(arms), list(zip(parts, codes, strict=True))

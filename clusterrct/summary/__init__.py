@@ -1,0 +1,1 @@
+"""Private: what a summary says, and how it is laid out."""
