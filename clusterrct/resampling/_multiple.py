@@ -10,6 +10,7 @@ import pandas as pd
 
 from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _warn
+from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate
 from clusterrct.resampling._assignments import Permutations
 from clusterrct.resampling._base import at_least, pvalue_from, studentize
@@ -41,10 +42,12 @@ def westfall_young(estimates: Sequence[Estimate], reps: Any, seed: Any) -> Array
         hits += at_least(largest, observed[order]).sum(axis=0)
         undefined += int(np.isnan(largest[:, -1]).sum())
     if undefined:
-        _warn(
-            f"{undefined:,} of {draws.size:,} assignments left some fit without a standard error, "
-            "and count against rejecting. Fitting all outcomes on the same rows may avoid this."
+        text = (
+            "{undefined:,} of {size:,} assignments left some fit without a standard error, "
+            "and count against rejecting."
         )
+        advice = "Fitting all outcomes on the same rows may avoid this."
+        _warn(Note("undefined_draws", text, advice, undefined=undefined, size=draws.size))
     adjusted = np.empty(len(order))
     adjusted[order] = np.maximum.accumulate(pvalue_from(hits, draws)[::-1])[::-1]
     return adjusted
