@@ -13,7 +13,7 @@ from clusterrct.cli._shared import add_file, read, read_options
 from clusterrct.errors import DesignError, DesignWarning
 from clusterrct.report import evaluate
 from clusterrct.report._saving import check_targets, save
-from clusterrct.report._starter import starter_plan
+from clusterrct.report.plan._starter import starter_plan
 
 
 def add_commands(commands: Any) -> None:

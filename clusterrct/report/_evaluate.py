@@ -13,19 +13,19 @@ import pandas as pd
 from clusterrct.design._frames import as_frame
 from clusterrct.errors import DesignError, _count, _warn
 from clusterrct.files._read import read_data
-from clusterrct.report import _baseline
-from clusterrct.report._compliers import complier_impacts, complier_subgroups
-from clusterrct.report._disclosure import Withheld
-from clusterrct.report._findings import Findings
-from clusterrct.report._impacts import impacts
-from clusterrct.report._job import Job, Unestimable
-from clusterrct.report._method import Method
-from clusterrct.report._plan import Plan
-from clusterrct.report._prose import describe_design, describe_methods
 from clusterrct.report._report import Report
-from clusterrct.report._schema import READ
-from clusterrct.report._study import Study
-from clusterrct.report._subgroups import subgroup_impacts
+from clusterrct.report.compute import _baseline
+from clusterrct.report.compute._compliers import complier_impacts, complier_subgroups
+from clusterrct.report.compute._disclosure import Withheld
+from clusterrct.report.compute._findings import Findings
+from clusterrct.report.compute._impacts import impacts
+from clusterrct.report.compute._job import Job, Unestimable
+from clusterrct.report.compute._method import Method
+from clusterrct.report.compute._study import Study
+from clusterrct.report.compute._subgroups import subgroup_impacts
+from clusterrct.report.plan._plan import Plan
+from clusterrct.report.plan._schema import READ
+from clusterrct.report.render._prose import describe_design, describe_methods
 
 
 def evaluate(

@@ -12,13 +12,13 @@ import pandas as pd
 
 from clusterrct._display import as_spreadsheet_text
 from clusterrct.errors import _check_choice
-from clusterrct.report import _toml
-from clusterrct.report._effect_sections import Page
-from clusterrct.report._html import as_html
-from clusterrct.report._layout import Section, as_text
-from clusterrct.report._plan import Plan
 from clusterrct.report._saving import save
-from clusterrct.report._sections import sections
+from clusterrct.report.plan import _toml
+from clusterrct.report.plan._plan import Plan
+from clusterrct.report.render._effect_sections import Page
+from clusterrct.report.render._html import as_html
+from clusterrct.report.render._layout import Section, as_text
+from clusterrct.report.render._sections import sections
 
 _Path = str | os.PathLike[str]
 _FINDINGS = ("impacts", "subgroups", "compliers", "left_out", "notes")

@@ -8,10 +8,10 @@ from typing import Any
 import pandas as pd
 
 from clusterrct._display import p_equals, places
-from clusterrct.report import _effect_sections as effects
-from clusterrct.report import _layout as write
-from clusterrct.report._effect_sections import Page, groups
-from clusterrct.report._layout import Group, Section, Table
+from clusterrct.report.render import _effect_sections as effects
+from clusterrct.report.render import _layout as write
+from clusterrct.report.render._effect_sections import Page, groups
+from clusterrct.report.render._layout import Group, Section, Table
 
 
 def sections(page: Page, methods: list[str], only: Collection[str] | None = None) -> list[Section]:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from clusterrct.errors import DesignError
-from clusterrct.report import _schema, _toml
+from clusterrct.report.plan import _schema, _toml
 
 
 @dataclass(frozen=True)

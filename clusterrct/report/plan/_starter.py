@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from clusterrct.report._schema import VERSION
-from clusterrct.report._toml import line, value
+from clusterrct.report.plan._schema import VERSION
+from clusterrct.report.plan._toml import line, value
 
 _LIKELY = {
     "treatment": r"t|tr|trt|tx|treat|treated|treatment|arm|assigned|assignment|condition",

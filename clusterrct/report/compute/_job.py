@@ -17,12 +17,12 @@ from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _count
 from clusterrct.pipeline import Estimate, Specification
 from clusterrct.postestimation._descriptive import trial_arm_means
-from clusterrct.report import _covariates
-from clusterrct.report._disclosure import Withheld
-from clusterrct.report._findings import Findings
-from clusterrct.report._method import Method
-from clusterrct.report._plan import Domain, Outcome
-from clusterrct.report._study import Comparison, Study, is_binary, varies_within
+from clusterrct.report.compute import _covariates
+from clusterrct.report.compute._disclosure import Withheld
+from clusterrct.report.compute._findings import Findings
+from clusterrct.report.compute._method import Method
+from clusterrct.report.compute._study import Comparison, Study, is_binary, varies_within
+from clusterrct.report.plan._plan import Domain, Outcome
 
 
 class Unestimable(DesignError):

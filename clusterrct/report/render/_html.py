@@ -10,7 +10,7 @@ from functools import cache
 from importlib import resources
 from typing import Any
 
-from clusterrct.report._layout import Forest, Section
+from clusterrct.report.render._layout import Forest, Section
 
 _SVG = {"svg.fonttype": "none", "svg.hashsalt": "clusterrct"}
 _FONTS = "font-family: 'Helvetica Neue', Arial, 'Liberation Sans', sans-serif"
@@ -25,7 +25,7 @@ def _template() -> Any:
     )
     environment.globals["picture"] = _picture
     environment.tests["forest"] = lambda part: isinstance(part, Forest)
-    source = resources.files("clusterrct.report").joinpath("template.html")
+    source = resources.files("clusterrct.report.render").joinpath("template.html")
     return environment.from_string(source.read_text(encoding="utf-8"))
 
 

@@ -8,9 +8,9 @@ import pandas as pd
 
 from clusterrct.design._model import ADDITIVE, POOLED, SATURATED
 from clusterrct.errors import _count
-from clusterrct.report import _toml
-from clusterrct.report._method import Method
-from clusterrct.report._study import Study
+from clusterrct.report.compute._method import Method
+from clusterrct.report.compute._study import Study
+from clusterrct.report.plan import _toml
 
 _Tables = Mapping[str, pd.DataFrame]
 

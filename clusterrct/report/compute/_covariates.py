@@ -8,8 +8,8 @@ from clusterrct._linalg import divide, inverse_root
 from clusterrct._typing import Array
 from clusterrct.design._sample import Sample
 from clusterrct.pipeline import Estimate
-from clusterrct.report._disclosure import Withheld
-from clusterrct.report._study import Study
+from clusterrct.report.compute._disclosure import Withheld
+from clusterrct.report.compute._study import Study
 
 
 def missing_shares(sample: Sample, missing: Array) -> Array:

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from clusterrct._inference import COLUMNS, effects_table
-from clusterrct.report._disclosure import as_percent, tidy
-from clusterrct.report._plan import Plan
+from clusterrct.report.compute._disclosure import as_percent, tidy
+from clusterrct.report.plan._plan import Plan
 from clusterrct.resampling._multiple import adjust
 
 _KEYS = "domain outcome arm"

@@ -11,11 +11,12 @@ from clusterrct.design._model import SATURATED
 from clusterrct.errors import DesignError
 from clusterrct.pipeline import Estimate
 from clusterrct.postestimation import _blocks, _descriptive
-from clusterrct.report import _covariates, _toml
-from clusterrct.report._disclosure import tidy
-from clusterrct.report._findings import Findings
-from clusterrct.report._job import Job, Unestimable
-from clusterrct.report._prose import listed
+from clusterrct.report.compute import _covariates
+from clusterrct.report.compute._disclosure import tidy
+from clusterrct.report.compute._findings import Findings
+from clusterrct.report.compute._job import Job, Unestimable
+from clusterrct.report.plan import _toml
+from clusterrct.report.render._prose import listed
 from clusterrct.results import ClusterResults
 
 # The mean and the spread of two blocks' effects would give both away.

@@ -14,12 +14,12 @@ from clusterrct.errors import DesignError, _warn
 from clusterrct.files._cells import text_of
 from clusterrct.pipeline import Estimate
 from clusterrct.postestimation import _subgroups as core
-from clusterrct.report._covariates import missing_shares
-from clusterrct.report._disclosure import Withheld
-from clusterrct.report._findings import Findings
-from clusterrct.report._job import Job, Unestimable
-from clusterrct.report._plan import Subgroup
-from clusterrct.report._study import relabelled
+from clusterrct.report.compute._covariates import missing_shares
+from clusterrct.report.compute._disclosure import Withheld
+from clusterrct.report.compute._findings import Findings
+from clusterrct.report.compute._job import Job, Unestimable
+from clusterrct.report.compute._study import relabelled
+from clusterrct.report.plan._plan import Subgroup
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from clusterrct.design._model import ADDITIVE, POOLED, SATURATED
 from clusterrct.errors import DesignError
 from clusterrct.estimators._registry import get_estimator
 from clusterrct.pipeline import Specification
-from clusterrct.report._plan import Plan
+from clusterrct.report.plan._plan import Plan
 
 _FORMS = {"interactions": SATURATED, "main": ADDITIVE, "none": POOLED}
 

@@ -12,11 +12,11 @@ from clusterrct._typing import Array
 from clusterrct.design._sample import Sample
 from clusterrct.pipeline import Estimate
 from clusterrct.postestimation._balance import BalanceResults, balance
-from clusterrct.report._covariates import checked_columns
-from clusterrct.report._disclosure import Withheld
-from clusterrct.report._findings import Findings
-from clusterrct.report._job import Job, Unestimable
-from clusterrct.report._study import Study, is_binary, varies_within
+from clusterrct.report.compute._covariates import checked_columns
+from clusterrct.report.compute._disclosure import Withheld
+from clusterrct.report.compute._findings import Findings
+from clusterrct.report.compute._job import Job, Unestimable
+from clusterrct.report.compute._study import Study, is_binary, varies_within
 
 _PERCENTILES = (5, 25, 50, 75, 95)
 

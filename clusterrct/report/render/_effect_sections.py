@@ -8,9 +8,9 @@ from typing import Any
 import pandas as pd
 
 from clusterrct._display import p_equals, places
-from clusterrct.report import _layout as write
-from clusterrct.report._layout import Forest, Group, Section, Table
-from clusterrct.report._plan import Plan
+from clusterrct.report.plan._plan import Plan
+from clusterrct.report.render import _layout as write
+from clusterrct.report.render._layout import Forest, Group, Section, Table
 
 _PLOTTED = ["estimate", "conf_low", "conf_high"]
 _MOST_PLOTTED = 24  # rows of a plot that fit a printed page

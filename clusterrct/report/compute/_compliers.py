@@ -20,12 +20,12 @@ from clusterrct.postestimation._complier import (
     strength,
     subgroup_ratios,
 )
-from clusterrct.report._baseline import tally
-from clusterrct.report._disclosure import Withheld
-from clusterrct.report._findings import Findings
-from clusterrct.report._job import Job, Unestimable
-from clusterrct.report._study import is_binary
-from clusterrct.report._subgroups import Split, equality_pvalues, fit_levels, in_a_subgroup
+from clusterrct.report.compute._baseline import tally
+from clusterrct.report.compute._disclosure import Withheld
+from clusterrct.report.compute._findings import Findings
+from clusterrct.report.compute._job import Job, Unestimable
+from clusterrct.report.compute._study import is_binary
+from clusterrct.report.compute._subgroups import Split, equality_pvalues, fit_levels, in_a_subgroup
 
 _FEW = (
     "Few people in an arm took the treatment, or few did not, so these means could reveal theirs."

@@ -27,8 +27,8 @@ from clusterrct.errors import DesignError, _count, _first_few, _unknown, _warn
 from clusterrct.files._cells import damaged_numbers, text_of
 from clusterrct.formula._arms import read_arms
 from clusterrct.formula._parse import Value
-from clusterrct.report._disclosure import Rules, Unnamed
-from clusterrct.report._plan import Plan
+from clusterrct.report.compute._disclosure import Rules, Unnamed
+from clusterrct.report.plan._plan import Plan
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""From a plan and data to tables that the disclosure rules allow."""

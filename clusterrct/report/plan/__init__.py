@@ -1,0 +1,1 @@
+"""The analysis plan: its settings, their checks and its file."""
