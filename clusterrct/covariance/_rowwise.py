@@ -17,6 +17,7 @@ from clusterrct.covariance._sandwich import small_sample_factor
 from clusterrct.errors import DesignError
 from clusterrct.estimators._fit import Contrasts, Fit
 from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.notes import Note
 
 
 def _chunks(fit: LeastSquaresFit) -> Iterator[tuple[Array, Array, Array, Array]]:
@@ -49,14 +50,20 @@ class _Rowwise(BuiltIn):
         sums = fit.sums
         if sums.n_rows <= fit.rank[0]:
             raise DesignError(
-                "There are too few rows to estimate a variance: the formula fits each exactly. "
-                "Use fewer covariates, or 'T + block' in place of 'T*block'."
+                Note(
+                    "too_few_rows",
+                    "There are too few rows to estimate a variance: the formula fits each exactly.",
+                    "Use fewer covariates, or 'T + block' in place of 'T*block'.",
+                )
             )
         if sums.n_rows == sums.n_clusters:
             return self._check_independent(fit)
+        text = (
+            "This covariance type ignores the clusters of {cluster!r}, so its standard errors are "
+            "likely too small."
+        )
         return [
-            f"This covariance type ignores the clusters of {sums.roles.cluster!r}, so its "
-            'standard errors are likely too small. Use cov_type="design".'
+            Note("ignores_clusters", text, 'Use cov_type="design".', cluster=sums.roles.cluster)
         ]
 
     def _check_independent(self, fit: LeastSquaresFit) -> list[str]:

@@ -14,6 +14,7 @@ from clusterrct.design._model import Model
 from clusterrct.design._sample import Sample
 from clusterrct.design._within import Within
 from clusterrct.errors import DesignError, _check_choice
+from clusterrct.notes import Note
 
 ESTIMANDS = ("individual", "cluster", "block")
 # A share of a column's variance that can only be rounding error.
@@ -125,7 +126,8 @@ def row_weights(sample: Sample, estimand: str) -> Array | None:
         total = design.clusters.sizes if user is None else np.bincount(design.clusters.codes, user)
     if estimand == "block":
         if design.blocks is None:
-            raise DesignError('estimand="block" needs blocks. Name them with block=.')
+            text = 'estimand="block" needs blocks.'
+            raise DesignError(Note("needs_blocks", text, "Name them with block=."))
         block = design.blocks.codes
         if design.clusters is None:
             return total / np.bincount(block, total)[block]

@@ -11,6 +11,7 @@ from patsy.contrasts import code_contrast_matrix
 from clusterrct._typing import Array
 from clusterrct.design._labels import Levels, position_of
 from clusterrct.errors import DesignError, _first_few, _unknown
+from clusterrct.notes import Masked, Note
 
 
 def in_order(levels: Levels, order: list[Any] | None, name: str) -> Levels:
@@ -18,7 +19,9 @@ def in_order(levels: Levels, order: list[Any] | None, name: str) -> Levels:
     if order is None:
         return levels
     if absent := [label for label in levels.labels if label not in order]:
-        raise DesignError(f"The levels= of {name!r} leave out {_first_few(absent)}. Add them.")
+        text, shown = "The levels= of {name!r} leave out {absent}.", _first_few(absent)
+        absentees = Masked(shown, "some of its values")  # the factor may be the block
+        raise DesignError(Note("unlisted_levels", text, "Add them.", name=name, absent=absentees))
     rank = np.argsort(np.argsort([order.index(label) for label in levels.labels]))
     return Levels(rank[levels.codes], sorted(levels.labels, key=order.index))
 
