@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -81,11 +81,11 @@ class CovarianceType:
         """Return the degrees of freedom: a number, or an (assignments, contrasts) array."""
         return fit.n_clusters - 1
 
-    def check(self, fit: Any) -> list[str] | None:
+    def check(self, fit: Any) -> Sequence[str] | None:
         """Raise `DesignError` if the type cannot serve this fit; return any warnings."""
         return None
 
-    def notes(self, fit: Any) -> list[str]:
+    def notes(self, fit: Any) -> Sequence[str]:
         """Return notes for the summary."""
         return []
 

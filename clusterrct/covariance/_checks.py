@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from clusterrct._typing import Array
-from clusterrct.errors import DesignError, _count
+from clusterrct.errors import _count
+from clusterrct.estimators._fit import refusal
 from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.notes import Note
 
 
 def single_cells(fit: LeastSquaresFit) -> Array:
@@ -19,35 +21,41 @@ def single_cells(fit: LeastSquaresFit) -> Array:
 
 def check_arms(fit: LeastSquaresFit) -> None:
     if np.bincount(fit.arm[0]).min() < 2:
-        raise DesignError(
-            f"An arm has a single {fit.sums.unit}, which is too few to estimate a variance: each "
-            "arm needs at least two."
+        raise refusal(
+            "single_cluster_arm",
+            "An arm has a single {unit}, which is too few to estimate a variance: each arm needs "
+            "at least two.",
+            unit=fit.sums.unit,
         )
 
 
-def check_residuals(fit: LeastSquaresFit) -> list[str]:
+def check_residuals(fit: LeastSquaresFit) -> list[Note]:
     """Refuse, or warn of, fits whose cluster residuals are zero by construction."""
     check_arms(fit)
     sums, cells = fit.sums, fit.cells
     exact = fit.n_clusters <= cells.size + fit.cluster_covariates[0] * fit.slope_share
     if exact and not single_cells(fit).all():
-        raise DesignError(
-            f"There are too few {sums.unit}s to estimate a variance: the formula fits each "
-            "one's mean exactly. Use fewer covariates."
+        raise refusal(
+            "too_few_clusters",
+            "There are too few {unit}s to estimate a variance: the formula fits each one's mean "
+            "exactly.",
+            "Use fewer covariates.",
+            unit=sums.unit,
         )
     if cells.additive:
         return []
     single = single_cells(fit).reshape(cells.n_blocks, cells.n_arms)
     way_out = "Use cov_type=\"design\", or write 'T + block'."
     if single.all(axis=0).any():
-        raise DesignError(
-            f"An arm has a single {sums.unit} in every block, which leaves this covariance type "
-            f"no residual to estimate its variance from. {way_out}"
+        raise refusal(
+            "all_cells_single",
+            "An arm has a single {unit} in every block, which leaves this covariance type no "
+            "residual to estimate its variance from.",
+            way_out,
+            unit=sums.unit,
         )
     if not single.any():
         return []
-    assert sums.design.blocks is not None
-    return [
-        f"This covariance type misses the variance of {_count(single.sum(), 'cell')} with a single "
-        f"{sums.unit}, in the blocks {sums.design.blocks.named(single.any(axis=1))}. {way_out}"
-    ]
+    text = "This covariance type misses the variance of {cells} with a single {unit}, in {blocks}."
+    count, blocks = _count(single.sum(), "cell"), fit.name_blocks(single.any(axis=1))
+    return [Note("single_cells", text, way_out, cells=count, unit=sums.unit, blocks=blocks)]

@@ -18,8 +18,9 @@ from clusterrct.covariance._checks import check_arms
 from clusterrct.covariance._expected_size import CHECK_IT, TOO_SMALL, size_notes
 from clusterrct.covariance._registry import built_in
 from clusterrct.errors import DesignError, _check_choice, _count
-from clusterrct.estimators._fit import Contrasts, apply
+from clusterrct.estimators._fit import Contrasts, apply, refusal
 from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.notes import Note
 
 
 @built_in("design")
@@ -139,34 +140,41 @@ class DesignBased(BuiltIn):
     def _compares_within_cells(self, fit: Any) -> bool:
         return not fit.cells.additive and not self._cells(fit).n_small.any()
 
-    def check(self, fit: Any) -> list[str]:
+    def check(self, fit: Any) -> list[Note]:
         check_arms(fit)
         sums, v = fit.sums, self._v(fit)[0]
         if fit.cells.additive:
             if self._by_count and sums.n_arms > 2:
-                raise DesignError(
-                    "shares=\"count\" with 'T + block' is for two arms. Leave the option out, or "
-                    "analyse one arm and the control at a time."
+                raise refusal(
+                    "wrong_option",
+                    "shares=\"count\" with 'T + block' is for two arms.",
+                    "Leave the option out, or analyse one arm and the control at a time.",
                 )
             if fit.n_clusters <= fit.cells.size + v:
                 raise _too_few(fit, v, "")
             return []
-        cells, blocks = self._cells(fit), sums.design.blocks
+        cells = self._cells(fit)
         exhausted = cells.exhausted[0].any(axis=1)
         if exhausted.any():
-            where = f" in the blocks {blocks.named(exhausted)}" if len(exhausted) > 1 else ""
+            where = (
+                fit.name_blocks(exhausted, " in the blocks {}", " in some blocks")
+                if len(exhausted) > 1
+                else ""
+            )
             raise _too_few(fit, v, where)
         if (cells.effect_df() <= 0).any():
             raise _too_few(fit, v, "")
         lone = (~cells.big[0] & (cells.n_small == 1)).any(axis=1)
         if not lone.any():
             return []
-        return [
-            f"The block {blocks.named(lone)} has a single {sums.unit} in an arm, so it borrows "
-            "its variance from the other blocks."
-        ]
+        text = (
+            "{block} has a single {unit} in an arm, so it borrows its variance from the other "
+            "blocks."
+        )
+        block = fit.name_blocks(lone, "The block {}", "One block")
+        return [Note("borrowed_variance", text, block=block, unit=sums.unit)]
 
-    def notes(self, fit: Any) -> list[str]:
+    def notes(self, fit: Any) -> list[Note]:
         if fit.cells.additive:
             return size_notes(fit, self._additive_weights(fit)[1][0], self.df(fit, fit.effects))
         cells, unit, notes = self._cells(fit), fit.sums.unit, []
@@ -175,15 +183,17 @@ class DesignBased(BuiltIn):
             which = (
                 "Every block has" if n_small == fit.cells.n_blocks else f"{n_small:,} blocks have"
             )
-            notes.append(
-                f"{which} a single {unit} in an arm, so the variance comes from the spread of "
+            text = (
+                "{which} a single {unit} in an arm, so the variance comes from the spread of "
                 "their effects, which errs on the large side."
             )
+            notes.append(Note("small_blocks", text, which=which, unit=unit))
         if (ratio := cells.expected_ratio()) < TOO_SMALL:
-            notes.append(
-                f"With few {unit}s of unequal weight, this variance may be only {ratio:.0%} of "
-                f"the true one. {CHECK_IT}"
+            text = (
+                "With few {unit}s of unequal weight, this variance may be only {ratio:.0%} of the "
+                "true one."
             )
+            notes.append(Note("variance_too_small", text, CHECK_IT, unit=unit, ratio=ratio))
         return notes
 
 
@@ -195,8 +205,9 @@ class FinitePopulation(DesignBased):
     _is_quadratic = False
 
 
-def _too_few(fit: LeastSquaresFit, v: float, where: str) -> DesignError:
+def _too_few(fit: LeastSquaresFit, v: float, where: object) -> DesignError:
     unit = fit.sums.unit
     remedy = "Use fewer covariates." if v else "Leave the block out of the formula."
     beside = f" beside {_count(int(v), unit + '-level covariate')}" if v else ""
-    return DesignError(f"There are too few {unit}s{where} to estimate a variance{beside}. {remedy}")
+    text = "There are too few {unit}s{where} to estimate a variance{beside}."
+    return refusal("too_few_clusters", text, remedy, unit=unit, where=where, beside=beside)

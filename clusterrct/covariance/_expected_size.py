@@ -11,6 +11,7 @@ from scipy import special
 from clusterrct._linalg import spread
 from clusterrct._typing import Array
 from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.notes import Note
 
 TOO_OFTEN = 0.075  # half as much again as the test's level
 TOO_SMALL = 0.9  # expected over true variance
@@ -49,14 +50,15 @@ def _size(fit: LeastSquaresFit, on_means: Array, on_residuals: Array, critical: 
     return float(1 - between if a > 0 else between)
 
 
-def size_notes(fit: LeastSquaresFit, on_residuals: Array, df: Array | float) -> list[str]:
+def size_notes(fit: LeastSquaresFit, on_residuals: Array, df: Array | float) -> list[Note]:
     """Judge a variance that sums the squares of ``on_residuals`` times the mean residuals."""
     critical = np.broadcast_to(special.stdtrit(df, 0.975), fit.ate.shape)[0]
     arms = zip(mean_weights(fit), on_residuals, critical, strict=True)
     size = max(_size(fit, *arm) for arm in arms)
     if not size > TOO_OFTEN:
         return []
-    return [
-        f"With so few {fit.sums.unit}s in each arm or block, or such unequal weights, this 5% "
-        f"test may reject a true null about {size:.0%} of the time. {CHECK_IT}"
-    ]
+    text = (
+        "With so few {unit}s in each arm or block, or such unequal weights, this 5% test may "
+        "reject a true null about {size:.0%} of the time."
+    )
+    return [Note("rejects_too_often", text, CHECK_IT, unit=fit.sums.unit, size=size)]

@@ -17,8 +17,9 @@ from clusterrct.design._labels import natural_order
 from clusterrct.design._model import ADDITIVE, POOLED
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _first_few
-from clusterrct.estimators._fit import Contrasts, Fit
+from clusterrct.estimators._fit import Contrasts, Fit, refusal
 from clusterrct.estimators._registry import REGRESSIONS
+from clusterrct.notes import Masked, Note
 
 
 def scaled_residuals(fit: Fit) -> Array:
@@ -33,21 +34,21 @@ class _BetweenBlocks(BuiltIn):
     def df(self, fit: Any, contrasts: Any) -> float:
         return fit.sums.n_blocks - 1
 
-    def check(self, fit: Any) -> list[str]:
+    def check(self, fit: Any) -> list[Note]:
         if fit.sums.n_blocks < 2 or fit.counts[0].sum(axis=0).min() < 2:
-            raise DesignError(
+            raise refusal(
+                "too_few_blocks",
                 "There are too few blocks for this covariance type, which compares them: each arm "
-                'must be in at least two. Use cov_type="design".'
+                "must be in at least two.",
+                'Use cov_type="design".',
             )
         return []
 
-    def notes(self, fit: Any) -> list[str]:
+    def notes(self, fit: Any) -> list[Note]:
         if fit.sums.n_blocks >= 50:
             return []
-        return [
-            "With fewer than 50 pairs or blocks this large-sample test can reject too often. "
-            "Prefer randomization_test() (Bai et al., section 5)."
-        ]
+        text = "With fewer than 50 pairs or blocks this large-sample test can reject too often."
+        return [Note("few_pairs", text, "Prefer randomization_test() (Bai et al., section 5).")]
 
 
 @built_in("pcve")
@@ -86,7 +87,7 @@ class MatchedPair(_BetweenBlocks):
         order = natural_order(blocks.labels)
         if names is None:
             self._neighbours = order[: len(order) // 2 * 2].reshape(-1, 2)
-            self._how = "in the order of their labels; match_on in cov_kwds can compare like ones"
+            self._how = "in the order of their labels"
             return
         names = [names] if isinstance(names, str) else list(names)
         if not names or not all(isinstance(name, str) for name in names):
@@ -121,18 +122,23 @@ class MatchedPair(_BetweenBlocks):
         terms[:, self._neighbours] = np.cos(angle) * pairs - np.sin(angle) * pairs[..., ::-1]
         return {"block": terms}
 
-    def check(self, fit: Any) -> list[str]:
+    def check(self, fit: Any) -> list[Note]:
         super().check(fit)
         lacking = (fit.counts[0] == 0).any(axis=1)
         if not lacking.any():
             return []
-        return [
-            f"The blocks {fit.sums.design.blocks.named(lacking)} lack an arm, which this variance "
-            "does not allow for. To leave them out, use subset=."
-        ]
+        text = "{blocks} lack an arm, which this variance does not allow for."
+        blocks = fit.name_blocks(lacking, "The blocks {}", "Some blocks")
+        return [Note("incomplete_blocks", text, "To leave them out, use subset=.", blocks=blocks)]
 
-    def notes(self, fit: Any) -> list[str]:
-        return [f"The variance compares neighbouring blocks, {self._how}.", *super().notes(fit)]
+    def notes(self, fit: Any) -> list[Note]:
+        hint = Masked(
+            ""
+            if self.options["match_on"] is not None
+            else "; match_on in cov_kwds can compare like ones"
+        )
+        text = "The variance compares neighbouring blocks, {how}{hint}."
+        return [Note("neighbours", text, how=self._how, hint=hint), *super().notes(fit)]
 
 
 def _block_means(sample: Sample, name: str) -> Array:

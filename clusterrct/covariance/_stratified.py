@@ -19,10 +19,11 @@ from clusterrct.covariance._registry import built_in
 from clusterrct.design._model import POOLED, SATURATED
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _first_few, _unknown
-from clusterrct.estimators._fit import Contrasts, Fit
+from clusterrct.estimators._fit import Contrasts, Fit, refusal
 from clusterrct.estimators._registry import REGRESSIONS
 from clusterrct.estimators._strata_adjusted import StrataAdjustedFit
 from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.notes import Masked, Note
 
 
 @built_in("stratified")
@@ -105,44 +106,52 @@ class Stratified(BuiltIn):
             "block": on_arms @ (root * mean[0]).T,
         }
 
-    def check(self, fit: Any) -> list[str]:
+    def check(self, fit: Any) -> list[Note]:
         sums, counts = fit.sums, fit.counts[0]
         if (counts == 0).any():
-            raise DesignError(
-                f'cov_type="stratified" needs every arm in every stratum, unlike '
-                f"{sums.design.blocks.named((counts == 0).any(axis=1))}. Leave these out with "
-                "subset=, or write 'T*block', which drops them."
+            raise refusal(
+                "incomplete_blocks",
+                'cov_type="stratified" needs every arm in every stratum, unlike {strata}.',
+                "Leave these out with subset=, or write 'T*block', which drops them.",
+                strata=fit.name_blocks((counts == 0).any(axis=1), "{}", "some strata"),
             )
         if (counts == 1).all(axis=0).any():
-            raise DesignError(
-                f"An arm has a single {sums.unit} in every stratum, too few for "
-                'cov_type="stratified". Use cov_type="matched_pair" with \'y ~ T\', or "design".'
+            raise refusal(
+                "all_cells_single",
+                'An arm has a single {unit} in every stratum, too few for cov_type="stratified".',
+                'Use cov_type="matched_pair" with \'y ~ T\', or "design".',
+                unit=sums.unit,
             )
         warnings = check_residuals(fit) if isinstance(fit, LeastSquaresFit) else []
         expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / fit.n_clusters
         pooled = isinstance(fit, LeastSquaresFit) and sums.model.form == POOLED
         if pooled and not (self._bernoulli or self._tau.any()) and abs(counts - expected).max() > 1:
-            warnings.append(
+            text = (
                 "This variance takes the arms as balanced within every stratum, which they are not "
-                "in these rows (as in a subgroup of clusters), so it can be far too small. Write "
-                f"'{sums.roles.treatment}*{sums.roles.block}'."
+                "in these rows (as in a subgroup of clusters), so it can be far too small."
             )
+            crossed = f"{sums.roles.treatment}*{sums.roles.block}"
+            warnings.append(Note("unbalanced_strata", text, "Write '{crossed}'.", crossed=crossed))
         if np.mean(counts < 5) > 0.5:
-            warnings.append(
-                f"Most cells hold fewer than five {sums.unit}s, but this variance is for large "
-                'strata and is too small here. Use cov_type="design" or randomization_test().'
+            text = (
+                "Most cells hold fewer than five {unit}s, but this variance is for large strata "
+                "and is too small here."
             )
+            advice = 'Use cov_type="design" or randomization_test().'
+            warnings.append(Note("small_strata", text, advice, unit=sums.unit))
         return warnings
 
-    def notes(self, fit: Any) -> list[str]:
+    def notes(self, fit: Any) -> list[Note]:
         counts = fit.counts[0]
         ratio = 1 - counts.size / fit.n_clusters
         if ratio >= TOO_SMALL or np.mean(counts < 5) > 0.5:  # check() has warned of the latter
             return []
-        return [
-            f"With {counts.mean():.0f} {fit.sums.unit}s in a cell on average, this large-sample "
-            f"variance may be only {ratio:.0%} of the true one. {CHECK_IT}"
-        ]
+        text = (
+            "With {count:.0f} {unit}s in a cell on average, this large-sample variance may be only "
+            "{ratio:.0%} of the true one."
+        )
+        fields = {"count": counts.mean(), "unit": fit.sums.unit, "ratio": ratio}
+        return [Note("variance_too_small", text, CHECK_IT, **fields)]
 
 
 def _between(fit: LeastSquaresFit) -> Array:
@@ -156,14 +165,17 @@ def _one_each(value: Any, labels: list[Any], name: str, group: str) -> Array:
     if isinstance(value, (Mapping, pd.Series)):
         given = dict(value.items())
         if absent := [label for label in labels if label not in given]:
-            raise DesignError(f"{name} has no value for the {group} {_first_few(absent)}.")
+            which = Masked(f"the {group} {_first_few(absent)}", f"some {group}")
+            raise refusal(
+                "wrong_option", "{name} has no value for {which}.", name=name, which=which
+            )
         value = [given[label] for label in labels]
     try:
         return np.broadcast_to(np.asarray(value, dtype=float), len(labels))
     except (TypeError, ValueError):
-        raise DesignError(
-            f"{name} is a number, or a dict with one for each {group}: {_first_few(labels)}."
-        ) from None
+        text = "{name} is a number, or a dict with one for each {group}{which}."
+        which = Masked(f": {_first_few(labels)}")
+        raise refusal("wrong_option", text, name=name, group=group, which=which) from None
 
 
 def _read_pi(pi: Any, arms: list[Any]) -> Array:

@@ -13,9 +13,10 @@ from clusterrct.covariance._base import Contributions
 from clusterrct.covariance._design import DesignBased
 from clusterrct.covariance._registry import built_in
 from clusterrct.design._model import SATURATED
-from clusterrct.errors import DesignError, _check_choice
-from clusterrct.estimators._fit import Contrasts
+from clusterrct.errors import _check_choice
+from clusterrct.estimators._fit import Contrasts, refusal
 from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.notes import Note
 
 
 @built_in("design_sp")
@@ -85,28 +86,31 @@ class SuperPopulation(DesignBased):
     def _compares_within_cells(self, fit: Any) -> bool:
         return not self._sampled(fit) and super()._compares_within_cells(fit)
 
-    def check(self, fit: Any) -> list[str]:
+    def check(self, fit: Any) -> list[Note]:
         if not self._sampled(fit):
             return super().check(fit)
         if self._deviations(fit)[1] <= 0:
-            raise DesignError(
+            raise refusal(
+                "too_few_blocks",
                 'cov_type="design_sp" takes the blocks as a sample, and there are too few of them '
-                'to estimate a variance. Use fewer covariates, or cov_type="design".'
+                "to estimate a variance.",
+                'Use fewer covariates, or cov_type="design".',
             )
         return []
 
-    def notes(self, fit: Any) -> list[str]:
+    def notes(self, fit: Any) -> list[Note]:
         if not self._sampled(fit):
             return super().notes(fit)
-        notes = [
-            f"The blocks are taken as a sample from a larger population "
-            f"({self.options['parameter']}), so the variance comes from the spread of their "
-            "effects."
-        ]
+        text = (
+            "The blocks are taken as a sample from a larger population ({parameter}), so the "
+            "variance comes from the spread of their effects."
+        )
+        notes = [Note("sampled_blocks", text, parameter=self.options["parameter"])]
         if self.options["block_covariates"] and fit.sums.model.covariates:
-            notes.append(
+            text = (
                 "block_covariates=True leaves out the spread that the blocks' covariate means "
                 "explain, also for covariates dropped from the regression. If the effect varies "
                 "with them, the interval is too narrow for the population."
             )
+            notes.append(Note("block_covariates", text))
         return notes

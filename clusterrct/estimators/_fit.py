@@ -12,6 +12,8 @@ from clusterrct._linalg import group_sums
 from clusterrct._sparse import dense, like
 from clusterrct._typing import Array
 from clusterrct.design._sums import ClusterSums
+from clusterrct.errors import DesignError
+from clusterrct.notes import Masked, Note
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,11 @@ def apply(matrix: Any, vectors: Array) -> Array:
     draws, width, size = vectors.shape
     product = matrix @ vectors.reshape(draws * width, size).T
     return product.reshape(matrix.shape[0], draws, width).transpose(1, 0, 2)
+
+
+def refusal(code: str, statement: str, advice: str = "", /, **fields: object) -> DesignError:
+    """Build the error for data that a method cannot serve."""
+    return DesignError(Note(code, statement, advice, **fields))
 
 
 class Fit:
@@ -110,6 +117,13 @@ class Fit:
         shape = (self.sums.n_blocks, self.sums.n_arms)
         return group_sums(values, self.cell, shape[0] * shape[1]).reshape(-1, *shape)
 
+    def name_blocks(
+        self, which: Array, shown: str = "the blocks {}", instead: str = "some blocks"
+    ) -> Masked:
+        """Name the blocks in a mask, as a field of a note."""
+        assert self.sums.design.blocks is not None
+        return self.sums.design.blocks.masked(which, shown, instead)
+
     @cached_property
     def counts(self) -> Array:
         """The number of clusters in each block and arm."""
@@ -143,6 +157,6 @@ class Fit:
         """Return each cluster's first-order share of the error: (assignments, rows, clusters)."""
         raise NotImplementedError
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Note]:
         """Say what the user must know about this fit."""
         return []

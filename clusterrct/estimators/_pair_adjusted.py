@@ -7,8 +7,9 @@ import numpy as np
 from clusterrct._linalg import group_sums, inverse_root, spread, transpose
 from clusterrct._typing import Array
 from clusterrct.design._sums import ClusterSums
-from clusterrct.errors import DesignError, _first_few
-from clusterrct.estimators._fit import Contrasts, Fit
+from clusterrct.errors import _first_few
+from clusterrct.estimators._fit import Contrasts, Fit, refusal
+from clusterrct.notes import Note
 
 
 def check_pairs(sums: ClusterSums) -> ClusterSums:
@@ -16,21 +17,23 @@ def check_pairs(sums: ClusterSums) -> ClusterSums:
     blocks, counts = sums.design.blocks, sums.design.counts()
     other = 'Use estimator="wls" with cov_type="matched_pair", which takes any tuples.'
     if blocks is None or sums.n_arms != 2:
-        raise DesignError(f'estimator="pair_adjusted" needs two arms, and pairs as block=. {other}')
+        text = 'estimator="pair_adjusted" needs two arms, and pairs as block=.'
+        raise refusal("not_pairs", text, other)
     if (counts != 1).any():
-        raise DesignError(
-            f'estimator="pair_adjusted" needs one treated and one control {sums.unit} in each '
-            f"block, unlike {blocks.named((counts != 1).any(axis=1))}. {other}"
+        raise refusal(
+            "not_pairs",
+            'estimator="pair_adjusted" needs one treated and one control {unit} in each block, '
+            "unlike {blocks}.",
+            other,
+            unit=sums.unit,
+            blocks=blocks.masked((counts != 1).any(axis=1), "{}"),
         )
     if sums.model.crossed:
-        raise DesignError(
-            "estimator=\"pair_adjusted\" has one slope for both arms. Write 'y ~ T + x'. " + other
-        )
-    if len(blocks) < len(sums.model.covariates) + 2:
-        raise DesignError(
-            f"{len(blocks)} pairs are too few for {len(sums.model.covariates)} covariates. "
-            "Use fewer covariates."
-        )
+        text = 'estimator="pair_adjusted" has one slope for both arms.'
+        raise refusal("wrong_formula", text, "Write 'y ~ T + x'. " + other)
+    if (h := len(blocks)) < (v := len(sums.model.covariates)) + 2:
+        text = "{h} pairs are too few for {v} covariates."
+        raise refusal("too_few_blocks", text, "Use fewer covariates.", h=h, v=v)
     return sums.aggregated()
 
 
@@ -64,16 +67,23 @@ class PairAdjustedFit(Fit):
         share = self.weight * self.residual / spread(self._arm_weight, self.arm)
         return spread(self.on_arms(contrasts)[None], self.arm[:, None]) * share[:, None]
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Note]:
         warnings = []
         if dropped := [self.sums.model.covariates[c] for c in np.flatnonzero(~self.kept[0])]:
-            warnings.append(f"Dropped {_first_few(dropped)}: constant or collinear within pairs.")
+            text = "Dropped {names}: constant or collinear within pairs."
+            warnings.append(Note("dropped_covariates", text, names=_first_few(dropped)))
         weight = self.cell_sums(self.weight)[0]
         ratio = weight.max(axis=1) / weight.min(axis=1)
         if self.kept.any() and np.mean(ratio > 1.5) >= 0.25:
             warnings.append(
-                f"Cluster sizes differ by more than half in {np.sum(ratio > 1.5)} of {len(ratio)} "
-                "pairs. This adjustment can then lose precision (Bai et al., Remark 3.4), and it "
-                'changes if a constant is added to the outcome. Compare estimator="wls".'
+                Note(
+                    "unequal_pairs",
+                    "Cluster sizes differ by more than half in {count} of {pairs} pairs. This "
+                    "adjustment can then lose precision (Bai et al., Remark 3.4), and it changes "
+                    "if a constant is added to the outcome.",
+                    'Compare estimator="wls".',
+                    count=int(np.sum(ratio > 1.5)),
+                    pairs=len(ratio),
+                )
             )
         return warnings

@@ -9,8 +9,8 @@ import numpy as np
 
 from clusterrct.design._model import ADDITIVE, POOLED, SATURATED
 from clusterrct.design._sums import ClusterSums
-from clusterrct.errors import DesignError, _check_choice
-from clusterrct.estimators._fit import Fit
+from clusterrct.errors import _check_choice
+from clusterrct.estimators._fit import Fit, refusal
 from clusterrct.estimators._pair_adjusted import PairAdjustedFit, check_pairs
 from clusterrct.estimators._strata_adjusted import StrataAdjustedFit, check_strata
 from clusterrct.estimators._totals import scaled_totals, totals_with_size
@@ -38,16 +38,23 @@ class Estimator:
     def run(self, sums: ClusterSums) -> Fit:
         """Fit the assignment that was observed."""
         if sums.model.form not in self.forms:
-            raise DesignError(
-                f"estimator={self.name!r} takes the blocks from block=, not from the formula. It "
-                f"works with 'y ~ T + x' and cov_type={self.cov_type!r}. For "
-                f"'{sums.model.form}' the estimators are {', '.join(REGRESSIONS)}."
+            raise refusal(
+                "wrong_formula",
+                "estimator={name!r} takes the blocks from block=, not from the formula.",
+                "It works with 'y ~ T + x' and cov_type={cov_type!r}. For '{form}' the estimators "
+                "are {others}.",
+                name=self.name,
+                cov_type=self.cov_type,
+                form=sums.model.form,
+                others=", ".join(REGRESSIONS),
             )
         fit = self.fit(self.prepare(sums), sums.arm[None])
         if np.isnan(fit.ate).any():
-            raise DesignError(
+            raise refusal(
+                "unlinked_arm",
                 "Some arm is never in a block with the control, nor linked to it through other "
-                "arms, so its effect cannot be estimated within blocks. Leave that arm out."
+                "arms, so its effect cannot be estimated within blocks.",
+                "Leave that arm out.",
             )
         return fit
 

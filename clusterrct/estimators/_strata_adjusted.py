@@ -7,8 +7,9 @@ import numpy as np
 from clusterrct._linalg import divide, group_sums, inverse_root, spread, transpose
 from clusterrct._typing import Array
 from clusterrct.design._sums import ClusterSums
-from clusterrct.errors import DesignError, _first_few
-from clusterrct.estimators._fit import Contrasts, Fit
+from clusterrct.errors import _first_few
+from clusterrct.estimators._fit import Contrasts, Fit, refusal
+from clusterrct.notes import Note
 
 
 def check_strata(sums: ClusterSums) -> ClusterSums:
@@ -17,11 +18,14 @@ def check_strata(sums: ClusterSums) -> ClusterSums:
     small = (sums.design.counts() < needed).any(axis=1)
     if small.any():
         blocks = sums.design.blocks
-        where = "the trial" if blocks is None else f"the strata {blocks.named(small)}"
-        raise DesignError(
-            f'estimator="strata_adjusted" fits a regression in each arm of each stratum, and needs '
-            f"{needed} {sums.unit}s in each; {where} have fewer. Use fewer covariates, or "
-            "estimator=\"wls\" with 'y ~ T*block + x'."
+        raise refusal(
+            "small_strata",
+            'estimator="strata_adjusted" fits a regression in each arm of each stratum, and needs '
+            "{needed} {unit}s in each; {where} have fewer.",
+            "Use fewer covariates, or estimator=\"wls\" with 'y ~ T*block + x'.",
+            needed=needed,
+            unit=sums.unit,
+            where=blocks.masked(small, "the strata {}", "some strata") if blocks else "the trial",
         )
     return sums.aggregated()
 
@@ -76,9 +80,10 @@ class StrataAdjustedFit(Fit):
     def influence(self, contrasts: Contrasts) -> Array:
         return contrasts.ate @ (self.within_strata + self.between_strata) / self.n_clusters
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Note]:
         dropped = np.flatnonzero(~self.kept[0].all(axis=0))
         if not len(dropped):
             return []
         names = _first_few([self.sums.model.covariates[c] for c in dropped])
-        return [f"Dropped {names} in the arms of strata where constant or collinear."]
+        text = "Dropped {names} in the arms of strata where constant or collinear."
+        return [Note("dropped_in_strata", text, names=names)]

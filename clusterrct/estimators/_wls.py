@@ -15,6 +15,7 @@ from clusterrct.design._sums import NEGLIGIBLE, ClusterSums
 from clusterrct.errors import _count, _first_few
 from clusterrct.estimators._cells import Cells
 from clusterrct.estimators._fit import Contrasts, Fit, apply
+from clusterrct.notes import Note
 
 
 class CrossProducts:
@@ -236,24 +237,34 @@ class LeastSquaresFit(Fit):
             (unexplained > 1e-4 * np.sqrt(self.products.total[0] / self.weight.sum())).any()
         )
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Note]:
         found = []
         if dropped := [self.sums.model.slopes[c] for c in np.flatnonzero(~self.slopes.kept[0])]:
-            found.append(
-                f"Dropped {_first_few(dropped)} from the regression: constant, or collinear with "
-                "the treatment, the blocks or earlier covariates."
+            text = (
+                "Dropped {names} from the regression: constant, or collinear with the treatment, "
+                "the blocks or earlier covariates."
             )
-            found[0] += self._confounded() * (
-                " The data cannot tell what was dropped from the treatment, so the effect is not "
-                "adjusted for it, and may depend on which level of a factor went. Leave that "
-                "covariate out, or merge its levels."
-            )
+            code, advice = "dropped_covariates", ""
+            if self._confounded():
+                code = "confounded_covariates"
+                advice = "Leave that covariate out, or merge its levels."
+                text += (
+                    " The data cannot tell what was dropped from the treatment, so the effect is "
+                    "not adjusted for it, and may depend on which level of a factor went."
+                )
+            found.append(Note(code, text, advice, names=_first_few(dropped)))
         spare, unit = self.n_clusters - self.cells.size, self.sums.unit
         if spare < 2 * (v := self.cluster_covariates[0]):
             found.append(
-                f"The arms and blocks leave only {_count(spare, unit)} to estimate "
-                f"{_count(v, 'slope')} between {unit}s, so adjusting may add much noise. Use "
-                "fewer covariates, or 'T + block' in place of 'T*block'."
+                Note(
+                    "many_covariates",
+                    "The arms and blocks leave only {spare} to estimate {slopes} between {unit}s, "
+                    "so adjusting may add much noise.",
+                    "Use fewer covariates, or 'T + block' in place of 'T*block'.",
+                    spare=_count(spare, unit),
+                    slopes=_count(v, "slope"),
+                    unit=unit,
+                )
             )
         return found
 
