@@ -11,6 +11,8 @@ import pytest
 
 import clusterrct as crt
 from clusterrct.cli import main
+from clusterrct.cli._shared import as_flags
+from clusterrct.notes import Note
 
 DATA = crt.datasets.blocked_trial(mean_size=8, seed=1).round(4)
 FIT = ["fit", "trial.csv", "y ~ T*block + x", "--cluster", "school"]
@@ -50,6 +52,16 @@ def test_demo_as_a_program():
 def test_help(run, command):
     status, out, _ = run(*command, "--help")
     assert status == 0 and out.startswith("usage: clusterrct")
+
+
+@pytest.mark.parametrize("label", ["a sep=b", "it's sep=b", "{sep=} 'x' \" sep=1"])
+def test_keywords_become_options_but_users_text_stays(label):
+    note = Note("code", "The file's {bare}.", "Pass sep={label!r}.", bare=label, label=label)
+    expected = f"The file's {label}. Pass --sep {label!r}."
+    assert as_flags(crt.DesignWarning(note), ["--sep"]) == expected
+    assert as_flags(note._within("{x}: {note}", x=label), ["--sep"]) == f"{label}: {expected}"
+    error = crt.DesignError(f"The file's {label!r} needs the user's sep=.")
+    assert as_flags(error, ["--sep"]) == f"The file's {label!r} needs the user's --sep."
 
 
 def test_fit_passes_on_its_options(run):

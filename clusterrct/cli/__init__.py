@@ -3,26 +3,23 @@
 from __future__ import annotations
 
 import argparse
+import difflib
 import io
 import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import clusterrct
 from clusterrct.cli import _fit, _planning, _report
 from clusterrct.cli._shared import as_flags
-from clusterrct.errors import DesignError, _unknown
+from clusterrct.errors import DesignError
 
 __all__ = ["main"]
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, **kwargs: Any) -> None:
-        # An abbreviation that works today would break when an option is added.
-        super().__init__(allow_abbrev=False, **kwargs)
-
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message.rstrip('.?')}. See '{self.prog} --help'.\n")
 
@@ -35,6 +32,8 @@ def _parser() -> _Parser:
         module.add_commands(commands)
     for command in commands.choices.values():
         command.set_defaults(parser=command)
+    for each in (parser, *commands.choices.values()):
+        each.allow_abbrev = False  # what works today would break when an option is added
     return parser
 
 
@@ -68,8 +67,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         command = getattr(args, "parser", parser)
         flags = [flag for flag in command._option_string_actions if flag.startswith("--")]
         if extra and extra[0].startswith("--"):
-            near = str(_unknown("option", extra[0].partition("=")[0], flags))
-            command.exit(2, f"error: {near.partition(' Choose from')[0]}\n")
+            option = extra[0].partition("=")[0]
+            near = difflib.get_close_matches(option.casefold(), flags, n=1, cutoff=0.5)
+            hint = f" Did you mean {near[0]!r}?" if near else ""
+            command.exit(2, f"error: Unknown option {option!r}.{hint}\n")
         if extra:
             command.error(f"unexpected {extra[0]!r}; put quotes around a value with spaces")
     except SystemExit as stop:
@@ -85,7 +86,7 @@ def _run(args: argparse.Namespace, flags: list[str]) -> int:
     said: set[str] = set()
 
     def say(kind: str, message: object) -> None:
-        if (line := f"{kind}: {as_flags(str(message), flags)}") not in said:
+        if (line := f"{kind}: {as_flags(message, flags)}") not in said:
             said.add(line)
             print(line, file=sys.stderr)
 

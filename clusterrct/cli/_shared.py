@@ -5,12 +5,19 @@ from __future__ import annotations
 import argparse
 import re
 from collections.abc import Collection
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import pandas as pd
+import clusterrct
+from clusterrct.notes import Note
 
-from clusterrct.files._read import read_data
+if TYPE_CHECKING:
+    import pandas as pd
 
+# Quoted text comes first, so that a keyword inside a user's label is passed over.
+_KEYWORD = re.compile(
+    r"""(?<!\w)(?:'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")"""
+    r"""|(?<![\w(-])([a-z][a-z_0-9]*)=(?!=)(\[[^]]*]|'[^']*'|"[^"]*"|[{\w])?"""
+)
 _READ = {
     "sheet": "the Excel sheet, or the data frame of an R file",
     "header_row": "the row of the column names, counting from 1",
@@ -37,7 +44,7 @@ def add_file(parser: argparse.ArgumentParser) -> None:
     add_columns(group, "as_text", "a column to keep as text")
 
 
-def add_columns(parser: Any, name: str, text: str) -> None:
+def add_columns(parser: argparse._ActionsContainer, name: str, text: str) -> None:
     parser.add_argument(
         flag(name), action="append", metavar="COLUMN", help=f"{text}; may be repeated"
     )
@@ -53,10 +60,10 @@ def read_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def read(args: argparse.Namespace) -> pd.DataFrame:
-    return read_data(args.file, **read_options(args))
+    return clusterrct.read_data(args.file, **read_options(args))
 
 
-def columns(names: list[str] | None, data: pd.DataFrame) -> Any:
+def columns(names: list[str] | None, data: pd.DataFrame) -> str | list[str] | None:
     """Read a repeated option; 'a,b' is two columns unless one has that name."""
     found = [
         part
@@ -66,14 +73,23 @@ def columns(names: list[str] | None, data: pd.DataFrame) -> Any:
     return found if len(found) > 1 else found[0] if found else None
 
 
-def as_flags(message: str, flags: Collection[str]) -> str:
-    """Reword a message's Python keywords as this command's options."""
+def as_flags(message: object, flags: Collection[str]) -> str:
+    """Write a message's Python keywords as this command's options, leaving users' text alone."""
 
     def reword(match: re.Match[str]) -> str:
-        option, value = flag(match[1]), match[2] or ""
+        option, value = flag(match[1] or ""), match[2] or ""
         if option not in flags:
             return match[0]
         values = re.findall(r"'[^']*'|\"[^\"]*\"", value) if value[:1] == "[" else [value]
         return " ".join(f"{option} {one}".rstrip() for one in values or [value])
 
-    return re.sub(r"(?<![\w'\"(-])([a-z][a-z_0-9]*)=(\[[^]]*]|['\"\w])?(?!=)", reword, message)
+    if isinstance(message, clusterrct.DesignError | clusterrct.DesignWarning) and message.args:
+        text = message.args[0]
+        return as_flags(text, flags) if isinstance(text, Note) else _KEYWORD.sub(reword, str(text))
+    if not isinstance(message, Note):
+        return str(message)
+    fields = {
+        name: as_flags(value, flags) if isinstance(value, Note | Exception) else value
+        for name, value in message.fields.items()
+    }
+    return _KEYWORD.sub(reword, f"{message.statement} {message.advice}".strip()).format(**fields)

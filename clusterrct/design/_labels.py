@@ -118,7 +118,7 @@ def lookalikes(labels: Sequence[Any]) -> list[Any]:
     return [label for group in seen.values() if len(group) > 1 for label in group]
 
 
-def refuse_lookalikes(labels: Sequence[Any], name: str, role: str) -> None:
+def refuse_lookalikes(labels: Sequence[object], name: str, role: str) -> None:
     """Raise if two labels may be one label typed in two ways."""
     if alike := lookalikes(labels):
         raise DesignError(
@@ -139,10 +139,10 @@ def by_group(values: Array, groups: Levels) -> tuple[Array, Array]:
     return chosen, varies
 
 
-def natural_order(labels: Sequence[Any]) -> Array:
+def natural_order(labels: Sequence[object]) -> Array:
     """Order labels as people do: "P2" before "P10"."""
 
-    def key(label: Any) -> list[tuple[int, Any]]:
+    def key(label: object) -> list[tuple[int, float | str]]:
         if isinstance(label, tuple):
             return [piece for part in label for piece in key(part)]
         if isinstance(label, (int, float)):
@@ -153,7 +153,7 @@ def natural_order(labels: Sequence[Any]) -> Array:
     return np.array(sorted(range(len(labels)), key=lambda i: key(labels[i])), dtype=np.intp)
 
 
-def position_of(label: Any, labels: list[Any]) -> int | None:
+def position_of(label: object, labels: list[Any]) -> int | None:
     """Find a label, also when a number was typed as text or text as a number."""
     for candidate in (label, _spelt_number(label), str(label)):
         if candidate in labels:

@@ -6,14 +6,15 @@ import datetime
 import re
 import unicodedata
 from collections.abc import Iterable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _first_few, _warn
 from clusterrct.files._options import Options
+from clusterrct.notes import Note
 
 # "None", "-" and the like are left out: they can be the name of an arm.
 MISSING = frozenset(
@@ -57,14 +58,14 @@ def trim(cell: Any) -> Any:
     return narrow if is_number(narrow) else unicodedata.normalize("NFC", cell.translate(_LOOKALIKE))
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: object) -> bool:
     """Say whether a trimmed cell is a number under either decimal mark."""
     if isinstance(cell, str):
         return bool(_NUMBER["."].fullmatch(cell) or _NUMBER[","].fullmatch(cell))
     return isinstance(cell, int | float)
 
 
-def is_word(cell: Any) -> bool:
+def is_word(cell: object) -> bool:
     """Say whether a trimmed cell is text that is neither a number nor a missing value."""
     return not (
         not isinstance(cell, str)
@@ -74,7 +75,7 @@ def is_word(cell: Any) -> bool:
     )
 
 
-def possible_marks(cells: Iterable[Any]) -> set[str]:
+def possible_marks(cells: Iterable[object]) -> set[str]:
     """Return the decimal marks under which all the cells are numbers or missing."""
     marks = {".", ","}
     for cell in cells:
@@ -87,7 +88,7 @@ def possible_marks(cells: Iterable[Any]) -> set[str]:
     return marks
 
 
-def text_of(cell: Any) -> str:
+def text_of(cell: object) -> str:
     """Write a cell as a spreadsheet shows it."""
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 
@@ -95,7 +96,7 @@ def text_of(cell: Any) -> str:
 class TextColumn:
     """A column of cells. Each distinct cell is interpreted once."""
 
-    def __init__(self, name: str, cells: Any, options: Options) -> None:
+    def __init__(self, name: str, cells: Array, options: Options) -> None:
         self.name = name
         self.codes, distinct = pd.factorize(cells)
         self.verbatim = name in options.as_text
@@ -134,11 +135,9 @@ class TextColumn:
 
     def _numbers(self, mark: str) -> pd.Series:
         if rounded := [cell for cell in self.texts if _ROUNDED_ID.fullmatch(cell)]:
-            _warn(
-                f"Column {self.name!r} has numbers that a spreadsheet may have rounded: "
-                f"{_first_few(rounded)}. If they are ids, different ones may now be equal; "
-                "export the column again as text."
-            )
+            found = "Column {name!r} has numbers that a spreadsheet may have rounded: {cells}."
+            fix = "If they are ids, some may now be equal; export the column again as text."
+            _warn(Note("rounded_ids", found, fix, name=self.name, cells=_first_few(rounded)))
         declared = {_parse(code, ".") for code in self.declared if _NUMBER["."].fullmatch(code)}
         numbers = [_parse(cell, mark) if isinstance(cell, str) else cell for cell in self.cells]
         numbers = [None if number in declared else number for number in numbers]
@@ -151,10 +150,9 @@ class TextColumn:
         if self.verbatim:
             return
         if self.has_na and all(re.fullmatch("[A-Z]{2}", cell) for cell in self.texts):
-            _warn(
-                f"'NA' in column {self.name!r} was read as missing. If it is a code like the "
-                f"others, pass as_text={self.name!r}; if not, na_values='NA' confirms it."
-            )
+            found = "'NA' in column {name!r} was read as missing."
+            fix = "If it is a real code, pass as_text={name!r}; if not, na_values='NA' confirms it."
+            _warn(Note("na_among_codes", found, fix, name=self.name))
         # A glance spares a long column of names the count below.
         glance = [
             self.cells[code] for code in self.codes[:: len(self.codes) // 500 + 1] if code >= 0
@@ -167,18 +165,19 @@ class TextColumn:
         if dotted or 2 * numeric[self.codes].sum() <= present[self.codes].sum():
             return
         stray = [text_of(c) for c in self.present if not is_number(c)] or self.marked()
-        _warn(
-            f"Column {self.name!r} looks numeric but was read as text, because of "
-            f"{_first_few(stray)}. Name codes for missing values in na_values=, correct the "
-            f"file, or confirm it with as_text={self.name!r}."
+        found = "Column {name!r} looks numeric but was read as text, because of {cells}."
+        fix = (
+            "Name codes for missing values in na_values=, correct the file, or confirm it with "
+            "as_text={name!r}."
         )
+        _warn(Note("numbers_as_text", found, fix, name=self.name, cells=_first_few(stray)))
 
 
-def _looks_numeric(cell: Any) -> bool:
+def _looks_numeric(cell: object) -> bool:
     return is_number(cell) or bool(_AMOUNT.fullmatch(str(cell)))
 
 
-def damaged_numbers(labels: list[Any]) -> list[Any]:
+def damaged_numbers(labels: list[object]) -> list[object]:
     """If a text column's many values are mostly amounts, list those that are not plain numbers."""
     numeric = len(labels) > 10 and 2 * sum(map(_looks_numeric, labels)) > len(labels)
     return [label for label in labels if not is_number(label)] if numeric else []
@@ -195,9 +194,7 @@ def _parse(cell: str, mark: str) -> int | float | None:
     if not _NUMBER[mark].fullmatch(cell):
         return None
     digits = cell.translate(_TO_PYTHON[mark])
-    with suppress(ValueError):
-        return int(digits)
-    return float(digits)
+    return int(digits) if digits.lstrip("+-").isdecimal() and len(digits) < 300 else float(digits)
 
 
 def plain(column: pd.Series) -> pd.Series:

@@ -7,8 +7,8 @@ import io
 import re
 import warnings
 from collections import Counter
+from collections.abc import Hashable
 from itertools import islice, zip_longest
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,7 @@ from clusterrct.files._layout import (
     is_note,
 )
 from clusterrct.files._options import Options
+from clusterrct.notes import Note
 
 # Commas and spaces come last because they also occur inside numbers and names.
 _SEPARATORS = "\t;|,"
@@ -86,15 +87,14 @@ def _read_regular(
     text: bytes, sep: str, sample: list[list[str]], header: int, first: int, options: Options
 ) -> pd.DataFrame | None:
     """Let pandas parse a plain rectangle, or return None if a cell or a row needs a closer look."""
-    names = column_names(sample[header])
-    names = [name or f"column_{j}" for j, name in enumerate(names, 1)]
+    names = [name or f"column_{j}" for j, name in enumerate(column_names(sample[header]), 1)]
     mark = options.decimal or _evident_mark(sample[first:], sep)
     multiline = any("\n" in cell for row in sample[:first] for cell in row)
     if multiline or len(set(names)) < len(names) or mark in (None, sep) or not sep.isascii():
         return None
     options.check_columns(names)
     body = b"".join(text.split(b"\n", first)[first:]).rstrip(b"\n")
-    missing: dict[Any, list[str]] = {
+    missing: dict[Hashable, list[str]] = {
         j: [*MISSING, *options.missing_in(name)] for j, name in enumerate(names)
     }
 
@@ -112,13 +112,9 @@ def _read_regular(
         )
 
     # Columns that the first rows show to be text skip inference.
-    textual = [
-        j
-        for j, (name, cells) in enumerate(
-            zip(names, zip(*sample[first:], strict=False), strict=False)
-        )
-        if not TextColumn(name, np.array(cells, object), options).marks
-    ]
+    first_cells = zip(names, zip(*sample[first:], strict=False), strict=False)
+    seen = [TextColumn(name, np.array(cells, object), options) for name, cells in first_cells]
+    textual = [j for j, column in enumerate(seen) if not column.marks]
     try:
         with warnings.catch_warnings():
             # A column of mixed types is read again below, as text.
@@ -219,11 +215,9 @@ def _read_irregular(
         )
     width = max(j for j, name in enumerate(names, 1) if trim(name))
     if short := [i + 1 for i in kept if len(rows[i]) < width]:
-        _warn(
-            f"{_count(len(short), 'row')} had fewer cells than there are columns, and the last "
-            f"columns were taken as missing. Check that no value has shifted in row "
-            f"{_first_few(short)}."
-        )
+        found = "{n} had fewer cells than there are columns; the last were taken as missing."
+        fix = "Check that no value has shifted in row {rows}."
+        _warn(Note("short_rows", found, fix, n=_count(len(short), "row"), rows=_first_few(short)))
     return build_frame(names, body, options, point_is_usual=sep != ";")
 
 

@@ -6,6 +6,7 @@ import codecs
 import re
 
 from clusterrct.errors import DesignError, _warn
+from clusterrct.notes import Note
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -71,10 +72,9 @@ def _decode_legacy(raw: bytes) -> str:
     mixed = len(invalid) < len(lines)
     if not mixed and not _NOT_WESTERN.search(western):
         word = re.findall(r"\w*[^\x00-\x7f]\w*", western[:10_000] + "é")[0]
-        _warn(
-            f"The file is not UTF-8 and was read as Western European (cp1252): line "
-            f"{invalid[0]:,} has {word!r}. Pass encoding= to confirm or correct that."
-        )
+        found = "The file is not UTF-8 and was read as Western European (cp1252)."
+        fix = "Line {line:,} has {word!r}. Pass encoding= to confirm or correct that."
+        _warn(Note("assumed_encoding", found, fix, line=invalid[0], word=word))
         return raw.decode("cp1252")
 
     from charset_normalizer import from_bytes

@@ -12,7 +12,7 @@ from clusterrct.errors import DesignError, _first_few, _unknown
 from clusterrct.files._layout import SAMPLE_ROWS, build_frame, data_rows, filled, find_header
 from clusterrct.files._options import Options, require
 
-Grid = list[list[Any]]
+Grid = list[list[object]]
 
 
 def read_xlsx(raw: bytes, options: Options) -> pd.DataFrame:

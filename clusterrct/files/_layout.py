@@ -14,8 +14,9 @@ import pandas as pd
 from clusterrct.errors import DesignError, _count, _first_few, _warn
 from clusterrct.files._cells import TextColumn, decimal_mark, is_number, is_word, text_of, trim
 from clusterrct.files._options import Options
+from clusterrct.notes import Note
 
-Row = Sequence[Any]  # an empty cell is ""
+Row = Sequence[Any]  # an empty cell is ""; the others are text, numbers, flags or dates
 
 SAMPLE_ROWS = 300
 # Words that stand in for a number, and so do not make a row a heading.
@@ -60,7 +61,7 @@ def find_header(rows: Sequence[Row], header_row: int | None) -> tuple[int, int]:
     def after(i: int) -> int:
         if not is_units(i + 1):
             return i + 1
-        _warn(f"Skipped row {i + 2} as a row of units: {_first_few(filled(sample[i + 1]), 3)}.")
+        _skip("units_row", "Skipped row {row} as a row of units: {cells}.", rows, [i + 1])
         return i + 2
 
     # Headings have words where the data have numbers; titles and "key, value" rows are short.
@@ -72,10 +73,8 @@ def find_header(rows: Sequence[Row], header_row: int | None) -> tuple[int, int]:
         headings.append(i)
     if header_row:
         if len(headings) > 1:
-            _warn(
-                f"Skipped {_count(len(headings) - 1, 'row')} of further headings below the "
-                f"column names, starting {_first_few(filled(sample[headings[1]]), 3)}."
-            )
+            found = "Skipped {count} of further headings below the column names, starting {cells}."
+            _skip("further_headings", found, rows, headings[1:])
         return start, after(headings[-1])
 
     header = headings[-1]
@@ -92,6 +91,11 @@ def find_header(rows: Sequence[Row], header_row: int | None) -> tuple[int, int]:
             f"Pass header_row={above + 1} or header_row={header + 1}."
         )
     return header, after(header)
+
+
+def _skip(code: str, statement: str, rows: Sequence[Row], skipped: list[int]) -> None:
+    count, cells = _count(len(skipped), "row"), _first_few(filled(rows[skipped[0]]), 3)
+    _warn(Note(code, statement, count=count, row=skipped[0] + 1, cells=cells))
 
 
 def _is_comment(row: Row) -> bool:
@@ -126,10 +130,8 @@ def data_rows(rows: Sequence[Row], header: int, first: int) -> list[int]:
     while end > 1 and is_note(rows, kept, end - 1, len(names)):
         end -= 1
     if notes := sorted(comments + kept[end:]):
-        _warn(
-            f"Skipped {_count(len(notes), 'row')} of notes or totals, the first being row "
-            f"{notes[0] + 1:,}: {_first_few(filled(rows[notes[0]]), 3)}."
-        )
+        found = "Skipped {count} of notes or totals, the first being row {row:,}: {cells}."
+        _skip("notes_in_file", found, rows, notes)
     return kept[:end]
 
 
@@ -189,5 +191,6 @@ def _unique_names(columns: list[tuple[str, Row]]) -> dict[str, Row]:
             new = f"{name}_{number}"
         named[new] = cells
     if renamed := [name for name in named if name not in count]:
-        _warn(f"Different columns share a name, and were renamed {_first_few(renamed)}.")
+        found = "Different columns share a name, and were renamed {names}."
+        _warn(Note("renamed_columns", found, names=_first_few(renamed)))
     return named

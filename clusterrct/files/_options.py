@@ -10,6 +10,7 @@ from typing import Any
 
 from clusterrct.errors import DesignError, _check_choice, _unknown
 
+Codes = str | float | Iterable[str | float]
 _SEP_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
@@ -17,14 +18,14 @@ _SEP_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon":
 class Options:
     """What the caller said about a file. A plan or a command line gives every value as text."""
 
-    sheet: Any = None
-    header_row: Any = None
-    encoding: Any = None
-    sep: Any = None
-    decimal: Any = None
-    na_values: Any = None
-    as_text: Any = None
-    value_labels: Any = None
+    sheet: str | None = None
+    header_row: Any = None  # text or a number; a number once checked
+    encoding: str | None = None
+    sep: str | None = None
+    decimal: str | None = None
+    na_values: Codes | Mapping[str, Codes] | None = None
+    as_text: Any = None  # one name or several; a list once checked
+    value_labels: str | None = None
 
     def __post_init__(self) -> None:
         if self.header_row is not None:

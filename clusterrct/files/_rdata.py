@@ -12,20 +12,14 @@ import pandas as pd
 
 from clusterrct.errors import DesignError, _first_few, _unknown, _warn
 from clusterrct.files._options import Options, require
+from clusterrct.notes import Note
 
 Attributes = Mapping[str, Any]
 
 
 @dataclass
-class _Labelled:
-    values: pd.Series
-    labels: dict[Any, str]
-
-
-@dataclass
 class _Table:
     columns: dict[str, pd.Series] = field(default_factory=dict)
-    labels: dict[str, dict[Any, str]] = field(default_factory=dict)
     nested: list[str] = field(default_factory=list)
 
 
@@ -48,8 +42,10 @@ def read_r(raw: bytes, options: Options) -> tuple[pd.DataFrame, dict[str, dict[A
         content = rdata.conversion.convert(parsed, constructors, default_encoding=encoding)
     table = _choose(content, options.sheet)
     if table.nested:
-        _warn(f"Left out columns that hold lists or matrices: {_first_few(table.nested)}.")
-    return pd.DataFrame(table.columns), table.labels
+        found = "Left out columns that hold lists or matrices: {names}."
+        _warn(Note("nested_columns", found, names=_first_few(table.nested)))
+    labels = {name: column.attrs for name, column in table.columns.items() if column.attrs}
+    return pd.DataFrame(table.columns), labels
 
 
 def _choose(content: object, name: object) -> _Table:
@@ -86,11 +82,9 @@ def _series(vector: Any) -> pd.Series:
     return pd.Series(values.astype(values.dtype.newbyteorder("=")))
 
 
-def _data_frame(columns: Any, _: Attributes) -> _Table:
+def _data_frame(columns: object, _: Attributes) -> _Table:
     table = _Table()
     for name, column in columns.items() if isinstance(columns, Mapping) else ():
-        if isinstance(column, _Labelled):
-            table.labels[str(name)], column = column.labels, column.values
         # scale() returns a matrix of one column.
         if hasattr(column, "shape") and column.shape[1:] in ((), (1,)):
             table.columns[str(name)] = _series(column)
@@ -109,17 +103,17 @@ def _factor(codes: Any, attributes: Attributes) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(positions[number], known, ordered=ordered))
 
 
-def _labelled(vector: Any, attributes: Attributes) -> _Labelled:
+def _labelled(vector: Any, attributes: Attributes) -> pd.Series:
     values = _series(vector)
     if "na_values" in attributes:
         values = values.mask(values.isin(_series(attributes["na_values"])))
     if "na_range" in attributes:
         values = values.mask(values.between(*_series(attributes["na_range"])))
     labels = attributes.get("labels")
-    if labels is None or not hasattr(labels, "coords"):
-        return _Labelled(values, {})
-    names = labels.coords[labels.dims[0]].values.tolist()
-    return _Labelled(values, dict(zip(labels.values.tolist(), names, strict=True)))
+    if labels is not None and hasattr(labels, "coords"):
+        names = labels.coords[labels.dims[0]].values.tolist()
+        values.attrs = dict(zip(labels.values.tolist(), names, strict=True))
+    return values
 
 
 def _integer64(vector: Any, _: Attributes) -> pd.Series:

@@ -8,8 +8,9 @@ import io
 import os
 import zipfile
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,11 +19,10 @@ from clusterrct.errors import DesignError, _first_few
 from clusterrct.files._cells import plain, text_of
 from clusterrct.files._delimited import read_delimited
 from clusterrct.files._excel import read_xls, read_xlsx
-from clusterrct.files._options import Options, require
+from clusterrct.files._options import Codes, Options, require
 from clusterrct.files._rdata import read_r
 from clusterrct.files._value_labels import apply_labels
-
-_Codes = str | float | Iterable[str | float]
+from clusterrct.notes import Note
 
 
 def read_data(
@@ -33,7 +33,7 @@ def read_data(
     encoding: str | None = None,
     sep: str | None = None,
     decimal: str | None = None,
-    na_values: _Codes | Mapping[str, _Codes] | None = None,
+    na_values: Codes | Mapping[str, Codes] | None = None,
     as_text: str | Iterable[str] | None = None,
     value_labels: str | None = None,
 ) -> pd.DataFrame:
@@ -116,7 +116,7 @@ def read_data(
                 raise DesignError(f"{name}= does not apply to {kind.name} files. Leave it out.")
         return kind.read(raw, options)
     except DesignError as error:
-        raise DesignError(f"{file.name}: {error}") from None
+        raise DesignError(Note("file", "{file}: {why}", file=file.name, why=error)) from None
     except (ImportError, MemoryError, Warning):
         raise
     except Exception as error:  # each library has its own exceptions for a damaged file
@@ -126,17 +126,8 @@ def read_data(
         ) from error
 
 
-def _read_stata(raw: bytes, options: Options) -> pd.DataFrame:
-    reader = require("pyreadstat", "Stata files").read_dta
-    return _read_labelled(reader, raw, options)
-
-
-def _read_spss(raw: bytes, options: Options) -> pd.DataFrame:
-    reader = require("pyreadstat", "SPSS files").read_sav
-    return _read_labelled(reader, raw, options)
-
-
-def _read_labelled(reader: Callable[..., Any], raw: bytes, options: Options) -> pd.DataFrame:
+def _read_labelled(suffix: str, raw: bytes, options: Options) -> pd.DataFrame:
+    reader = getattr(require("pyreadstat", f".{suffix} files"), f"read_{suffix}")
     # The reader turns .a to .z, and values that SPSS declares missing, into NaN.
     frame, about = reader(io.BytesIO(raw), encoding=options.encoding, dates_as_pandas_datetime=True)
     return _finish(frame, about.variable_value_labels, options)
@@ -157,7 +148,7 @@ def _read_parquet(raw: bytes, options: Options) -> pd.DataFrame:
 
 
 def _finish(
-    frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]], options: Options
+    frame: pd.DataFrame, labels: Mapping[str, Mapping[object, str]], options: Options
 ) -> pd.DataFrame:
     """Apply the options to a format that stores its own types."""
     frame = frame.reset_index(drop=True).rename(columns=str)
@@ -203,8 +194,8 @@ class _Format(NamedTuple):
 _TEXT = _Format("text", read_delimited, ("header_row", "encoding", "sep", "decimal"))
 _XLSX = _Format("Excel", read_xlsx, ("sheet", "header_row", "decimal"))
 _XLS = _XLSX._replace(read=read_xls)
-_STATA = _Format("Stata", _read_stata, ("encoding", "value_labels"))
-_SPSS = _Format("SPSS", _read_spss, ("encoding", "value_labels"))
+_STATA = _Format("Stata", partial(_read_labelled, "dta"), ("encoding", "value_labels"))
+_SPSS = _Format("SPSS", partial(_read_labelled, "sav"), ("encoding", "value_labels"))
 _R = _Format("R", _read_r, ("sheet", "encoding", "value_labels"))
 _PARQUET = _Format("Parquet", _read_parquet, ())
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any
 
 import pandas as pd
 
 from clusterrct.errors import _first_few, _warn
 from clusterrct.files._cells import text_of
+from clusterrct.notes import Note
 
 _ARM = r"[\W\d]*(?:{})(?: (?:group|arm|condition|schools?|villages?|clusters?))?"
 _CONTROL = re.compile(_ARM.format("control|placebo|comparison"), re.IGNORECASE)
@@ -22,7 +22,7 @@ _NO_ANSWER = re.compile(
 )
 
 
-def apply_labels(column: pd.Series, labels: Mapping[Any, str], choice: str | None) -> pd.Series:
+def apply_labels(column: pd.Series, labels: Mapping[object, str], choice: str | None) -> pd.Series:
     """Return the column as its codes, or as a Categorical of its labels in the codes' order."""
     codes = sorted(column.dropna().unique().tolist())
     used = {code: labels[code].strip() for code in codes if labels.get(code, "").strip()}
@@ -44,14 +44,13 @@ def apply_labels(column: pd.Series, labels: Mapping[Any, str], choice: str | Non
         if _NO_ANSWER.search(label) and not (len(codes) <= 2 and code in (0, 1))
     ]
     if suspect:
-        _warn(
-            f"Column {column.name!r} has codes that the file does not declare missing, and they "
-            f"were kept as numbers: {_first_few(suspect)}. Name them in na_values= if they are."
-        )
+        found = "Column {name!r} has codes that the file does not declare missing: {codes}."
+        fix = "They were kept as numbers. Name them in na_values= if they are missing."
+        _warn(Note("undeclared_missing", found, fix, name=column.name, codes=_first_few(suspect)))
     return column
 
 
-def _is_factor(codes: list[Any], used: Mapping[Any, str]) -> bool:
+def _is_factor(codes: list[object], used: Mapping[object, str]) -> bool:
     """Say whether the labels, not the numbers, carry the column's meaning."""
     if len(used) < len(codes):
         return False
