@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-import numpy as np
+from typing import TYPE_CHECKING
 
 from clusterrct._display import Printable, number
 from clusterrct._typing import Array
 from clusterrct.errors import _warn
 from clusterrct.resampling._base import ResamplingTest
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
 
 
 class ResamplingResults(Printable):
@@ -45,11 +47,6 @@ class ResamplingResults(Printable):
         self.estimate, self.null, self.alternative = test.estimate, test.null, test.alternative
         self.arm = test.est.sums.design.arms.labels[test.code]
         self.notes = test.warnings()
-        if undefined := np.isnan(self.distribution).sum():
-            self.notes.append(
-                f"{undefined:,} draws gave no standard error, and count against rejecting. Use "
-                "fewer covariates."
-            )
         for note in self.notes:
             _warn(note)
 
@@ -77,7 +74,7 @@ class ResamplingResults(Printable):
         """
         return self._test.interval(alpha)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the distribution with the observed statistic, and return the matplotlib Axes.
 
         Examples
@@ -90,7 +87,7 @@ class ResamplingResults(Printable):
 
         return randomization_distribution(self, ax=ax)
 
-    def _parts(self) -> list[Any]:
+    def _parts(self) -> list[str | pd.DataFrame]:
         size = len(self.distribution)
         draws = f"exact, over all {size:,} draws" if self.exact else f"from {size:,} draws"
         treatment = self._test.est.sums.roles.treatment

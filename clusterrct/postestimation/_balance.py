@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import TypeAlias, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from clusterrct import _limits, pipeline
 from clusterrct._display import Printable
@@ -19,12 +20,15 @@ from clusterrct.design._model import POOLED, SATURATED
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _count
 from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate, Specification
 from clusterrct.postestimation import _joint
 from clusterrct.postestimation._descriptive import arm_means, standard_deviations
 
 # Past this gap between blocks' treated shares, a test that ignores the blocks is not valid.
 _SIMILAR_SHARES = 0.1
+
+Columns: TypeAlias = str | ArrayLike | pd.DataFrame | Collection[str | ArrayLike]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -55,16 +59,16 @@ class BalanceResults(Printable):
     statistic: float
     df: tuple[float, float]
     pvalue: float
-    notes: list[str]
+    notes: list[Note]
 
-    def _parts(self) -> list[Any]:
+    def _parts(self) -> list[str | pd.DataFrame]:
         test = f"F({self.df[0]:g}, {self.df[1]:g}) = {self.statistic:.3f}, p = {self.pvalue:.4f}"
         tested = [] if np.isnan(self.pvalue) else [f"Joint test: {test}."]
         return ["Baseline differences from the control", self.effects, *tested, *self.notes]
 
 
 def balance(
-    est: Estimate, columns: Any, min_per_covariate: float, alpha: float = 0.05
+    est: Estimate, columns: Columns, min_per_covariate: float, alpha: float = 0.05
 ) -> BalanceResults:
     sample, spec = _unadjusted(est)
     variables = _variables(sample, columns)
@@ -75,10 +79,12 @@ def balance(
             part = replace(sample, outcome=values).take(known)
             one = pipeline.estimate(part, spec)
         except DesignError as error:
-            raise DesignError(f"Cannot compare {name!r} between the arms. {error}") from error
+            text = "Cannot compare {name!r} between the arms. {note}"
+            raise DesignError(error._note._within(text, name=name)) from error
         if not known.all():
-            notes.append(f"{name!r} is missing in {_count((~known).sum(), 'row')}.")
-        notes += [f"For {name!r}: {text}" for text in part.warnings]
+            text, rows = "{name!r} is missing in {rows}.", _count((~known).sum(), "row")
+            notes.append(Note("missing_baseline", text, name=name, rows=rows))
+        notes += [note._within("For {name!r}: {note}", name=name) for note in part.warnings]
         estimate, std_err, df = one.effects
         if one.cov._compares_within_cells(one.fit):
             std_err = np.sqrt(np.diag(_pooled_covariance([one]))) * (std_err > 0)
@@ -96,7 +102,7 @@ def balance(
         )
     except DesignError as error:
         statistic = df1 = df2 = pvalue = np.nan
-        notes.append(f"No joint test. {error}")
+        notes.append(Note("no_joint_test", "No joint test. {reason}", reason=error._note))
     return BalanceResults(
         table,
         pd.DataFrame(means, pd.Index(list(variables), name="column"), arms),
@@ -109,7 +115,7 @@ def balance(
     )
 
 
-def _variables(sample: Sample, columns: Any) -> dict[str, Array]:
+def _variables(sample: Sample, columns: Columns) -> dict[str, Array]:
     if isinstance(columns, pd.DataFrame):
         columns = [column for _, column in columns.items()]
     is_array = isinstance(columns, (pd.Series, np.ndarray)) and len(columns) == len(sample.frame)
@@ -133,13 +139,11 @@ def _unadjusted(est: Estimate) -> tuple[Sample, Specification]:
     if est.estimator.name == "strata_adjusted":
         sample = sample.with_form(SATURATED)
     options = {k: v for k, v in est.spec.cov_kwds.items() if k != "df_covariates"}
-    changes: dict[str, Any] = {"cov_type": est.cov_type, "cov_kwds": options}
-    if est.estimator.name != "means":
-        changes["estimator"] = "wls"
-    return sample, replace(est.spec, **changes)
+    estimator = "means" if est.estimator.name == "means" else "wls"
+    return sample, replace(est.spec, estimator=estimator, cov_type=est.cov_type, cov_kwds=options)
 
 
-def numeric_columns(sample: Sample, name: Any) -> dict[str, Array]:
+def numeric_columns(sample: Sample, name: object) -> dict[str, Array]:
     """Return a column as floats with NaN for missing, or indicators of its levels."""
     column = sample.column(name, "baseline")
     if column.labels is None or not (column.declared or column.stray_text()):
@@ -198,11 +202,11 @@ def _joint_test(
     estimates = [est for est, keep in zip(estimates, kept, strict=True) if keep]
     n_units, unit = first.sums.n_clusters, first.sums.unit
     if not estimates:
-        raise DesignError("No column varies between the units compared.")
+        raise DesignError(Note("constant_columns", "No column varies between the units compared."))
     if n_units < min_per_covariate * len(estimates):
-        raise DesignError(
-            f"It needs {min_per_covariate:g} {unit}s for each of the {len(estimates)} columns."
-        )
+        text = "It needs {least:g} {unit}s for each of the {count} columns."
+        fields = {"least": min_per_covariate, "unit": unit, "count": len(estimates)}
+        raise DesignError(Note("too_few_per_column", text, **fields))
 
     estimate = _joint.stacked_effects(estimates)[0]
     pooled = estimates[0].cov._compares_within_cells(estimates[0].fit)
@@ -211,7 +215,8 @@ def _joint_test(
     chi2, width = wald_statistic(estimate, matrix), len(estimates) if pooled else None
     statistic, df2, pvalue = hotelling(chi2, len(estimate), spare, width)
     if not np.isfinite(statistic):
-        raise DesignError(f"There are too few {unit}s for so many columns.")
+        text = "There are too few {unit}s for so many columns."
+        raise DesignError(Note("too_many_columns", text, unit=unit))
     return statistic, len(estimate), df2, pvalue
 
 

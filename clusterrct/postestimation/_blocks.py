@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from clusterrct import _sparse
+from clusterrct import _limits, _sparse
+from clusterrct._inference import wald_statistic
 from clusterrct._typing import Array
 from clusterrct.design._model import SATURATED
 from clusterrct.errors import DesignError, _count
 from clusterrct.estimators._fit import Contrasts
 from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate
 from clusterrct.postestimation._joint import table_by
 
@@ -22,9 +25,13 @@ def block_contrasts(est: Estimate) -> Contrasts:
     sums, roles = est.sums, est.sums.roles
     if sums.model.form != SATURATED:
         raise DesignError(
-            "This formula gives all blocks one effect. For each block's own, write "
-            f"'{roles.outcome} ~ {roles.treatment}*{roles.block or 'block'}'"
-            + ("." if est.estimator.fit is LeastSquaresFit else ' with estimator="wls".')
+            Note(
+                "no_block_effects",
+                "This formula gives all blocks one effect.",
+                "For each block's own, write '{formula}'{estimator}.",
+                formula=f"{roles.outcome} ~ {roles.treatment}*{roles.block or 'block'}",
+                estimator="" if est.estimator.fit is LeastSquaresFit else ' with estimator="wls"',
+            )
         )
     fit = cast(LeastSquaresFit, est.fit)
     # On totals, a block's coefficient is its effect times its clusters' relative weight.
@@ -50,24 +57,56 @@ def block_table(est: Estimate, alpha: float) -> pd.DataFrame:
     return table_by(sums.design.blocks.labels, sums.roles.block, est.arms, effects, alpha)
 
 
-def heterogeneity_contrasts(est: Estimate) -> tuple[Contrasts, list[str]]:
+class Heterogeneity(NamedTuple):
+    """The test that all blocks have one effect: F, or chi-squared when ``df_denom`` is None."""
+
+    statistic: float
+    df_num: int
+    df_denom: float | None
+    pvalue: float
+    notes: list[Note]
+
+
+def heterogeneity_test(est: Estimate) -> Heterogeneity:
+    """Wald's d'V⁻¹d, with d the differences between the blocks' effects."""
+    contrasts, notes = heterogeneity_contrasts(est)
+    fit, size = est.fit, len(contrasts)
+    what, remedy = "The test compares {} effects", "To compare groups of blocks, use subgroups()."
+    _limits.require(size, _limits.SQUARE_MATRIX, what, remedy)
+    chi2 = wald_statistic(est.value(fit, contrasts)[0], est.cov.covariance(fit, contrasts)[0])
+    if est.use_t and not est.cov._design_based:
+        factor, df = (np.nan, np.nan) if np.isnan(chi2) else est.cov._joint(fit, contrasts)
+        statistic = chi2 * factor / size if df > 0 else np.nan
+        test = Heterogeneity(statistic, size, df, float(special.fdtrc(size, df, statistic)), notes)
+    else:
+        test = Heterogeneity(chi2, size, None, float(special.chdtrc(size, chi2)), notes)
+    if np.isnan(test.statistic):
+        text = "There are too few {unit}s to compare so many blocks at once."
+        notes.append(Note("too_many_blocks_to_compare", text, unit=est.sums.unit))
+    return test
+
+
+def heterogeneity_contrasts(est: Estimate) -> tuple[Contrasts, list[Note]]:
     """Return the differences between the blocks whose effects have a variance, and warnings."""
     contrasts, width = block_contrasts(est), len(est.arms)
     known = (est.std_err(est.fit, contrasts).reshape(-1, width) > 0).all(axis=1)
-    unit, warnings = est.sums.unit, []
+    unit, notes = est.sums.unit, []
     if known.sum() < 2:
-        raise DesignError(
-            f"Comparing blocks needs at least two of them with two or more {unit}s in every arm, "
-            "and outcomes that vary. To compare groups of pairs, use subgroups()."
+        text = (
+            "Comparing blocks needs at least two of them with two or more {unit}s in every arm, "
+            "and outcomes that vary."
         )
+        advice = "To compare groups of pairs, use subgroups()."
+        raise DesignError(Note("no_blocks_to_compare", text, advice, unit=unit))
     if not known.all():
-        left_out = _count(int(np.sum(~known)), "block")
-        warnings.append(f"Left out of the test {left_out} whose effect has no variance.")
+        text = "Left out of the test {count} whose effect has no variance."
+        notes.append(Note("blocks_not_compared", text, count=_count((~known).sum(), "block")))
+    if np.median(est.fit.counts[0, known]) < 5 and not est.cov._small_sample_joint:
+        text = (
+            "Most cells hold fewer than five {unit}s, so this large-sample test rejects too often."
+        )
+        advice = 'cov_type="CR2" gives a small-sample test.'
+        notes.append(Note("small_cells_compared", text, advice, unit=unit))
     rows = np.flatnonzero(np.repeat(known, width))
     later, first = contrasts[rows[width:]], contrasts[np.resize(rows[:width], len(rows) - width)]
-    if np.median(est.fit.counts[0, known]) < 5 and not est.cov._small_sample_joint:
-        warnings.append(
-            f"Most cells hold fewer than five {unit}s, so this large-sample test rejects too "
-            'often. cov_type="CR2" gives a small-sample test.'
-        )
-    return Contrasts(later.ate, later.slopes, later.cells - first.cells), warnings
+    return Contrasts(later.ate, later.slopes, later.cells - first.cells), notes

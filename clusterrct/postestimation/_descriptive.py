@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numbers
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +17,7 @@ from clusterrct.design._sample import Sample
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError
 from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate, Fitted, Specification
 
 
@@ -45,30 +45,29 @@ def _outcome_means(sums: ClusterSums) -> ClusterSums:
     return replace(sums, model=bare, mean=sums.mean[-1:], centre=sums.centre[-1:], within=None)
 
 
-def _deviations(sample: Sample) -> tuple[Array, Array | None, Array]:
-    """Return each row's arm, the user's weight, and its outcome less the arm's mean."""
+def _deviations(sample: Sample) -> tuple[Array, Array, Array]:
+    """Return each row's arm, its share of the arm's weight, and its outcome less the arm's mean."""
     arm, weight = sample.design.per_row(sample.design.arms.codes), sample.weights
+    share = (1 if weight is None else weight) / np.bincount(arm, weight).take(arm)
     example = np.empty(len(sample.design.arms))
     example[arm] = sample.outcome
     outcome = sample.outcome - example.take(arm)  # so that a constant arm has exactly no spread
-    sums = np.bincount(arm, outcome if weight is None else weight * outcome)
-    return arm, weight, outcome - (sums / np.bincount(arm, weight)).take(arm)
+    return arm, share, outcome - np.bincount(arm, share * outcome).take(arm)
 
 
 def standard_deviations(sample: Sample) -> tuple[Array, Array]:
     """Return the standard deviation of the rows in each arm, with the user's weights, and n."""
-    arm, weight, deviation = _deviations(sample)
-    count, squares = np.bincount(arm), deviation**2
-    total = count if weight is None else np.bincount(arm, weight)
-    variance = np.bincount(arm, squares if weight is None else weight * squares) / total
-    return np.sqrt(variance * divide(count, count - 1, np.nan)), count
+    arm, share, deviation = _deviations(sample)
+    count = np.bincount(arm)
+    return np.sqrt(np.bincount(arm, share * deviation**2) * divide(count, count - 1, np.nan)), count
 
 
-def effect_size(est: Estimate, sd: Any) -> pd.DataFrame:
+def effect_size(est: Estimate, sd: float | None) -> pd.DataFrame:
     if sd is None:
         sd = standard_deviations(est.sample)[0][0]
         if not sd > 0:
-            raise DesignError("The outcome does not vary in the control arm. Give a scale as sd=.")
+            text = "The outcome does not vary in the control arm."
+            raise DesignError(Note("constant_control", text, "Give a scale as sd=."))
     elif not (isinstance(sd, numbers.Real) and 0 < float(sd) < np.inf):
         raise DesignError(f"sd is a positive number, not {sd!r}.")
     estimate, std_err, df = est.effects
@@ -90,11 +89,9 @@ def design_effect(est: Estimate) -> float:
 
 def _variance_without_clusters(sample: Sample) -> Array:
     """Equation (5.10) for each arm, with the user's weights; a fit to the rows is far slower."""
-    arm, weight, deviation = _deviations(sample)
+    arm, share, deviation = _deviations(sample)
     count = np.bincount(arm)
-    scores = deviation if weight is None else weight * deviation
-    total = count if weight is None else np.bincount(arm, weight)
-    variance = np.bincount(arm, scores**2) / total**2 * divide(count, count - 1, np.nan)
+    variance = np.bincount(arm, (share * deviation) ** 2) * divide(count, count - 1, np.nan)
     sd = np.sqrt(count * variance)
     return variance[1:] + variance[0] - (sd[1:] - sd[0]) ** 2 / count.sum()
 

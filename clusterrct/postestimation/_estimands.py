@@ -9,6 +9,7 @@ import pandas as pd
 
 from clusterrct import pipeline
 from clusterrct.errors import DesignError
+from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate
 from clusterrct.postestimation._joint import joint_covariance, stacked_effects, table_by
 
@@ -16,10 +17,12 @@ from clusterrct.postestimation._joint import joint_covariance, stacked_effects, 
 def compare_estimands(est: Estimate) -> pd.DataFrame:
     sample = est.sample
     if sample.design.clusters is None and sample.design.sizes is None:
-        raise DesignError(
-            "Without clusters there is only the average person. Name the clusters with cluster=, "
-            "or give cluster_size= if each row is a cluster's average."
+        text = "Without clusters there is only the average person."
+        advice = (
+            "Name the clusters with cluster=, or give cluster_size= if each row is a cluster's "
+            "average."
         )
+        raise DesignError(Note("one_estimand", text, advice))
     names = ["individual", "cluster"]
     both = [pipeline.estimate(sample, replace(est.spec, estimand=name)) for name in names]
     effects, identity = stacked_effects(both), np.eye(len(est.arms))

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -38,7 +37,7 @@ def products(parts: Sequence[Part], n_analyses: int) -> Array:
     return total
 
 
-def _positions(samples: Sequence[Sample], level: str) -> tuple[list[Any], int]:
+def _positions(samples: Sequence[Sample], level: str) -> tuple[Sequence[Array | slice], int]:
     """Find each sample's units among those of all the samples, and count these."""
     groups = [{"cluster": s.design.clusters, "block": s.design.blocks}.get(level) for s in samples]
     labels = [group.labels for group in groups if group is not None]
@@ -70,7 +69,7 @@ def joint_covariance(estimates: Sequence[Estimate]) -> Array:
 
 
 def table_by(
-    labels: Sequence[Any], name: Any, arms: pd.Index, effects: Array, alpha: float = 0.05
+    labels: Sequence[Hashable], name: Hashable, arms: pd.Index, effects: Array, alpha: float = 0.05
 ) -> pd.DataFrame:
     """Make an effects table indexed by label, and by arm too when there are several."""
     index = pd.Index(labels, name=name, tupleize_cols=False)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from clusterrct import _limits, pipeline
@@ -18,8 +18,12 @@ from clusterrct.design._labels import identify_known
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _count
 from clusterrct.estimators._fit import Contrasts, apply
+from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate
 from clusterrct.postestimation import _joint
+
+Parts = dict[Hashable, Sample | DesignError]  # each level's sample, or why it has none
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -44,9 +48,9 @@ class SubgroupResults(Printable):
     df: int
     pvalue: float
     small_sample_pvalue: float
-    notes: list[str]
+    notes: list[Note]
 
-    def _parts(self) -> list[Any]:
+    def _parts(self) -> list[str | pd.DataFrame]:
         test = f"chi2({self.df}) = {self.statistic:.3f}, p = {self.pvalue:.4f}"
         if self.small_sample_pvalue != self.pvalue:
             test += f" (small-sample p = {self.small_sample_pvalue:.4f})"
@@ -54,7 +58,9 @@ class SubgroupResults(Printable):
         return [title, self.effects, f"Test of equal effects: {test}.", *self.notes]
 
 
-def subgroups(est: Estimate, column: Any, covariance: bool, alpha: float) -> SubgroupResults:
+def subgroups(
+    est: Estimate, column: str | ArrayLike, covariance: bool, alpha: float
+) -> SubgroupResults:
     name, samples, notes = split(est.sample, column)
     fitted = fit_subgroups(est, name, samples, notes)
     labels = list(samples)
@@ -64,7 +70,8 @@ def subgroups(est: Estimate, column: Any, covariance: bool, alpha: float) -> Sub
         matrix = matrix * np.kron(np.eye(n_fitted), np.ones((width, width)))
     statistic, df, pvalue = equality_test(effects[0], matrix, width)
     if n_fitted > 1 and np.isnan(statistic):
-        notes.append(f"There are too few units to test that the effects by {name} are equal.")
+        text = "There are too few units to test that the effects by {name} are equal."
+        notes.append(Note("no_subgroup_test", text, name=name))
     every = np.full((3, len(labels) * width), np.nan)
     every[:, np.repeat([label in fitted for label in labels], width)] = effects
     table = _joint.table_by(labels, name, est.arms, every, alpha)
@@ -73,17 +80,19 @@ def subgroups(est: Estimate, column: Any, covariance: bool, alpha: float) -> Sub
     return SubgroupResults(table, statistic, df, pvalue, cautious, notes)
 
 
-def split(sample: Sample, column: Any) -> tuple[str, dict[Any, Sample | DesignError], list[str]]:
+def split(sample: Sample, column: str | ArrayLike) -> tuple[str, Parts, list[Note]]:
     """Return the variable's name, each level's sample or why it has none, and notes."""
     values, notes = sample.column(column, "subgroup"), []
     levels = identify_known(values, "subgroup")
     if values.missing is not None:
-        notes.append(f"Left out {_count(values.missing.sum(), 'row')} with no {values.name!r}.")
+        text, rows = "Left out {rows} with no {name!r}.", _count(values.missing.sum(), "row")
+        notes.append(Note("no_subgroup_value", text, rows=rows, name=values.name))
     if len(levels) < 2:
-        raise DesignError(f"The subgroup variable {values.name!r} needs two or more levels.")
+        text = "The subgroup variable {name!r} needs two or more levels."
+        raise DesignError(Note("one_subgroup", text, name=values.name))
     remedy = "Group its values first, for example with pd.qcut."
     _limits.require(len(levels), _limits.SUBGROUPS, f"{values.name!r} has {{}} levels", remedy)
-    samples: dict[Any, Sample | DesignError] = {}
+    samples: Parts = {}
     for code, label in enumerate(levels.labels):
         try:
             samples[label] = sample.take(levels.codes == code)
@@ -93,21 +102,30 @@ def split(sample: Sample, column: Any) -> tuple[str, dict[Any, Sample | DesignEr
 
 
 def fit_subgroups(
-    est: Estimate, name: str, samples: dict[Any, Sample | DesignError], notes: list[str]
-) -> dict[Any, Estimate]:
+    est: Estimate, name: str, samples: Parts, notes: list[Note]
+) -> dict[Hashable, Estimate]:
     """Analyse each level, with weights rebuilt within it; say in ``notes`` which failed."""
     usable = {label: s for label, s in samples.items() if isinstance(s, Sample)}
     found = samples | pipeline.estimate_together(usable, est.spec)
     fitted = {}
     for label, one in found.items():
-        if not isinstance(one, Estimate):
-            notes.append(f"No estimate for {name} = {label}. {one}")
-            continue
-        fitted[label], texts = one, one.sample.warnings + one.cov_warnings
-        notes += [f"For {name} = {label}: {t}" for t in texts if t not in est.cov_warnings]
+        level = f"{name} = {label}"
+        if isinstance(one, Estimate):
+            fitted[label], own = one, one.sample.warnings + own_warnings(one, est)
+            notes += [note._within("For {level}: {note}", level=level) for note in own]
+        elif isinstance(one, DesignError):
+            text = "No estimate for {level}. {reason}"
+            notes.append(Note("no_subgroup_estimate", text, level=level, reason=one._note))
     if not fitted:
-        raise DesignError(f"No level of {name!r} can be analysed. {notes[-1]}")
+        text = "No level of {name!r} can be analysed. {note}"
+        raise DesignError(notes[-1]._within(text, name=name))
     return fitted
+
+
+def own_warnings(part: Estimate, whole: Estimate) -> list[Note]:
+    """Return the warnings on a part's covariance that the whole sample's does not have."""
+    known = [(note.code, note.fields) for note in whole.cov_warnings]
+    return [note for note in part.cov_warnings if (note.code, note.fields) not in known]
 
 
 def subgroup_covariance(estimates: Sequence[Estimate]) -> tuple[Array, Array]:
@@ -117,7 +135,8 @@ def subgroup_covariance(estimates: Sequence[Estimate]) -> tuple[Array, Array]:
     if first.cov._includes_slope_error and first.fit.n_slopes and getattr(first.fit, "peers", []):
         # Each subgroup's effect also moves with the other subgroups' pull on the slopes.
         for i, est in enumerate(estimates):
-            fit: Any = est.fit
+            fit = est.fit
+            assert isinstance(fit, LeastSquaresFit)
             on_slopes = -apply(fit.cells.ate_weights(), fit.imbalance)[0]
             pull = Contrasts(0 * fit.effects.ate, on_slopes)
             others = [other for other in estimates if other is not est]

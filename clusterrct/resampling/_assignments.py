@@ -4,22 +4,28 @@ from __future__ import annotations
 
 import numbers
 import sys
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterator, Sequence
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from clusterrct import _limits
 from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _first_few
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+Seed = int | np.random.Generator | np.random.SeedSequence | None
+
 BATCH_FLOATS = 300_000  # small enough for the cache; results do not depend on it
 _QUIET_SECONDS = 2
 
 
-def check_reps(reps: Any) -> int:
+def check_reps(reps: int) -> int:
     whole = (
         isinstance(reps, numbers.Real) and not isinstance(reps, bool) and float(reps).is_integer()
     )
@@ -30,17 +36,17 @@ def check_reps(reps: Any) -> int:
     return int(reps)
 
 
-def seed_sequence(seed: Any) -> np.random.SeedSequence:
+def seed_sequence(seed: Seed) -> np.random.SeedSequence:
     """Fix the seed once, so that an interval can replay the test's draws."""
     if isinstance(seed, np.random.Generator):
-        seed = seed.integers(2**63)
+        seed = int(seed.integers(2**63))
     try:
         return seed if isinstance(seed, np.random.SeedSequence) else np.random.SeedSequence(seed)
     except (TypeError, ValueError):
         raise DesignError(f"seed is a whole number of 0 or more, not {seed!r}.") from None
 
 
-def progress(total: int, label: str) -> Any:
+def progress(total: int, label: str) -> tqdm[NoReturn]:
     """Return a bar that appears after a while, and only in a terminal or a notebook."""
     from tqdm import tqdm
 
@@ -60,6 +66,10 @@ class Draws:
     def _batch(self, start: int, stop: int, rng: np.random.Generator) -> Array:
         raise NotImplementedError
 
+    def smallest_pvalue(self, two_sided: bool) -> float:
+        """Return the least p-value that any outcomes could give."""
+        return 1 / (self.size + (not self.exact))
+
     def batches(self, footprint: int, label: str) -> Iterator[tuple[slice, Array]]:
         """Yield the draws, the same whatever the batch size, with their positions."""
         # One assignment alone would be computed from the rows, not from cluster sums.
@@ -78,7 +88,7 @@ class Permutations(Draws):
     """
 
     def __init__(
-        self, arm: Array, block: Array, among: Sequence[int], reps: Any, seed: Any
+        self, arm: Array, block: Array, among: Sequence[int], reps: int, seed: Seed
     ) -> None:
         reps, self.seed, self.arm = check_reps(reps), seed_sequence(seed), arm
         moving = np.flatnonzero(np.isin(arm, among))
@@ -101,6 +111,11 @@ class Permutations(Draws):
             arms[:, self.moving] = self.arm[self.moving][keys.argsort(axis=1)]
         return arms
 
+    def smallest_pvalue(self, two_sided: bool) -> float:
+        # Swapping two arms of equal counts gives the same statistic with the other sign.
+        mirrored = two_sided and (self.counts[:, 0] == self.counts[:, 1]).all()
+        return max((1 + mirrored) / self.total, super().smallest_pvalue(two_sided))
+
     def _enumerate(self, number: Array, arms: Array) -> None:
         """Write the assignments with these numbers, choosing one cluster's arm at a time."""
         draw = np.arange(len(number))
@@ -122,7 +137,12 @@ class Listed(Draws):
     """The user's own assignments, less those that move clusters of the arms not compared."""
 
     def __init__(
-        self, given: Any, arm: Array, units: pd.Index, labels: list[Any], code: int
+        self,
+        given: ArrayLike | pd.DataFrame,
+        arm: Array,
+        units: pd.Index,
+        labels: list[Hashable],
+        code: int,
     ) -> None:
         values = _by_unit(given, units)
         check_reps(len(values))
@@ -147,7 +167,7 @@ class Listed(Draws):
         return self.arms[start:stop].astype(np.intp)
 
 
-def _by_unit(given: Any, units: pd.Index) -> Array:
+def _by_unit(given: ArrayLike | pd.DataFrame, units: pd.Index) -> Array:
     """Return (assignments, clusters) labels from a labelled table or an ordered array."""
     if isinstance(given, pd.DataFrame):
         across, down = (

@@ -5,13 +5,14 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from clusterrct._inference import check_alpha, ratio
 from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _check_choice
+from clusterrct.notes import Note
 from clusterrct.pipeline import ROUNDING, Estimate
 from clusterrct.resampling._assignments import BATCH_FLOATS, Draws
 
@@ -45,7 +46,7 @@ def as_extreme(statistic: Array, observed: Array, alternative: str) -> Array:
     return at_least(turn(statistic), turn(observed))
 
 
-def pvalue_from(hits: Any, draws: Draws) -> Any:
+def pvalue_from(hits: Array, draws: Draws) -> Array:
     return hits / draws.size if draws.exact else (hits + 1) / (draws.size + 1)
 
 
@@ -57,9 +58,11 @@ class ResamplingTest:
     quadratic = True  # each draw's variance is a quadratic function of the null
     unchanged: Array  # the draw that gives back the observed data
 
-    def __init__(self, est: Estimate, code: int, draws: Draws, null: Any, alternative: Any):
+    def __init__(
+        self, est: Estimate, code: int, draws: Draws, null: float, alternative: str
+    ) -> None:
         _check_choice("alternative", alternative, _ALTERNATIVES)
-        if not isinstance(null, numbers.Real) or not np.isfinite(float(null)):
+        if not isinstance(null, (float, int, numbers.Real)) or not np.isfinite(float(null)):
             raise DesignError(f"null is the effect under the null hypothesis, not {null!r}.")
         self.est, self.code, self.draws = est, code, draws
         self.null, self.alternative = float(null), _ALTERNATIVES[alternative]
@@ -70,26 +73,27 @@ class ResamplingTest:
         """Return the function from a batch of draws to estimates and standard errors."""
         raise NotImplementedError
 
-    def smallest_pvalue(self) -> float:
-        """Return the least p-value that any outcomes could give."""
-        raise NotImplementedError
+    def warnings(self) -> list[Note]:
+        found = []
+        if (least := self.draws.smallest_pvalue(self.alternative == "two-sided")) > 0.05:
+            cause = "This design is too small" if self.draws.exact else "There are too few draws"
+            text = "{cause} ever to reach 5%: the smallest possible p-value is {least:.3g}."
+            found.append(Note("cannot_reject", text, cause=cause, least=least))
+        if count := np.isnan(self.statistics[1:]).sum():
+            text = "{count:,} draws gave no standard error, and count against rejecting."
+            found.append(Note("undefined_draws", text, "Use fewer covariates.", count=count))
+        return found
 
-    def warnings(self) -> list[str]:
-        if (least := self.smallest_pvalue()) <= 0.05:
-            return []
-        cause = "This design is too small" if self.draws.exact else "There are too few draws"
-        return [f"{cause} ever to reach 5%: the smallest possible p-value is {least:.3g}."]
-
-    def _evaluate(self, nulls: list[float], reduce: Callable[[Array, Array], Any]) -> Array:
+    def _evaluate(self, nulls: list[float], reduce: Callable[[Array, Array], ArrayLike]) -> Array:
         """Return (nulls, ..., 1 + draws) results; the observed data come first."""
         functions = [self.under(null) for null in nulls]
-        result: Any = None
+        result = np.empty(0)
         for where, batch in self.draws.batches(self.footprint, self.label):
             start = where.start + 1
-            if result is None:
+            if where.start == 0:
                 batch, start = np.vstack([self.unchanged, batch]), 0
             values = np.array([reduce(*function(batch)) for function in functions])
-            if result is None:
+            if where.start == 0:
                 result = np.empty((*values.shape[:-1], self.draws.size + 1))
             result[..., start : where.stop + 1] = values
         return result
@@ -130,7 +134,7 @@ class ResamplingTest:
         """Return the smallest interval that holds the nulls not rejected at this level."""
         check_alpha(alpha)
 
-        def accepts(hits: Any) -> Any:
+        def accepts(hits: Array) -> Array:
             return pvalue_from(hits, self.draws) > alpha + 1e-12
 
         parts = np.array_split(
@@ -144,7 +148,7 @@ class ResamplingTest:
         low, high = find(accepted[0], -1, accepts), find(accepted[-1], 1, accepts)
         return self.estimate + low * self.step, self.estimate + high * self.step
 
-    def _end_on_curves(self, at: int, outward: int, accepts: Callable[[Any], Any]) -> float:
+    def _end_on_curves(self, at: int, outward: int, accepts: Callable[[Array], Array]) -> float:
         if not 0 <= at + outward < len(_GRID):
             return outward * np.inf
         ends, curves, settled = _GRID[[at, at + outward]], self._curves, 0
@@ -161,7 +165,7 @@ class ResamplingTest:
             ends = u[[last, last + 1]]
         return float(ends[0])
 
-    def _end_by_refitting(self, at: int, outward: int, accepts: Callable[[Any], Any]) -> float:
+    def _end_by_refitting(self, at: int, outward: int, accepts: Callable[[Array], Array]) -> float:
         """Start from the curves' bracket, which is only near, and bisect with real fits."""
 
         def hits_at(position: int) -> Array:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import numpy as np
 
@@ -14,8 +13,9 @@ from clusterrct.covariance._sandwich import small_sample_factor
 from clusterrct.errors import DesignError, _check_choice
 from clusterrct.estimators._registry import REGRESSIONS
 from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.notes import Note, as_note
 from clusterrct.pipeline import ROUNDING, Estimate
-from clusterrct.resampling._assignments import Draws, check_reps, seed_sequence
+from clusterrct.resampling._assignments import Draws, Seed, check_reps, seed_sequence
 from clusterrct.resampling._base import ResamplingTest
 
 _WEBB = np.sqrt([0.5, 1.0, 1.5])
@@ -25,12 +25,15 @@ _SUPPORT = {"rademacher": np.array([1.0, -1.0]), "webb": np.concatenate([_WEBB, 
 class Multipliers(Draws):
     """One weight for each cluster, from equally likely values."""
 
-    def __init__(self, support: Array, n_clusters: int, reps: Any, seed: Any) -> None:
+    def __init__(self, support: Array, n_clusters: int, reps: int, seed: Seed) -> None:
         reps, self.seed = check_reps(reps), seed_sequence(seed)
         self.support, self.n_clusters = support, n_clusters
         self.total = len(support) ** min(n_clusters, 64)
         self.exact = self.total <= reps
         self.size = min(self.total, reps)
+
+    def smallest_pvalue(self, two_sided: bool) -> float:
+        return super().smallest_pvalue(two_sided) * (2 if two_sided and self.exact else 1)
 
     def _batch(self, start: int, stop: int, rng: np.random.Generator) -> Array:
         base = len(self.support)
@@ -52,32 +55,29 @@ class WildBootstrap(ResamplingTest):
     def __init__(
         self,
         est: Estimate,
-        reps: Any,
-        seed: Any,
-        null: Any,
-        alternative: Any,
-        arm: Any,
-        weights: Any,
+        reps: int,
+        seed: Seed,
+        null: float,
+        alternative: str,
+        arm: Hashable,
+        weights: str,
     ) -> None:
         fit, code = est.fit, est.arm_code(arm)
         _check_choice("bootstrap weights", str(weights).lower(), _SUPPORT)
         if not isinstance(fit, LeastSquaresFit):
-            raise DesignError(
-                f"The wild bootstrap is for regressions: estimator={', '.join(REGRESSIONS)}. "
-                "Use randomization_test(), which serves every estimator."
-            )
+            text = "The wild bootstrap is for regressions: estimator={names}."
+            advice = "Use randomization_test(), which serves every estimator."
+            raise DesignError(Note("no_bootstrap", text, advice, names=", ".join(REGRESSIONS)))
         try:
-            self._warnings = check_residuals(fit)
+            self._warnings = [as_note(note, "few_residuals") for note in check_residuals(fit)]
         except DesignError as error:
-            raise DesignError(
-                "The wild bootstrap needs residuals in every arm, and this formula leaves none. "
-                "Write 'T + block', or use randomization_test()."
-            ) from error
+            text = "The wild bootstrap needs residuals in every arm, and this formula leaves none."
+            advice = "Write 'T + block', or use randomization_test()."
+            raise DesignError(Note("no_bootstrap_residuals", text, advice)) from error
         if fit.cells.additive and fit.n_clusters < min(30, 2 * fit.cells.size):
-            self._warnings.append(
-                "With an effect for each of so few pairs, the wild bootstrap rejects too often. "
-                'Use randomization_test(), or cov_type="CR2".'
-            )
+            text = "With an effect for each of so few pairs, the wild bootstrap rejects too often."
+            advice = 'Use randomization_test(), or cov_type="CR2".'
+            self._warnings.append(Note("bootstrap_few_pairs", text, advice))
         draws = Multipliers(_SUPPORT[str(weights).lower()], fit.n_clusters, reps, seed)
         super().__init__(est, code, draws, null, alternative)
         self.fit, self.unchanged = fit, np.ones(fit.n_clusters)
@@ -112,9 +112,5 @@ class WildBootstrap(ResamplingTest):
 
         return refit
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Note]:
         return [*self._warnings, *super().warnings()]
-
-    def smallest_pvalue(self) -> float:
-        ties = 2 if self.alternative == "two-sided" else 1
-        return ties / self.draws.size if self.draws.exact else 1 / (self.draws.size + 1)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import textwrap
-from typing import Any, ClassVar
+from collections.abc import Hashable
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ import pandas as pd
 from clusterrct._inference import two_sided
 from clusterrct.errors import _first_few
 from clusterrct.pipeline import Estimate
-from clusterrct.resampling._assignments import Permutations
+from clusterrct.resampling._assignments import Permutations, Seed
 from clusterrct.resampling._base import studentize
 from clusterrct.resampling._randomization import footprint
 
@@ -35,7 +36,7 @@ class Calibration(pd.DataFrame):
         return self.to_html(float_format="{:.3f}".format) + "".join(paragraphs)
 
 
-def calibrate(est: Estimate, reps: Any, seed: Any, arm: Any) -> Calibration:
+def calibrate(est: Estimate, reps: int, seed: Seed, arm: Hashable) -> Calibration:
     """Take out the estimated effects, reassign all arms, and count false rejections."""
     sums, types = est.sums, est.alternatives()
     arms = slice(None) if arm is None else [est.arm_code(arm) - 1]
@@ -44,7 +45,7 @@ def calibrate(est: Estimate, reps: Any, seed: Any, arm: Any) -> Calibration:
     prepared = est.estimator.prepare(sums.shifted(-effect))
 
     # For each type and arm: tests made, rejections, and sums of errors, estimates and squares.
-    totals: Any = 0
+    totals = np.zeros(1)
     for _, batch in draws.batches(max(map(footprint, types.values())), "Calibration"):
         fit, rows = est.estimator.fit(prepared, batch), []
         for other in types.values():

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from clusterrct import _limits
 from clusterrct._typing import Array
 from clusterrct.pipeline import Estimate
-from clusterrct.resampling._assignments import Draws, Listed, Permutations
+from clusterrct.resampling._assignments import Draws, Listed, Permutations, Seed
 from clusterrct.resampling._base import ResamplingTest
 
 
@@ -33,12 +35,12 @@ class RandomizationTest(ResamplingTest):
     def __init__(
         self,
         est: Estimate,
-        reps: Any,
-        seed: Any,
-        null: Any,
-        alternative: Any,
-        arm: Any,
-        assignments: Any = None,
+        reps: int,
+        seed: Seed,
+        null: float,
+        alternative: str,
+        arm: Hashable,
+        assignments: ArrayLike | pd.DataFrame | None = None,
     ) -> None:
         sums, code = est.sums, est.arm_code(arm)
         draws: Draws
@@ -60,14 +62,3 @@ class RandomizationTest(ResamplingTest):
             return estimate[:, self.code - 1], std_err[:, self.code - 1]
 
         return refit
-
-    def smallest_pvalue(self) -> float:
-        """Return the least p-value that any outcomes could give."""
-        draws = self.draws
-        if not isinstance(draws, Permutations):
-            return 1 / (draws.size + (not draws.exact))
-        # Swapping two arms of equal counts gives the same statistic with the other sign.
-        mirrored = (
-            self.alternative == "two-sided" and (draws.counts[:, 0] == draws.counts[:, 1]).all()
-        )
-        return max((1 + mirrored) / draws.total, 0 if draws.exact else 1 / (draws.size + 1))
