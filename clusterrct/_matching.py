@@ -6,25 +6,27 @@ Bai, Liu, Shaikh and Tabord-Meehan (2023), section 4.1.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import pdist
 
 from clusterrct.errors import DesignError, _first_few, _warn
+from clusterrct.notes import Note
 
 # The blossom algorithm is cubic, and takes about a minute at this size.
 EXACT_LIMIT = 1500
-APPROXIMATION = (
+APPROXIMATION = Note(
+    "approximate_matching",
     f"Past {EXACT_LIMIT:,} points the matching is approximate: it is optimal within "
-    "neighbourhoods of up to 100 points, which are then redrawn and matched again."
+    "neighbourhoods of up to 100 points, which are then redrawn and matched again.",
 )
 _NEIGHBOURHOOD = 100
 _EPS = float(np.finfo(float).eps)
 
 
-@dataclass(frozen=True)
-class Matching:
+class Matching(NamedTuple):
     """Pairs of row indices, the row left over, and whether the optimum is certain.
 
     Each pair has its smaller index first, and pairs are sorted by it.
@@ -52,14 +54,12 @@ def whiten(points: np.ndarray, names: Sequence[str]) -> np.ndarray:
     points = np.asarray(points, dtype=float)
     if points.ndim != 2 or points.shape[1] != len(names) or not len(names):
         raise DesignError("Matching needs at least one variable, and a name for each.")
-    finite = np.isfinite(points).all(axis=0)
-    if not finite.all():
+    if not (finite := np.isfinite(points).all(axis=0)).all():
         raise DesignError(
             f"Cannot match on {_named(names, ~finite)}: some values are missing or infinite. "
             "Fill them in, or match on other variables."
         )
-    n = len(points)
-    if n <= 2:
+    if (n := len(points)) <= 2:
         return np.zeros((n, 1))
 
     size = np.abs(points).max(axis=0)
@@ -70,7 +70,7 @@ def whiten(points: np.ndarray, names: Sequence[str]) -> np.ndarray:
             "Match on a variable that varies."
         )
     if not varies.all():
-        _warn(f"Left out of the matching because constant: {_named(names, ~varies)}.")
+        _warn_left_out("constant", _named(names, ~varies))
 
     # Shift first, which keeps the digits under a large offset; then scale, against overflow.
     scaled = (points - points[0])[:, varies] / size[varies]
@@ -78,13 +78,13 @@ def whiten(points: np.ndarray, names: Sequence[str]) -> np.ndarray:
     spread = scaled.std(axis=0, ddof=1)
     coordinates, kept = _orthogonalize(scaled / spread, rounding=_EPS / spread)
     if coordinates.shape[1] == n - 1:
-        _warn(
-            f"With {n} points and {len(kept)} matching variables, all Mahalanobis distances are "
-            "equal and the matching is arbitrary. Match on fewer variables."
+        text = (
+            "With {n} points and {k} matching variables, all Mahalanobis distances are equal and "
+            "the matching is arbitrary."
         )
+        _warn(Note("arbitrary_matching", text, "Match on fewer variables.", n=n, k=len(kept)))
     elif not kept.all():
-        varying = [name for name, flag in zip(names, varies, strict=True) if flag]
-        _warn(f"Left out of the matching because collinear: {_named(varying, ~kept)}.")
+        _warn_left_out("collinear", _named(list(compress(names, varies)), ~kept))
     return coordinates
 
 
@@ -130,7 +130,12 @@ def whole_numbers(distances: np.ndarray) -> np.ndarray:
 
 
 def _named(names: Sequence[str], mask: np.ndarray) -> str:
-    return _first_few([names[i] for i in np.flatnonzero(mask).tolist()])
+    return _first_few(list(compress(names, mask)))
+
+
+def _warn_left_out(why: str, names: str) -> None:
+    text = "Left out of the matching because {why}: {names}."
+    _warn(Note("unused_in_matching", text, why=why, names=names))
 
 
 def _orthogonalize(columns: np.ndarray, rounding: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 import argparse
+import csv
+import io
 import itertools
 import sys
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-import numpy as np
-import pandas as pd
-
-from clusterrct._display import as_spreadsheet_text
+import clusterrct
 from clusterrct.cli._shared import add_columns, add_file, columns, flag, given, read
 from clusterrct.errors import DesignError, _count
-from clusterrct.planning._assign import assign
-from clusterrct.planning._power import power
-from clusterrct.report._saving import check_targets, save
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _POWER = {
     "effect": "in the units of --sd",
@@ -41,7 +40,7 @@ _ANSWERS = {
 }
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: argparse._SubParsersAction) -> None:
     about = "randomize the clusters listed in a file"
     parser = commands.add_parser("assign", help=about, description=about)
     parser.set_defaults(run=_assign)
@@ -70,6 +69,8 @@ def add_commands(commands: Any) -> None:
 
 
 def _assign(args: argparse.Namespace) -> None:
+    from clusterrct.report._saving import check_targets, save
+
     inputs = [Path(args.file).expanduser()]
     if args.output:
         check_targets([args.output], inputs)
@@ -91,7 +92,7 @@ def _assign(args: argparse.Namespace) -> None:
         options["arms"] = int(args.arms) if args.arms.isdecimal() else labels
     if args.shares is not None:
         options["shares"] = _shares(args.shares)
-    drawn = assign(data, seed=args.seed, **options)
+    drawn = clusterrct.assign(data, seed=args.seed, **options)
 
     added = {}
     # Without matching, the blocks are the file's own.
@@ -100,8 +101,7 @@ def _assign(args: argparse.Namespace) -> None:
         while free in data.columns:
             free = "assigned_" + free
         added[free] = drawn[name]
-    table = pd.concat([data, pd.DataFrame(added)], axis=1)
-    text = _as_csv(table)
+    text = _as_csv(data.assign(**added))
     if args.output:
         save([(args.output, text.encode("utf-8-sig"))], inputs)
     else:
@@ -120,7 +120,7 @@ def _assign(args: argparse.Namespace) -> None:
     )
 
 
-def _shares(text: str) -> Any:
+def _shares(text: str) -> float | list[float]:
     try:
         parts = [Fraction(part) for part in text.replace(":", ",").split(",")]
     except (ValueError, ZeroDivisionError):
@@ -130,32 +130,30 @@ def _shares(text: str) -> Any:
 
 
 def _as_csv(table: pd.DataFrame) -> str:
-    def safe(cell: Any) -> Any:
+    from clusterrct._display import as_spreadsheet_text
+
+    def safe(cell: object) -> object:
         if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
             return int(cell)  # whole numbers beside a missing value were read as floats
         return as_spreadsheet_text(cell) if isinstance(cell, str) else cell
 
-    cells = [[safe(cell) for cell in row] for row in table.astype(object).to_numpy()]
-    header = [safe(name) for name in table.columns]
-    return pd.DataFrame(cells, columns=header, dtype=object).to_csv(
-        index=False, lineterminator="\n"
-    )
+    rows = [table.columns, *table.astype(object).where(table.notna(), "").to_numpy()]
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(safe, row) for row in rows)
+    return text.getvalue()
 
 
 def _power(args: argparse.Namespace) -> None:
+    import pandas as pd
+
     numbers, options = given(args, _POWER), given(args, ["blocks", "estimand", "alternative"])
     if options.get("blocks", "").isdecimal():
         options["blocks"] = int(options["blocks"])
     grid = pd.DataFrame(itertools.product(*numbers.values()), columns=list(numbers))
     varied = [name for name, values in numbers.items() if len(values) > 1]
-    arguments: dict[str, Any] = {
-        name: grid[name].to_numpy() if name in varied else values[0]
-        for name, values in numbers.items()
-    }
-    answers = np.atleast_1d(power(**arguments, **options))
-    solved = next(name for name in _ANSWERS if name not in numbers)
+    solved = next((name for name in _ANSWERS if name not in numbers), "power")
     title, style = _ANSWERS[solved]
-    shown = [style.format(answer) for answer in answers]
+    shown = pd.Series(clusterrct.power(**grid, **options)).map(style.format)
     if not varied:
         print(f"{title}: {shown[0]}")
     else:

@@ -5,17 +5,18 @@ from __future__ import annotations
 import hashlib
 import numbers
 import secrets
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from clusterrct._matching import whiten
 from clusterrct._typing import Array
 from clusterrct.design._frames import as_frame
 from clusterrct.design._labels import Levels, lookalikes, natural_order
 from clusterrct.errors import DesignError, _count, _first_few, _unknown, _warn
+from clusterrct.notes import Note
 from clusterrct.planning._roster import matching_values, read_ids, rows_as_clusters, stratum_of
 from clusterrct.planning._tuples import matched_blocks
 
@@ -24,13 +25,13 @@ _ROUNDING = 1e-9
 
 
 def assign(
-    data: Any,
+    data: object,
     *,
-    cluster: Any = None,
-    block: Any = None,
+    cluster: ArrayLike | None = None,
+    block: ArrayLike | None = None,
     match_on: str | Sequence[str] | None = None,
-    arms: int | Sequence[Any] = 2,
-    shares: float | Sequence[float] | Mapping[Any, float] | None = None,
+    arms: int | Sequence[Hashable] = 2,
+    shares: float | Sequence[float] | Mapping[Hashable, float] | None = None,
     seed: int | None = None,
 ) -> pd.DataFrame:
     """Assign clusters to arms at random: completely, in blocks, or in matched pairs or tuples.
@@ -131,7 +132,7 @@ def _uniforms(seed: int, purpose: str, count: int) -> Array:
     return (np.frombuffer(stream, dtype="<u8") >> np.uint64(11)) / 2.0**53
 
 
-def _checked_seed(seed: Any) -> int:
+def _checked_seed(seed: object) -> int:
     if seed is None:
         return secrets.randbits(48)  # short enough to survive a spreadsheet
     if isinstance(seed, bool) or not isinstance(seed, numbers.Integral):
@@ -139,11 +140,10 @@ def _checked_seed(seed: Any) -> int:
     return int(seed)
 
 
-def _arm_labels(arms: Any, clusters: int) -> list[Any]:
-    labels: Sequence[Any]
+def _arm_labels(arms: object, clusters: int) -> list[Hashable]:
     if isinstance(arms, numbers.Integral):
-        labels = range(int(arms))
-    elif pd.api.types.is_list_like(arms, allow_sets=False) and not isinstance(arms, Mapping):
+        labels: Sequence[Hashable] = range(int(arms))
+    elif isinstance(arms, Iterable) and not isinstance(arms, (str, bytes, Set, Mapping)):
         labels = list(arms)
     else:
         raise DesignError(f"arms= takes a whole number or a list of labels, not {arms!r}.")
@@ -164,7 +164,7 @@ def _arm_labels(arms: Any, clusters: int) -> list[Any]:
     return list(labels)
 
 
-def _probabilities(shares: Any, labels: list[Any], numbered: bool) -> Array:
+def _probabilities(shares: object, labels: list[Hashable], numbered: bool) -> Array:
     if shares is None:
         shares = [1] * len(labels)
     elif isinstance(shares, (Mapping, pd.Series)):
@@ -200,7 +200,7 @@ def _tuple_size(chances: Array) -> int:
     )
 
 
-def _block_labels(strata: Levels) -> list[Any]:
+def _block_labels(strata: Levels) -> list[Hashable]:
     if isinstance(strata.labels[0], tuple):
         return (np.argsort(natural_order(strata.labels)) + 1).tolist()
     return strata.labels
@@ -209,9 +209,12 @@ def _block_labels(strata: Levels) -> list[Any]:
 def _warn_of_missing_arms(strata: Levels, size: Array, chances: Array, blocked: bool) -> None:
     short = size * chances.min() < 1 - _ROUNDING
     if short.any() and blocked:
-        _warn(
-            f"Blocks {strata.named(short)} have too few clusters to be sure of every arm, and the "
-            "analysis drops a block that lacks one. Merge them with similar blocks."
+        text = (
+            "{blocks} have too few clusters to be sure of every arm, and the analysis drops a "
+            "block that lacks one."
         )
+        blocks = strata.masked(short, "Blocks {}", "Some blocks")
+        _warn(Note("arm_not_assured", text, "Merge them with similar blocks.", blocks=blocks))
     elif short.any():
-        _warn("With so few clusters, an arm may get none. Use more clusters or more even shares.")
+        text = "With so few clusters, an arm may get none."
+        _warn(Note("arm_not_assured", text, "Use more clusters or more even shares."))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import difflib
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,12 +19,11 @@ from clusterrct.formula._parse import _describe, parse, required_variables
 
 
 def read_sample(
-    formula: str, data: Any, namespace: Mapping[str, Any], request: Request
+    formula: str, data: object, namespace: Mapping[str, object], request: Request
 ) -> tuple[Sample, bool]:
     """Return the sample, and whether its arms are real: a pilot's, not stand-ins."""
     frame = as_frame(data)
-    name = _absent_treatment(formula, frame, request)
-    if name is None:
+    if (name := _absent_treatment(formula, frame, request)) is None:
         return build_sample(formula, frame, namespace, request)[0], True
     if request.control is not None:
         raise DesignError(f"The data have no column {name!r}, so leave out control=.")
@@ -39,12 +37,12 @@ def read_sample(
         weights = pd.to_numeric(resolve(frame, request.weights, "weights"), errors="coerce")
         usable &= weights.to_numpy(float, na_value=0) != 0
 
-    def attempt(block: Any) -> Sample:
+    def attempt(block: object) -> Sample:
         arms = _stand_in(_codes(frame, request.cluster), _codes(frame, block), usable)
         filled = frame.assign(**{name: arms})
         return build_sample(formula, filled, namespace, replace(request, treatment=name))[0]
 
-    block = request.block
+    block: object = request.block
     if block is None and (named := _roles.named_block(parsed, name)):
         block = parsed.series[named[0]]
     sample = attempt(block)
@@ -53,7 +51,7 @@ def read_sample(
     return sample, False
 
 
-def _absent_treatment(formula: Any, frame: pd.DataFrame, request: Request) -> str | None:
+def _absent_treatment(formula: object, frame: pd.DataFrame, request: Request) -> str | None:
     """Name the treatment if the data lack it."""
     if request.treatment is not None or not isinstance(formula, str):
         absent = isinstance(request.treatment, str) and not has_column(frame, request.treatment)
@@ -77,7 +75,7 @@ def _absent_treatment(formula: Any, frame: pd.DataFrame, request: Request) -> st
     return None
 
 
-def _codes(frame: pd.DataFrame, ids: Any) -> Array | None:
+def _codes(frame: pd.DataFrame, ids: object) -> Array | None:
     if ids is None:
         return None
     parts = [pd.factorize(part)[0] for part in resolve_ids(frame, ids, "cluster or block")]

@@ -138,12 +138,11 @@ class Population:
         if old.blocks is not None:
             labels = range(len(source)) if self.tuples else (old.blocks.labels[b] for b in source)
             blocks = Levels(block, list(labels))
+        sizes = None if old.sizes is None else old.sizes[chosen]
         return replace(
             sample,
             rows=sample.positions[rows],
-            design=Design(
-                clusters, old.arms, blocks, None if old.sizes is None else old.sizes[chosen]
-            ),
+            design=Design(clusters, old.arms, blocks, sizes),
             outcome=sample.outcome[rows],
             covariates=[column[rows] for column in sample.covariates],
             weights=None if sample.weights is None else sample.weights[rows],

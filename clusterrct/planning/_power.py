@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
+from clusterrct._typing import Array
 from clusterrct.covariance._expected_size import TOO_SMALL
 from clusterrct.errors import DesignError, _check_choice, _first_few, _warn
+from clusterrct.notes import Note
 from clusterrct.planning._closed_form import PlannedTrial, Statistic, obstacle, statistic
 
 _MOST_CLUSTERS = 10**9
@@ -19,7 +20,7 @@ _MOST_CHECKED_CV = 0.6
 # statsmodels' words for an alternative, and scipy's, which the randomization test takes too.
 SIDES = {"two-sided": 0, "larger": 1, "smaller": -1, "greater": 1, "less": -1}
 
-_Rule = tuple[str, Callable[[np.ndarray], np.ndarray]]
+_Rule = tuple[str, Callable[[Array], Array]]
 _PROPORTION: _Rule = ("between 0 and 1, not a percentage", lambda x: (x > 0) & (x < 1))
 _VARIANCE_SHARE: _Rule = ("from 0 to 1", lambda x: (x >= 0) & (x <= 1))
 _COUNT: _Rule = ("a positive whole number", lambda x: (x >= 1) & (x == x.round()))
@@ -59,7 +60,7 @@ def power(
     estimand: str = "individual",
     alpha: ArrayLike = 0.05,
     alternative: str = "two-sided",
-) -> Any:
+) -> float | Array:
     """Solve for whichever of ``effect``, ``clusters`` and ``power`` is left out.
 
     The trial has two arms and is analysed by ``wls("y ~ T*block + x", ...)`` with the default
@@ -170,7 +171,7 @@ def mde(
     estimand: str = "individual",
     alpha: ArrayLike = 0.05,
     alternative: str = "two-sided",
-) -> Any:
+) -> float | Array:
     """Give the minimum detectable effect: the smallest that is found with the stated power.
 
     Parameters
@@ -201,7 +202,7 @@ def mde(
 _power = power  # mde's argument hides the function's name
 
 
-def checked(name: str, value: object) -> np.ndarray:
+def checked(name: str, value: object) -> Array:
     wording, allowed = _RULES[name]
     try:
         array = np.asarray(value, dtype=float)
@@ -213,7 +214,7 @@ def checked(name: str, value: object) -> np.ndarray:
     return array
 
 
-def _broadcast(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _broadcast(arrays: dict[str, Array]) -> dict[str, Array]:
     try:
         return dict(zip(arrays, np.broadcast_arrays(*arrays.values()), strict=True))
     except ValueError:
@@ -242,10 +243,8 @@ def _plan(case: dict[str, float], estimand: str, alternative: str) -> PlannedTri
             "With an effect for each pair, no cluster-level covariate can be estimated. Drop "
             "cluster_covariates=, and count what the matching explains in r2_cluster=."
         )
-    two_sided = alternative == "two-sided"
-    return PlannedTrial(
-        between, within, cv2, blocks, case["share"], covariates, case["alpha"], two_sided
-    )
+    share, alpha, two_sided = case["share"], case["alpha"], alternative == "two-sided"
+    return PlannedTrial(between, within, cv2, blocks, share, covariates, alpha, two_sided)
 
 
 def _solve(case: dict[str, float], estimand: str, alternative: str) -> tuple[float, Statistic]:
@@ -306,17 +305,22 @@ def _clusters_needed(plan: PlannedTrial, effect: float, target: float) -> int:
     return high
 
 
-def _warn_of_unequal_sizes(tests: list[Statistic], size_cv: np.ndarray) -> None:
-    sizes = [test.power(0) for test in tests if test.expected < TOO_SMALL * test.variance]
-    if sizes:
-        _warn(
+def overstated(test: str, size: float, advice: str) -> Note:
+    text = "{test} rejects {size:.1%} of the time with no effect; the power includes that excess."
+    return Note("power_overstated", text, advice, test=test, size=size)
+
+
+def _warn_of_unequal_sizes(tests: list[Statistic], size_cv: Array) -> None:
+    if sizes := [test.power(0) for test in tests if test.expected < TOO_SMALL * test.variance]:
+        test = (
             "With so few clusters of unequal size in each arm of a block, the default standard "
-            f"error is too small: the test rejects up to {max(sizes):.1%} of the time with no "
-            "effect, and the power includes that excess. Use more clusters, larger blocks or "
-            "estimand='cluster'."
+            "error is too small: at worst the test"
         )
+        advice = "Use more clusters, larger blocks or estimand='cluster'."
+        _warn(overstated(test, max(sizes), advice))
     if (size_cv > _MOST_CHECKED_CV).any():
-        _warn(
-            f"With size_cv above {_MOST_CHECKED_CV}, power depends on the shape of the size "
-            "distribution and the closed form can be several points off. Use simulate_power()."
+        text = (
+            "With size_cv above {most}, power depends on the shape of the size distribution and "
+            "the closed form can be several points off."
         )
+        _warn(Note("power_approximate", text, "Use simulate_power().", most=_MOST_CHECKED_CV))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,12 @@ from clusterrct.design._columns import Column, clean
 from clusterrct.design._frames import get_column, has_column, id_names, resolve_ids
 from clusterrct.design._labels import Levels, by_group, identify
 from clusterrct.errors import DesignError, _count, _first_few, _warn
+from clusterrct.notes import Note
 
 _SIZE = "cluster_size"
 
 
-def read_ids(frame: pd.DataFrame, value: Any, role: str) -> Levels:
+def read_ids(frame: pd.DataFrame, value: object, role: str) -> Levels:
     """Code an id argument, in the order of the labels' text."""
     parts = resolve_ids(frame, value, role)
     names = id_names(frame, value) or [role] * len(parts)
@@ -61,7 +62,7 @@ def stratum_of(clusters: Levels, strata: Levels) -> Array:
 
 
 def matching_values(
-    frame: pd.DataFrame, match_on: Any, clusters: Levels
+    frame: pd.DataFrame, match_on: object, clusters: Levels
 ) -> tuple[Array, list[str]]:
     """Give the cluster means of the matching variables, and their names."""
     names = list(match_on) if isinstance(match_on, (list, tuple, pd.Index)) else [match_on]
@@ -83,9 +84,9 @@ def matching_values(
 
 
 def _cluster_means(column: Column, clusters: Levels) -> Array:
-    if column.labels is not None and (text := column.stray_text()):
+    if column.labels is not None and (stray := column.stray_text()):
         raise DesignError(
-            f"The matching variable {column.name!r} must be numeric but holds {_first_few(text)}. "
+            f"The matching variable {column.name!r} must be numeric but holds {_first_few(stray)}. "
             "Recode it as numbers, or give it as block= to match within its levels."
         )
     values = column.floats("matching variable")
@@ -98,10 +99,11 @@ def _cluster_means(column: Column, clusters: Levels) -> Array:
             "Fill it in (a rough value only loosens the match), or match on other variables."
         )
     if not seen.all():
-        _warn(
-            f"The matching variable {column.name!r} is missing in {_count((~seen).sum(), 'row')}; "
-            "their clusters are matched on the mean of the other rows."
+        text = (
+            "The matching variable {name!r} is missing in {rows}; their clusters are matched on "
+            "the mean of the other rows."
         )
+        _warn(Note("partly_missing", text, name=column.name, rows=_count((~seen).sum(), "row")))
     # Summed in sorted order from each cluster's least value: row order cannot move the last digit.
     order = np.lexsort((values, codes))
     values, codes = values[order], codes[order]
@@ -120,13 +122,13 @@ def _value_rank(column: Column) -> Array:
     return rank + 1 if column.missing is None else np.where(column.missing, 0, rank + 1)
 
 
-def _text_rank(labels: list[Any]) -> Array:
+def _text_rank(labels: list[Hashable]) -> Array:
     """Rank labels by their text, so that 7, 7.0, "7" and any order of categories agree.
 
     Recorded seeds depend on this order: it must never change.
     """
 
-    def text(label: Any) -> str:
+    def text(label: object) -> str:
         if isinstance(label, tuple):
             return "\0".join(map(text, label))
         return str(int(label) if isinstance(label, float) and label.is_integer() else label)

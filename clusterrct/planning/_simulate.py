@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -19,10 +18,11 @@ from clusterrct.estimators._fit import Fit
 from clusterrct.estimators._wls import CrossProducts, LeastSquaresFit
 from clusterrct.formula._build import Request
 from clusterrct.formula._parse import caller_namespace
+from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate, Specification
 from clusterrct.planning._baseline import read_sample
 from clusterrct.planning._population import Population
-from clusterrct.planning._power import SIDES, checked
+from clusterrct.planning._power import SIDES, checked, overstated
 from clusterrct.resampling._assignments import Permutations, check_reps, progress, seed_sequence
 from clusterrct.resampling._base import studentize
 from clusterrct.resampling._randomization import footprint
@@ -33,7 +33,7 @@ _MOST_SETS = 200
 
 def simulate_power(
     formula: str,
-    data: Any,
+    data: object,
     *,
     effect: ArrayLike,
     clusters: ArrayLike | None = None,
@@ -41,21 +41,21 @@ def simulate_power(
     alpha: float = 0.05,
     alternative: str = "two-sided",
     reps: int = 2000,
-    seed: Any = None,
-    cluster: Any = None,
-    block: Any = None,
+    seed: int | np.random.Generator | None = None,
+    cluster: ArrayLike | None = None,
+    block: ArrayLike | None = None,
     treatment: str | None = None,
-    control: Any = None,
-    weights: Any = None,
-    cluster_size: Any = None,
+    control: Hashable = None,
+    weights: ArrayLike | None = None,
+    cluster_size: ArrayLike | None = None,
     estimand: str = "individual",
     estimator: str = "wls",
     cov_type: str | Sequence[str] | None = None,
-    cov_kwds: Mapping[str, Any] | None = None,
+    cov_kwds: Mapping[str, object] | None = None,
     use_t: bool | None = None,
     missing: str = "drop",
-    subset: Any = None,
-    **unknown: Any,
+    subset: ArrayLike | None = None,
+    **unknown: object,
 ) -> pd.DataFrame:
     """Estimate the power of an analysis from baseline or pilot data.
 
@@ -118,39 +118,33 @@ def simulate_power(
     effects, alpha, reps = _listed("effect", effect), _one("alpha", alpha), check_reps(reps)
     sizes = [None] if clusters is None else _listed("clusters", clusters).astype(int).tolist()
     share = None if share is None else _one("share", share)
-    several = np.ndim(np.asarray(cov_type, object)) == 1
-    types: list[Any] = list(cov_type) if several else [cov_type]  # type: ignore[arg-type]
+    named = np.asarray(cov_type, object)
+    types: list[str | None] = named.tolist() if named.ndim == 1 else [named.item()]
     if not types or (len(types) > 1 and cov_kwds):
         raise DesignError("cov_type= names one or more types, and only one if cov_kwds= is given.")
     request = Request(cluster, block, treatment, control, weights, cluster_size, missing, subset)
     sample, pilot = read_sample(formula, data, caller_namespace(), request)
     specs = [Specification(estimand, estimator, name, cov_kwds or {}, use_t) for name in types]
 
-    entropy, tables, warnings = seed_sequence(seed), [], []
-    for size in sizes:
-        population = Population(sample, pilot, specs[0], share, size)
-        simulation = _Simulation(specs, effects, alpha, SIDES[alternative])
-        tables.append(simulation.run(population, reps, np.random.default_rng(entropy)))
-        warnings += simulation.warnings
-    for warning in dict.fromkeys(warnings):
+    simulation = _Simulation(specs, effects, alpha, SIDES[alternative])
+    populations = (Population(sample, pilot, specs[0], share, size) for size in sizes)
+    entropy = seed_sequence(seed)
+    tables = [simulation.run(p, reps, np.random.default_rng(entropy)) for p in populations]
+    for warning in dict.fromkeys(simulation.warnings):
         _warn(warning)
     table = pd.concat(tables, keys=[size or 0 for size in sizes], names=["clusters"])
-    wanted = {
-        "clusters": np.ndim(clusters),
-        "cov_type": several,
-        "arm": len(sample.design.arms) > 2,
-    }  # type: ignore[arg-type]
-    return table.droplevel([name for name, keep in wanted.items() if not keep])
+    listed = [np.asarray(clusters).ndim, named.ndim, True, len(sample.design.arms) > 2]
+    return table.droplevel([level for level, keep in enumerate(listed) if not keep])
 
 
-def _listed(name: str, value: Any) -> Array:
+def _listed(name: str, value: object) -> Array:
     values = np.atleast_1d(checked(name, value))
     if values.ndim > 1 or not len(values):
         raise DesignError(f"{name}= is a number or a flat list of numbers.")
     return values
 
 
-def _one(name: str, value: Any) -> float:
+def _one(name: str, value: object) -> float:
     if (values := checked(name, value)).ndim:
         raise DesignError(f"{name}= is one number here.")
     return float(values)
@@ -162,7 +156,7 @@ class _Simulation:
     def __init__(self, specs: list[Specification], effects: Array, alpha: float, side: int):
         self.specs, self.alpha, self.side = specs, alpha, side
         self.effects = np.append(0.0, effects)
-        self.warnings: list[str] = []
+        self.warnings: list[Note] = []
 
     def run(self, population: Population, reps: int, rng: np.random.Generator) -> pd.DataFrame:
         sets = 1 if population.fixed else int(np.clip(reps // 5, 2, _MOST_SETS))
@@ -171,7 +165,7 @@ class _Simulation:
             for number in range(sets):
                 estimates = self._prepare(population, rng)
                 if number == 0:
-                    self.warnings += [text for a in estimates for text in a.warnings]
+                    self.warnings += [note for est in estimates for note in est.warnings]
                 sums, each = estimates[0].sums, reps // sets + (number < reps % sets)
                 draws = Permutations(sums.arm, sums.block, range(sums.n_arms), each or 1, rng)
                 means.append(self._means(estimates, draws))
@@ -184,7 +178,9 @@ class _Simulation:
         # A rate of 0 or 1 has an error too, unless every assignment was tried.
         error = np.maximum(error, 1 / (reps + 1)) * (sets > 1 or not draws.exact)
         names = [est.cov_type for est in estimates]
-        self._review(names, rate[:, 0], error[:, 0], made, _count(sums.n_clusters, sums.unit))
+        for name, *figures in zip(names, rate[:, 0], error[:, 0], made, strict=True):
+            where = f"With {_count(sums.n_clusters, sums.unit)}, cov_type={name!r}"
+            self.warnings += self._review(where, *figures)
         with np.errstate(invalid="ignore"):
             columns = {"power": rate, "mc_error": error, "std_err": std_err / made}
         columns["rejection_rate"] = np.broadcast_to(rate[:, :1], rate.shape)
@@ -194,10 +190,10 @@ class _Simulation:
         return pd.DataFrame({name: v[:, 1:].ravel() for name, v in columns.items()}, index)
 
     def _prepare(self, population: Population, rng: np.random.Generator) -> list[Estimate]:
+        spec, *others = self.specs
         try:
-            first = pipeline.estimate(population.draw(rng), self.specs[0])
-            others = self.specs[1:]
-            return [first, *(pipeline.estimate(first.sample, p, first.fitted) for p in others)]
+            first = pipeline.estimate(population.draw(rng), spec)
+            return [first, *(first.with_covariance(s.cov_type, {}, s.use_t) for s in others)]
         except DesignError as error:
             size = "" if population.clusters is None else f" with clusters={population.clusters}"
             raise DesignError(f"The planned trial{size} cannot be analysed. {error}") from error
@@ -222,19 +218,13 @@ class _Simulation:
         rejected = (self.side * statistic if self.side else abs(statistic)) >= bar
         return np.sum([rejected, made, np.where(made, std_err, 0)], axis=1)
 
-    def _review(self, names: list[str], size: Array, error: Array, made: Array, units: str) -> None:
-        for name, rate, noise, share in zip(names, size, error, made, strict=True):
-            where = f"With {units}, cov_type={name!r}"
-            if (rate - 2 * noise > 1.5 * self.alpha).any():
-                self.warnings.append(
-                    f"{where} rejects {rate.max():.1%} of the time with no effect, and the power "
-                    "includes that excess. Compare other covariance types."
-                )
-            if share.min() < 1 - 1e-9:
-                self.warnings.append(
-                    f"{where} gave no standard error in {1 - share.min():.1%} of the trials. They "
-                    "count as not rejecting. Use fewer covariates."
-                )
+    def _review(self, where: str, size: Array, error: Array, made: Array) -> Iterator[Note]:
+        if (size - 2 * error > 1.5 * self.alpha).any():
+            yield overstated(where, size.max(), "Compare other covariance types.")
+        if (lost := 1 - made.min()) > 1e-9:
+            text = "{where} gave no standard error in {lost:.1%} of the trials. They count as not "
+            text += "rejecting."
+            yield Note("trials_without_test", text, "Use fewer covariates.", where=where, lost=lost)
 
 
 def _fits(est: Estimate, prepared: ClusterSums, arms: Array, effect: float) -> list[Fit]:

@@ -6,13 +6,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from clusterrct._matching import (
-    APPROXIMATION,
-    EXACT_LIMIT,
-    match_euclidean,
-    neighbourhoods,
-    whole_numbers,
-)
+from clusterrct import _matching
+from clusterrct._matching import match_euclidean, neighbourhoods, whole_numbers
 from clusterrct._typing import Array
 from clusterrct.errors import _warn
 
@@ -32,7 +27,7 @@ def matched_blocks(points: Array, stratum: Array, size: int) -> Array:
             singles.append(ordered.pop())
         couples += ordered
     if not exact:
-        _warn(APPROXIMATION)
+        _warn(_matching.APPROXIMATION)
     block = np.empty(len(points), dtype=np.intp)
     for number, rows in enumerate(couples + _side_by_side(points, singles)):
         block[rows] = number
@@ -45,8 +40,7 @@ def _groups(points: Array, size: int) -> tuple[list[Array], bool]:
     if len(points) < 2 * size:
         return [everyone], True
     if size == 2:
-        matching = match_euclidean(points)
-        tuples, exact = matching.pairs, matching.exact
+        tuples, _, exact = match_euclidean(points)
     else:
         tuples, exact = _close_tuples(points, size), True
     groups, centres = list(tuples), points[tuples].mean(axis=1)
@@ -62,9 +56,8 @@ def _side_by_side(points: Array, groups: list[Array]) -> list[Array]:
     if len(groups) <= 2:
         return groups
     centres = np.array([points[rows].mean(axis=0) for rows in groups])
-    matching = match_euclidean(centres, exact_limit=EXACT_LIMIT // 2)
-    last = [] if matching.leftover is None else [matching.leftover]
-    return [groups[i] for i in [*matching.pairs.ravel(), *last]]
+    pairs, leftover, _ = match_euclidean(centres, exact_limit=_matching.EXACT_LIMIT // 2)
+    return [groups[i] for i in [*pairs.ravel(), leftover] if i is not None]
 
 
 def _close_tuples(points: Array, size: int) -> Array:

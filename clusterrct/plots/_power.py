@@ -16,6 +16,8 @@ from clusterrct.plots._canvas import GREY, PLAIN
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
+    from numpy.typing import ArrayLike
 
 _NAMES = {
     "effect": "Effect",
@@ -33,7 +35,7 @@ def power_curve(
     *,
     ax: Axes | None = None,
     target: float | None = 0.8,
-    **sums: Any,
+    **trial: ArrayLike,
 ) -> Axes:
     """Draw power in closed form, or as simulated.
 
@@ -63,13 +65,13 @@ def power_curve(
     >>> [text.get_text() for text in ax.get_legend().get_texts()]
     ['effect = 0.2', 'effect = 0.3']
     """
-    if (table is None) == (not sums):
+    if (table is None) == (not trial):
         raise DesignError(
             "Give power_curve either a table from simulate_power or the arguments of power."
         )
     if target is not None and not (isinstance(target, numbers.Real) and 0 < target < 1):
         raise DesignError(f"target= is between 0 and 1, or None; not {target!r}.")
-    table = _closed_form(sums) if table is None else table
+    table = _closed_form(trial) if table is None else table
     if not (isinstance(table, pd.DataFrame) and "power" in table and len(table)):
         raise DesignError("The table must be a DataFrame with the column 'power' and some rows.")
     keys = table.index.to_frame(index=False)
@@ -98,11 +100,11 @@ def power_curve(
     return ax
 
 
-def _value(value: Any) -> str:
+def _value(value: object) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def _curves(ax: Axes) -> list[Any]:
+def _curves(ax: Axes) -> list[Line2D]:
     """Find the curves of this call and of earlier ones, so that each has its own style."""
     return [line for line in ax.lines if str(line.get_gid()).startswith("power-curve")]
 
@@ -125,18 +127,16 @@ def _draw(ax: Axes, x: pd.Series, table: pd.DataFrame, label: str) -> None:
         ax.vlines(x, *ends, color=colour, linewidth=1)
 
 
-def _closed_form(sums: dict[str, Any]) -> pd.DataFrame:
+def _closed_form(trial: dict[str, Any]) -> pd.DataFrame:
     """Evaluate `power` on every combination of the arguments given as lists."""
     valid = [name for name in inspect.signature(power).parameters if name != "power"]
-    for name in sums.keys() - valid:
+    for name in trial.keys() - valid:
         if name == "power":
             raise DesignError("Power is what is drawn. Set the horizontal line with target=.")
         raise _unknown("keyword", name, [*valid, "target"])
-    if lacking := [
-        name for name in ("effect", "clusters", "cluster_size", "icc") if name not in sums
-    ]:
+    if lacking := [n for n in ("effect", "clusters", "cluster_size", "icc") if n not in trial]:
         raise DesignError(f"power_curve also needs {_first_few(lacking)}.")
-    lists = {name: list(np.ravel(np.array(v, object))) for name, v in sums.items() if np.ndim(v)}
+    lists = {name: list(np.ravel(np.array(v, object))) for name, v in trial.items() if np.ndim(v)}
     if not lists or not all(lists.values()):
         raise DesignError("Give an argument as a list of values, such as clusters=range(10, 101).")
     index = pd.MultiIndex.from_product(list(lists.values()), names=list(lists))
@@ -146,5 +146,5 @@ def _closed_form(sums: dict[str, Any]) -> pd.DataFrame:
     found = np.empty(len(grid))
     for _, part in grid.groupby(words or (lambda _: 0), sort=False, dropna=False):
         case = {n: part[n].iloc[0] if n in words else part[n].to_numpy() for n in lists}
-        found[part.index] = power(**sums | case)
+        found[part.index] = power(**trial | case)
     return pd.DataFrame({"power": found}, index)
