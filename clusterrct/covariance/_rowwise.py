@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -14,8 +13,7 @@ from clusterrct.covariance._base import BuiltIn, Contributions
 from clusterrct.covariance._checks import check_residuals, single_cells
 from clusterrct.covariance._registry import built_in
 from clusterrct.covariance._sandwich import small_sample_factor
-from clusterrct.errors import DesignError
-from clusterrct.estimators._fit import Contrasts, Fit
+from clusterrct.estimators._fit import Contrasts, Fit, refusal
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
 
@@ -37,24 +35,23 @@ def _shares(
 class _Rowwise(BuiltIn):
     _ignores_clusters = True
 
-    def df(self, fit: Any, contrasts: Any) -> Array:
+    def df(self, fit: LeastSquaresFit, contrasts: Contrasts) -> Array:
         return (fit.sums.n_rows - fit.rank)[:, None]
 
-    def _contributions(self, fit: Any, contrasts: Contrasts) -> Contributions:
+    def _contributions(self, fit: Fit, contrasts: Contrasts) -> Contributions:
+        assert isinstance(fit, LeastSquaresFit)
         if fit.sums.within is None:
             return super()._contributions(fit, contrasts)
         group, weight, dense, residual = fit.by_row()
         return {"row": next(_shares(fit, contrasts, [(group, dense, weight * residual)]))[0]}
 
-    def check(self, fit: Any) -> list[str]:
+    def check(self, fit: LeastSquaresFit) -> list[Note]:
         sums = fit.sums
         if sums.n_rows <= fit.rank[0]:
-            raise DesignError(
-                Note(
-                    "too_few_rows",
-                    "There are too few rows to estimate a variance: the formula fits each exactly.",
-                    "Use fewer covariates, or 'T + block' in place of 'T*block'.",
-                )
+            raise refusal(
+                "too_few_rows",
+                "There are too few rows to estimate a variance: the formula fits each exactly.",
+                "Use fewer covariates, or 'T + block' in place of 'T*block'.",
             )
         if sums.n_rows == sums.n_clusters:
             return self._check_independent(fit)
@@ -66,7 +63,7 @@ class _Rowwise(BuiltIn):
             Note("ignores_clusters", text, 'Use cov_type="design".', cluster=sums.roles.cluster)
         ]
 
-    def _check_independent(self, fit: LeastSquaresFit) -> list[str]:
+    def _check_independent(self, fit: LeastSquaresFit) -> list[Note]:
         return []
 
 
@@ -79,7 +76,7 @@ class White(_Rowwise):
         for group, weight, dense, residual in _chunks(fit):
             yield group, dense, weight * residual
 
-    def _covariance(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
+    def _covariance(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
         cells, total = fit.cells, None
         if contrasts.cells is None and len(contrasts) <= 2:  # cheaper than sums for every group
             shares = _shares(fit, contrasts, self._adjusted(fit))
@@ -102,7 +99,7 @@ class White(_Rowwise):
         rows = min(fit.sums.n_rows, CHUNK)
         return super()._footprint(fit) + rows * (fit.n_slopes + fit.sums.n_arms)
 
-    def _check_independent(self, fit: LeastSquaresFit) -> list[str]:
+    def _check_independent(self, fit: LeastSquaresFit) -> list[Note]:
         return check_residuals(fit)
 
 
@@ -110,7 +107,7 @@ class White(_Rowwise):
 class ScaledWhite(White):
     """HC0 times n / (n - k)."""
 
-    def _covariance(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
+    def _covariance(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
         result = super()._covariance(fit, contrasts, only_diagonal)
         return (result.T * small_sample_factor(fit, fit.sums.n_rows)).T
 
@@ -161,7 +158,7 @@ class JackknifeWhite(White):
 class Classical(_Rowwise):
     """The residual variance times the inverse of X'WX."""
 
-    def _covariance(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
+    def _covariance(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
         cells, width = fit.cells, fit.dense.shape[1]
         border = np.zeros((len(fit.arm), width, cells.n_groups))
         bread = _quadratic.Meat(divide(1.0, cells.group_weight), border, np.eye(width))

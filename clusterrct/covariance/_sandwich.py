@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from clusterrct._linalg import divide
@@ -15,6 +13,7 @@ from clusterrct.covariance._expected_size import mean_weights, size_notes
 from clusterrct.covariance._registry import built_in
 from clusterrct.estimators._fit import Contrasts
 from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.notes import Note
 
 
 @built_in("CR0")
@@ -24,21 +23,21 @@ class Sandwich(BuiltIn):
     def _scores(self, fit: LeastSquaresFit) -> tuple[Array, Array]:
         return fit.group_scores, fit.dense_scores
 
-    def _covariance(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
+    def _covariance(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
         meat = _quadratic.Meat.of(fit.cells.group, fit.cells.n_groups, *self._scores(fit))
         result = meat.form(fit.loadings(contrasts), only_diagonal)
         if contrasts.cells is None:
             return result
         return _quadratic.blank(result, contrasts.touch(single_cells(fit)), only_diagonal)
 
-    def check(self, fit: Any) -> list[str]:
+    def check(self, fit: LeastSquaresFit) -> list[Note]:
         return check_residuals(fit)
 
     def _on_residuals(self, fit: LeastSquaresFit) -> Array:
         """Return the weight of each cluster's mean residual in its score on each effect."""
         return mean_weights(fit)
 
-    def notes(self, fit: Any) -> list[str]:
+    def notes(self, fit: LeastSquaresFit) -> list[Note]:
         return size_notes(fit, self._on_residuals(fit), self.df(fit, fit.effects))
 
 
