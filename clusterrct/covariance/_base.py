@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
@@ -16,9 +16,10 @@ from clusterrct.estimators._registry import ALL_FORMS, REGRESSIONS
 
 # Shares of the error in the average effects: (arms - 1, units) by "row", "cluster" or "block".
 Contributions = dict[str, Array]
+FitT = TypeVar("FitT", bound=Fit)
 
 
-class CovarianceType:
+class CovarianceType(Generic[FitT]):
     """Base class for a covariance type of your own; see `register_cov_type`.
 
     A subclass defines `covariance`, and may define `df`, `check` and `notes`. Each gets a
@@ -73,19 +74,19 @@ class CovarianceType:
                 raise _unknown("option in cov_kwds", key, self.options)
         self.options = {**self.options, **options}
 
-    def covariance(self, fit: Any, contrasts: Any) -> Array:
+    def covariance(self, fit: FitT, contrasts: Contrasts) -> Array:
         """Return the (assignments, contrasts, contrasts) covariance of the contrasts."""
         raise NotImplementedError
 
-    def df(self, fit: Any, contrasts: Any) -> Array | float:
+    def df(self, fit: FitT, contrasts: Contrasts) -> Array | float:
         """Return the degrees of freedom: a number, or an (assignments, contrasts) array."""
         return fit.n_clusters - 1
 
-    def check(self, fit: Any) -> Sequence[str] | None:
+    def check(self, fit: FitT) -> Sequence[str] | None:
         """Raise `DesignError` if the type cannot serve this fit; return any warnings."""
         return None
 
-    def notes(self, fit: Any) -> Sequence[str]:
+    def notes(self, fit: FitT) -> Sequence[str]:
         """Return notes for the summary."""
         return []
 
@@ -104,13 +105,13 @@ class CovarianceType:
     def _bind(self, sample: Sample) -> None:
         """Read what the type needs of the data beyond the fit."""
 
-    def _footprint(self, fit: Fit) -> int:
+    def _footprint(self, fit: FitT) -> int:
         """Estimate the floats needed for each assignment, to size batches."""
         sums = fit.sums
         width = len(sums.model.slopes) + len(sums.mean) + sums.n_arms
         return sums.n_clusters * width + sums.n_arms * width * (width + sums.n_blocks)
 
-    def _variances(self, fit: Fit, contrasts: Contrasts) -> Array:
+    def _variances(self, fit: FitT, contrasts: Contrasts) -> Array:
         """Return the (assignments, contrasts) diagonal of `covariance`."""
         step = int(np.clip(2_000_000 // fit.arm.size, 1, 200))
         parts = []
@@ -125,34 +126,34 @@ class CovarianceType:
             parts.append(diagonal(matrix))
         return np.concatenate(parts, axis=1)
 
-    def _joint(self, fit: Fit, contrasts: Contrasts) -> tuple[float, float]:
+    def _joint(self, fit: FitT, contrasts: Contrasts) -> tuple[float, float]:
         """Return the factor on a joint F statistic, and its denominator degrees of freedom."""
         return 1.0, float(np.min(self.df(fit, contrasts)))
 
-    def _contributions(self, fit: Fit, contrasts: Contrasts) -> Contributions:
+    def _contributions(self, fit: FitT, contrasts: Contrasts) -> Contributions:
         """Split the error in the effects by unit, to correlate fits that share the data.
 
         Only types that include the error of the slopes are asked about other ``contrasts``.
         """
         return {"cluster": fit.influence(contrasts)[0]}
 
-    def _compares_within_cells(self, fit: Fit) -> bool:
+    def _compares_within_cells(self, fit: FitT) -> bool:
         """Whether the variance is the sum of cell variances, which balance tests may pool."""
         return False
 
 
-class BuiltIn(CovarianceType):
+class BuiltIn(CovarianceType[FitT]):
     """A type whose one formula gives either the whole matrix or only its diagonal."""
 
     _is_quadratic = True
 
-    def _covariance(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
+    def _covariance(self, fit: FitT, contrasts: Contrasts, only_diagonal: bool) -> Array:
         raise NotImplementedError
 
-    def covariance(self, fit: Any, contrasts: Any) -> Array:
+    def covariance(self, fit: FitT, contrasts: Contrasts) -> Array:
         return self._covariance(fit, contrasts, False)
 
-    def _variances(self, fit: Fit, contrasts: Contrasts) -> Array:
+    def _variances(self, fit: FitT, contrasts: Contrasts) -> Array:
         return self._covariance(fit, contrasts, True)
 
     def _check_flags(self, *names: str) -> None:

@@ -1,4 +1,7 @@
-"""The design-based variance of ``T`` and ``T*block`` (Schochet et al., equation 9)."""
+"""The design-based variance of ``T`` and ``T*block``; its twin is ``dense.design_variance``.
+
+Arrays are (assignments, blocks, arms), or (assignments, blocks, arms - 1) for effects.
+"""
 
 from __future__ import annotations
 
@@ -11,84 +14,73 @@ from clusterrct._typing import Array
 from clusterrct.estimators._wls import LeastSquaresFit
 
 
-class CellVariances:
-    """The variance of each cell and block, and of their weighted sum.
+def r2_factor(fit: LeastSquaresFit, w: Array) -> Array:
+    """Return κ_b = 1 / (1 - R²) of each block's treatment indicator on the covariates."""
+    imbalance = (fit.slopes.root @ fit.imbalance).reshape(len(w), fit.n_slopes, *w.shape[1:])
+    distance = ((imbalance[..., 1:] - imbalance[..., :1]) ** 2).sum(axis=1)
+    return 1 + divide(distance, divide(1.0, w[..., 1:]) + divide(1.0, w[..., :1]))
 
-    Arrays are (assignments, blocks, arms), or (assignments, blocks, arms - 1) for effects.
+
+class CellVariances:
+    """Schochet, Pashley, Miratrix and Kautz (9), for m_bt clusters of weight w_bt in a cell:
+
+        V_bt = m_bt / (m_bt - v w_bt/W - 1) · Σ_j (w_j e_j / w_bt)²
+        V    = Σ_b (w_b/W)² κ_b (V_b1 + V_b0)
+
+    The sum is over the ``big`` blocks, with two or more clusters in both arms. ``finite`` takes
+    (s_1 - s_0)² / m_b off each block's V_b1 + V_b0, where s_t² = m_bt V_bt.
     """
 
     def __init__(
         self, fit: LeastSquaresFit, v: Array, r2_adjust: bool, by_count: bool, finite: bool
     ) -> None:
-        self.fit, self.v, self.r2_adjust, self.finite = fit, v, r2_adjust, finite
-        cells = fit.cells
+        self.fit, self.v, cells = fit, v, fit.cells
         self.shape = shape = (len(fit.arm), cells.n_blocks, cells.n_arms)
-        self.count = cells.sums(np.ones(fit.n_clusters)).reshape(shape)
-        self.weight = cells.group_weight.reshape(shape)
-        share = self.count / fit.n_clusters if by_count else self.weight / fit.weight.sum()
-        self.cell_df = self.count - v[:, None, None] * share - 1
-        self.usable = self.cell_df > 1e-9
-        self.inflation = divide(self.count, self.cell_df * self.usable)
-        self.variance = self.inflation * cells.sums(fit.group_scores**2).reshape(shape)
-
-        self.big = (self.count[..., 1:] > 1) & (self.count[..., :1] > 1)
+        self.count = m = cells.sums(np.ones(fit.n_clusters)).reshape(shape)
+        self.big = (m[..., 1:] > 1) & (m[..., :1] > 1)
         self.n_small = (~self.big).sum(axis=1)
+
+        w = cells.group_weight.reshape(shape)
+        share = m / fit.n_clusters if by_count else w / fit.weight.sum()
+        self.cell_df = m - v[:, None, None] * share - 1
+        self.usable = self.cell_df > 1e-9
+        self.inflation = divide(m, self.cell_df * self.usable)
+        self.variance = self.inflation * cells.sums(fit.group_scores**2).reshape(shape)  # V_bt
+        self.kappa = r2_factor(fit, w) if r2_adjust and fit.n_slopes else np.ones(self.big.shape)
+
+        # The covariance of each block's means, and the weights (w_b/W) √κ_b (μ_b1 - μ_b0) on them.
+        self.plain = self.variance[..., None] * np.eye(cells.n_arms)
+        if finite:
+            self.plain -= gram(np.sqrt(m * self.variance)[..., None]) / m.sum(2)[..., None, None]
+        on_block = self.big * cells.share[:, None] * np.sqrt(self.kappa)
+        self.on_means = on_block[..., None] * fit.on_arms(fit.effects)
+        self.big_part = np.zeros((shape[0], cells.n_arms - 1, cells.n_arms - 1))
+        if self.big.any():
+            self.big_part = (self.on_means @ self.plain @ transpose(self.on_means)).sum(axis=1)  # V
+
         # Big blocks in which the covariates use up a cell's degrees of freedom.
         self.exhausted = self.big & ~(self.usable[..., 1:] & self.usable[..., :1])
-        self.difference = np.column_stack([-np.ones(shape[2] - 1), np.eye(shape[2] - 1)])
 
-    @cached_property
-    def kappa(self) -> Array:
-        """1 / (1 - R²) of each block's treatment indicator on the covariates."""
-        fit = self.fit
-        if not (self.r2_adjust and fit.n_slopes):
-            return np.ones(self.big.shape)
-        imbalance = (fit.slopes.root @ fit.imbalance).reshape(len(fit.arm), -1, *self.shape[1:])
-        distance = ((imbalance[..., 1:] - imbalance[..., :1]) ** 2).sum(axis=1)
-        inverse = divide(1.0, self.weight)
-        return 1 + divide(distance, inverse[..., 1:] + inverse[..., :1])
-
-    @cached_property
-    def cell_covariance(self) -> Array:
-        """The (assignments, blocks, arms, arms) covariance of each block's adjusted means."""
-        identity = np.eye(self.shape[2])
-        plain = self.variance[..., None] * identity
-        if self.finite:  # the Cauchy-Schwarz bound on the variance of the effects
-            deviation = np.sqrt(self.count * self.variance)[..., None]
-            plain = plain - gram(deviation) / self.count.sum(axis=2)[..., None, None]
+    def of_means(self) -> tuple[Array, Array]:
+        """Return the covariance of each block's adjusted means, and theirs with the effects."""
         # Stretch each effect by its own √κ, and the control mean by their average.
         root = np.sqrt(self.kappa)
         root = np.concatenate([root.mean(axis=2, keepdims=True), root], axis=2)
-        stretch = root[..., None] * identity
+        stretch = root[..., None] * np.eye(self.shape[2])
         stretch[..., 1:, 0] = root[..., :1] - root[..., 1:]
-        return stretch @ plain @ transpose(stretch)
-
-    @cached_property
-    def pooling(self) -> Array:
-        """The (assignments, blocks, arms - 1, arms) weights of big blocks' means in the effects."""
-        return (self.big * self.fit.cells.share[:, None])[..., None] * self.difference
-
-    @cached_property
-    def cell_effect_covariance(self) -> Array:
-        """The (assignments, blocks, arms, arms - 1) covariance of means and average effects."""
-        return self.cell_covariance @ transpose(self.pooling)
-
-    @cached_property
-    def big_part(self) -> Array:
-        if not self.big.any():
-            return np.zeros((self.shape[0], self.shape[2] - 1, self.shape[2] - 1))
-        return (self.pooling @ self.cell_effect_covariance).sum(axis=1)
+        left = stretch @ self.plain
+        return left @ transpose(stretch), left @ transpose(self.on_means)
 
     @cached_property
     def small_deviations(self) -> Array:
-        """Terms whose squares sum to the between-block variance of the small blocks.
+        """RCT-YES (8.16) for the h small blocks: V_S = h/(h - 1) Σ (a_b - ā)², a_b = w_b β_b / W.
 
-        RCT-YES (8.16), as (assignments, arms - 1, blocks).
+        These are the (assignments, arms - 1, blocks) terms whose squares sum to it.
         """
-        small, n_small = ~self.big, self.n_small[:, None]
-        terms = small * self.fit.cells.share[:, None] * transpose(self.fit.block_effects)
-        deviations = terms - small * divide(terms.sum(axis=1, keepdims=True), n_small)
-        return transpose(deviations * np.sqrt(divide(n_small, n_small - 1)))
+        small, h = ~self.big, self.n_small[:, None]
+        a = small * self.fit.cells.share[:, None] * transpose(self.fit.block_effects)
+        deviations = a - small * divide(a.sum(axis=1, keepdims=True), h)
+        return transpose(deviations * np.sqrt(divide(h, h - 1)))
 
     @cached_property
     def borrowed(self) -> Array:
@@ -129,7 +121,7 @@ class CellVariances:
     def cluster_contributions(self) -> Array:
         """Each cluster's share of the big blocks' part, for one assignment."""
         fit = self.fit
-        weights = self.pooling[0] * np.sqrt(self.kappa[0, :, :, None] * self.inflation[0, :, None])
+        weights = self.on_means[0] * np.sqrt(self.inflation[0, :, None])
         by_cell = weights.transpose(1, 0, 2).reshape(self.shape[2] - 1, -1)
         return spread(by_cell, fit.cells.group) * fit.group_scores
 
@@ -139,7 +131,6 @@ class CellVariances:
         a = self.fit.weight / cells.own_group_weight
         a2, a3 = (cells.sums(a**power).reshape(self.shape) for power in (2, 3))
         expected = divide(count, count - 1) * (a2 - 2 * a3 + a2**2)
-        true, found = (
-            (self.pooling**2 * x[:, :, None]).sum(axis=(0, 1, 3)) for x in (a2, expected)
-        )
+        on_block = self.big * cells.share[:, None] ** 2
+        true, found = ((on_block * (x[..., 1:] + x[..., :1])).sum(axis=1) for x in (a2, expected))
         return float(divide(found, true, 1.0).min())

@@ -57,5 +57,5 @@ def check_residuals(fit: LeastSquaresFit) -> list[Note]:
     if not single.any():
         return []
     text = "This covariance type misses the variance of {cells} with a single {unit}, in {blocks}."
-    count, blocks = _count(single.sum(), "cell"), fit.name_blocks(single.any(axis=1))
+    count, blocks = _count(single.sum(), "cell"), fit.name_blocks(single.max(axis=1))
     return [Note("single_cells", text, way_out, cells=count, unit=sums.unit, blocks=blocks)]

@@ -24,8 +24,8 @@ from clusterrct.notes import Note
 
 
 @built_in("design")
-class DesignBased(BuiltIn):
-    """Equation (9) for ``T`` and ``T*block``, and (16) for ``T + block``."""
+class DesignBased(BuiltIn[LeastSquaresFit]):
+    """`CellVariances` for ``T`` and ``T*block``, and `_additive_weights` for ``T + block``."""
 
     options: Mapping[str, Any] = {"df_covariates": None, "r2_adjust": True, "shares": "weight"}
     _includes_slope_error = False
@@ -59,7 +59,7 @@ class DesignBased(BuiltIn):
             )
         return last
 
-    def _covariance(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
+    def _covariance(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
         form = self._additive if fit.cells.additive else self._saturated
         return form(fit, contrasts, only_diagonal) + _quadratic.slope_part(
             fit, contrasts, only_diagonal
@@ -68,8 +68,8 @@ class DesignBased(BuiltIn):
     def _effect_covariance(self, fit: LeastSquaresFit) -> Array:
         return self._cells(fit).effect_covariance()
 
-    def _cell_effect_covariance(self, fit: LeastSquaresFit) -> Array:
-        return self._cells(fit).cell_effect_covariance
+    def _of_means(self, fit: LeastSquaresFit) -> tuple[Array, Array]:
+        return self._cells(fit).of_means()
 
     def _effect_df(self, fit: LeastSquaresFit) -> Array:
         return self._cells(fit).effect_df()
@@ -78,19 +78,21 @@ class DesignBased(BuiltIn):
         result = _quadratic.quadratic(contrasts.ate, self._effect_covariance(fit), only_diagonal)
         if contrasts.cells is None:
             return result
-        cells = self._cells(fit)
-        middle = like(block_diagonal(cells.cell_covariance[0]), contrasts.cells)
-        shared = self._cell_effect_covariance(fit).reshape(1, fit.cells.size, -1)
-        shared = apply(contrasts.cells, transpose(shared))
+        cells, (own, shared) = self._cells(fit), self._of_means(fit)
+        middle = like(block_diagonal(own[0]), contrasts.cells)
+        shared = apply(contrasts.cells, transpose(shared.reshape(1, fit.cells.size, -1)))
         result += _quadratic.sparse_quadratic(contrasts.cells, middle, only_diagonal)
         result += _quadratic.both_ways(shared, contrasts.ate, only_diagonal)
         return _quadratic.blank(result, contrasts.touch(cells.unknown_cells()), only_diagonal)
 
     def _additive_weights(self, fit: LeastSquaresFit) -> tuple[Array, Array]:
-        """Return the factor √(m/df), and the weight of each mean residual in (16) for each arm."""
+        """Return √(m/df), and each mean residual's weight in Schochet et al. (16) for each arm:
+
+        V = κ · m/df · Σ_j (w_j T̃_j e_j)² / (Σ_j w_j T̃_j²)², with T̃ the arm net of the blocks.
+        """
         cells = fit.cells
         loading = transpose(cells.root) @ cells.dense  # T̃ / Σ w T̃²
-        kappa: Any = 1.0
+        kappa: Array | float = 1.0
         if self.options["r2_adjust"]:
             distance = ((fit.slopes.root @ fit.imbalance[..., cells.n_groups :]) ** 2).sum(axis=1)
             kappa = 1 + divide(distance, loading**2 @ fit.weight)[..., None]
@@ -111,7 +113,7 @@ class DesignBased(BuiltIn):
             (on_blocks, on_effects - apply(on_blocks, cells.treated_share)), only_diagonal
         )
 
-    def df(self, fit: Any, contrasts: Any) -> Array:
+    def df(self, fit: LeastSquaresFit, contrasts: Contrasts) -> Array:
         if fit.cells.additive:
             return (fit.n_clusters - fit.cells.size - self._v(fit) * fit.slope_share)[:, None]
         effect_df, on_effects = self._effect_df(fit), contrasts.ate != 0
@@ -125,22 +127,22 @@ class DesignBased(BuiltIn):
         own = touched @ np.maximum(self._cells(fit).cell_df[0], 0).sum(axis=1)
         return np.where(on_effects.any(axis=1) | (touched.sum(axis=1) == 0), df, own)
 
-    def _joint(self, fit: Any, contrasts: Contrasts) -> tuple[float, float]:
+    def _joint(self, fit: LeastSquaresFit, contrasts: Contrasts) -> tuple[float, float]:
         cells = None if contrasts.cells is None else abs(contrasts.cells)
         every = Contrasts(abs(contrasts.ate), contrasts.slopes, cells)
         return super()._joint(fit, every.combined(np.ones((1, len(contrasts)))))
 
-    def _contributions(self, fit: Any, contrasts: Contrasts) -> Contributions:
+    def _contributions(self, fit: LeastSquaresFit, contrasts: Contrasts) -> Contributions:
         if fit.cells.additive:
             return {"cluster": self._additive_weights(fit)[1][0] * fit.residual}
         cells = self._cells(fit)
         between = {"block": cells.small_deviations[0]} if (cells.n_small > 1).any() else {}
         return {"cluster": cells.cluster_contributions(), **between}
 
-    def _compares_within_cells(self, fit: Any) -> bool:
+    def _compares_within_cells(self, fit: LeastSquaresFit) -> bool:
         return not fit.cells.additive and not self._cells(fit).n_small.any()
 
-    def check(self, fit: Any) -> list[Note]:
+    def check(self, fit: LeastSquaresFit) -> list[Note]:
         check_arms(fit)
         sums, v = fit.sums, self._v(fit)[0]
         if fit.cells.additive:
@@ -174,7 +176,7 @@ class DesignBased(BuiltIn):
         block = fit.name_blocks(lone, "The block {}", "One block")
         return [Note("borrowed_variance", text, block=block, unit=sums.unit)]
 
-    def notes(self, fit: Any) -> list[Note]:
+    def notes(self, fit: LeastSquaresFit) -> list[Note]:
         if fit.cells.additive:
             return size_notes(fit, self._additive_weights(fit)[1][0], self.df(fit, fit.effects))
         cells, unit, notes = self._cells(fit), fit.sums.unit, []

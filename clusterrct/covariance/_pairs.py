@@ -11,7 +11,7 @@ from clusterrct._linalg import divide, gram, group_sums, known_means, transpose
 from clusterrct._matching import match_pairs
 from clusterrct._typing import Array
 from clusterrct.covariance import _quadratic
-from clusterrct.covariance._base import BuiltIn, Contributions
+from clusterrct.covariance._base import BuiltIn, Contributions, FitT
 from clusterrct.covariance._registry import built_in
 from clusterrct.design._labels import natural_order
 from clusterrct.design._model import ADDITIVE, POOLED
@@ -19,6 +19,7 @@ from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _first_few
 from clusterrct.estimators._fit import Contrasts, Fit, refusal
 from clusterrct.estimators._registry import REGRESSIONS
+from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Masked, Note
 
 
@@ -27,14 +28,14 @@ def scaled_residuals(fit: Fit) -> Array:
     return fit.weight / fit.weight.mean() * fit.residual
 
 
-class _BetweenBlocks(BuiltIn):
+class _BetweenBlocks(BuiltIn[FitT]):
     needs_block = True
     use_t = False
 
-    def df(self, fit: Any, contrasts: Any) -> float:
+    def df(self, fit: Fit, contrasts: Contrasts) -> float:
         return fit.sums.n_blocks - 1
 
-    def check(self, fit: Any) -> list[Note]:
+    def check(self, fit: Fit) -> list[Note]:
         if fit.sums.n_blocks < 2 or fit.counts[0].sum(axis=0).min() < 2:
             raise refusal(
                 "too_few_blocks",
@@ -44,7 +45,7 @@ class _BetweenBlocks(BuiltIn):
             )
         return []
 
-    def notes(self, fit: Any) -> list[Note]:
+    def notes(self, fit: Fit) -> list[Note]:
         if fit.sums.n_blocks >= 50:
             return []
         text = "With fewer than 50 pairs or blocks this large-sample test can reject too often."
@@ -52,12 +53,12 @@ class _BetweenBlocks(BuiltIn):
 
 
 @built_in("pcve")
-class PairClustered(_BetweenBlocks):
-    """CR0 with the blocks as clusters: equation (22)."""
+class PairClustered(_BetweenBlocks[LeastSquaresFit]):
+    """CR0 with the blocks as clusters: Bai et al. (22)."""
 
     formulas: ClassVar[tuple[str, ...]] = (POOLED, ADDITIVE)
 
-    def _covariance(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
+    def _covariance(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
         cells, on_dense = fit.cells, fit.loadings(contrasts)[1]
         scores = group_sums(fit.dense_scores, fit.block, fit.sums.n_blocks)
         if cells.additive:  # a block's residuals sum to zero, so its own mean has no variance
@@ -73,8 +74,15 @@ class PairClustered(_BetweenBlocks):
 
 
 @built_in("matched_pair")
-class MatchedPair(_BetweenBlocks):
-    """Equation (5), which compares neighbouring pairs; appendix C for tuples of three or more."""
+class MatchedPair(_BetweenBlocks[Fit]):
+    """Bai, Liu, Shaikh and Tabord-Meehan (5), for h blocks of m clusters in all:
+
+        S_b = Σ_(arm 1 of b) Ŷ_j / m_1 - Σ_(arm 0 of b) Ŷ_j / m_0
+        V   = Σ_b S_b² - 2 (1 - h/m) Σ_k S_2k-1 S_2k
+
+    Blocks 2k - 1 and 2k are neighbours. Tuples of three or more arms follow their appendix C. The
+    twin is ``dense.matched_pair_variance``.
+    """
 
     options: Mapping[str, Any] = {"match_on": None}
     formulas: ClassVar[tuple[str, ...]] = (POOLED,)
@@ -102,14 +110,13 @@ class MatchedPair(_BetweenBlocks):
         arm_counts = fit.counts.sum(axis=1, keepdims=True)
         return transpose(divide(fit.cell_sums(scaled_residuals(fit)), arm_counts))
 
-    def _covariance(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
-        terms, n_arms = self._terms(fit), fit.sums.n_arms
-        first, second = (terms[..., side] for side in self._neighbours.T)
-        shared = _quadratic.both_ways(first, second, False)
-        squares = gram(terms)
-        middle = squares - (1 - fit.sums.n_blocks / fit.n_clusters) * shared
-        if n_arms > 2:
-            tuples = (1 - 1 / n_arms) * (squares - shared) * np.eye(n_arms) + squares / n_arms
+    def _covariance(self, fit: Fit, contrasts: Contrasts, only_diagonal: bool) -> Array:
+        terms, n_arms = self._terms(fit), fit.sums.n_arms  # S_b is a difference of these
+        odd, even = (terms[..., side] for side in self._neighbours.T)
+        squares, products = gram(terms), _quadratic.both_ways(odd, even, False)
+        middle = squares - (1 - fit.sums.n_blocks / fit.n_clusters) * products
+        if n_arms > 2:  # neighbours are needed only for an arm's product with itself
+            tuples = (1 - 1 / n_arms) * (squares - products) * np.eye(n_arms) + squares / n_arms
             middle = np.where((fit.counts == 1).all(axis=(1, 2))[:, None, None], tuples, middle)
         result = _quadratic.quadratic(fit.on_arms(contrasts), middle, only_diagonal)
         return result + _quadratic.slope_part(fit, contrasts, only_diagonal)
@@ -122,7 +129,7 @@ class MatchedPair(_BetweenBlocks):
         terms[:, self._neighbours] = np.cos(angle) * pairs - np.sin(angle) * pairs[..., ::-1]
         return {"block": terms}
 
-    def check(self, fit: Any) -> list[Note]:
+    def check(self, fit: Fit) -> list[Note]:
         super().check(fit)
         lacking = (fit.counts[0] == 0).any(axis=1)
         if not lacking.any():
@@ -131,7 +138,7 @@ class MatchedPair(_BetweenBlocks):
         blocks = fit.name_blocks(lacking, "The blocks {}", "Some blocks")
         return [Note("incomplete_blocks", text, "To leave them out, use subset=.", blocks=blocks)]
 
-    def notes(self, fit: Any) -> list[Note]:
+    def notes(self, fit: Fit) -> list[Note]:
         hint = Masked(
             ""
             if self.options["match_on"] is not None

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from clusterrct._linalg import gram, group_sums, transpose
-from clusterrct._sparse import dense
+from clusterrct._sparse import Matrix, dense
 from clusterrct._typing import Array
 from clusterrct.estimators._fit import Contrasts, Fit, apply
 
@@ -28,7 +28,7 @@ def quadratic(weights: Array, middle: Array, only_diagonal: bool) -> Array:
     return inner(weights @ middle, weights, only_diagonal)
 
 
-def sparse_quadratic(weights: Any, middle: Any, only_diagonal: bool) -> Array:
+def sparse_quadratic(weights: Matrix, middle: Matrix, only_diagonal: bool) -> Array:
     """Return ``quadratic`` for one assignment, and arrays that may be sparse."""
     left = weights @ middle
     return ((left * weights).sum(axis=1) if only_diagonal else dense(left @ weights.T))[None]
@@ -65,7 +65,7 @@ class Meat(NamedTuple):
     def plus(self, other: Meat | None) -> Meat:
         return self if other is None else Meat(*map(np.add, self, other))
 
-    def form(self, loadings: tuple[Any, Array], only_diagonal: bool) -> Array:
+    def form(self, loadings: tuple[Matrix, Array], only_diagonal: bool) -> Array:
         """Return the covariance of contrasts that load so on the groups and the dense columns."""
         on_groups, on_dense = loadings
         if sparse.issparse(on_groups):

@@ -14,7 +14,7 @@ COV_TYPES: dict[str, type[CovarianceType]] = {}
 _ALIASES = {"cr": "CR1", "cluster": "CR1"}
 
 
-def register_cov_type(name: str, cov_type: Any = None) -> Any:
+def register_cov_type(name: str, cov_type: type[CovarianceType] | None = None) -> Any:
     """Add a covariance type, which then works wherever a built-in one does.
 
     Parameters
@@ -50,7 +50,7 @@ def register_cov_type(name: str, cov_type: Any = None) -> Any:
     if known is not None and issubclass(COV_TYPES[known], BuiltIn):
         raise DesignError(f"{name!r} is a built-in covariance type. Choose another name.")
 
-    def register(cls: Any) -> Any:
+    def register(cls: type[CovarianceType]) -> type[CovarianceType]:
         is_type = isinstance(cls, type) and issubclass(cls, CovarianceType)
         if not is_type or cls.covariance is CovarianceType.covariance:
             raise DesignError(
@@ -68,13 +68,13 @@ def built_in(name: str) -> Callable[[_Type], _Type]:
     return register_cov_type(name)
 
 
-def _find(name: Any) -> str | None:
+def _find(name: object) -> str | None:
     folded = {known.casefold(): known for known in COV_TYPES} | _ALIASES
     found = folded.get(str(name).casefold())
     return found if found in COV_TYPES else None
 
 
-def canonical_name(name: Any) -> str:
+def canonical_name(name: object) -> str:
     if (found := _find(name)) is None:
         raise _unknown("cov_type", name, COV_TYPES)
     return found

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -25,10 +25,12 @@ from clusterrct.estimators._strata_adjusted import StrataAdjustedFit
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Masked, Note
 
+_Fit = LeastSquaresFit | StrataAdjustedFit
+
 
 @built_in("stratified")
-class Stratified(BuiltIn):
-    """Equations (23) to (25), with variances taken within cells; appendix A.4 when adjusted."""
+class Stratified(BuiltIn[_Fit]):
+    """Bugni et al. (23) to (25), with variances taken within cells; appendix A.4 when adjusted."""
 
     options: Mapping[str, Any] = {"pi": None, "tau": 0}
     formulas: ClassVar[tuple[str, ...]] = (POOLED, SATURATED)
@@ -51,7 +53,7 @@ class Stratified(BuiltIn):
         if len(arms) > 2 and self._tau.any():
             raise DesignError('With three or more arms, tau is 0 or "bernoulli".')
 
-    def _covariance(self, fit: Any, contrasts: Contrasts, only_diagonal: bool) -> Array:
+    def _covariance(self, fit: _Fit, contrasts: Contrasts, only_diagonal: bool) -> Array:
         if isinstance(fit, StrataAdjustedFit):
             middle = (gram(fit.within_strata) + gram(fit.between_strata)) / fit.n_clusters**2
             return _quadratic.quadratic(contrasts.ate, middle, only_diagonal)
@@ -88,11 +90,11 @@ class Stratified(BuiltIn):
         within = (share * own).sum(axis=1)[..., None] * np.eye(fit.sums.n_arms)
         return (within + between) / fit.n_clusters
 
-    def df(self, fit: Any, contrasts: Any) -> Array:
+    def df(self, fit: _Fit, contrasts: Contrasts) -> Array:
         v = fit.cluster_covariates * fit.slope_share
         return (fit.n_clusters - fit.sums.n_arms * fit.sums.n_blocks - v)[:, None]
 
-    def _contributions(self, fit: Any, contrasts: Contrasts) -> Contributions:
+    def _contributions(self, fit: _Fit, contrasts: Contrasts) -> Contributions:
         if isinstance(fit, StrataAdjustedFit) or self._bernoulli:
             return super()._contributions(fit, contrasts)
         if fit.sums.model.form == SATURATED:
@@ -106,7 +108,7 @@ class Stratified(BuiltIn):
             "block": on_arms @ (root * mean[0]).T,
         }
 
-    def check(self, fit: Any) -> list[Note]:
+    def check(self, fit: _Fit) -> list[Note]:
         sums, counts = fit.sums, fit.counts[0]
         if (counts == 0).any():
             raise refusal(
@@ -141,7 +143,7 @@ class Stratified(BuiltIn):
             warnings.append(Note("small_strata", text, advice, unit=sums.unit))
         return warnings
 
-    def notes(self, fit: Any) -> list[Note]:
+    def notes(self, fit: _Fit) -> list[Note]:
         counts = fit.counts[0]
         ratio = 1 - counts.size / fit.n_clusters
         if ratio >= TOO_SMALL or np.mean(counts < 5) > 0.5:  # check() has warned of the latter
@@ -160,7 +162,7 @@ def _between(fit: LeastSquaresFit) -> Array:
     return deviation[..., fit.block] * fit.weight / fit.weight.sum()
 
 
-def _one_each(value: Any, labels: list[Any], name: str, group: str) -> Array:
+def _one_each(value: object, labels: list[Hashable], name: str, group: str) -> Array:
     """Read a number, a sequence in the order of the labels, or a mapping from them."""
     if isinstance(value, (Mapping, pd.Series)):
         given = dict(value.items())
@@ -178,7 +180,7 @@ def _one_each(value: Any, labels: list[Any], name: str, group: str) -> Array:
         raise refusal("wrong_option", text, name=name, group=group, which=which) from None
 
 
-def _read_pi(pi: Any, arms: list[Any]) -> Array:
+def _read_pi(pi: object, arms: list[Hashable]) -> Array:
     if len(arms) == 2 and isinstance(pi, float):
         pi = [1 - pi, pi]
     shares = _one_each(pi, arms, "pi", "arm")

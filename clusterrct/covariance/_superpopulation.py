@@ -70,23 +70,24 @@ class SuperPopulation(DesignBased):
             return super()._effect_covariance(fit)
         return gram(self._deviations(fit)[0])
 
-    def _cell_effect_covariance(self, fit: LeastSquaresFit) -> Array:
-        return super()._cell_effect_covariance(fit) * (not self._sampled(fit))
+    def _of_means(self, fit: LeastSquaresFit) -> tuple[Array, Array]:
+        own, shared = super()._of_means(fit)
+        return own, shared * (not self._sampled(fit))
 
     def _effect_df(self, fit: LeastSquaresFit) -> Array:
         if not self._sampled(fit):
             return super()._effect_df(fit)
         return np.full(fit.ate.shape, self._deviations(fit)[1])
 
-    def _contributions(self, fit: Any, contrasts: Contrasts) -> Contributions:
+    def _contributions(self, fit: LeastSquaresFit, contrasts: Contrasts) -> Contributions:
         if not self._sampled(fit):
             return super()._contributions(fit, contrasts)
         return {"block": self._deviations(fit)[0][0]}
 
-    def _compares_within_cells(self, fit: Any) -> bool:
+    def _compares_within_cells(self, fit: LeastSquaresFit) -> bool:
         return not self._sampled(fit) and super()._compares_within_cells(fit)
 
-    def check(self, fit: Any) -> list[Note]:
+    def check(self, fit: LeastSquaresFit) -> list[Note]:
         if not self._sampled(fit):
             return super().check(fit)
         if self._deviations(fit)[1] <= 0:
@@ -98,7 +99,7 @@ class SuperPopulation(DesignBased):
             )
         return []
 
-    def notes(self, fit: Any) -> list[Note]:
+    def notes(self, fit: LeastSquaresFit) -> list[Note]:
         if not self._sampled(fit):
             return super().notes(fit)
         text = (

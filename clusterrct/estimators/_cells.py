@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from clusterrct._linalg import divide, group_sums, inverse_root, spread, transpose
-from clusterrct._sparse import dense, like
+from clusterrct._sparse import Matrix, dense, like
 from clusterrct._typing import Array
 from clusterrct.design._model import ADDITIVE, POOLED
 from clusterrct.design._sums import ClusterSums
@@ -72,7 +70,7 @@ class Cells:
         versus_control = np.column_stack([-np.ones(len(others)), others])
         return (self.share[:, None] * versus_control[:, None]).reshape(len(others), -1)
 
-    def expand(self, contrasts: Contrasts) -> Any:
+    def expand(self, contrasts: Contrasts) -> Matrix:
         """Write the effects and cells of contrasts as weights on the coefficients alone."""
         if contrasts.cells is None:
             return contrasts.ate @ self.ate_weights()
@@ -81,14 +79,14 @@ class Cells:
         ate, weights = (like(m, contrasts.cells) for m in (contrasts.ate, self.ate_weights()))
         return contrasts.cells + ate @ weights
 
-    def loadings(self, weights: Any) -> tuple[Any, Array]:
+    def loadings(self, weights: Matrix) -> tuple[Matrix, Array]:
         """Turn weights on coefficients into weights on group means and on the dense columns."""
         if not self.additive:
             return weights, np.zeros((len(self.group), weights.shape[0], 0))
         on_groups, on_effects = weights[:, : self.n_groups], dense(weights[:, self.n_groups :])
         return on_groups, (on_effects - apply(on_groups, self.treated_share)) @ transpose(self.root)
 
-    def own(self, on_groups: Any) -> Array:
+    def own(self, on_groups: Matrix) -> Array:
         """Give each cluster its group's weight in each row, over the group's total weight."""
         return divide(
             spread(dense(on_groups)[None], self.group[:, None]), self.own_group_weight[:, None]

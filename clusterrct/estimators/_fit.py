@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from clusterrct._linalg import group_sums
-from clusterrct._sparse import dense, like
+from clusterrct._sparse import Matrix, dense, like
 from clusterrct._typing import Array
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError
@@ -27,7 +26,7 @@ class Contrasts:
 
     ate: Array
     slopes: Array
-    cells: Any = None
+    cells: Matrix | None = None
 
     def __post_init__(self) -> None:
         if self.cells is not None and not abs(self.cells).sum():
@@ -36,7 +35,7 @@ class Contrasts:
     def __len__(self) -> int:
         return len(self.ate)
 
-    def __getitem__(self, rows: Any) -> Contrasts:
+    def __getitem__(self, rows: slice | list[int] | Array) -> Contrasts:
         cells = None if self.cells is None else self.cells[rows]
         return Contrasts(self.ate[rows], self.slopes[rows], cells)
 
@@ -52,7 +51,7 @@ class Contrasts:
         return apply(abs(self.cells), cells[:, None].astype(float))[:, :, 0] > 1e-9
 
 
-def apply(matrix: Any, vectors: Array) -> Array:
+def apply(matrix: Matrix, vectors: Array) -> Array:
     """Multiply (rows, cells), dense or sparse, with (assignments, vectors, cells).
 
     The result is (assignments, rows, vectors).

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from clusterrct._linalg import diagonal, divide, gram, group_sums, inverse_root, spread, transpose
+from clusterrct._sparse import Matrix
 from clusterrct._typing import Array
 from clusterrct.design._sums import NEGLIGIBLE, ClusterSums
 from clusterrct.errors import _count, _first_few
@@ -140,7 +140,7 @@ class LeastSquaresFit(Fit):
         centred = apply(contrasts.cells, self.cell_coef[:, None])[..., 0]
         return value + centred + contrasts.cells @ level
 
-    def loadings(self, contrasts: Contrasts) -> tuple[Any, Array]:
+    def loadings(self, contrasts: Contrasts) -> tuple[Matrix, Array]:
         """Write contrasts as weights on the group means and on the ``dense`` columns."""
         weights = self.cells.expand(contrasts)
         on_groups, on_arms = self.cells.loadings(weights)
