@@ -9,39 +9,35 @@ import numpy as np
 
 from clusterrct import storage
 from clusterrct.compat._coefficients import Stored
-from clusterrct.compat._model import ModelBase
+from clusterrct.compat._results import StatsmodelsResults
 from clusterrct.covariance._base import BuiltIn
 from clusterrct.covariance._registry import COV_TYPES
 from clusterrct.design._model import SATURATED
+from clusterrct.formula._parse import Factor
 from clusterrct.postestimation._blocks import block_effects
 
 _STORED_MATRIX = 2_000  # the most coefficients whose whole covariance is kept without the data
 
 
-def take(result: Any, with_data: bool) -> dict[str, Any]:
+def take(result: StatsmodelsResults, with_data: bool) -> storage.State:
     """With the data, a state holds the evaluated rows; without them, the numbers computed."""
-    est, model = result._live, result.model
-    state = {
-        "format": storage.FORMAT,
-        "formula": model.formula,
+    est = result._live
+    state = storage.encode_model(result.model, with_data) | {
         "cov_type": result.cov_type,
         "cov_kwds": storage.encode(result.cov_kwds),
+        "options": storage.encode(result._options),
         "use_t": result.use_t,
-        "data": None,
-        "numbers": None,
     }
-    if with_data and model._fitted is not None:
-        state["data"] = storage.encode_regression(model._fitted)
     # A user's own covariance type may not be registered where the result is loaded.
-    if state["data"] is None or est is None or not isinstance(est.cov, BuiltIn):
-        state["numbers"] = storage.encode(result._stored if est is None else _numbers(result))
+    if est is not None and not (with_data and isinstance(est.cov, BuiltIn)):
+        state["numbers"] = storage.encode(_numbers(result))
     return state
 
 
-def _numbers(result: Any) -> dict[str, Any]:
-    est, model, found = result._live, result.model, result._inference
+def _numbers(result: StatsmodelsResults) -> dict[str, Any]:
+    est, model, found = result._estimate, result.model, result._inference
     sums, blocks = est.sums, None
-    if sums.model.form == SATURATED:
+    if sums.model.form == SATURATED and sums.design.blocks is not None:
         blocks = {
             "labels": sums.design.blocks.labels,
             "name": sums.roles.block,
@@ -71,21 +67,25 @@ def _numbers(result: Any) -> dict[str, Any]:
     }
 
 
-def restore(state: dict[str, Any], model: ModelBase, factors: Any) -> dict[str, Any]:
-    """Fill in a blank model, and return the attributes of its result.
+def restore(state: storage.State, factors: dict[str, Factor] | None) -> dict[str, Any]:
+    """Return the attributes of a result.
 
     ``factors`` are the formula's live ones, if the caller's functions are still at hand.
     """
     state = storage.upgrade(state)
-    cov_type, cov_kwds = state["cov_type"], storage.decode(state["cov_kwds"])
-    model.__setstate__(state)
-    fitted, numbers = model._fitted, model._stored
+    model, cov_type = storage.blank_model(state), state["cov_type"]
+    storage.decode_model(state, model)
+    fitted, numbers, options = model._fitted, model._stored, storage.decode(state["options"])
     if factors is not None:
         numbers["columns"] = replace(numbers["columns"], factors=factors)
-    attributes = {"model": model, "cov_type": cov_type, "cov_kwds": cov_kwds, "_cache": {}}
-    attributes |= {"_use_t": state["use_t"], "_live": None, "_stored": numbers}
+    attributes = {
+        "model": model,
+        "cov_type": cov_type,
+        "cov_kwds": storage.decode(state["cov_kwds"]),
+    }
+    attributes |= {"_options": options, "_use_t": state["use_t"], "_live": None, "_cache": {}}
     if fitted is not None and cov_type in COV_TYPES:
-        return attributes | {"_live": fitted.estimate(cov_type, cov_kwds, state["use_t"])}
+        return attributes | {"_live": fitted.estimate(cov_type, options, state["use_t"])}
     if fitted is not None:
         model._why_no_data = (
             f"This needs the covariance type {cov_type!r}. Register it, and load again."

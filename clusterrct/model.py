@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
+from numpy.typing import ArrayLike
+
+from clusterrct import storage
+from clusterrct._typing import ColumnLike
 from clusterrct.compat._model import ModelBase
 from clusterrct.compat._regression import Regression
 from clusterrct.errors import _unknown, _warn
@@ -39,19 +43,19 @@ class ClusterWLS(ModelBase):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: object,
         *,
-        cluster: Any = None,
-        block: Any = None,
+        cluster: ColumnLike | None = None,
+        block: ColumnLike | None = None,
         treatment: str | None = None,
-        control: Any = None,
-        weights: Any = None,
-        cluster_size: Any = None,
+        control: Hashable = None,
+        weights: ColumnLike | None = None,
+        cluster_size: ColumnLike | None = None,
         estimand: str = "individual",
         estimator: str = "wls",
         missing: str = "drop",
-        subset: Any = None,
-        **unknown: Any,
+        subset: ArrayLike | None = None,
+        **unknown: object,
     ) -> None:
         _refuse_unknown(unknown, ClusterWLS.__init__)
         request = Request(
@@ -62,7 +66,9 @@ class ClusterWLS(ModelBase):
         self._start(formula, Regression(sample, layout, factors, estimand, estimator), {})
 
     @classmethod
-    def from_formula(cls, formula: str, data: Any, subset: Any = None, **kwargs: Any) -> ClusterWLS:
+    def from_formula(
+        cls, formula: str, data: object, subset: ArrayLike | None = None, **kwargs: Any
+    ) -> ClusterWLS:
         """Create the model as in statsmodels; the keywords are those of the class."""
         return cls(formula, data, subset=subset, **kwargs)
 
@@ -71,7 +77,7 @@ class ClusterWLS(ModelBase):
         cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
-        **unknown: Any,
+        **unknown: object,
     ) -> ClusterResults:
         """Return the results under a covariance type; see `wls` for the parameters."""
         _refuse_unknown(unknown, ClusterWLS.fit)
@@ -81,28 +87,34 @@ class ClusterWLS(ModelBase):
             _warn(warning)
         return ClusterResults(self, est)
 
+    def __getstate__(self) -> storage.State:
+        return storage.encode_model(self)
+
+    def __setstate__(self, state: storage.State) -> None:
+        storage.decode_model(storage.upgrade(state), self)
+
     def __repr__(self) -> str:
         return f"ClusterWLS({self.formula!r})"
 
 
 def wls(
     formula: str,
-    data: Any,
+    data: object,
     *,
-    cluster: Any = None,
-    block: Any = None,
+    cluster: ColumnLike | None = None,
+    block: ColumnLike | None = None,
     treatment: str | None = None,
-    control: Any = None,
-    weights: Any = None,
-    cluster_size: Any = None,
+    control: Hashable = None,
+    weights: ColumnLike | None = None,
+    cluster_size: ColumnLike | None = None,
     estimand: str = "individual",
     estimator: str = "wls",
     cov_type: str | None = None,
     cov_kwds: Mapping[str, Any] | None = None,
     use_t: bool | None = None,
     missing: str = "drop",
-    subset: Any = None,
-    **unknown: Any,
+    subset: ArrayLike | None = None,
+    **unknown: object,
 ) -> ClusterResults:
     """Estimate the average effect of a randomized treatment, with inference for the design.
 

@@ -4,23 +4,29 @@ from __future__ import annotations
 
 import os
 import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import ContrastResults
 
-from clusterrct import _snapshot
+from clusterrct import _snapshot, storage
 from clusterrct._inference import effects_table
 from clusterrct._resampled import ResamplingResults
+from clusterrct._typing import ColumnLike, Seed
 from clusterrct.compat import _tests
 from clusterrct.compat._coefficients import Live, Stored
+from clusterrct.compat._model import ModelBase
 from clusterrct.compat._results import StatsmodelsResults
+from clusterrct.covariance._base import BuiltIn
 from clusterrct.errors import DesignError, _warn
+from clusterrct.formula._parse import Factor
+from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate
 from clusterrct.postestimation import (
     _balance,
@@ -67,25 +73,25 @@ class ClusterResults(StatsmodelsResults):
     True
     """
 
-    def __init__(self, model: Any, est: Estimate) -> None:
+    def __init__(self, model: ModelBase, est: Estimate) -> None:
         self.model, self._live, self._use_t = model, est, est.use_t
         self.cov_type, self.cov_kwds = est.cov_type, dict(est.spec.cov_kwds)
         self._cache: dict[str, Any] = {}  # statsmodels keeps its measures of fit here
-        self._stored: dict[str, Any] = {}
+        self._options = dict(est.cov.options if isinstance(est.cov, BuiltIn) else self.cov_kwds)
 
     @cached_property
     def _inference(self) -> Live | Stored:  # type: ignore[override]
         return Live(self._estimate, self._regression.contrasts)
 
     @cached_property
-    def _description(self) -> dict[str, Any]:
-        return describe(self.model.formula, self._regression, self._estimate)
+    def _description(self) -> dict[str, Any]:  # type: ignore[override]
+        return describe(self.model.formula, self._regression, self._estimate, self.cov_kwds)
 
     def _ate(self, alpha: float) -> pd.DataFrame:
         if self._live is not None:
             return self._live.ate(alpha)
-        arms = pd.Index(self._stored["arms"], name=self._stored["treatment"])
-        return effects_table(self._stored["effects"], arms, alpha)
+        arms = pd.Index(self.model._stored["arms"], name=self.model._stored["treatment"])
+        return effects_table(self.model._stored["effects"], arms, alpha)
 
     @property
     def ate(self) -> pd.DataFrame:
@@ -104,6 +110,19 @@ class ClusterResults(StatsmodelsResults):
     def df_resid_inference(self) -> float:
         """The degrees of freedom of the average effect; the smallest, with several arms."""
         return float(self.ate["df"].min())
+
+    @property
+    def notes(self) -> list[Note]:
+        """The summary's notes, the warnings among them: strings with a ``code`` and a ``text``.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> res = crt.wls("y ~ T", crt.datasets.blocked_trial(seed=1))
+        >>> [note.code for note in res.notes]
+        ['no_clusters']
+        """
+        return list(self._description["notes"])
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return an effects table of all coefficients.
@@ -140,7 +159,7 @@ class ClusterResults(StatsmodelsResults):
         >>> list(res.block_effects().index)
         [1, 2, 3, 4]
         """
-        if blocks := self._stored.get("blocks"):
+        if blocks := self.model._stored.get("blocks"):
             return table_by(
                 blocks["labels"], blocks["name"], self.ate.index, blocks["effects"], alpha
             )
@@ -168,7 +187,11 @@ class ClusterResults(StatsmodelsResults):
         use_f = self.use_t and not est.cov._design_based
         result = _tests.wald_test(Live(est, contrasts), 0, use_f)
         if np.isnan(result.statistic):
-            warnings.append("There are too few clusters to compare so many blocks at once.")
+            warnings.append(
+                Note(
+                    "no_joint_test", "There are too few clusters to compare so many blocks at once."
+                )
+            )
         for warning in warnings:
             _warn(warning)
         return result
@@ -337,12 +360,12 @@ class ClusterResults(StatsmodelsResults):
     def randomization_test(
         self,
         reps: int = 9999,
-        seed: Any = None,
+        seed: Seed = None,
         null: float = 0,
         alternative: str = "two-sided",
-        arm: Any = None,
+        arm: Hashable = None,
         *,
-        assignments: Any = None,
+        assignments: ArrayLike | None = None,
     ) -> ResamplingResults:
         """Test the effect by reassigning whole clusters within their blocks.
 
@@ -386,10 +409,10 @@ class ClusterResults(StatsmodelsResults):
     def wild_bootstrap(
         self,
         reps: int = 9999,
-        seed: Any = None,
+        seed: Seed = None,
         null: float = 0,
         alternative: str = "two-sided",
-        arm: Any = None,
+        arm: Hashable = None,
         *,
         weights: str = "rademacher",
     ) -> ResamplingResults:
@@ -418,7 +441,9 @@ class ClusterResults(StatsmodelsResults):
         arguments = reps, seed, null, alternative, arm, weights
         return ResamplingResults(WildBootstrap(self._estimate, *arguments))
 
-    def calibrate(self, reps: int = 2000, seed: Any = None, *, arm: Any = None) -> pd.DataFrame:
+    def calibrate(
+        self, reps: int = 2000, seed: Seed = None, *, arm: Hashable = None
+    ) -> pd.DataFrame:
         """Check each covariance type on this very trial.
 
         The estimated effect is taken out of the outcomes and the trial is randomized again,
@@ -449,7 +474,7 @@ class ClusterResults(StatsmodelsResults):
         return _calibration.calibrate(self._estimate, reps, seed, arm)
 
     def subgroups(
-        self, column: Any, *, covariance: bool = True, alpha: float = 0.05
+        self, column: ColumnLike, *, covariance: bool = True, alpha: float = 0.05
     ) -> _subgroups.SubgroupResults:
         """Estimate the effect within each level of a baseline variable.
 
@@ -504,7 +529,7 @@ class ClusterResults(StatsmodelsResults):
         """
         return _balance.balance(self._estimate, columns, min_per_covariate, alpha)
 
-    def cace(self, received: Any, *, alpha: float = 0.05) -> _complier.ComplierResults:
+    def cace(self, received: ColumnLike, *, alpha: float = 0.05) -> _complier.ComplierResults:
         """Estimate the complier average causal effect, with assignment as the instrument.
 
         Parameters
@@ -630,18 +655,19 @@ class ClusterResults(StatsmodelsResults):
             raise DesignError(f"The file holds a {type(loaded).__name__}, not clusterrct results.")
         return loaded
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> storage.State:
         return _snapshot.take(self, with_data=True)
 
-    def __setstate__(self, state: dict[str, Any], factors: Any = None) -> None:
-        from clusterrct.model import ClusterWLS  # which imports this module
-
-        attributes = _snapshot.restore(state, object.__new__(ClusterWLS), factors)
+    def __setstate__(self, state: storage.State, factors: dict[str, Factor] | None = None) -> None:
+        attributes = _snapshot.restore(state, factors)
         self.__dict__.clear()
         self.__dict__.update(attributes)
 
 
-def _warned(result: Any) -> Any:
+_Noted = TypeVar("_Noted", _subgroups.SubgroupResults, _complier.ComplierResults)
+
+
+def _warned(result: _Noted) -> _Noted:
     for note in result.notes:
         _warn(note)
     return result

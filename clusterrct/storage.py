@@ -1,39 +1,82 @@
-"""Results as a versioned state of builtins.
+"""Private: the saved format, spelt out.
 
-No object of numpy, pandas, patsy or this package is stored, because their pickles do not last
-from release to release. Changing a stored field needs a new FORMAT and a migration in ``upgrade``.
+A saved result is a dict of builtins, because pickled objects of numpy, pandas, patsy or this
+package do not last from release to release. Its keys:
+
+- ``format``, ``formula``, and ``model``, a key of `_MODELS`;
+- ``cov_type``, ``cov_kwds`` as given, ``use_t``, and ``options`` with every default filled in;
+- ``data``: the evaluated rows, with the estimand and the estimator; None once removed;
+- ``numbers``: the figures, kept when they could not be computed again.
+
+A dict with the key ``__kind__`` stands for an array, a table or one of `_RECORDS`. To change what
+is stored, raise `FORMAT` and add a step to `upgrade`.
 """
 
 from __future__ import annotations
 
 import importlib
+import pkgutil
 import types
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from clusterrct.compat._columns import Columns
+from clusterrct.compat._model import ModelBase
 from clusterrct.compat._regression import Regression
 from clusterrct.design._design import Design, Roles
 from clusterrct.design._labels import Levels
 from clusterrct.design._model import Model
-from clusterrct.design._sample import Sample
+from clusterrct.design._sample import Randomized, Sample
 from clusterrct.errors import DesignError
 from clusterrct.formula._layout import Layout, Piece
 from clusterrct.formula._parse import Factor
-from clusterrct.notes import Note
+from clusterrct.notes import Note, as_note
 
-FORMAT = 1
-_RECORDS = {
-    cls.__name__: cls
-    for cls in (Columns, Factor, Layout, Levels, Model, Piece, Roles, Sample, Design)
-} | {"Units": Design}
+FORMAT = 2
+State = dict[str, Any]
+
+# Like the results' own class in the pickle, a model is found by its public name.
+_MODELS = {"wls": "clusterrct:ClusterWLS"}
+_RECORDS: dict[str, tuple[type, str]] = {
+    "sample": (
+        Sample,
+        "frame rows roles model design outcome covariates weights dropped warnings randomized",
+    ),
+    "roles": (Roles, "outcome treatment cluster block weights cluster_size"),
+    "design": (Design, "clusters arms blocks sizes"),
+    "levels": (Levels, "codes labels"),
+    "model": (Model, "form covariates slopes base by_arm"),
+    "layout": (
+        Layout,
+        "pieces treatment plain_treatment arm_order block_factors block_reference block_contrast "
+        "recipes levels",
+    ),
+    "piece": (Piece, "term start stop arm block block_first"),
+    "factor": (Factor, "name code variables namespace memory"),
+    "columns": (Columns, "layout model factors arms blocks share centre kept"),
+}
+_KINDS = {cls: kind for kind, (cls, _) in _RECORDS.items()}
+
+# The defaults of the release that wrote format 1, which stored only the options typed.
+_DESIGN_1 = {"df_covariates": None, "r2_adjust": True, "shares": "weight"}
+_OPTIONS_1: dict[str, State] = {
+    "design": _DESIGN_1,
+    "design_fp": _DESIGN_1,
+    "design_sp": _DESIGN_1 | {"parameter": "PATE", "block_covariates": False},
+    "matched_pair": {"match_on": None},
+    "stratified": {"pi": None, "tau": 0},
+}
 
 
-def upgrade(state: dict[str, Any]) -> dict[str, Any]:
+def upgrade(state: State) -> State:
     """Bring a state to the current format."""
+    if state.get("format") == 1:
+        state = _from_format_1(state) | {"format": 2, "model": "wls"}
+        if "cov_type" in state:  # a model alone has none
+            state["options"] = _OPTIONS_1.get(state["cov_type"], {}) | state["cov_kwds"]
     if state.get("format") != FORMAT:
         raise DesignError(
             f"This result was saved in format {state.get('format')}, and this release reads up to "
@@ -42,12 +85,42 @@ def upgrade(state: dict[str, Any]) -> dict[str, Any]:
     return state
 
 
+def _from_format_1(value: Any) -> Any:
+    """Format 1 tagged each record with the name of its class, and kept notes as plain text."""
+    if not isinstance(value, dict):
+        return value
+    parts = {key: _from_format_1(item) for key, item in value.items()}
+    match kind := parts.get("__kind__"):
+        case "Sample":
+            parts["design"] = parts.pop("units")
+            parts |= {key: _as_notes(parts[key]) for key in ("dropped", "warnings")}
+            if parts["rows"] is not None:
+                text = "This result was saved without the rows that it left out. Fit it again."
+                parts["randomized"] = {"__kind__": "randomized", "found": as_note(text, "saved")}
+        case "Layout":
+            parts["pieces"] = list(map(_from_format_1, parts["pieces"]))
+        case None if {"facts", "folded", "notes"} <= parts.keys():
+            parts["notes"] = _as_notes(parts["notes"])
+    if kind is not None:
+        parts["__kind__"] = "design" if kind == "Units" else kind.lower()
+    return parts
+
+
+def _as_notes(texts: list[str]) -> list[Note]:
+    return [as_note(text, "saved") for text in texts]
+
+
+def blank_model(state: State) -> Any:
+    """Return an empty instance of the saved result's model."""
+    return object.__new__(pkgutil.resolve_name(_MODELS[state["model"]]))
+
+
 def encode(value: Any) -> Any:
     """Turn a value into builtins. A dict with "__kind__" stands for something else."""
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, Note):
-        return str(value)
+        return {"__kind__": "note", "code": value.code, "text": value.text}
     if value is None or isinstance(value, (str, int, float, bytes)):
         return value
     if isinstance(value, np.ndarray):
@@ -68,9 +141,11 @@ def encode(value: Any) -> Any:
         return {"__kind__": "frame", "columns": columns, "index": index, "names": names}
     if isinstance(value, Factor):
         value = replace(value, namespace=_encode_namespace(value.namespace))
-    if _RECORDS.get(type(value).__name__) is type(value):
-        stored = {field.name: encode(getattr(value, field.name)) for field in fields(value)}
-        return {"__kind__": type(value).__name__, **stored}
+    if kind := _KINDS.get(type(value)):
+        stored = {name: encode(getattr(value, name)) for name in _RECORDS[kind][1].split()}
+        return {"__kind__": kind, **stored}
+    if isinstance(value, Randomized):
+        return {"__kind__": "randomized", "found": encode(value.found)}
     if isinstance(value, pd.Timestamp):
         return {"__kind__": "timestamp", "text": value.isoformat()}
     if isinstance(value, pd.Interval):
@@ -84,8 +159,6 @@ def decode(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     parts = {key: decode(item) for key, item in value.items()}
-    if parts.get("__kind__") == "Sample" and "units" in parts:
-        parts["design"] = parts.pop("units")
     match parts.pop("__kind__", None):
         case None:
             return parts
@@ -94,6 +167,10 @@ def decode(value: Any) -> Any:
             return np.frombuffer(content, dtype).reshape(shape).copy()
         case "objects":
             return pd.Series(parts["items"], dtype=object).to_numpy()
+        case "note":
+            return as_note(parts["text"], parts["code"])
+        case "randomized":
+            return Randomized(lambda: parts["found"])
         case "module":
             return importlib.import_module(parts["name"])
         case "timestamp":
@@ -114,7 +191,7 @@ def decode(value: Any) -> Any:
                 .set_axis(index)
             )
         case kind:
-            return _RECORDS[kind](**parts)
+            return _RECORDS[kind][0](**parts)
 
 
 def _encode_column(column: pd.Series | pd.Index) -> Any:
@@ -146,17 +223,17 @@ def _encode_namespace(namespace: dict[str, Any]) -> dict[str, Any]:
     return {name: keep(value) for name, value in namespace.items()}
 
 
-def encode_regression(regression: Regression) -> dict[str, Any]:
-    return encode(
-        {
-            "sample": regression.sample,
-            "layout": regression.layout,
-            "factors": regression.factors,
-            "estimand": regression.estimand,
-            "estimator": regression.estimator.name,
-        }
-    )
+def encode_model(model: ModelBase, with_data: bool = True) -> State:
+    state = {"format": FORMAT, "model": "wls", "formula": model.formula, "data": None}
+    if with_data and (fitted := model._fitted) is not None:
+        data = {"sample": fitted.sample, "layout": fitted.layout, "factors": fitted.factors}
+        state["data"] = encode(
+            data | {"estimand": fitted.estimand, "estimator": fitted.estimator.name}
+        )
+    return state | {"numbers": encode(model._stored)}
 
 
-def decode_regression(state: dict[str, Any]) -> Regression:
-    return Regression(**decode(state))
+def decode_model(state: State, model: ModelBase) -> None:
+    """Fill in a blank model."""
+    fitted = None if state["data"] is None else Regression(**decode(state["data"]))
+    model._start(state["formula"], fitted, decode(state["numbers"]) or {})

@@ -18,7 +18,6 @@ LAYERS = [
     "storage", "_snapshot", "results", "model", "generalized", "preparation", "_pvalues", "tables",
     "report", "datasets", "cli", "__init__", "__main__",
 ]  # fmt: skip
-ALLOWED = {("results", "model"), ("compat", "storage")}
 
 
 def imported_layers(path):
@@ -39,7 +38,7 @@ def test_imports_run_one_way():
         wrong += [
             f"{path.name} imports {other}"
             for other in imported_layers(path)
-            if LAYERS.index(other) > LAYERS.index(own) and (own, other) not in ALLOWED
+            if LAYERS.index(other) > LAYERS.index(own)
         ]
     assert not wrong
 

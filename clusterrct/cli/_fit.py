@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import argparse
 import json
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from clusterrct import datasets
-from clusterrct._inference import check_alpha
+import clusterrct as crt
 from clusterrct.cli._shared import add_columns, add_file, columns, flag, given, read
 from clusterrct.errors import DesignError, _first_few
-from clusterrct.files._cells import damaged_numbers
-from clusterrct.model import wls
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _OPTIONS = {
     "treatment": ("COLUMN", "by default the first variable right of ~"),
@@ -27,7 +25,7 @@ _OPTIONS = {
 }
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: argparse._SubParsersAction) -> None:
     about = "analyse a simulated trial"
     commands.add_parser("demo", help=about, description=about).set_defaults(run=_demo)
 
@@ -60,16 +58,18 @@ def add_commands(commands: Any) -> None:
 
 
 def _demo(args: argparse.Namespace) -> None:
-    data = datasets.blocked_trial(seed=0)
+    data = crt.datasets.blocked_trial(seed=0)
     print(f"This trial is simulated. Its true effect is {data.attrs['true_effect']:.3f}.\n")
     print("    import clusterrct as crt")
     print("    data = crt.datasets.blocked_trial(seed=0)")
     print('    res = crt.wls("y ~ T*block + x", data, cluster="school", cov_type="design")')
     print("    print(res.summary())\n")
-    print(wls("y ~ T*block + x", data, cluster="school", cov_type="design").summary())
+    print(crt.wls("y ~ T*block + x", data, cluster="school", cov_type="design").summary())
 
 
 def _fit(args: argparse.Namespace) -> None:
+    from clusterrct._inference import check_alpha
+
     check_alpha(args.alpha)
     data = read(args)
     options = given(args, [*_OPTIONS, "use_t"])
@@ -77,15 +77,17 @@ def _fit(args: argparse.Namespace) -> None:
     options["cov_kwds"] = dict(map(_keyword, args.cov_kwds or []))
     if args.subset is not None:
         options["subset"] = _subset(data, args.subset)
-    # A formula sees its caller's names, so give it numpy and none of this module's.
-    scope = {"np": np, "_wls": wls, "_args": (args.formula, data), "_options": options}
+    # A formula sees its caller's names, so give it none of this module's.
+    scope = {"_wls": crt.wls, "_args": (args.formula, data), "_options": options}
     result = eval("_wls(*_args, **_options)", scope)
     _refuse_damaged(result, args.as_text or [])
     print(getattr(result.summary(alpha=args.alpha), f"as_{args.format}")())
 
 
-def _refuse_damaged(result: Any, as_text: list[str]) -> None:
+def _refuse_damaged(result: crt.ClusterResults, as_text: list[str]) -> None:
     """Stop where a few odd cells have turned a numeric covariate into a factor."""
+    from clusterrct.files._cells import damaged_numbers
+
     layout = result.model._regression.layout
     for name, levels in layout.levels.items():
         meant = name in (*as_text, *layout.block_factors) or name.startswith("C(")
@@ -107,7 +109,7 @@ def _keyword(text: str) -> tuple[str, Any]:
         return name, [part.strip() for part in value.split(",")] if "," in value else value
 
 
-def _subset(data: Any, condition: str) -> Any:
+def _subset(data: pd.DataFrame, condition: str) -> pd.Series:
     try:
         rows = data.eval(condition)
     except Exception as error:  # pandas passes on whatever the expression raises

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clusterrct import storage
 from clusterrct._typing import Array
 from clusterrct.compat._columns import Columns
 from clusterrct.compat._regression import Regression, Unavailable
@@ -60,21 +59,6 @@ class ModelBase:
 
     def _start(self, formula: str, fitted: Regression | None, stored: dict[str, Any]) -> None:
         self.formula, self._fitted, self._stored = formula, fitted, stored
-
-    def __getstate__(self) -> dict[str, Any]:
-        data = None if self._fitted is None else storage.encode_regression(self._fitted)
-        numbers = storage.encode(self._stored)
-        return {
-            "format": storage.FORMAT,
-            "formula": self.formula,
-            "data": data,
-            "numbers": numbers,
-        }
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = storage.upgrade(state)
-        fitted = None if state["data"] is None else storage.decode_regression(state["data"])
-        self._start(state["formula"], fitted, storage.decode(state["numbers"]) or {})
 
     @property
     def _regression(self) -> Regression:

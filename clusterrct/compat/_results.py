@@ -19,10 +19,12 @@ from clusterrct._typing import Array
 from clusterrct.compat import _tests
 from clusterrct.compat._coefficients import Live, Stored, prediction_contrasts
 from clusterrct.compat._columns import Rows
+from clusterrct.compat._model import ModelBase
 from clusterrct.compat._regression import Regression, Unavailable
 from clusterrct.design._frames import as_frame
 from clusterrct.errors import DesignError, _check_choice, _unknown, _warn
 from clusterrct.formula._parse import caller_namespace
+from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate
 
 _FULL_TEST = 500  # the most coefficients in the overall F test, which table makers ask for unbidden
@@ -30,6 +32,10 @@ _FULL_TEST = 500  # the most coefficients in the overall F test, which table mak
 
 def _figure(name: str, doc: str) -> Any:
     return property(lambda self: self.model._figure(name), doc=doc)
+
+
+def _inherited(name: str, doc: str) -> Any:
+    return property(lambda self: getattr(super(StatsmodelsResults, self), name), doc=doc)
 
 
 def _refused(name: str) -> Callable[..., Any]:
@@ -67,7 +73,11 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
     _results = property(lambda self: self)
 
     k_constant = 1
-    model: Any
+    model: ModelBase
+    cov_type: str
+    cov_kwds: dict[str, Any]
+    _options: dict[str, Any]  # the same with the defaults filled in
+    _description: dict[str, Any]
     _live: Estimate | None
     _inference: Live | Stored
     _use_t: bool
@@ -195,7 +205,8 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
         use_f = self.use_t if use_f is None else use_f
         result = _tests.wald_test(self._inference.combine(matrix), null, use_f)
         if np.isnan(result.statistic):
-            _warn("The design has too few clusters or blocks to test these restrictions jointly.")
+            text = "The design has too few clusters or blocks to test these restrictions jointly."
+            _warn(Note("no_joint_test", text))
         return result
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
@@ -405,6 +416,17 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
     centered_tss = _figure("centered_tss", "The weighted sum of squares about the mean.")
     uncentered_tss = _figure("uncentered_tss", "The weighted sum of squares.")
     llf = _figure("llf", "The normal log-likelihood of independent rows: a measure of fit only.")
+
+    ess = _inherited("ess", "The explained sum of squares: `centered_tss` less `ssr`.")
+    mse_model = _inherited("mse_model", "`ess` over `df_model`.")
+    mse_total = _inherited("mse_total", "`centered_tss` over the fitted rows less one.")
+    aic = _inherited("aic", "Akaike's criterion from `llf`, which ignores the clusters.")
+    bic = _inherited("bic", "The Bayesian criterion from `llf`, which ignores the clusters.")
+    condition_number = _inherited("condition_number", "The root of the extreme `eigenvals`' ratio.")
+
+    def info_criteria(self, crit: str, dk_params: int = 0) -> float:
+        """Return "aic", "bic" or "hqic" from `llf`, with ``dk_params`` more parameters counted."""
+        return super().info_criteria(crit, dk_params)
 
     compare_f_test = _refused("compare_f_test")
     compare_lm_test = _refused("compare_lm_test")

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,23 @@ from clusterrct.design._frames import resolve
 from clusterrct.design._model import Model
 from clusterrct.errors import DesignError
 from clusterrct.notes import Note
+
+
+class Randomized:
+    """The rows behind `Sample.everyone`, or why there are none; built when first needed."""
+
+    def __init__(self, build: Callable[[], Sample | Note]) -> None:
+        self._build = build
+
+    @cached_property
+    def found(self) -> Sample | Note:
+        try:
+            return self._build()
+        except DesignError as error:
+            return error._note
+
+    def __getstate__(self) -> dict[str, Sample | Note]:
+        return {"found": self.found}
 
 
 @dataclass(frozen=True)
@@ -32,6 +50,7 @@ class Sample:
     weights: Array | None
     dropped: list[Note] = field(default_factory=list)  # counted in the summary
     warnings: list[Note] = field(default_factory=list)  # there too, and issued
+    randomized: Randomized | None = None  # None when no row was lost
 
     @property
     def positions(self) -> Array:
@@ -40,6 +59,13 @@ class Sample:
     @property
     def index(self) -> pd.Index:
         return self.frame.index if self.rows is None else self.frame.index[self.rows]
+
+    def everyone(self) -> Sample:
+        """Return all the rows randomized, without covariates and with NaN for a lost outcome."""
+        found = self.without_covariates() if self.randomized is None else self.randomized.found
+        if isinstance(found, Note):
+            raise DesignError(found)
+        return replace(found, frame=self.frame)
 
     def unit_labels(self) -> pd.Index:
         """The ids of the clusters, or the index of the rows when there are none."""

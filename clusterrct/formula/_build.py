@@ -2,45 +2,56 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from clusterrct._typing import Array
+from clusterrct._linalg import known_means
+from clusterrct._typing import Array, ColumnLike
 from clusterrct.design._columns import Column, clean
 from clusterrct.design._design import Design, Roles
 from clusterrct.design._frames import as_frame, id_names, resolve, resolve_ids, subset_mask
 from clusterrct.design._labels import Levels, identify
 from clusterrct.design._model import POOLED
-from clusterrct.design._sample import Sample
+from clusterrct.design._sample import Randomized, Sample
 from clusterrct.errors import DesignError, _check_choice, _count, _first_few
 from clusterrct.formula import _roles
 from clusterrct.formula._arms import read_arms
 from clusterrct.formula._contrasts import in_order
 from clusterrct.formula._layout import Layout
-from clusterrct.formula._parse import Formula, Value, parse, required_variables
+from clusterrct.formula._parse import (
+    Factor,
+    Formula,
+    Value,
+    evaluate_outcome,
+    parse,
+    required_variables,
+)
 from clusterrct.formula._terms import build_model
+from clusterrct.notes import Note
 
 
 @dataclass(frozen=True)
 class Request:
     """The arguments of ``wls`` that say which rows to use and what each variable is."""
 
-    cluster: Any = None
-    block: Any = None
-    treatment: Any = None
-    control: Any = None
-    weights: Any = None
-    cluster_size: Any = None
+    cluster: ColumnLike | None = None
+    block: ColumnLike | None = None
+    treatment: str | None = None
+    control: Hashable = None
+    weights: ColumnLike | None = None
+    cluster_size: ColumnLike | None = None
     missing: str = "drop"
-    subset: Any = None
+    subset: ArrayLike | None = None
 
 
 def build_sample(
-    text: str, data: Any, namespace: Mapping[str, Any], request: Request
+    text: str, data: object, namespace: Mapping[str, Any], request: Request
 ) -> tuple[Sample, Layout, Formula]:
     """Clean the data, find the roles and evaluate the formula on the rows that can be used."""
     _check_choice("missing=", request.missing, ("drop", "raise"))
@@ -61,8 +72,8 @@ class _Builder:
         self.rows: Array | None = None
         # Factors that left rows undefined. Evaluating x.shift(1) anew would drop more each time.
         self.settled: dict[str, Value] = {}
-        self.dropped: list[str] = []
-        self.warnings: list[str] = []
+        self.dropped: list[Note] = []
+        self.warnings: list[Note] = []
         self.variables = {name: clean(s, str(name)) for name, s in formula.series.items()}
         self.given = {
             "cluster": self._argument("cluster", ids=True),
@@ -144,7 +155,10 @@ class _Builder:
             for name, value in self.settled.items():
                 self.settled[name] = replace(value, columns=[c.take(kept) for c in value.columns])
             if reason:
-                self.dropped.append(f"Dropped {_count(mask.sum(), 'row')} {reason}.")
+                rows = _count(mask.sum(), "row")
+                self.dropped.append(
+                    Note("dropped_rows", "Dropped {rows} {reason}.", rows=rows, reason=reason)
+                )
 
     def _labels(self, mask: Array) -> str:
         index = self.frame.index if self.rows is None else self.frame.index[self.rows]
@@ -154,31 +168,16 @@ class _Builder:
         columns = {name: column.take(self.rows) for name, column in self.variables.items()}
         values = {}
         for name, factor in self.formula.factors.items():
-            if name in self.settled:
-                values[name] = self.settled[name]
-                continue
-            if name != self.formula.outcome:
-                values[name] = factor.evaluate(columns, learn=True)
-                continue
-            # Numbers stored as text are numbers in the outcome, also inside np.log().
-            text = [v for v in factor.variables if columns[v].labels is not None]
-            numbers = {
-                v: columns[v].as_numbers("outcome") for v in text if not columns[v].stray_text()
-            }
-            try:
-                values[name] = factor.evaluate(columns | numbers, learn=True)
-            except DesignError:
-                for variable in text:
-                    columns[variable].as_numbers("outcome")  # stray text is the likely cause
-                raise
+            evaluate = evaluate_outcome if name == self.formula.outcome else Factor.evaluate
+            values[name] = self.settled.get(name) or evaluate(factor, columns, learn=True)
         return values
 
-    def _ids(self, role: str) -> Levels | None:
-        columns = [column.take(self.rows) for column in self.given[role]]
+    def _ids(self, role: str, rows: Array | None) -> Levels | None:
+        columns = [column.take(rows) for column in self.given[role]]
         return identify(columns, role) if columns else None
 
-    def _numbers(self, role: str) -> Array | None:
-        return self.given[role][0].take(self.rows).floats(role) if self.given[role] else None
+    def _numbers(self, role: str, rows: Array | None) -> Array | None:
+        return self.given[role][0].take(rows).floats(role) if self.given[role] else None
 
     def attempt(self) -> tuple[Sample, Layout] | None:
         """Build the sample from the current rows, or drop more rows and return None."""
@@ -194,16 +193,18 @@ class _Builder:
             raise DesignError("The formula needs exactly one outcome left of '~'.")
         outcome = values[formula.outcome].columns[0].floats("outcome")
 
-        clusters = self._ids("cluster")
+        clusters = self._ids("cluster", self.rows)
         notes += self._settle_block(values, clusters)
         names = {role: " + ".join(c.name for c in cs) or None for role, cs in self.given.items()}
         roles = Roles(formula.outcome, str(self.treatment.variables[0]), **names)
         arms, arm_order, plain = read_arms(values[self.treatment.name], self.request.control)
         factors = _roles.block_factors(formula, self.block_names, values)
-        blocks = self._ids("block")
+        blocks = self._ids("block", self.rows)
         if blocks is not None and len(factors) == 1:
             blocks = in_order(blocks, values[factors[0]].order, factors[0])
-        design = Design.from_rows(roles, clusters, arms, blocks, self._numbers("cluster_size"))
+        design = Design.from_rows(
+            roles, clusters, arms, blocks, self._numbers("cluster_size", self.rows)
+        )
 
         layout = Layout([], self.treatment.name, plain, arm_order, factors)
         model, layout, covariates = build_model(
@@ -218,15 +219,60 @@ class _Builder:
                 f"The block {layout.block!r} is in the formula only inside interactions. Add "
                 f"'+ {layout.block}', or write '{layout.treatment}*{layout.block}'."
             )
-        weights = self._numbers("weights")
+        weights = self._numbers("weights", self.rows)
         warnings = self.warnings + notes
         sample = Sample(
             self.frame, self.rows, roles, model, design, outcome, covariates, weights,
             self.dropped, warnings,
         )  # fmt: skip
+        if self.rows is not None:
+            sample = replace(sample, randomized=Randomized(partial(self._everyone, sample)))
         return sample, layout
 
-    def _settle_block(self, values: Mapping[str, Value], clusters: Levels | None) -> list[str]:
+    def _everyone(self, sample: Sample) -> Sample:
+        """Gather the rows with a known arm, cluster and block, whatever else they lack."""
+        known = np.ones(len(self.frame), bool)
+        if self.request.subset is not None:
+            known &= subset_mask(self.frame, self.request.subset)
+        for column in (*self.given["cluster"], *self.given["block"]):
+            known &= True if column.missing is None else ~column.missing
+        treatment, rows = self._where_defined(self.treatment, Factor.evaluate, known)
+        known[:] = False
+        known[rows] = True
+        value, seen = self._where_defined(
+            self.formula.factors[self.formula.outcome], evaluate_outcome, known
+        )
+        outcome = np.full(len(known), np.nan)
+        outcome[seen] = value.columns[0].floats("outcome")
+        arms = read_arms(treatment, sample.design.arms.labels[0])[0]
+        if arms.labels != sample.design.arms.labels:
+            raise DesignError(
+                Note("empty_arm", "An arm was randomized but has no rows in the fit.")
+            )
+        clusters, sizes = self._ids("cluster", rows), self._numbers("cluster_size", rows)
+        design = Design.from_rows(sample.roles, clusters, arms, self._ids("block", rows), None)
+        if sizes is not None:
+            design = replace(
+                design, sizes=sizes if clusters is None else known_means(sizes, clusters.codes)
+            )
+        changes: dict[str, Any] = {"frame": pd.DataFrame(), "rows": rows, "design": design}
+        changes |= {"outcome": outcome[rows], "weights": self._numbers("weights", rows)}
+        return replace(sample.without_covariates(), **changes)
+
+    def _where_defined(
+        self, factor: Factor, evaluate: Callable[..., Value], rows: Array
+    ) -> tuple[Value, Array]:
+        """Evaluate a factor on those rows of a mask where it has a value; return them too."""
+        masks = [self.variables[name].missing for name in required_variables([factor])]
+        kept = np.flatnonzero(np.all([rows, *(~m for m in masks if m is not None)], axis=0))
+        columns = {name: column.take(kept) for name, column in self.variables.items()}
+        value = evaluate(factor, columns, learn=False)
+        if (undefined := value.columns[0].missing) is None:
+            return value, kept
+        defined = np.flatnonzero(~undefined)
+        return replace(value, columns=[value.columns[0].take(defined)]), kept[defined]
+
+    def _settle_block(self, values: Mapping[str, Value], clusters: Levels | None) -> list[Note]:
         """Take the one factor crossed with treatment as the block, and warn of near misses."""
         others = [f for f in self.formula.right if not set(f.variables) & set(self.block_names)]
         factors, numbers = _roles.crossed_groups(
@@ -239,8 +285,14 @@ class _Builder:
             if f not in (*numbers, self.treatment) and not values[f.name].categorical
         ]
         notes = [
-            f"{f.name!r} holds whole numbers that look like block ids, but is used as a number "
-            f'with a slope. If it holds the blocks, pass block="{f.variables[0]}".'
+            Note(
+                "block_as_number",
+                "{name!r} holds whole numbers that look like block ids, but is used as a number "
+                "with a slope.",
+                'If it holds the blocks, pass block="{variable}".',
+                name=f.name,
+                variable=f.variables[0],
+            )
             for f in numbers
             if not self.given["block"] or _roles.is_block_name(f.variables[0])
         ]
@@ -249,8 +301,12 @@ class _Builder:
             self.given["block"] = [self.variables[self.block_names[0]]]
         elif not self.given["block"] and factors:
             notes.append(
-                f"{_first_few([f.name for f in factors])} are all used as covariates. If the "
-                "trial was randomized within one of them, name it with block=."
+                Note(
+                    "possible_blocks",
+                    "{names} are all used as covariates.",
+                    "If the trial was randomized within one of them, name it with block=.",
+                    names=_first_few([f.name for f in factors]),
+                )
             )
         return notes
 

@@ -136,6 +136,18 @@ class Formula:
         return [factor for name, factor in self.factors.items() if name in used]
 
 
+def evaluate_outcome(factor: Factor, columns: Mapping[str, Column], *, learn: bool) -> Value:
+    """Evaluate with numbers stored as text read as numbers, also inside ``np.log()``."""
+    text = [name for name in factor.variables if columns[name].labels is not None]
+    numbers = {v: columns[v].as_numbers("outcome") for v in text if not columns[v].stray_text()}
+    try:
+        return factor.evaluate({**columns, **numbers}, learn=learn)
+    except DesignError:
+        for name in text:
+            columns[name].as_numbers("outcome")  # stray text is the likely cause
+        raise
+
+
 def required_variables(factors: Iterable[Factor]) -> set[str]:
     """Name the variables whose missing values cost a row."""
     return {name for factor in factors if not factor.handles_missing for name in factor.variables}

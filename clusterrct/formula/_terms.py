@@ -24,6 +24,7 @@ from clusterrct.formula._contrasts import (
 from clusterrct.formula._covariates import SlopeColumns, covariate_columns
 from clusterrct.formula._layout import Layout, Piece
 from clusterrct.formula._parse import Value
+from clusterrct.notes import Note
 
 
 def build_model(
@@ -32,7 +33,7 @@ def build_model(
     layout: Layout,
     arms: list[Any],
     blocks: Levels | None,
-    notes: list[str],
+    notes: list[Note],
 ) -> tuple[Model, Layout, list[Array]]:
     """Complete a layout that holds only the roles; return the covariate columns too."""
     treatment, block = layout.treatment, layout.block
@@ -138,23 +139,35 @@ def _subterms(
     return subterms
 
 
-def _factor_levels(value: Value, notes: list[str]) -> Levels:
+def _factor_levels(value: Value, notes: list[Note]) -> Levels:
     column = value.columns[0]
     if len(value.columns) > 1:
         raise DesignError(f"The categorical term {column.name!r} must be a single column.")
     levels = in_order(levels_of(column), value.order, column.name)
     is_text = column.labels is not None and not (value.marked or column.declared)
     if len(levels) == 1:
-        notes.append(f"Dropped {column.name!r} from the regression: it has one level only.")
+        text = "Dropped {name!r} from the regression: it has one level only."
+        notes.append(Note("one_level", text, name=column.name))
     elif is_text and 2 * len(column.stray_text()) < len(levels):
         notes.append(
-            f"The covariate {column.name!r} holds numbers stored as text, and is used as a "
-            f"factor with {len(levels):,} levels. For a slope, convert it with pd.to_numeric."
+            Note(
+                "numbers_as_text",
+                "The covariate {name!r} holds numbers stored as text, and is used as a factor "
+                "with {count:,} levels.",
+                "For a slope, convert it with pd.to_numeric.",
+                name=column.name,
+                count=len(levels),
+            )
         )
     if column.labels is not None and (alike := lookalikes(levels.labels)):
         notes.append(
-            f"The levels {_first_few(alike)} of {column.name!r} differ only in case or outer "
-            "spaces, and are used as separate levels."
+            Note(
+                "similar_levels",
+                "The levels {levels} of {name!r} differ only in case or outer spaces, and are "
+                "used as separate levels.",
+                levels=_first_few(alike),
+                name=column.name,
+            )
         )
     return levels
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from clusterrct._typing import Array
 from clusterrct.compat._coefficients import Live, piece_contrasts, stack
 from clusterrct.compat._regression import Regression
 from clusterrct.design._model import ADDITIVE, POOLED
@@ -17,11 +19,13 @@ from clusterrct.pipeline import Estimate
 _MOST_COVARIATES = 15
 
 
-def describe(formula: str, regression: Regression, est: Estimate) -> dict[str, Any]:
+def describe(
+    formula: str, regression: Regression, est: Estimate, cov_kwds: Mapping[str, object]
+) -> dict[str, Any]:
     """Gather the summary's words and numbers, touching no coefficient of a block."""
     sums, roles = est.sums, est.sums.roles
     kind = "Individually randomized" if sums.design.clusters is None else "Cluster-randomized"
-    options = [f"{k}={v}" for k, v in est.spec.cov_kwds.items() if len(str(v)) < 40]
+    options = [f"{k}={v}" for k, v in cov_kwds.items() if len(str(v)) < 40]
     reference = "t distribution" if est.use_t else "normal distribution"
     facts = [
         ("Formula", " ".join(formula.split())),
@@ -84,7 +88,9 @@ def _estimand(est: Estimate) -> str:
     return f"the average person: {how}"
 
 
-def _other_coefficients(regression: Regression, est: Estimate) -> tuple[list[str], Any, list[str]]:
+def _other_coefficients(
+    regression: Regression, est: Estimate
+) -> tuple[list[str], Array, list[str]]:
     """Return the names and figures of the covariates shown, and lines for the rest."""
     fit = est.fit
     if not isinstance(fit, LeastSquaresFit):

@@ -1,6 +1,7 @@
 """Saved results open whole, in a new process and in later releases."""
 
 import copy
+import dataclasses
 import io
 import json
 import pickle
@@ -15,6 +16,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import clusterrct as crt
+from clusterrct import storage
 from tests import trials
 
 pytestmark = pytest.mark.filterwarnings("ignore::clusterrct.DesignWarning")
@@ -137,3 +139,37 @@ def test_other_objects_can_go_to_another_process():
     assert pickle.loads(pickle.dumps(res.model)).fit().ate.equals(res.ate)
     for result in (res.cace("d"), res.randomization_test(20), res.wild_bootstrap(20)):
         assert str(pickle.loads(pickle.dumps(result))) == str(result)
+
+
+def test_every_field_of_a_record_is_in_the_format():
+    for record, names in storage._RECORDS.values():
+        assert names.split() == [field.name for field in dataclasses.fields(record)]
+
+
+def test_a_later_default_does_not_change_a_saved_result(monkeypatch):
+    res = fit()
+    saved, kind = dumped(res), type(res._estimate.cov)
+    old = crt.ClusterResults.load(TESTS / "fixtures/saved_format_1/design.pickle").ate
+    monkeypatch.setattr(kind, "options", {**kind.options, "r2_adjust": False})
+    assert not fit().ate.equals(res.ate)
+    assert crt.ClusterResults.load(io.BytesIO(saved)).ate.equals(res.ate)
+    assert crt.ClusterResults.load(TESTS / "fixtures/saved_format_1/design.pickle").ate.equals(old)
+
+
+@pytest.mark.parametrize("remove_data", [False, True])
+def test_notes_keep_their_codes(remove_data):
+    data = DATA.assign(y=DATA["y"].mask(DATA.index == 0), twin=2 * DATA["x"])
+    with pytest.warns(crt.DesignWarning) as caught:
+        res = crt.wls("y ~ T*block + x + twin", data, cluster="school")
+    codes = [note.code for note in res.notes]
+    assert codes[0] == "dropped_rows"
+    assert {warning.message.code for warning in caught} <= set(codes[1:])
+    back = reloaded(res, remove_data=remove_data).notes
+    assert [(note.code, note.text) for note in back] == [(n.code, n.text) for n in res.notes]
+
+
+def test_the_rows_that_were_lost_are_saved():
+    data = DATA.assign(y=DATA["y"].mask(DATA["school"] == DATA["school"].iloc[0]))
+    everyone = reloaded(crt.wls("y ~ T", data, cluster="school"))._estimate.sample.everyone()
+    assert_allclose(everyone.outcome, data["y"])
+    assert len(everyone.design.clusters) == data["school"].nunique()
