@@ -8,7 +8,6 @@ from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import IO, Any, TypeVar
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.iolib import summary2
@@ -182,19 +181,10 @@ class ClusterResults(StatsmodelsResults):
         >>> print(res.heterogeneity_test().df_denom)
         3
         """
-        est = self._estimate
-        contrasts, warnings = _blocks.heterogeneity_contrasts(est)
-        use_f = self.use_t and not est.cov._design_based
-        result = _tests.wald_test(Live(est, contrasts), 0, use_f)
-        if np.isnan(result.statistic):
-            warnings.append(
-                Note(
-                    "no_joint_test", "There are too few clusters to compare so many blocks at once."
-                )
-            )
-        for warning in warnings:
-            _warn(warning)
-        return result
+        statistic, size, df, _, notes = _blocks.heterogeneity_test(self._estimate)
+        for note in notes:
+            _warn(note)
+        return _tests.joint_result(statistic, size, df)
 
     def summary(
         self,

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.regression._prediction import PredictionResults
 from statsmodels.regression.linear_model import RegressionResults
@@ -39,7 +40,7 @@ def _inherited(name: str, doc: str) -> Any:
 
 
 def _refused(name: str) -> Callable[..., Any]:
-    def method(self: Any, *args: Any, **kwargs: Any) -> Any:
+    def method(self: StatsmodelsResults, *args: object, **kwargs: object) -> Any:
         raise DesignError(
             f"{name} assumes independent rows, and ignores how the trial was randomized. Use "
             "f_test() or wald_test() on the larger model."
@@ -50,7 +51,7 @@ def _refused(name: str) -> Callable[..., Any]:
 
 
 def _white(name: str, member: Callable[[Any], Any]) -> Any:
-    def get(self: Any) -> Any:
+    def get(self: StatsmodelsResults) -> Any:
         if self._estimate.fit.sums.within is not None:
             raise Unavailable(
                 f"{name} ignores the clusters. Use bse and cov_params(); or, to see it all the "
@@ -126,12 +127,12 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
         """Two-sided p-values, each with the degrees of freedom that `tidy` shows."""
         return self._table()["pvalue"].rename(None)
 
-    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
+    def conf_int(self, alpha: float = 0.05, cols: ArrayLike | None = None) -> pd.DataFrame:
         """Return confidence intervals, in the columns 0 and 1 as statsmodels does."""
         table = self._table(alpha)[["conf_low", "conf_high"]].set_axis([0, 1], axis=1)
         return table if cols is None else table.iloc[self._positions(cols)]
 
-    def _positions(self, columns: Any) -> list[int]:
+    def _positions(self, columns: ArrayLike) -> list[int]:
         names, positions = self.model._names, []
         for column in np.atleast_1d(np.array(columns, dtype=object)):
             if column not in (names if isinstance(column, str) else range(-len(names), len(names))):
@@ -141,7 +142,7 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
             )
         return positions
 
-    def _matrix(self, values: Any) -> Array:
+    def _matrix(self, values: ArrayLike) -> Array:
         matrix, width = np.atleast_2d(np.asarray(values, dtype=float)), len(self.model._names)
         if matrix.ndim != 2 or matrix.shape[1] != width:
             raise DesignError(
@@ -155,11 +156,11 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
 
     def cov_params(
         self,
-        r_matrix: Any = None,
-        column: Any = None,
-        scale: Any = None,
-        cov_p: Any = None,
-        other: Any = None,
+        r_matrix: ArrayLike | None = None,
+        column: ArrayLike | None = None,
+        scale: None = None,
+        cov_p: None = None,
+        other: ArrayLike | None = None,
     ) -> Any:
         """Return the covariance of all coefficients, some ``column`` or ``r_matrix @ params``."""
         _no_substitute(scale=scale, cov_p=cov_p)
@@ -177,11 +178,11 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
                 return matrix[0, 0]
         return pd.DataFrame(matrix, names.copy(), names.copy(), copy=True)
 
-    def _hypothesis(self, hypothesis: Any) -> tuple[Array, Array]:
+    def _hypothesis(self, hypothesis: _tests.Hypothesis) -> tuple[Array, Array]:
         return _tests.read_hypothesis(hypothesis, self.model.exog_names)
 
     def t_test(
-        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+        self, r_matrix: _tests.Hypothesis, cov_p: None = None, use_t: bool | None = None
     ) -> ContrastResults:
         """Test each linear hypothesis, such as ``"T = 0.1"``, with its own degrees of freedom."""
         _no_substitute(cov_p=cov_p)
@@ -192,11 +193,11 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
 
     def wald_test(
         self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
+        r_matrix: _tests.Hypothesis,
+        cov_p: None = None,
+        invcov: None = None,
         use_f: bool | None = None,
-        df_constraints: Any = None,
+        df_constraints: None = None,
         scalar: bool = True,
     ) -> ContrastResults:
         """Test a joint hypothesis by F (HTZ under CR2 and CR3); chi-squared if not `use_t`."""
@@ -209,7 +210,9 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
             _warn(Note("no_joint_test", text))
         return result
 
-    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
+    def f_test(
+        self, r_matrix: _tests.Hypothesis, cov_p: None = None, invcov: None = None
+    ) -> ContrastResults:
         """Test a joint hypothesis by F. Without `use_t` this is chi-squared over its df."""
         result = self.wald_test(r_matrix, cov_p, invcov)
         return result if self.use_t else _as_f(result)
@@ -217,8 +220,8 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
     def wald_test_terms(
         self,
         skip_single: bool = False,
-        extra_constraints: Any = None,
-        combine_terms: Any = None,
+        extra_constraints: Sequence[tuple[str, _tests.Hypothesis]] | None = None,
+        combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> WaldTestResults:
         """Test the coefficients of each term of the formula jointly."""
@@ -247,7 +250,11 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
     def t_test_pairwise(
-        self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
+        self,
+        term_name: str,
+        method: str | Sequence[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
     ) -> MultiCompResult:
         """Compare every two arms of the treatment, adjusting the p-values by ``method``."""
         from statsmodels.stats.multitest import multipletests
@@ -326,7 +333,11 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
         return pd.Series(predicted, index)
 
     def get_prediction(
-        self, exog: Any = None, transform: bool = True, weights: Any = None, row_labels: Any = None
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        weights: ArrayLike | None = None,
+        row_labels: Sequence[Hashable] | None = None,
     ) -> PredictionResults:
         """Predict with standard errors and intervals that use the fit's covariance type."""
         est, regression = self._estimate, self._regression
@@ -405,7 +416,7 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
         """Not available: times `scale`, it would give standard errors that ignore the design."""
         raise Unavailable("normalized_cov_params ignores the design. Use cov_params().")
 
-    def initialize(self, *args: Any, **kwargs: Any) -> None:
+    def initialize(self, *args: object, **kwargs: object) -> None:
         """Not available: results come from `wls`."""
         raise DesignError("These results cannot be initialized anew. Call clusterrct.wls().")
 
@@ -445,7 +456,7 @@ def _as_f(test: ContrastResults) -> ContrastResults:
     return result
 
 
-def _no_substitute(**arguments: Any) -> None:
+def _no_substitute(**arguments: object) -> None:
     for name, value in arguments.items():
         if value is not None:
             raise DesignError(

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import patsy
+from numpy.typing import ArrayLike
 from scipy import sparse
 from statsmodels.stats.contrast import ContrastResults
 
@@ -14,8 +15,11 @@ from clusterrct._typing import Array
 from clusterrct.compat._coefficients import Live, Stored
 from clusterrct.errors import DesignError
 
+# As patsy reads it: text, a matrix R, or the pair (R, q).
+Hypothesis = str | Sequence[str] | ArrayLike | tuple[ArrayLike, ArrayLike]
 
-def read_hypothesis(hypothesis: Any, names: list[str]) -> tuple[Array, Array]:
+
+def read_hypothesis(hypothesis: Hypothesis, names: list[str]) -> tuple[Array, Array]:
     """Return R and q of ``R params = q`` from a string, an array or a tuple."""
     try:
         constraint = patsy.DesignInfo(names).linear_constraint(hypothesis)
@@ -27,7 +31,7 @@ def read_hypothesis(hypothesis: Any, names: list[str]) -> tuple[Array, Array]:
     return constraint.coefs, constraint.constants[:, 0]
 
 
-def selector(positions: Any, size: int) -> Any:
+def selector(positions: Sequence[int], size: int) -> sparse.csr_array:
     """Return the sparse matrix that picks these coefficients."""
     rows = np.arange(len(positions))
     return sparse.csr_array((np.ones(len(rows)), (rows, positions)), shape=(len(rows), size))
@@ -45,17 +49,24 @@ def t_test(combined: Live | Stored, null: Array, use_t: bool) -> ContrastResults
     )
 
 
-def wald_test(combined: Live | Stored, null: Any, use_f: bool) -> ContrastResults:
+def wald_test(combined: Live | Stored, null: Array | float, use_f: bool) -> ContrastResults:
     """Test that all are at their null; the statistic is NaN if the design cannot tell."""
     size = len(combined.params)
     unknown = np.isnan(combined.std_err).any()
     chi2 = np.nan if unknown else wald_statistic(combined.params - null, combined.covariance())
     if not use_f:
-        return ContrastResults(
-            chi2=chi2, df_denom=size, statistic=chi2, distribution="chi2", dist_args=(size,)
-        )
+        return joint_result(chi2, size, None)
     factor, df = (np.nan, np.nan) if np.isnan(chi2) else combined.joint()
-    return ContrastResults(F=chi2 * factor / size if df > 0 else np.nan, df_denom=df, df_num=size)
+    return joint_result(chi2 * factor / size if df > 0 else np.nan, size, df)
+
+
+def joint_result(statistic: float, size: int, df: float | None) -> ContrastResults:
+    """Wrap an F statistic; or a chi-squared one, which has no denominator ``df``."""
+    if df is not None:
+        return ContrastResults(F=statistic, df_denom=df, df_num=size)
+    return ContrastResults(
+        chi2=statistic, df_denom=size, statistic=statistic, distribution="chi2", dist_args=(size,)
+    )
 
 
 def independent_rows(matrix: Array, null: Array) -> tuple[Array, Array]:
