@@ -5,15 +5,11 @@ from __future__ import annotations
 import argparse
 import os
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
 from clusterrct.cli._shared import add_file, read, read_options
-from clusterrct.errors import DesignError, DesignWarning
-from clusterrct.report import evaluate
-from clusterrct.report._saving import check_targets, save
-from clusterrct.report.plan._starter import starter_plan
+from clusterrct.errors import DesignError
 
 
 def add_commands(commands: Any) -> None:
@@ -51,6 +47,9 @@ def add_commands(commands: Any) -> None:
 
 
 def _init(args: argparse.Namespace) -> None:
+    from clusterrct.report._saving import check_targets, save
+    from clusterrct.report.plan._starter import starter_plan
+
     file, plan = Path(args.file).expanduser(), args.output
     check_targets([plan], [file])
     if plan.exists() and not args.force:
@@ -71,6 +70,9 @@ def _is_report(table: Path) -> bool:
 
 
 def _report(args: argparse.Namespace) -> None:
+    from clusterrct.report._evaluate import build_report, evaluate
+    from clusterrct.report._saving import check_targets, save
+
     page = args.output or args.plan.with_name(f"{args.plan.stem}-report.html")
     if page.suffix.lower() not in (".html", ".htm") and not page.is_dir():
         raise DesignError(
@@ -83,10 +85,8 @@ def _report(args: argparse.Namespace) -> None:
             f"The report's tables would replace {str(table)!r}, which is not an earlier report. "
             "Name another file with --output or --csv."
         )
-    with warnings.catch_warnings():
-        if not args.quiet:  # the findings list them
-            warnings.filterwarnings("ignore", r"Left out \d+ items?;", DesignWarning)
-        report = evaluate(args.data, args.plan)
+    # The printed findings list what was left out, so only a quiet run is warned of it.
+    report = (evaluate if args.quiet else build_report)(args.data, args.plan)
     files = [(page, str(report.to_html(brief=args.brief)).encode())]
     if table:
         files.append((table, str(report.to_csv()).encode("utf-8-sig")))

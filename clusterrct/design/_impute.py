@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from clusterrct._linalg import divide, known_means
@@ -9,11 +11,15 @@ from clusterrct._typing import Array
 from clusterrct.design._sample import Sample
 
 
-def impute(sample: Sample, values: Array, limit: float) -> Array:
-    """Fill in the mean of the cluster, else of the arm in the block, else of the arm.
+def impute(sample: Sample, limit: float) -> Sample:
+    """Fill gaps with the mean of the cluster, else of the arm in the block, else of the arm.
 
     The block's mean serves when no arm of the block lacks more than ``limit`` of its units.
     """
+    return replace(sample, covariates=[_filled(sample, x, limit) for x in sample.covariates])
+
+
+def _filled(sample: Sample, values: Array, limit: float) -> Array:
     known, design = ~np.isnan(values), sample.design
     if known.all():
         return values

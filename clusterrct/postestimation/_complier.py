@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,8 @@ from clusterrct._inference import critical_value, effects_table, ratio
 from clusterrct._typing import Array
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _count, _warn
-from clusterrct.pipeline import Estimate
+from clusterrct.notes import Note
+from clusterrct.pipeline import Estimate, Specification
 from clusterrct.postestimation import _joint
 from clusterrct.postestimation._descriptive import arm_means
 from clusterrct.postestimation._subgroups import subgroup_covariance
@@ -34,29 +35,90 @@ def read_receipt(sample: Sample, received: Any) -> tuple[str, Array]:
     return column.name, receipt
 
 
-def strength(first_stage: Any) -> float:
-    """Return the least F statistic among the effects on receipt."""
-    return float(np.nanmin(ratio(first_stage[0], first_stage[1]) ** 2))
+def first_stage_notes(first_stage: Any, name: str) -> list[Note]:
+    """Warn of effects on receipt that are weak or negative."""
+    least, notes = np.nanmin(ratio(first_stage[0], first_stage[1]) ** 2), []
+    if least < WEAK:
+        text = (
+            "Compliance is weak: the F statistic of the effect on {name!r} is {least:.1f}, under "
+            "{weak}. The usual interval can mislead."
+        )
+        advice = "Use anderson_rubin()."
+        notes.append(Note("weak_compliance", text, advice, name=name, least=least, weak=WEAK))
+    if (first_stage[0] < 0).any():
+        text = "Assignment lowers {name!r}; the complier effect assumes that it never does."
+        notes.append(Note("negative_compliance", text, "Check that 1 means received.", name=name))
+    return notes
 
 
-def subgroup_ratios(
-    fitted: list[Estimate], rate: Array, net_of: Callable[[float], list[Estimate]]
-) -> tuple[Array, Array]:
-    """Divide the subgroups' effects by those on receipt; return them and their covariance.
+def _no_compliers(name: str) -> DesignError:
+    text = "Assignment has no effect on {name!r}, so there are no compliers."
+    advice = "Check that it records who received the treatment."
+    return DesignError(Note("no_compliers", text, advice, name=name))
 
-    ``net_of(c)`` fits y - c * receipt in every subgroup: its error over the rate is the ratio's.
+
+def control_means(est: Estimate, receipt: Array) -> Array:
+    """Return the mean without treatment of each arm's compliers: RCT-YES (5.59), rearranged.
+
+    mean = (E_0[y (1 - d)] - E_t[y (1 - d)]) / (E_t[d] - E_0[d]), with d the receipt.
     """
+    sample, estimand = est.sample, est.spec.estimand
+    if not np.isin(receipt, (0, 1)).all():
+        return np.full(len(est.arms), arm_means(sample, estimand)[0])
+    untreated, rate = (
+        arm_means(replace(sample, outcome=values), estimand)
+        for values in (sample.outcome * (1 - receipt), receipt)
+    )
+    return ratio(untreated[0] - untreated[1:], rate[1:] - rate[0])
+
+
+def fit_parts(parts: Sequence[Sample], spec: Specification) -> list[Estimate]:
+    """Fit every part of a sample with common slopes, or raise the first part's error."""
+    estimates = []
+    for one in pipeline.estimate_together(dict(enumerate(parts)), spec).values():
+        if isinstance(one, DesignError):
+            raise one
+        estimates.append(one)
+    return estimates
+
+
+class SubgroupCompliers(NamedTuple):
+    """Arrays have a column for each subgroup and arm, and rows for estimate, error and df."""
+
+    estimates: list[Estimate]  # of the outcome
+    effects: Array
+    covariance: Array
+    first_stage: Array
+
+
+def within_subgroups(
+    parts: Sequence[Sample], spec: Specification, received: Any
+) -> SubgroupCompliers:
+    """Divide each subgroup's effect by its effect on receipt, both with common slopes.
+
+    The error of a ratio c is that of the effect on y - c * receipt, over the effect on receipt.
+    """
+    names, receipts = zip(*(read_receipt(part, received) for part in parts), strict=True)
+
+    def fit(on_outcome: float, on_receipt: float) -> list[Estimate]:
+        pairs = zip(parts, receipts, strict=True)
+        mixed = [replace(s, outcome=on_outcome * s.outcome + on_receipt * d) for s, d in pairs]
+        return fit_parts(mixed, spec)
+
+    fitted, first_stage = fit(1, 0), _joint.stacked_effects(fit(0, 1))
+    if not (rate := first_stage[0]).all():
+        raise _no_compliers(names[0])
     effects, width, residuals = _joint.stacked_effects(fitted), len(fitted[0].arms), []
     effects[0] /= rate
     for i, effect in enumerate(effects[0]):
-        estimates = net_of(effect)
+        estimates = fit(1, -effect)
         effects[1:, i] = subgroup_covariance(estimates)[0][1:, i]
         residuals.append(estimates[i // width])
     own = np.arange(len(rate)) * width + np.arange(len(rate)) % width
     cross = _joint.products(_joint.own_parts(residuals), len(residuals))[np.ix_(own, own)]
-    matrix = _joint.rescaled(cross, effects[1]) / np.outer(rate, rate)
+    covariance = _joint.rescaled(cross, effects[1]) / np.outer(rate, rate)
     effects[1] /= abs(rate)
-    return effects, matrix
+    return SubgroupCompliers(fitted, effects, covariance, first_stage)
 
 
 class ComplierResults(Printable):
@@ -77,34 +139,26 @@ class ComplierResults(Printable):
 
     def __init__(self, est: Estimate, received: Any, alpha: float = 0.05) -> None:
         name, receipt = read_receipt(est.sample, received)
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
         if (missing := np.isnan(receipt)).any():
             est = pipeline.estimate(est.sample.take(~missing), est.spec)
             receipt = read_receipt(est.sample, received)[1]
-            self.notes.append(f"Left out {_count(missing.sum(), 'row')} with no {name!r}.")
+            text, rows = "Left out {rows} with no {name!r}.", _count(missing.sum(), "row")
+            self.notes.append(Note("dropped_rows", text, rows=rows, name=name))
             self.notes += est.sample.warnings
         self._estimate, self._receipt, self._name = est, receipt, name
         self._first_stage = est.with_outcome(receipt).effects
         rate = self._first_stage[0]
         if not rate.any():
-            raise DesignError(
-                f"Assignment has no effect on {name!r}, so there are no compliers. Check that it "
-                "records who received the treatment."
-            )
+            raise _no_compliers(name)
         self._cace = ratio(est.effects[0], np.where(rate == 0, np.nan, rate))
         tests = np.array([self._test(effect, arm) for arm, effect in enumerate(self._cace)])
         std_errs = ratio(tests[:, 1], abs(rate))
         effects = self._cace, std_errs, tests[:, 2]
         self.effects = effects_table(effects, est.arms.copy(), alpha)
         self.compliance = self._by_arm(rate)
-        self.control_mean = self._by_arm(self._control_mean())
-        if (least := strength(self._first_stage)) < WEAK:
-            self.notes.append(
-                f"Compliance is weak: the F statistic of the effect on {name!r} is {least:.1f}, "
-                f"under {WEAK}. The usual interval can mislead; use anderson_rubin()."
-            )
-        if (rate < 0).any():
-            self.notes.append(f"Assignment lowers {name!r}. Check that 1 means received.")
+        self.control_mean = self._by_arm(control_means(est, receipt))
+        self.notes += first_stage_notes(self._first_stage, name)
 
     def _by_arm(self, values: Array) -> Any:
         return float(values[0]) if len(values) == 1 else pd.Series(values, self.effects.index)
@@ -115,17 +169,6 @@ class ComplierResults(Printable):
             return np.full(3, np.nan)
         outcome = self._estimate.sample.outcome - effect * self._receipt
         return np.array(self._estimate.with_outcome(outcome).effects)[:, arm]
-
-    def _control_mean(self) -> Array:
-        sample, estimand = self._estimate.sample, self._estimate.spec.estimand
-        if not np.isin(self._receipt, (0, 1)).all():
-            return np.full(len(self._cace), arm_means(sample, estimand)[0])
-        # Equation (5.59), rearranged: those untreated in the control arm less in the other.
-        untreated, rate = (
-            arm_means(replace(sample, outcome=values), estimand)
-            for values in (sample.outcome * (1 - self._receipt), self._receipt)
-        )
-        return ratio(untreated[0] - untreated[1:], rate[1:] - rate[0])
 
     def anderson_rubin(self, alpha: float = 0.05, arm: Any = None) -> tuple[float, float]:
         """Return the interval of complier effects that a test does not reject.
@@ -153,9 +196,18 @@ class ComplierResults(Printable):
         >>> bool(low < cace.effects.estimate.iloc[0] < high)
         True
         """
+        low, high = self._interval(alpha, self._estimate.arm_code(arm) - 1)
+        if np.isinf(low) and np.isinf(high):
+            text = (
+                "The effect on {name!r} is not significant, so the Anderson-Rubin set is "
+                "unbounded on both sides (it may leave out a stretch in between)."
+            )
+            _warn(Note("unbounded_interval", text, name=self._name))
+        return low, high
+
+    def _interval(self, alpha: float, position: int) -> tuple[float, float]:
         from scipy.optimize import brentq
 
-        position = self._estimate.arm_code(arm) - 1
         centre, step = self.effects.iloc[position, :2]
         if not step > 0:
             return (centre, centre) if step == 0 else (-np.inf, np.inf)
@@ -166,10 +218,6 @@ class ComplierResults(Printable):
 
         rate, std_err, df = (values[position] for values in self._first_stage)
         if abs(rate) <= critical_value(df, alpha) * std_err:
-            _warn(
-                f"The effect on {self._name!r} is not significant, so the Anderson-Rubin set is "
-                "unbounded on both sides (it may leave out a stretch in between)."
-            )
             return -np.inf, np.inf
         ends = []
         for outer in (-4.0, 4.0):

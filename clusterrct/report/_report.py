@@ -8,6 +8,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from clusterrct._display import as_spreadsheet_text
@@ -153,21 +154,13 @@ class Report:
         if table is None:
             # As objects, so that counts stay whole beside the gaps that stacking leaves.
             parts = {name: one.astype(object) for name, one in self._tables.items()}
-            names = dict.fromkeys(name for one in parts.values() for name in one)
-            rows = [
-                {"table": k} | row for k, one in parts.items() for row in one.to_dict("records")
-            ]
-            cells = pd.DataFrame(rows, columns=["table", *names], dtype=object)
+            cells = pd.concat(parts, names=["table"]).reset_index("table")
         else:
             _check_choice("table", table, self._tables)
             cells = self._tables[table].astype(object)
-        safe = [
-            [as_spreadsheet_text(x) if isinstance(x, str) else x for x in r]
-            for r in cells.to_numpy()
-        ]
-        text = pd.DataFrame(safe, columns=cells.columns, dtype=object).to_csv(
-            index=False, lineterminator="\r\n"
-        )
+        safe = np.frompyfunc(lambda x: as_spreadsheet_text(x) if isinstance(x, str) else x, 1, 1)
+        cells = pd.DataFrame(safe(cells.to_numpy(object)), columns=cells.columns, dtype=object)
+        text = cells.to_csv(index=False, lineterminator="\r\n")
         return self._deliver(text, path, "utf-8-sig")
 
     def to_toml(self, path: _Path | None = None) -> str | None:

@@ -2,90 +2,81 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from clusterrct._typing import Array
 from clusterrct.design._sample import Sample
+from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate
-from clusterrct.postestimation._balance import BalanceResults, balance
+from clusterrct.postestimation._balance import balance
+from clusterrct.report.compute._analysis import OutcomeAnalysis
 from clusterrct.report.compute._covariates import checked_columns
-from clusterrct.report.compute._disclosure import Withheld
-from clusterrct.report.compute._findings import Findings
-from clusterrct.report.compute._job import Job, Unestimable
-from clusterrct.report.compute._study import Study, is_binary, varies_within
+from clusterrct.report.compute._data import TrialData, is_binary, varies_within
+from clusterrct.report.compute._disclosure import Withheld, withholding
+from clusterrct.report.compute._rows import TableRows
 
 _PERCENTILES = (5, 25, 50, 75, 95)
 
 
-def tally(study: Study, sample: Sample, rows: Array) -> tuple[Array, Array, Array]:
-    """Count each arm's people and clusters among some rows; also mark the units present."""
-    design, size = sample.design, study.rules.by_arm(sample, rows)
-    if design.clusters is None:
-        return size, np.full(len(size), np.nan), rows
-    present = np.bincount(design.clusters.codes[rows], minlength=len(design.clusters)) > 0
-    return size, np.bincount(design.arms.codes, present), present
-
-
-def randomized(study: Study, found: Findings) -> list[int]:
+def randomized(data: TrialData, found: TableRows) -> list[int]:
     """Report the size of each arm; return the codes of those that are large enough."""
-    design, large = study.everyone.design, []
-    size, clusters, present = tally(study, study.everyone, study.full[study.rows])
-    for code, arm in enumerate(study.arm_names):
-        if size[code] < study.rules.min_group_size:
-            reason = f"It has fewer than {study.rules.min_group_size} {study.rules.noun}."
+    design, large, full = data.everyone.design, [], data.full[data.rows]
+    size, clusters = data.rules.tally(data.everyone, full)
+    for code, arm in enumerate(data.arm_names.values()):
+        if size[code] < data.rules.min_group_size:
+            reason = f"It has fewer than {data.rules.min_group_size} {data.rules.noun}."
             found.about(arm=arm).leave_out("The whole arm", reason)
             continue
         row = {"n": size[code], "clusters": clusters[code]}
-        if study.rules.noun == "people":
+        if data.plan.counts_people:
             row["mean_size"] = size[code] / clusters[code]
         if design.blocks is not None:
-            row["blocks"] = len(
-                np.unique(design.blocks.codes[present & (design.arms.codes == code)])
-            )
+            own = full & design.per_row(design.arms.codes == code)
+            row["blocks"] = np.count_nonzero(np.bincount(design.per_row(design.blocks.codes), own))
         found.add("sample", arm=arm, **row)
         large.append(code)
     return large
 
 
-def describe_outcome(job: Job, found: Findings) -> None:
+def describe_outcome(analysis: OutcomeAnalysis, found: TableRows) -> None:
     """Report attrition, and the distributions of the outcome, its weights and receipt."""
-    study, sample = job.study, job.comparison.sample
-    full, values = study.full[sample.positions], job.values[sample.positions]
+    data, sample = analysis.data, analysis.randomized
+    full, values = data.full[sample.positions], analysis.values[sample.positions]
     observed = full & ~np.isnan(values)
-    (size, clusters, _), (seen, seen_clusters, _) = (
-        tally(study, sample, r) for r in (full, observed)
-    )
+    size, clusters = data.rules.tally(sample, full)
+    seen, seen_clusters = data.rules.tally(sample, observed)
     lost = 1 - seen / size
-    for code, arm in enumerate(job.comparison.arms):
+    for code, arm in enumerate(analysis.arm_names):
         row = {"n": size[code], "n_observed": seen[code], "attrition": lost[code]}
         row |= {"clusters": clusters[code], "clusters_observed": seen_clusters[code]}
         found.add(
             "attrition", arm=arm, differential=lost[code] - lost[0] if code else np.nan, **row
         )
 
-    _describe(job, "outcome", job.outcome.label, np.where(full, values, np.nan), found)
-    others = [("weights", job.outcome.weights)] + [("receipt", name) for name in job.domain.receipt]
+    _describe(analysis, "outcome", analysis.outcome.label, np.where(full, values, np.nan), found)
+    others = [("weights", analysis.outcome.weights)] + [
+        ("receipt", name) for name in analysis.domain.receipt
+    ]
     for role, name in others:
         if name:
-            values = np.where(observed, study.numbers(name, role)[sample.positions], np.nan)
+            values = np.where(observed, data.numbers(name, role)[sample.positions], np.nan)
             try:
                 if role == "receipt":
-                    rates = study.rules.people is not None
-                    study.rules.check(sample, values, rates=rates, may_be_constant=True)
-                _describe(job, role, study.plan.label(name), values, found)
+                    rates = data.rules.people is not None
+                    data.rules.check(sample, values, rates=rates, may_be_constant=True)
+                _describe(analysis, role, data.plan.label(name), values, found)
             except Withheld as reason:
-                found.leave_out(f"Rates of receipt: {study.plan.label(name)}", reason)
+                found.leave_out(f"Rates of receipt: {data.plan.label(name)}", reason)
 
 
-def _describe(job: Job, role: str, label: str, values: Array, found: Findings) -> None:
+def _describe(
+    analysis: OutcomeAnalysis, role: str, label: str, values: Array, found: TableRows
+) -> None:
     """Summarize the rows of each arm, without weights."""
-    sample, known = job.comparison.sample, ~np.isnan(values)
-    design, size = sample.design, job.study.rules.by_arm(sample, known)
-    percent = job.percent if role == "outcome" else role == "receipt"
+    sample, known = analysis.randomized, ~np.isnan(values)
+    design, size = sample.design, analysis.data.rules.by_arm(sample, known)
+    percent = analysis.percent if role == "outcome" else role == "receipt"
     # A percentile of a cluster-level variable is some cluster's own value.
     spread = not percent
     if spread and design.clusters is not None:
@@ -93,73 +84,63 @@ def _describe(job: Job, role: str, label: str, values: Array, found: Findings) -
         if not spread:
             found.leave_out(f"Percentiles: {label}", "They would be the values of single clusters.")
     arm = design.per_row(design.arms.codes)
-    for code, name in enumerate(job.comparison.arms):
-        own = np.sort(values[known & (arm == code)])
+    for code, name in enumerate(analysis.arm_names):
+        own = values[known & (arm == code)]
         row = {"n": size[code], "mean": own.mean(), "sd": np.nan if percent else own.std(ddof=1)}
         if spread:
-            cuts = np.interp(
-                np.array(_PERCENTILES) / 100 * (len(own) - 1), np.arange(len(own)), own
-            )
+            cuts = np.percentile(own, _PERCENTILES)
             row |= {f"p{p}": cut for p, cut in zip(_PERCENTILES, cuts, strict=True)}
         found.add("descriptives", arm=name, role=role, variable=label, percent=percent, **row)
 
 
-def baseline_balance(job: Job, est: Estimate, found: Findings) -> None:
+def baseline_balance(analysis: OutcomeAnalysis, est: Estimate, found: TableRows) -> None:
     """Compare the arms at baseline, among the rows of an outcome's analysis."""
-    study, sample, columns = job.study, est.sample, dict[str, Array]()
-    sizes: dict[str, Array] = {}
-    for name in job.domain.balance:
+    data, plan, columns, sizes = analysis.data, analysis.data.plan, [], []
+    for name in analysis.domain.balance:
         try:
-            own = checked_columns(study, sample, name, "balance variable")
-            known = ~np.isnan(next(iter(own.values())))
-            part = sample
-            if not known.all():  # blocks may then lack an arm, so check the rows that remain
-                part = replace(job.take(sample, known), warnings=[])
-                checked_columns(study, part, name, "balance variable")
-                job.check(part)
-                job.fit(part.without_covariates())
-        except (Withheld, Unestimable) as reason:
-            found.leave_out(f"Balance: {study.plan.label(name)}", reason)
+            part, own = _comparable(analysis, est.sample, name)
+        except Withheld as reason:
+            found.leave_out(f"Balance: {plan.label(name)}", reason)
             continue
-        own = dict(list(own.items())[len(own) == 2 :])
-        for label, values in own.items():
-            columns[label] = np.full(len(study.frame), np.nan)
-            kept = slice(None) if part is sample else np.isin(sample.positions, part.positions)
-            columns[label][part.positions] = values[kept]
-            sizes[label] = study.rules.by_arm(part)
+        for label, values in list(own.items())[len(own) == 2 :]:
+            every = np.full(len(data.frame), np.nan)
+            every[part.positions] = values
+            columns.append(pd.Series(every, data.frame.index, name=label))
+            sizes.append(data.rules.by_arm(part))
     if not columns:
         return
-    result = _balance(job, est, columns, found)
-    effects = result.effects[["estimate", "std_err", "df"]].to_numpy().reshape(len(columns), -1, 3)
-    standardized = result.standardized.to_numpy().reshape(len(columns), -1)
-    averages = study.plan["cluster_averages"]
-    if averages:
-        found.leave_out("Balance: effect sizes", "The data are cluster averages.")
-    for i, (label, values) in enumerate(columns.items()):
-        means = result.means.iloc[i].to_numpy()
-        for a, arm in enumerate(job.arms):
-            row: dict[str, Any] = dict(
-                zip(("estimate", "std_err", "df"), effects[i, a], strict=True)
-            )
-            row |= {"n_treated": sizes[label][a + 1], "n_control": sizes[label][0]}
-            row |= {"treated_mean": means[0] + row["estimate"], "control_mean": means[0]}
-            row |= {"effect_size": np.nan if averages else standardized[i, a]}
-            row |= {"percent": is_binary(values), "pvalue_joint": result.pvalue}
-            found.add("balance", arm=arm, variable=label, **row)
-
-
-def _balance(job: Job, est: Estimate, columns: dict[str, Array], found: Findings) -> BalanceResults:
-    plan, sample = job.study.plan, est.sample
-    n_units, unit = job.counted_units(sample)
-    least = plan["min_per_covariate"]
     # balance() counts clusters; where blocks are the sample, the rule counts blocks.
-    per_cluster = least * est.sums.n_clusters / n_units
-    arrays = [pd.Series(v, job.study.frame.index, name=k) for k, v in columns.items()]
-    result = balance(est, arrays, per_cluster if plan["joint_balance_test"] else np.inf)
+    (n_units, unit), least = analysis.counted_units(est.sample), plan["min_per_covariate"]
+    needed = least * est.sums.n_clusters / n_units if plan["joint_balance_test"] else np.inf
+    with withholding():
+        result = balance(est, columns, needed)
     for note in result.notes if plan["joint_balance_test"] else ():
-        if note.startswith("No joint test. "):
-            reason = note.removeprefix("No joint test. ")
-            if reason.startswith("It needs"):
-                reason = f"There are fewer than {least:g} {unit}s for each baseline variable."
-            found.leave_out("Balance: joint test", reason)
-    return result
+        if isinstance(why := note.fields.get("reason"), Note) and note.code == "no_joint_test":
+            few = f"There are fewer than {least:g} {unit}s for each baseline variable."
+            found.leave_out("Balance: joint test", few if why.code == "too_few_per_column" else why)
+    if plan["cluster_averages"]:
+        found.leave_out("Balance: effect sizes", "The data are cluster averages.")
+    effects = result.effects.assign(
+        effect_size=np.nan if plan["cluster_averages"] else result.standardized
+    )
+    rows = iter(effects.to_dict("records"))
+    for column, size, mean in zip(columns, sizes, result.means.iloc[:, 0], strict=True):
+        about = found.about(variable=column.name, percent=is_binary(column.to_numpy()))
+        about = about.about(n_control=size[0], control_mean=mean, pvalue_joint=result.pvalue)
+        for arm, n in zip(analysis.arms, size[1:], strict=True):
+            about.add("balance", arm=arm, n_treated=n, **next(rows))
+
+
+def _comparable(
+    analysis: OutcomeAnalysis, sample: Sample, name: str
+) -> tuple[Sample, dict[str, Array]]:
+    """Return the rows in which a baseline variable can be compared, and its columns."""
+    columns = checked_columns(analysis.data, sample, name, "balance variable")
+    known = ~np.isnan(next(iter(columns.values())))
+    if known.all():
+        return sample, columns
+    part = analysis.take(sample, known)  # blocks may then lack an arm, so check again
+    columns = checked_columns(analysis.data, part, name, "balance variable")
+    analysis.check(part)
+    analysis.fit(part.without_covariates())
+    return part, columns

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from clusterrct._linalg import divide, inverse_root
 from clusterrct._typing import Array
+from clusterrct.design._impute import impute
+from clusterrct.design._model import SATURATED
 from clusterrct.design._sample import Sample
+from clusterrct.errors import _count
 from clusterrct.pipeline import Estimate
+from clusterrct.report.compute._analysis import OutcomeAnalysis
+from clusterrct.report.compute._data import TrialData, varies_within
 from clusterrct.report.compute._disclosure import Withheld
-from clusterrct.report.compute._study import Study
+from clusterrct.report.compute._rows import TableRows
 
 
 def missing_shares(sample: Sample, missing: Array) -> Array:
@@ -20,31 +27,31 @@ def missing_shares(sample: Sample, missing: Array) -> Array:
     return np.bincount(arm, missing) / np.bincount(arm)
 
 
-def checked_columns(study: Study, sample: Sample, name: str, role: str) -> dict[str, Array]:
+def checked_columns(data: TrialData, sample: Sample, name: str, role: str) -> dict[str, Array]:
     """Return a variable's columns for these rows, if the disclosure rules allow them all."""
-    if name in (*(study.plan["block"] or ()), *(study.plan["cluster"] or ())):
+    if name in (*(data.plan["block"] or ()), *(data.plan["cluster"] or ())):
         raise Withheld("It identifies the blocks or the clusters.")
-    columns = {k: v[sample.positions] for k, v in study.indicators(name, role).items()}
+    columns = {k: v[sample.positions] for k, v in data.indicators(name, role).items()}
     if len(columns) == 1:
-        study.rules.check(sample, *columns.values())
+        data.rules.check(sample, next(iter(columns.values())))
         return columns
     columns = {label: values for label, values in columns.items() if (values == 1).any()}
-    if not columns or study.rules.is_small(sample, ~np.isnan(next(iter(columns.values())))):
-        raise Withheld(study.rules.too_few)
+    if not columns or data.rules.is_small(sample, ~np.isnan(next(iter(columns.values())))):
+        raise Withheld(data.rules.too_few)
     try:
         for values in columns.values():
-            study.rules.check(sample, values)
+            data.rules.check(sample, values)
     except Withheld:  # the other categories would give this one away
         raise Withheld("One of its categories is rare in an arm, or is absent from one.") from None
     return columns
 
 
-def screen(study: Study, sample: Sample, name: str) -> dict[str, Array]:
+def _screen(data: TrialData, sample: Sample, name: str) -> dict[str, Array]:
     """Return a covariate's columns, or raise `Withheld` with the reason not to use it."""
-    missing, limit = study.column(name, "covariate").missing, study.plan["max_missing"]
+    missing, limit = data.column(name, "covariate").missing, data.plan["max_missing"]
     if missing is not None and missing_shares(sample, missing[sample.positions]).max() > limit:
         raise Withheld(f"It is missing for more than {100 * limit:g}% of an arm.")
-    columns = checked_columns(study, sample, name, "covariate")
+    columns = checked_columns(data, sample, name, "covariate")
     for values in columns.values():
         known = slice(None) if missing is None else ~np.isnan(values)
         x, y = (v - v.mean() for v in (values[known], sample.outcome[known]))
@@ -53,7 +60,84 @@ def screen(study: Study, sample: Sample, name: str) -> dict[str, Array]:
     return dict(list(columns.items())[len(columns) > 1 :])
 
 
-def diagnostics(est: Estimate) -> tuple[Array, Array]:
+def offered(
+    analysis: OutcomeAnalysis, sample: Sample, names: Sequence[str], found: TableRows
+) -> Sample:
+    """Add the covariates that pass the rules, with their gaps."""
+    plan, columns = analysis.data.plan, dict[str, Array]()
+    for name in names:
+        try:
+            columns |= _screen(analysis.data, sample, name)
+        except Withheld as reason:
+            found.leave_out(f"Covariate: {plan.label(name)}", reason)
+    n_units, unit = analysis.counted_units(sample)
+    if n_units < plan["min_per_covariate"] * len(columns):
+        why = (
+            f"There are fewer than {plan['min_per_covariate']:g} {unit}s for each of "
+            f"{_count(len(columns), 'covariate')}, so the estimate is unadjusted."
+        )
+    elif overfits(analysis, [sample.with_covariates(columns)]):
+        why = (
+            "The blocks' own impacts use up nearly all the units, which leaves too few to "
+            "estimate slopes, so the estimate is unadjusted. A plan can adjust for them with "
+            'block_terms = "main".'
+        )
+    else:
+        return sample.with_covariates(columns)
+    found.leave_out("All covariates", why)
+    return sample
+
+
+def completed(analysis: OutcomeAnalysis, sample: Sample, found: TableRows) -> Sample:
+    """Fill in the covariates' gaps, or keep the complete rows."""
+    plan = analysis.data.plan
+    if plan["missing_covariates"] == "impute":
+        return impute(sample, plan["max_missing"])
+    complete = ~np.isnan(sum(sample.covariates, sample.outcome))
+    if complete.all():
+        return sample
+    found.note("Rows with a missing covariate were left out.")
+    return analysis.restrict(sample, complete, found)
+
+
+def overfits(analysis: OutcomeAnalysis, samples: Sequence[Sample]) -> bool:
+    """Tell whether slopes would rest on the few spare units of a matched design.
+
+    One triple among pairs would otherwise set a slope for the whole trial.
+    """
+    method, clusters = analysis.method, samples[0].design.clusters
+    if not (method.matched and method.form == SATURATED):
+        return False
+    columns = samples[0].covariates
+    if method.estimator == "wls" and clusters is not None:  # it can use the rows too
+        columns = [x for x in columns if not varies_within(x, clusters)]
+    spare = sum((sample.design.counts() - 1).sum() for sample in samples)
+    return bool(0 < spare < method.plan["min_per_covariate"] * len(columns))
+
+
+def describe(analysis: OutcomeAnalysis, sample: Sample, est: Estimate, found: TableRows) -> None:
+    """Report the gaps that ``sample`` has in the covariates of a fit, and those it left unused."""
+    names, method = est.sample.model.covariates, analysis.method
+    if not names:
+        return
+    for name, values, r2, r in zip(names, sample.covariates, *_diagnostics(est), strict=True):
+        control, *treated = missing_shares(sample, np.isnan(values))
+        row = {"covariate": name, "missing_control": control, "r2_others": r2, "correlation": r}
+        for arm, share in zip(analysis.arms, treated, strict=True):
+            found.add("covariates", arm=arm, missing_treated=share, **row)
+    unused = [name for name in names if name not in est.covariates]
+    if unused and method.samples_blocks and method.cov_kwds.get("block_covariates"):
+        found.note(
+            "Beside the blocks' own impacts there is no variation left to estimate a slope for "
+            f"{', '.join(unused)}, which can change the standard error but not the impact."
+        )
+        return
+    for name in unused:
+        why = "It adds nothing to the treatment, the blocks and the covariates before it."
+        found.leave_out(f"Covariate: {name}", why)
+
+
+def _diagnostics(est: Estimate) -> tuple[Array, Array]:
     """Return each covariate's R² on the others and its correlation with the outcome.
 
     Both use the weights and the units of the fit: cluster means under the estimator "means".

@@ -2,48 +2,38 @@
 
 from __future__ import annotations
 
-import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from clusterrct._typing import Array
-from clusterrct.design._labels import Levels
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError
-
-_HIDDEN = "\0"
-_ADVICE = r"(?<=\.) (Check |Use |Prefer |If that was|Leave |To leave |Unless |cov_type=).*"
+from clusterrct.notes import Note
 
 
 class Withheld(DesignError):
-    """A result may not be shown. The message is the reason, and is safe to print."""
+    """A result may not be shown, or cannot be had. Unlike bad input, this stops nothing else."""
+
+    def __init__(self, reason: str) -> None:
+        """Take a note, or a sentence that is safe to print."""
+        super().__init__(reason if isinstance(reason, Note) else Note("withheld", "{x}", x=reason))
 
 
-class Unnamed(Levels):
-    """Clusters or blocks whose labels never reach a message."""
-
-    def take(self, rows: Array) -> Levels:
-        kept = super().take(rows)
-        return Unnamed(kept.codes, kept.labels)
-
-    def named(self, which: ArrayLike) -> str:
-        return _HIDDEN
-
-
-def tidy(message: object) -> str:
-    """Close the gaps that `Unnamed` leaves in a message; drop counts of rows and advice on code."""
-    text = str(message).replace(f"The block {_HIDDEN}", "One block")
-    text = text.replace(f"the blocks {_HIDDEN}", "some blocks")
-    text = re.sub(rf":? ?{_HIDDEN}| \([\d,]+ rows?\)|(?<=for each stratum): .*[^.]", "", text)
-    text = text.replace("block_covariates=True", "The variance (RCT-YES, equation 6.28)")
-    return re.sub(_ADVICE, "", text)
+@contextmanager
+def withholding(statement: str = "{note}") -> Iterator[None]:
+    """Take any refusal by the core for a reason to leave a result out."""
+    try:
+        yield
+    except DesignError as error:
+        raise Withheld(error._note._within(statement)) from None
 
 
 @dataclass(frozen=True)
-class Rules:
+class DisclosureRules:
     """``people`` is the number behind each row of the data; None when each row is one."""
 
     min_group_size: int
@@ -66,6 +56,14 @@ class Rules:
             values = design.clusters.sizes if values is None else np.bincount(codes, values)
         return np.bincount(design.arms.codes, values)
 
+    def tally(self, sample: Sample, rows: Array) -> tuple[Array, Array]:
+        """Count each arm's people and clusters among some rows; NaN if there are no clusters."""
+        design, people = sample.design, self.by_arm(sample, rows)
+        if design.clusters is None:
+            return people, np.full(len(people), np.nan)
+        present = None if rows.all() else np.bincount(design.clusters.codes, rows) > 0
+        return people, np.bincount(design.arms.codes, present)
+
     def is_small(self, sample: Sample, rows: Array) -> bool:
         """Tell whether a mask picks too few people in some arm."""
         return bool(self.by_arm(sample, rows).min() < self.min_group_size)
@@ -75,21 +73,24 @@ class Rules:
         return f"An arm has fewer than {self.min_group_size} {self.noun} with data."
 
     def check(
-        self, sample: Sample, values: Array, *, rates: bool = False, may_be_constant: bool = False
+        self,
+        sample: Sample,
+        values: Array,
+        whose: str = "its",
+        *,
+        rates: bool = False,
+        may_be_constant: bool = False,
     ) -> None:
         """Raise `Withheld` unless a variable may be summarized by arm.
 
         ``values`` has NaN where it is missing. ``rates`` says that it holds shares of people.
         """
         design, known = sample.design, ~np.isnan(values)
-        complete = known.all()
-        size = self.by_arm(sample, known)
+        size, clusters = self.tally(sample, known)
         if size.min() < self.min_group_size:
             raise Withheld(self.too_few)
-        if design.clusters is not None:
-            present = None if complete else np.bincount(design.clusters.codes, known) > 0
-            if np.bincount(design.arms.codes, present).min() < 2:
-                raise Withheld("An arm has data from one cluster, whose mean would be revealed.")
+        if clusters.min() < 2:
+            raise Withheld("An arm has data from one cluster, whose mean would be revealed.")
 
         # A sample of the rows is most often enough to see three values in every arm.
         some = slice(None, None, 1 + len(values) // 200)
@@ -105,7 +106,7 @@ class Rules:
         example[arm] = given
         varies = np.bincount(arm, given != example[arm]) > 0
         if not (may_be_constant or varies.all()):
-            raise Withheld("Its values do not vary within an arm.")
+            raise Withheld(f"{whose.capitalize()} values do not vary within an arm.")
         high = values == given.max()
         if rates:
             ones = self.by_arm(sample, np.where(known, values, 0))
@@ -115,7 +116,7 @@ class Rules:
             return
         if (np.minimum(ones, size - ones)[varies].round() < self.min_binary_count).any():
             raise Withheld(
-                f"One of its two values is held by fewer than {self.min_binary_count} "
+                f"One of {whose} two values is held by fewer than {self.min_binary_count} "
                 f"{self.noun} in an arm."
             )
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,94 +11,59 @@ from clusterrct.errors import DesignError
 from clusterrct.pipeline import Estimate
 from clusterrct.postestimation import _blocks, _descriptive
 from clusterrct.report.compute import _covariates
-from clusterrct.report.compute._disclosure import tidy
-from clusterrct.report.compute._findings import Findings
-from clusterrct.report.compute._job import Job, Unestimable
+from clusterrct.report.compute._analysis import OutcomeAnalysis
+from clusterrct.report.compute._disclosure import Withheld
+from clusterrct.report.compute._rows import TableRows
 from clusterrct.report.plan import _toml
-from clusterrct.report.render._prose import listed
-from clusterrct.results import ClusterResults
 
 # The mean and the spread of two blocks' effects would give both away.
 _FEWEST_BLOCKS = 3
 _MOST_TESTED_BLOCKS = 1000
+# The methods say where the variance comes from, and left_out which covariates went.
+_SAID_ELSEWHERE = {"sampled_blocks", "dropped_covariates", "precision_weights"}
 
 
-def impacts(job: Job, found: Findings) -> tuple[Estimate, float]:
+def impacts(analysis: OutcomeAnalysis, found: TableRows) -> tuple[Estimate, float]:
     """Report the average effects; return the analysis and the scale of effect sizes."""
-    plain = job.sample(job.outcome.weights, job.study.full, found)
+    plain = analysis.sample(analysis.outcome.weights, analysis.data.full, found)
     attempt = found.draft()
-    sample = job.adjusted(plain, job.domain.covariates, attempt)
+    offered = _covariates.offered(analysis, plain, analysis.domain.covariates, attempt)
+    sample = _covariates.completed(analysis, offered, attempt)
     try:
-        est = job.fit(sample)
-    except Unestimable as error:
-        est, attempt = job.fit(plain), found.draft()
-        attempt.leave_out("All covariates", f"{tidy(error)} So the estimate is unadjusted.")
-    _diagnose(job, est, attempt)
-    found.accept(attempt)
+        est = analysis.fit(sample)
+        found.accept(attempt)
+    except Withheld as error:
+        est = analysis.fit(plain)
+        found.leave_out(
+            "All covariates", error._note._within("{note} So the estimate is unadjusted.")
+        )
+    _covariates.describe(analysis, offered, est, found)
 
-    scale = _scale(job, est, found)
-    for row in job.effect_rows(est):
+    scale = _scale(analysis, est, found)
+    for row in analysis.effect_rows(est):
         found.add("impacts", scale=scale, **row)
-    for text in [*est.warnings, *est.cov.notes(est.fit)]:
-        # The methods say where the variance comes from, and left_out which covariates went.
-        if not text.startswith(
-            ("The blocks are taken as", "Every block has")
-        ) and text not in _dropped(est):
-            found.note(text)
+    said = _SAID_ELSEWHERE | ({"small_blocks"} if analysis.method.matched else set())
+    found.note(*(note for note in est.notes if note.code not in said))
     spec = est.spec
     model = {
-        "model": job.method.form,
+        "model": analysis.method.form,
         "estimand": spec.estimand,
         "estimator": spec.estimator,
         "cov_type": est.cov_type,
         "cov_kwds": ", ".join(_toml.line(*item) for item in spec.cov_kwds.items()),
-        "weights": job.outcome.weights or "",
-        "covariates": "; ".join(np.array(est.sample.model.covariates)[_kept(est)]),
+        "weights": analysis.outcome.weights or "",
+        "covariates": "; ".join(est.covariates),
     }
-    for arm in job.arms:
+    for arm in analysis.arms:
         found.add("models", arm=arm, **model)
-    _variation(job, est, found)
+    _variation(analysis, est, found)
     return est, scale
 
 
-def _kept(est: Estimate) -> Any:
-    """Mark the covariates that the regression could use."""
-    names, fit = est.sample.model.covariates, est.fit
-    slopes = getattr(fit, "slopes", None)
-    if slopes is None:
-        return np.ones(len(names), bool)
-    return np.isin(np.arange(len(names)), fit.sums.model.base[slopes.kept[0]])
-
-
-def _dropped(est: Estimate) -> list[str]:
-    return [] if _kept(est).all() else est.fit.warnings()[:1]
-
-
-def _diagnose(job: Job, est: Estimate, found: Findings) -> None:
-    names = est.sample.model.covariates
-    if not names:
-        return
-    figures = dict(zip(names, np.transpose(_covariates.diagnostics(est)), strict=True))
-    for row in found.rows["covariates"]:
-        row["r2_others"], row["correlation"] = figures[row["covariate"]]
-    unused = np.array(names)[~_kept(est)]
-    if len(unused) and job.method.samples_blocks and job.method.cov_kwds.get("block_covariates"):
-        found.note(
-            f"Beside the blocks' own impacts there is no variation left to estimate a slope for "
-            f"{listed(unused)}, which can therefore change the standard error but not the impact."
-        )
-        return
-    for name in unused:
-        found.leave_out(
-            f"Covariate: {name}",
-            "It adds nothing to the treatment, the blocks and the covariates before it.",
-        )
-
-
-def _scale(job: Job, est: Estimate, found: Findings) -> float:
-    if job.outcome.sd is not None:
-        return job.outcome.sd
-    if not job.study.plan["cluster_averages"]:
+def _scale(analysis: OutcomeAnalysis, est: Estimate, found: TableRows) -> float:
+    if analysis.outcome.sd is not None:
+        return analysis.outcome.sd
+    if not analysis.data.plan["cluster_averages"]:
         return float(_descriptive.standard_deviations(est.sample)[0][0])
     found.leave_out(
         "Effect sizes",
@@ -108,13 +72,13 @@ def _scale(job: Job, est: Estimate, found: Findings) -> float:
     return np.nan
 
 
-def _variation(job: Job, est: Estimate, found: Findings) -> None:
+def _variation(analysis: OutcomeAnalysis, est: Estimate, found: TableRows) -> None:
     """Summarize how outcomes cluster and how effects vary over blocks, naming none."""
     sums, shared = est.sums, dict[str, Any]()
-    if sums.n_rows > sums.n_clusters and not job.method.matched:
+    if sums.n_rows > sums.n_clusters and not analysis.method.matched:
         deff = _descriptive.design_effect(est)
         shared = {"design_effect": deff, "icc": _descriptive.icc(est, deff)}
-    rows = [shared] * len(job.arms)
+    rows = [shared] * len(analysis.arms)
     if sums.model.form == SATURATED and sums.n_blocks >= _FEWEST_BLOCKS:
         effects = est.value(est.fit, _blocks.block_contrasts(est)).reshape(-1, len(rows))
         shared = shared | {"blocks": sums.n_blocks, "pvalue_equal": _equal_blocks(est, found)}
@@ -124,21 +88,18 @@ def _variation(job: Job, est: Estimate, found: Findings) -> None:
         ]
     elif sums.model.form == SATURATED and sums.n_blocks > 1:
         found.leave_out("Variation across blocks", "It would reveal the results of two blocks.")
-    for arm, row in zip(job.arms, rows, strict=True):
+    for arm, row in zip(analysis.arms, rows, strict=True):
         if row:
             found.add("variation", arm=arm, **row)
 
 
-def _equal_blocks(est: Estimate, found: Findings) -> float:
+def _equal_blocks(est: Estimate, found: TableRows) -> float:
     sums = est.sums
     if sums.n_blocks > _MOST_TESTED_BLOCKS or sums.design.counts().min() < 2:
         return np.nan
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            pvalue = float(ClusterResults(None, est).heterogeneity_test().pvalue)
-        except DesignError:
-            return np.nan
-    for warning in caught:
-        found.note(str(warning.message), "Test of equal impacts across blocks: ")
-    return pvalue
+    try:
+        test = _blocks.heterogeneity_test(est)
+    except DesignError:
+        return np.nan
+    found.note(*(n._within("Test of equal impacts across blocks: {note}") for n in test.notes))
+    return test.pvalue

@@ -13,8 +13,6 @@ from clusterrct.estimators._registry import get_estimator
 from clusterrct.pipeline import Specification
 from clusterrct.report.plan._plan import Plan
 
-_FORMS = {"interactions": SATURATED, "main": ADDITIVE, "none": POOLED}
-
 
 @dataclass(frozen=True)
 class Method:
@@ -34,7 +32,7 @@ class Method:
         matched = len(counts) > 1 and bool((counts.min(axis=1) < 2).all())
         on_means = rct_yes and design.clusters is not None
         estimator = get_estimator(plan["estimator"] or ("means" if on_means else "wls"))
-        form = _FORMS[plan["block_terms"] or "interactions"] if blocked else POOLED
+        form = (plan.form or SATURATED) if blocked else POOLED
 
         cov_type, options = plan["cov_type"] or estimator.cov_type, dict[str, Any]()
         if not plan["cov_type"] and (plan["population"] or (rct_yes and cov_type == "design")):
@@ -57,7 +55,7 @@ class Method:
         cov_type, options = registry.canonical_name(cov_type), options | (plan["cov_kwds"] or {})
 
         cov = registry.create(cov_type, options)
-        forms = [form] if plan["block_terms"] else [form, POOLED]
+        forms = [form] if plan.form else [form, POOLED]
         forms = [
             f for f in forms if f in estimator.forms and cov._accepts(estimator.name, f, blocked)
         ]

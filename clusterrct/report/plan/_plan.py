@@ -8,8 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from clusterrct.design._model import ADDITIVE, POOLED, SATURATED
 from clusterrct.errors import DesignError
 from clusterrct.report.plan import _schema, _toml
+
+_FORMS = {"interactions": SATURATED, "main": ADDITIVE, "none": POOLED}
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,8 @@ class Plan:
         self.given, self.file = _schema.check(settings), file
         self.defaults = self.given.get("defaults", "rct-yes")
         self._values = dict.fromkeys(_schema.NAMES) | _schema.DEFAULTS[self.defaults] | self.given
+        self.form = _FORMS.get(self["block_terms"])  # None leaves it to the design
+        self.counts_people = not self["cluster_averages"] or bool(self["count"])
         self._check_combinations()
         listed = self["domains"] or [{"name": "Outcomes"}]
         self.domains = [self._domain(one, number) for number, one in enumerate(listed, 1)]
@@ -93,7 +98,7 @@ class Plan:
         for name in ("full_sample", "count"):
             if self[name] and not self["cluster_averages"]:
                 raise DesignError(f"{name} is for rows of averages: add cluster_averages = true.")
-        if self["block_terms"] in ("interactions", "main") and not self["block"]:
+        if self.form in (SATURATED, ADDITIVE) and not self["block"]:
             raise DesignError('block_terms needs the blocks: block = "...".')
 
     def _domain(self, own: Mapping[str, Any], number: int) -> Domain:
@@ -131,11 +136,9 @@ class Plan:
 
     def columns(self) -> Iterator[tuple[str, str]]:
         """List the role and the name of every column that the plan uses."""
-        roles = {
-            name: [self[name]] for name in ("treatment", "cluster_size", "full_sample", "count")
-        }
-        roles |= {name: self[name] or [] for name in ("cluster", "block")}
-        groups = [*roles.items(), ("labelled", list(self["labels"] or {}))]
+        single = ("treatment", "cluster_size", "full_sample", "count")
+        groups = [(name, [self[name]]) for name in single]
+        groups += [(name, self[name] or []) for name in ("cluster", "block")]
         for domain in self.domains:
             groups += [
                 ("outcome", [one.column for one in domain.outcomes]),

@@ -10,6 +10,7 @@ import math
 import numbers
 import os
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -72,20 +73,17 @@ def _plain(name: str, given: Any) -> Any:
     return given
 
 
-def _text(name: str, given: Any) -> str:
+def _text(name: str, given: Any, wanted: str = "text in quotes") -> str:
     if not isinstance(given, str):
-        raise _refuse(name, "text in quotes", given)
+        raise _refuse(name, wanted, given)
     return str(given)
+
+
+_column = partial(_text, wanted="the name of a column, in quotes")
 
 
 def _path(name: str, given: Any) -> str:
     return _text(name, os.fspath(given) if isinstance(given, os.PathLike) else given)
-
-
-def _column(name: str, given: Any) -> str:
-    if not isinstance(given, str):
-        raise _refuse(name, "the name of a column, in quotes", given)
-    return str(given)
 
 
 def _as_list(given: Any) -> list[Any]:

@@ -9,7 +9,7 @@ import pandas as pd
 from clusterrct.design._model import ADDITIVE, POOLED, SATURATED
 from clusterrct.errors import _count
 from clusterrct.report.compute._method import Method
-from clusterrct.report.compute._study import Study
+from clusterrct.report.compute._data import TrialData
 from clusterrct.report.plan import _toml
 
 _Tables = Mapping[str, pd.DataFrame]
@@ -47,13 +47,13 @@ def listed(words: Iterable[str]) -> str:
     return f"{', '.join(most)} and {last}" if most else last
 
 
-def describe_design(study: Study, tables: _Tables) -> str:
-    sample, design = tables["sample"], study.everyone.design
+def describe_design(data: TrialData, tables: _Tables) -> str:
+    sample, design = tables["sample"], data.everyone.design
     people = f"{sample['n'].sum():,} people"
     who = people
     if design.clusters is not None:
         who = _count(sample["clusters"].sum(), "cluster")
-        who += f" with {people}" if study.rules.noun == "people" else ""
+        who += f" with {people}" if data.plan.counts_people else ""
     within = ""
     if design.blocks is not None:
         within = f" within {_count(len(design.blocks), design.block_noun)}"
@@ -62,24 +62,24 @@ def describe_design(study: Study, tables: _Tables) -> str:
     arms = f"{others[0]} or {control}"
     if len(others) > 1:
         arms = f"{control} or one of {len(others)} other arms"
-    averages = " The data are cluster averages." if study.plan["cluster_averages"] else ""
+    averages = " The data are cluster averages." if data.plan["cluster_averages"] else ""
     return f"{who} were randomized{how}{within} to {arms}.{averages}"
 
 
-def describe_methods(study: Study, tables: _Tables, methods: Sequence[Method]) -> list[str]:
+def describe_methods(data: TrialData, tables: _Tables, methods: Sequence[Method]) -> list[str]:
     """Return the paragraphs of the methods section."""
     paragraphs = [
-        [*_estimation(study, tables, methods), *_inference(study, tables, methods)],
-        _missing_data(study, tables),
-        _further(study, tables),
-        _disclosure(study, tables),
-        _defaults(study, tables, methods),
+        [*_estimation(data, tables, methods), *_inference(data, tables, methods)],
+        _missing_data(data, tables),
+        _further(data, tables),
+        _disclosure(data, tables),
+        _defaults(data, tables, methods),
     ]
     return [" ".join(dict.fromkeys(sentences)) for sentences in paragraphs if sentences]
 
 
-def _estimation(study: Study, tables: _Tables, methods: Sequence[Method]) -> list[str]:
-    plan, models = study.plan, tables["models"]
+def _estimation(data: TrialData, tables: _Tables, methods: Sequence[Method]) -> list[str]:
+    plan, models = data.plan, tables["models"]
     how = _ESTIMATORS[methods[0].estimator]
     found = [f"Impacts are the effects of assignment (intention to treat), estimated by {how}."]
     if len(tables["sample"]) > 2:
@@ -90,7 +90,7 @@ def _estimation(study: Study, tables: _Tables, methods: Sequence[Method]) -> lis
         )
     kinds = models.assign(weighted=models["weights"] != "").groupby(["estimand", "weighted"])
     for (estimand, weighted), part in kinds:
-        text = _weighting(study, estimand, weighted)
+        text = _weighting(data, estimand, weighted)
         if kinds.ngroups > 1:
             text = f"For {listed(part['outcome'].unique())}, {text}"
         found.append(f"{text[0].upper()}{text[1:]}.")
@@ -110,14 +110,14 @@ def _estimation(study: Study, tables: _Tables, methods: Sequence[Method]) -> lis
     ]
 
 
-def _weighting(study: Study, estimand: str, weighted: bool) -> str:
+def _weighting(data: TrialData, estimand: str, weighted: bool) -> str:
     inside = ", with the plan's weights applied inside it" if weighted else ""
-    if estimand == "block" or (estimand == "cluster" and study.plan["cluster"]):
+    if estimand == "block" or (estimand == "cluster" and data.plan["cluster"]):
         return f"every {estimand} counts equally{inside}"
-    if estimand == "individual" and study.plan["cluster_size"]:
+    if estimand == "individual" and data.plan["cluster_size"]:
         return f"each cluster counts by its full size{inside}"
     if estimand == "individual" and weighted:
-        clusters = ", and each cluster by the sum of these" if study.plan["cluster"] else ""
+        clusters = ", and each cluster by the sum of these" if data.plan["cluster"] else ""
         return f"each row counts by its weight{clusters}"
     return "every person counts equally"
 
@@ -135,8 +135,8 @@ def _variance(method: Method) -> str:
     return _VARIANCES.get(name, f"are of the type {name}")
 
 
-def _inference(study: Study, tables: _Tables, methods: Sequence[Method]) -> list[str]:
-    plan, impacts = study.plan, tables["impacts"]
+def _inference(data: TrialData, tables: _Tables, methods: Sequence[Method]) -> list[str]:
+    plan, impacts = data.plan, tables["impacts"]
     variances = list(dict.fromkeys(map(_variance, methods)))
     found = [f"Standard errors {'; for other arms they '.join(variances)}."]
     second_stage = any(m.samples_blocks and m.cov_kwds.get("block_covariates") for m in methods)
@@ -168,8 +168,8 @@ def _inference(study: Study, tables: _Tables, methods: Sequence[Method]) -> list
     return found
 
 
-def _missing_data(study: Study, tables: _Tables) -> list[str]:
-    plan = study.plan
+def _missing_data(data: TrialData, tables: _Tables) -> list[str]:
+    plan = data.plan
     found = ["Rows with no value of an outcome are left out of that outcome's analysis."]
     if not any(role == "covariate" for role, _ in plan.columns()):
         return found
@@ -198,10 +198,10 @@ def _missing_data(study: Study, tables: _Tables) -> list[str]:
     return found
 
 
-def _further(study: Study, tables: _Tables) -> list[str]:
+def _further(data: TrialData, tables: _Tables) -> list[str]:
     found = []
     if len(tables["subgroups"]):
-        shared = "allows for" if study.plan["subgroup_covariance"] else "ignores"
+        shared = "allows for" if data.plan["subgroup_covariance"] else "ignores"
         common = tables["models"]["estimator"].isin(["wls", "means"]).all()
         found.append(
             f"Subgroups {'share' if common else 'each have their own estimate of'} the slopes of "
@@ -226,8 +226,8 @@ def _further(study: Study, tables: _Tables) -> list[str]:
     return found
 
 
-def _disclosure(study: Study, tables: _Tables) -> list[str]:
-    rules = study.rules
+def _disclosure(data: TrialData, tables: _Tables) -> list[str]:
+    rules = data.rules
     found = [
         f"To protect participants, a variable is reported only if every arm has at least "
         f"{rules.min_group_size} {rules.noun} with data and its values vary in every arm."
@@ -237,21 +237,21 @@ def _disclosure(study: Study, tables: _Tables) -> list[str]:
             f"If it has two values, each must occur at least {rules.min_binary_count} times in "
             "every arm."
         )
-    if any(domain.subgroups for domain in study.plan.domains):
+    if any(domain.subgroups for domain in data.plan.domains):
         found.append("If one subgroup fails these rules, all those of its variable are left out.")
-    if study.plan["block"] or study.plan["cluster"]:
+    if data.plan["block"] or data.plan["cluster"]:
         found.append("No result is given for a single block or cluster.")
-    if study.plan["round_binary"] and any(
+    if data.plan["round_binary"] and any(
         t["percent"].any() for t in tables.values() if "percent" in t
     ):
         found.append("Binary variables are in whole percentage points.")
     return found
 
 
-def _defaults(study: Study, tables: _Tables, methods: Sequence[Method]) -> list[str]:
+def _defaults(data: TrialData, tables: _Tables, methods: Sequence[Method]) -> list[str]:
     from clusterrct import __version__
 
-    plan = study.plan
+    plan = data.plan
     source = "RCT-YES (Schochet 2016, NCEE 2015-4011)"
     source = source if plan.defaults == "rct-yes" else "its function wls"
     changes = "; ".join(_toml.line(*item) for item in plan.changes().items())

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from clusterrct._inference import COLUMNS, effects_table
-from clusterrct.report.compute._disclosure import as_percent, tidy
+from clusterrct.errors import DesignError
+from clusterrct.notes import Note
+from clusterrct.report.compute._disclosure import as_percent
 from clusterrct.report.plan._plan import Plan
 from clusterrct.resampling._multiple import adjust
 
@@ -46,34 +48,50 @@ _COUNTS = ["n", "n_treated", "n_control", "n_observed", "clusters", "clusters_ob
 
 
 @dataclass(frozen=True)
-class Findings:
-    """Rows by table. ``about`` gives a view that adds the same keys to each new row."""
+class TableRows:
+    """Rows by table. ``about`` gives a view that adds the same keys to each new row.
+
+    The key ``by`` names the subgroup variable that notes and omissions are about.
+    """
 
     rows: dict[str, list[dict[str, Any]]] = field(default_factory=lambda: {t: [] for t in TABLES})
     keys: dict[str, Any] = field(default_factory=dict)
 
-    def about(self, **keys: Any) -> Findings:
+    def about(self, **keys: Any) -> TableRows:
         return replace(self, keys=self.keys | keys)
 
     def add(self, table: str, **row: Any) -> None:
         self.rows[table].append(self.keys | row)
 
-    def leave_out(self, item: str, reason: object) -> None:
-        self.add("left_out", item=item, reason=tidy(reason))
+    def leave_out(self, item: str, reason: str | DesignError) -> None:
+        """List an omission. Its ``detail`` is for the analyst, and reaches no table."""
+        if "by" in self.keys:
+            item += f", for the subgroups of {self.keys['by']}"
+        shown = _public(reason._note if isinstance(reason, DesignError) else reason)
+        shown = shown or "The data do not allow the analysis that the plan asks for."
+        self.add("left_out", item=item, reason=shown, detail=str(reason))
 
-    def note(self, text: str, prefix: str = "") -> None:
-        self.add("notes", note=prefix + tidy(text))
+    def note(self, *notes: str) -> None:
+        lead = f"By {self.keys['by']}. " if "by" in self.keys else ""
+        for note in notes:
+            shown = _public(note) or "The fit has a remark that may name clusters or blocks."
+            self.add("notes", note=lead + shown)
 
-    def draft(self) -> Findings:
+    def draft(self) -> TableRows:
         """Start rows that are shown only if `accept` is reached."""
-        return Findings(keys=self.keys)
+        return TableRows(keys=self.keys)
 
-    def accept(self, draft: Findings) -> None:
+    def accept(self, draft: TableRows) -> None:
         for table, rows in draft.rows.items():
             self.rows[table] += rows
 
     def tables(self, plan: Plan) -> dict[str, pd.DataFrame]:
         return {name: _finish(name, rows, plan) for name, rows in self.rows.items()}
+
+
+def _public(text: str) -> str:
+    """Word a note of the core for readers. The report's own sentences are safe as they are."""
+    return text._public().strip() if isinstance(text, Note) else text
 
 
 def _finish(name: str, rows: list[dict[str, Any]], plan: Plan) -> pd.DataFrame:
@@ -90,6 +108,7 @@ def _finish(name: str, rows: list[dict[str, Any]], plan: Plan) -> pd.DataFrame:
         given = [columns[key] for key in ("estimate", "std_err", "df")]
         effects = effects_table(given, pd.RangeIndex(len(rows)), plan["alpha"])
         columns |= {key: effects[key].to_numpy(copy=True) for key in effects}
+        columns["treated_mean"] = columns["control_mean"] + columns["estimate"]
         columns["significant"] = columns["pvalue"] < plan["alpha"]
         scaled = {"": "estimate", "_low": "conf_low", "_high": "conf_high"}
         for key, source in scaled.items() if "effect_size_low" in columns else ():
@@ -102,6 +121,8 @@ def _finish(name: str, rows: list[dict[str, Any]], plan: Plan) -> pd.DataFrame:
         columns["significant_adjusted"] = columns["pvalue_adjusted"] <= plan["alpha"]
     if "percent" in columns:
         as_percent(columns, plan["round_binary"])
+    if name == "compliers" and plan["round_binary"]:
+        columns["compliance"] = columns["compliance"].round(2)
     for key in set(_COUNTS) & set(columns):
         columns[key] = pd.array(columns[key].round(), dtype="Int64")
     table = pd.DataFrame({key: columns[key] for key in TABLES[name]})

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,19 +27,12 @@ from clusterrct.errors import DesignError, _count, _first_few, _unknown, _warn
 from clusterrct.files._cells import damaged_numbers, text_of
 from clusterrct.formula._arms import read_arms
 from clusterrct.formula._parse import Value
-from clusterrct.report.compute._disclosure import Rules, Unnamed
+from clusterrct.notes import Note
+from clusterrct.report.compute._disclosure import DisclosureRules
 from clusterrct.report.plan._plan import Plan
 
 
-@dataclass(frozen=True)
-class Comparison:
-    """The control and the arms that are analysed with it: all their rows, with no outcome yet."""
-
-    sample: Sample
-    arms: list[str]  # as the report calls them, the control first
-
-
-class Study:
+class TrialData:
     """Columns for every row of the frame, read once, and the design."""
 
     def __init__(self, frame: pd.DataFrame, plan: Plan) -> None:
@@ -48,18 +41,19 @@ class Study:
         self._columns: dict[str, Column] = {}
         self._levels: dict[str, Levels] = {}
         for role, name in plan.columns():
-            if role != "labelled":
-                self.column(name, role)
-            else:
-                get_column(frame, name, "labelled column")
+            self.column(name, role)
+        for name in plan["labels"] or ():
+            get_column(frame, name, "labelled column")
         if not len(frame):
             raise DesignError("The data have no rows.")
         self.full = self._full_sample()
         self.rows = self._randomized_rows()
         self.everyone = self._sample()
         self.arm_names = self._arm_names()
-        noun = "clusters" if plan["cluster_averages"] and not plan["count"] else "people"
-        self.rules = Rules(plan["min_group_size"], plan["min_binary_count"], self._people(), noun)
+        noun = "people" if plan.counts_people else "clusters"
+        self.rules = DisclosureRules(
+            plan["min_group_size"], plan["min_binary_count"], self._people(), noun
+        )
 
     def column(self, name: str, role: str) -> Column:
         if name not in self._columns:
@@ -146,14 +140,13 @@ class Study:
                 self._check_averages(design.clusters)
             elif sizes is not None and len(design.clusters) == len(rows):
                 _warn(
-                    "Every cluster has one row, which is taken as one person. If the rows are "
-                    "averages, set cluster_averages and count, or the effect sizes are too large."
+                    Note(
+                        "undeclared_averages",
+                        "Every cluster has one row, which is taken as one person.",
+                        "If the rows are averages, set cluster_averages and count, or the effect "
+                        "sizes are too large.",
+                    )
                 )
-            numbers: Any = range(len(design.clusters))
-            anonymous = Unnamed(design.clusters.codes, numbers)
-            design = replace(design, clusters=anonymous)
-        if design.blocks is not None:  # some covariance types need the labels
-            design = replace(design, blocks=Unnamed(design.blocks.codes, design.blocks.labels))
         model = Model.additive(POOLED, [], len(arms))
         return Sample(self.frame, rows, roles, model, design, np.zeros(len(rows)), [], None)
 
@@ -182,30 +175,25 @@ class Study:
         people[self.rows] = self._positive("count", self.rows)
         return people
 
-    def _arm_names(self) -> list[str]:
+    def _arm_names(self) -> dict[Any, str]:
         labels = self.everyone.design.arms.labels
         names = [x if isinstance(x, str) else f"Arm {text_of(x)}" for x in labels]
         if not isinstance(labels[0], str):
             names = ["Control", *(["Treatment"] if len(names) == 2 else names[1:])]
-        return relabelled(labels, names, self.plan["arm_labels"], "arm_labels")
+        names = relabelled(labels, names, self.plan["arm_labels"], "arm_labels")
+        return dict(zip(labels, names, strict=True))
 
-    def comparison(self, arms: list[int]) -> Comparison:
-        """Keep the arms with these codes."""
-        sample, names = self.everyone, [self.arm_names[code] for code in arms]
-        design = sample.design
+    def comparison(self, arms: list[int]) -> Sample:
+        """Return all the rows of the arms with these codes, with no outcome yet."""
+        sample, design = self.everyone, self.everyone.design
         if len(arms) == len(design.arms):
-            return Comparison(sample, names)
+            return sample
         kept = np.isin(design.arms.codes, arms)
-        rows = design.per_row(kept)
-        design = Design(
-            None if design.clusters is None else design.clusters.take(rows),
-            design.arms.take(kept),
-            None if design.blocks is None else design.blocks.take(kept),
-            None if design.sizes is None else design.sizes[kept],
-        )
-        model = Model.additive(POOLED, [], len(arms))
-        changes: dict[str, Any] = {"rows": self.rows[rows], "outcome": sample.outcome[rows]}
-        return Comparison(replace(sample, design=design, model=model, **changes), names)
+        # The other arms are coded as the control, so that taking rows leaves no arm empty.
+        codes = np.searchsorted(arms, design.arms.codes) * kept
+        design = replace(design, arms=Levels(codes, [design.arms.labels[code] for code in arms]))
+        sample = replace(sample, design=design).without_covariates()
+        return sample.take(design.per_row(kept))
 
 
 def relabelled(labels: list[Any], names: list[str], given: Any, setting: str) -> list[str]:

@@ -1,0 +1,178 @@
+"""One outcome in one comparison: its rows and its fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from clusterrct import pipeline
+from clusterrct._linalg import known_means
+from clusterrct._typing import Array
+from clusterrct.design._sample import Sample
+from clusterrct.errors import DesignError, _count
+from clusterrct.notes import Note
+from clusterrct.pipeline import Estimate, Specification
+from clusterrct.postestimation._descriptive import trial_arm_means
+from clusterrct.report.compute._data import TrialData, is_binary
+from clusterrct.report.compute._disclosure import Withheld, withholding
+from clusterrct.report.compute._method import Method
+from clusterrct.report.compute._rows import TableRows
+from clusterrct.report.plan._plan import Domain, Outcome
+
+
+@dataclass(frozen=True)
+class OutcomeAnalysis:
+    """``randomized`` has all the rows of the control and of the arms that are analysed with it."""
+
+    data: TrialData
+    randomized: Sample
+    method: Method
+    domain: Domain
+    outcome: Outcome
+
+    @cached_property
+    def values(self) -> Array:
+        """The outcome in every row of the data."""
+        values = self.data.numbers(self.outcome.column, "outcome")
+        if self.outcome.binary and ((values < 0) | (values > 1)).any():
+            raise DesignError(
+                f"The outcome {self.outcome.column!r} is marked as binary, so its values must lie "
+                "between 0 and 1."
+            )
+        return values
+
+    @cached_property
+    def percent(self) -> bool:
+        return is_binary(self.values) if self.outcome.binary is None else self.outcome.binary
+
+    @cached_property
+    def arm_names(self) -> list[str]:
+        return [self.data.arm_names[label] for label in self.randomized.design.arms.labels]
+
+    @property
+    def arms(self) -> list[str]:
+        """The arms that are compared with the control."""
+        return self.arm_names[1:]
+
+    def check(self, sample: Sample) -> None:
+        """Raise `Withheld` unless results may be shown for this sample."""
+        rates = self.percent and self.data.rules.people is not None
+        self.data.rules.check(sample, sample.outcome, "the outcome's", rates=rates)
+        blocks, everyone = sample.design.blocks, self.data.everyone.design.blocks
+        if blocks is not None and everyone is not None and len(blocks) == 1 < len(everyone):
+            raise Withheld("The data lie in a single block, whose result would be revealed.")
+        if blocks is not None and len(blocks) == 2:
+            # The estimate and a standard error from their spread would give both impacts.
+            small = (sample.design.counts().min(axis=1) < 2).all()
+            if small or self.method.samples_blocks:
+                raise Withheld("The data lie in two blocks, whose results would be revealed.")
+
+    def take(self, sample: Sample, rows: Array) -> Sample:
+        """Keep the rows in a mask, less the blocks that can then not be used."""
+        try:
+            part = sample.take(rows)
+        except DesignError:
+            if self.data.rules.is_small(sample, rows):
+                raise Withheld(self.data.rules.too_few) from None
+            raise Withheld("No block has data in every arm.") from None
+        if self.method.drops_small_blocks and (small := _small_blocks(part)).any():
+            assert part.design.blocks is not None
+            if small.all():
+                raise Withheld("No block has two units in each arm and outcomes that vary.")
+            text = "Dropped {count} as too small, or without variation."
+            note = Note("dropped_small_blocks", text, count=_count(small.sum(), "block"))
+            kept = part.take(part.design.per_row(~small[part.design.blocks.codes]))
+            part = replace(kept, warnings=[*part.warnings, note])
+        return part
+
+    def sample(self, weights: str | None, rows: Array, found: TableRows) -> Sample:
+        """Return the usable rows among those of a mask over the data, without covariates."""
+        base = self.randomized
+        outcome, weight = self.values[base.positions], None
+        keep = rows[base.positions] & ~np.isnan(outcome)
+        if weights:
+            weight = self.data.weights(weights)[base.positions]
+            if (keep & ~(weight > 0)).any():
+                found.note(f"Rows whose weight {weights!r} is missing or zero were left out.")
+            keep &= weight > 0
+        elif self._counts_people():
+            weight = self.data.rules.headcount(base)
+        with withholding():  # taking rows looks only for the blocks that it leaves without an arm
+            incomplete = base.design.incomplete_blocks(self.method.form, base.roles.block)
+        if incomplete:
+            found.note(incomplete[1])
+            keep &= ~incomplete[0]
+        roles = replace(base.roles, weights=weights)
+        sample = replace(base, outcome=outcome, weights=weight, roles=roles)
+        return self.restrict(sample.with_form(self.method.form), keep, found)
+
+    def restrict(self, sample: Sample, rows: Array, found: TableRows) -> Sample:
+        sample = self.take(sample, rows)
+        self.check(sample)
+        found.note(*sample.warnings)
+        return replace(sample, warnings=[])
+
+    def _counts_people(self) -> bool:
+        """Whether rows of averages need their counts as weights to stand for people."""
+        plan = self.data.plan
+        if not plan["cluster_averages"] or plan["cluster_size"]:
+            return False
+        wanted = self.method.spec(False).estimand == "individual"
+        if wanted and not plan["count"]:
+            raise DesignError(
+                "The effect on the average person needs the number of people behind each "
+                'average: count = "...". Or set estimand = "cluster".'
+            )
+        return wanted
+
+    def counted_units(self, sample: Sample) -> tuple[int, str]:
+        """Count and name the units that the variance rests on."""
+        design = sample.design
+        if self.method.samples_blocks and design.blocks is not None:
+            return len(design.blocks), "block"
+        return len(design.arms.codes), "individual" if design.clusters is None else "cluster"
+
+    def spec(self, sample: Sample) -> Specification:
+        return self.method.spec(sample.roles.weights is not None)
+
+    def fit(self, sample: Sample) -> Estimate:
+        with withholding():
+            return pipeline.estimate(sample, self.spec(sample))
+
+    def effect_rows(self, est: Estimate, effects: Any = None) -> list[dict[str, Any]]:
+        """Describe each arm's effect: that of the fit, or one derived from it."""
+        estimate, std_err, df = est.effects if effects is None else effects
+        design = est.sample.design
+        counts = np.bincount(design.arms.codes)
+        size, control = self.data.rules.by_arm(est.sample), trial_arm_means(est.sums)[0]
+        return [
+            {
+                "arm": arm,
+                "n_treated": size[i + 1],
+                "n_control": size[0],
+                "control_mean": control,
+                "estimate": estimate[i],
+                "std_err": std_err[i],
+                "df": df[i],
+                "clusters": np.nan if design.clusters is None else counts[0] + counts[i + 1],
+                "blocks": np.nan if design.blocks is None else len(design.blocks),
+            }
+            for i, arm in enumerate(self.arms)
+        ]
+
+
+def _small_blocks(sample: Sample) -> Array:
+    """Mark the blocks that RCT-YES leaves out of a finite-population analysis (chapter 6)."""
+    design, mean = sample.design, sample.outcome
+    assert design.blocks is not None
+    if design.clusters is not None:
+        weight = 1.0 if sample.weights is None else sample.weights
+        mean = known_means(mean, design.clusters.codes, weight)
+    counts, cell = design.counts(), design.blocks.codes * len(design.arms) + design.arms.codes
+    example = np.empty(counts.size)
+    example[cell] = mean
+    differs = abs(mean - example[cell]) > 1e-12 * np.ptp(sample.outcome)
+    return (counts.min(axis=1) < 2) | (np.bincount(design.blocks.codes, differs) == 0)

@@ -1,0 +1,82 @@
+"""Run every step of a plan, for every outcome and comparison."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from clusterrct.errors import DesignError
+from clusterrct.postestimation._complier import read_receipt
+from clusterrct.report.compute import _baseline
+from clusterrct.report.compute._analysis import OutcomeAnalysis
+from clusterrct.report.compute._compliers import complier_impacts, complier_subgroups
+from clusterrct.report.compute._data import TrialData
+from clusterrct.report.compute._disclosure import Withheld
+from clusterrct.report.compute._impacts import impacts
+from clusterrct.report.compute._method import Method
+from clusterrct.report.compute._rows import TableRows
+from clusterrct.report.compute._subgroups import subgroup_impacts
+
+_Result = TypeVar("_Result")
+
+
+def run_plan(data: TrialData) -> tuple[dict[str, pd.DataFrame], list[Method]]:
+    """Return the report's tables, and how each comparison of arms was analysed."""
+    plan, found = data.plan, TableRows()
+    found.note(*data.notes)
+    large = _baseline.randomized(data, found)
+    groups = [large] if plan["joint_arms"] else [[0, code] for code in large[1:]]
+    samples = [data.comparison(arms) for arms in groups if len(arms) > 1 and large[0] == 0]
+    methods = [Method.choose(plan, sample.design) for sample in samples]
+    for domain in plan.domains:
+        for outcome in domain.outcomes:
+            for sample, method in zip(samples, methods, strict=True):
+                _run(OutcomeAnalysis(data, sample, method, domain, outcome), found)
+    if not found.rows["impacts"]:
+        why = [f"{r.get('outcome') or r['arm']}: {r['detail']}" for r in found.rows["left_out"]]
+        raise DesignError("No outcome can be reported. " + " ".join(list(dict.fromkeys(why))[:5]))
+    return found.tables(plan), methods
+
+
+def _attempt(
+    found: TableRows, item: str, step: Callable[..., _Result], *args: Any
+) -> _Result | None:
+    """Run a step, keeping all of its rows or none of them."""
+    draft = found.draft()
+    try:
+        result = step(*args, draft)
+    except Withheld as reason:
+        found.leave_out(item, reason)
+        return None
+    found.accept(draft)
+    return result
+
+
+def _run(analysis: OutcomeAnalysis, found: TableRows) -> None:
+    data, domain = analysis.data, analysis.domain
+    found = found.about(domain=domain.name, outcome=analysis.outcome.label)
+    found = found.about(arm="" if analysis.arms[1:] else analysis.arms[0], percent=analysis.percent)
+    result = _attempt(found, "The outcome", impacts, analysis)
+    if result is None:
+        return
+    whole, found = result[0], found.about(scale=result[1])
+    _baseline.describe_outcome(analysis, found)
+    _attempt(found, "Balance", _baseline.baseline_balance, analysis, whole)
+    by_variable = {
+        one.label: _attempt(
+            found, f"Subgroups: {one.label}", subgroup_impacts, analysis, whole, one
+        )
+        for one in domain.subgroups
+    }
+    for name in domain.receipt:
+        read_receipt(data.everyone, name)  # bad values stop the evaluation
+        receipt = pd.Series(data.numbers(name, "receipt"), data.frame.index)
+        receipt.name = data.plan.label(name)
+        item, own = f"Complier effects: {receipt.name}", found.about(receipt=receipt.name)
+        _attempt(own, item, complier_impacts, analysis, whole, receipt)
+        for variable, levels in by_variable.items():
+            if levels:
+                rows, what = own.about(variable=variable), f"{item}, by {variable}"
+                _attempt(rows, what, complier_subgroups, analysis, levels, receipt)
