@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -13,8 +13,9 @@ from clusterrct._typing import ColumnLike
 from clusterrct.compat._model import ModelBase
 from clusterrct.compat._regression import Regression
 from clusterrct.errors import _unknown, _warn
-from clusterrct.formula._build import Request, build_sample
+from clusterrct.formula._build import build_sample
 from clusterrct.formula._parse import caller_namespace
+from clusterrct.formula._rows import Request
 from clusterrct.results import ClusterResults
 
 __all__ = ["ClusterWLS", "wls"]
@@ -47,7 +48,7 @@ class ClusterWLS(ModelBase):
         *,
         cluster: ColumnLike | None = None,
         block: ColumnLike | None = None,
-        treatment: str | None = None,
+        treatment: str | Sequence[str] | None = None,
         control: Hashable = None,
         weights: ColumnLike | None = None,
         cluster_size: ColumnLike | None = None,
@@ -55,12 +56,16 @@ class ClusterWLS(ModelBase):
         estimator: str = "wls",
         missing: str = "drop",
         subset: ArrayLike | None = None,
+        exposure: ColumnLike | None = None,
+        incomplete_blocks: str = "drop",
+        center: bool = True,
         **unknown: object,
     ) -> None:
         _refuse_unknown(unknown, ClusterWLS.__init__)
         request = Request(
-            cluster, block, treatment, control, weights, cluster_size, missing, subset
-        )
+            cluster, block, treatment, control, weights, cluster_size, missing, subset,
+            exposure, incomplete_blocks, center,
+        )  # fmt: skip
         sample, layout, parsed = build_sample(formula, data, caller_namespace(), request)
         factors = {factor.name: factor for factor in parsed.right}
         self._start(formula, Regression(sample, layout, factors, estimand, estimator), {})
@@ -103,7 +108,7 @@ def wls(
     *,
     cluster: ColumnLike | None = None,
     block: ColumnLike | None = None,
-    treatment: str | None = None,
+    treatment: str | Sequence[str] | None = None,
     control: Hashable = None,
     weights: ColumnLike | None = None,
     cluster_size: ColumnLike | None = None,
@@ -114,12 +119,15 @@ def wls(
     use_t: bool | None = None,
     missing: str = "drop",
     subset: ArrayLike | None = None,
+    exposure: ColumnLike | None = None,
+    incomplete_blocks: str = "drop",
+    center: bool = True,
     **unknown: object,
 ) -> ClusterResults:
     """Estimate the average effect of a randomized treatment, with inference for the design.
 
     The treatment's coefficient is the average treatment effect: whatever it is crossed with is
-    centred at its weighted mean.
+    centred at its weighted mean, unless ``center=False``.
 
     Parameters
     ----------
@@ -134,9 +142,10 @@ def wls(
     block : str, list of str or array, optional
         The blocks, pairs or strata within which units were randomized; always categorical. By
         default a variable of the formula named block, stratum, strata or pair, or else the one
-        cluster-level factor that is crossed with the treatment.
-    treatment : str, optional
-        By default the first variable right of ``~`` that is not the block.
+        cluster-level factor that is crossed with the treatment. False says that there are none.
+    treatment : str or list of str, optional
+        By default the first variable right of ``~`` that is not the block. A list names 0/1
+        columns: each combination of them is an arm, and all zero is the control.
     control : label, optional
         The control arm. By default 0, or the level named control, placebo or comparison.
     weights : str or array, optional
@@ -160,6 +169,12 @@ def wls(
         What to do with rows that have a missing value in any column used.
     subset : array, optional
         True for each row to use, or labels of the index.
+    exposure : str or array, optional
+        Each row's person-time. The outcome is then a count, and effects are on the rate.
+    incomplete_blocks : {"drop", "keep"}
+        Under ``T + block``, what to do with blocks that have one arm only. Stata keeps them.
+    center : bool
+        False gives statsmodels' coefficients where the treatment is crossed; `ate` stays.
 
     Returns
     -------
@@ -192,5 +207,8 @@ def wls(
         estimator=estimator,
         missing=missing,
         subset=subset,
+        exposure=exposure,
+        incomplete_blocks=incomplete_blocks,
+        center=center,
     )
     return model.fit(cov_type, cov_kwds, use_t)

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import os
-import pickle
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import IO, Any, TypeVar
+from typing import Any, TypeVar
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -35,6 +33,7 @@ from clusterrct.postestimation import (
     _estimands,
     _subgroups,
 )
+from clusterrct.postestimation._effect_at import effect_at
 from clusterrct.postestimation._joint import stacked_effects, table_by
 from clusterrct.resampling import _calibration
 from clusterrct.resampling._bootstrap import WildBootstrap
@@ -43,8 +42,6 @@ from clusterrct.summary._describe import describe
 from clusterrct.summary._layout import TrialSummary
 
 __all__ = ["ClusterResults"]
-
-_File = str | os.PathLike[str] | IO[bytes]
 
 
 class ClusterResults(StatsmodelsResults):
@@ -85,6 +82,11 @@ class ClusterResults(StatsmodelsResults):
     @cached_property
     def _description(self) -> dict[str, Any]:  # type: ignore[override]
         return describe(self.model.formula, self._regression, self._estimate, self.cov_kwds)
+
+    def _warn_of_doubts(self) -> None:
+        """Call before a step that relies on which arms and blocks the trial had."""
+        for note in self._estimate.sample.doubts:
+            _warn(note)
 
     def _ate(self, alpha: float) -> pd.DataFrame:
         if self._live is not None:
@@ -164,6 +166,39 @@ class ClusterResults(StatsmodelsResults):
             )
         return _blocks.block_table(self._estimate, alpha)
 
+    def effect_at(
+        self, values: Mapping[str, object] | None = None, /, *, alpha: float = 0.05, **named: object
+    ) -> pd.DataFrame:
+        """Return the effect at given values of what the treatment is crossed with.
+
+        Whatever else it is crossed with is averaged over all the rows.
+
+        Parameters
+        ----------
+        values : dict, optional
+            One value for each variable, for names that cannot be keywords.
+        alpha : float
+            One less the level of the intervals.
+        **named
+            The same as keywords, such as ``post=1``.
+
+        Returns
+        -------
+        DataFrame
+            An effects table, indexed as `ate` is.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> res = crt.wls("y ~ T*sex", crt.datasets.blocked_trial(seed=1), cluster="school")
+        >>> girls, boys = (res.effect_at(sex=sex).estimate[1] for sex in ("girl", "boy"))
+        >>> bool(abs(girls - boys - res.params["T:sex[T.girl]"]) < 1e-12)
+        True
+        """
+        est, fitted = self._estimate, self._regression
+        effects = effect_at(est, fitted.layout, fitted.factors, {**(values or {}), **named})
+        return effects_table(effects, est.arms.copy(), alpha)
+
     def heterogeneity_test(self) -> ContrastResults:
         """Test that all blocks have the same effect, under ``T*block``.
 
@@ -232,7 +267,7 @@ class ClusterResults(StatsmodelsResults):
             effects, others = effects.rename(names), others.rename(names)
         if slim:
             others, words["folded"] = others.iloc[:0], []
-        return TrialSummary(words, effects, others, alpha)
+        return TrialSummary(words, {"Average effect": effects, "Other terms": others}, alpha)
 
     def summary2(
         self,
@@ -393,6 +428,8 @@ class ClusterResults(StatsmodelsResults):
         >>> test.exact, len(test.distribution)
         (True, 1024)
         """
+        if assignments is None:
+            self._warn_of_doubts()
         arguments = reps, seed, null, alternative, arm, assignments
         return ResamplingResults(RandomizationTest(self._estimate, *arguments))
 
@@ -461,6 +498,7 @@ class ClusterResults(StatsmodelsResults):
         >>> list(res.calibrate(reps=200, seed=1))
         ['rejection_rate', 'mc_error', 'se_ratio']
         """
+        self._warn_of_doubts()
         return _calibration.calibrate(self._estimate, reps, seed, arm)
 
     def subgroups(
@@ -517,6 +555,7 @@ class ClusterResults(StatsmodelsResults):
         >>> list(res.balance(["x", "sex"]).effects.index)
         ['x', 'sex[girl]']
         """
+        self._warn_of_doubts()
         return _balance.balance(self._estimate, columns, min_per_covariate, alpha)
 
     def cace(self, received: ColumnLike, *, alpha: float = 0.05) -> _complier.ComplierResults:
@@ -601,7 +640,7 @@ class ClusterResults(StatsmodelsResults):
         """
         self.__setstate__(_snapshot.take(self, with_data=False), self.model._own_factors())
 
-    def save(self, fname: _File, remove_data: bool = False) -> None:
+    def save(self, fname: storage.File, remove_data: bool = False) -> None:
         """Save to a file that every later release can load.
 
         Parameters
@@ -624,26 +663,12 @@ class ClusterResults(StatsmodelsResults):
         if remove_data:
             saved = object.__new__(ClusterResults)
             saved.__setstate__(_snapshot.take(self, with_data=False))
-        content = pickle.dumps(saved, protocol=4)  # first, so that a failure spoils no file
-        if isinstance(fname, (str, os.PathLike)):
-            with open(fname, "wb") as file:
-                file.write(content)
-        else:
-            fname.write(content)
+        storage.write(saved, fname)
 
     @classmethod
-    def load(cls, fname: _File) -> ClusterResults:
+    def load(cls, fname: storage.File) -> ClusterResults:
         """Load what `save` wrote. The file is a pickle: load only files that you trust."""
-        if isinstance(fname, (str, os.PathLike)):
-            with open(fname, "rb") as file:
-                return cls.load(file)
-        try:
-            loaded = pickle.load(fname)
-        except (pickle.UnpicklingError, EOFError) as error:
-            raise DesignError("The file is damaged, or was not written by save().") from error
-        if not isinstance(loaded, cls):
-            raise DesignError(f"The file holds a {type(loaded).__name__}, not clusterrct results.")
-        return loaded
+        return storage.read(fname, cls)
 
     def __getstate__(self) -> storage.State:
         return _snapshot.take(self, with_data=True)

@@ -15,10 +15,12 @@ is stored, raise `FORMAT` and add a step to `upgrade`.
 from __future__ import annotations
 
 import importlib
+import os
+import pickle
 import pkgutil
 import types
 from dataclasses import replace
-from typing import Any
+from typing import IO, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -31,30 +33,35 @@ from clusterrct.design._labels import Levels
 from clusterrct.design._model import Model
 from clusterrct.design._sample import Randomized, Sample
 from clusterrct.errors import DesignError
-from clusterrct.formula._layout import Layout, Piece
+from clusterrct.formula._layout import ArmColumns, Layout, Piece, Split
 from clusterrct.formula._parse import Factor
 from clusterrct.notes import Note, as_note
 
 FORMAT = 2
 State = dict[str, Any]
+File = str | os.PathLike[str] | IO[bytes]
+_Results = TypeVar("_Results")
 
 # Like the results' own class in the pickle, a model is found by its public name.
 _MODELS = {"wls": "clusterrct:ClusterWLS"}
 _RECORDS: dict[str, tuple[type, str]] = {
     "sample": (
         Sample,
-        "frame rows roles model design outcome covariates weights dropped warnings randomized",
+        "frame rows roles model design outcome covariates weights dropped warnings randomized "
+        "keeps_blocks doubts",
     ),
-    "roles": (Roles, "outcome treatment cluster block weights cluster_size"),
+    "roles": (Roles, "outcome treatment cluster block weights cluster_size exposure"),
     "design": (Design, "clusters arms blocks sizes"),
     "levels": (Levels, "codes labels"),
     "model": (Model, "form covariates slopes base by_arm"),
     "layout": (
         Layout,
         "pieces treatment plain_treatment arm_order block_factors block_reference block_contrast "
-        "recipes levels",
+        "recipes levels center dummies block_guessed",
     ),
-    "piece": (Piece, "term start stop arm block block_first"),
+    "piece": (Piece, "term start stop arm block block_first dummies split"),
+    "arm_columns": (ArmColumns, "names values inverse"),
+    "split": (Split, "names cells load first"),
     "factor": (Factor, "name code variables namespace memory"),
     "columns": (Columns, "layout model factors arms blocks share centre kept"),
 }
@@ -69,6 +76,31 @@ _OPTIONS_1: dict[str, State] = {
     "matched_pair": {"match_on": None},
     "stratified": {"pi": None, "tau": 0},
 }
+
+
+def write(results: object, file: File) -> None:
+    content = pickle.dumps(results, protocol=4)  # first, so that a failure spoils no file
+    if isinstance(file, (str, os.PathLike)):
+        with open(file, "wb") as opened:
+            opened.write(content)
+    else:
+        file.write(content)
+
+
+def read(file: File, cls: type[_Results]) -> _Results:
+    if isinstance(file, (str, os.PathLike)):
+        with open(file, "rb") as opened:
+            return read(opened, cls)
+    try:
+        loaded = pickle.load(file)
+    except (pickle.UnpicklingError, EOFError) as error:
+        raise DesignError("The file is damaged, or was not written by save().") from error
+    if not isinstance(loaded, cls):
+        raise DesignError(
+            f"The file holds a {type(loaded).__name__}, not clusterrct results of the class "
+            f"{cls.__name__}."
+        )
+    return loaded
 
 
 def upgrade(state: State) -> State:

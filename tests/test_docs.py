@@ -78,7 +78,8 @@ def test_the_reference_lists_the_public_names():
     public = {name for name in dir(crt.ClusterResults) if not name.startswith("_")}
     assert public - {*dir(RegressionResults), "k_constant"} <= members <= public
     written = re.findall(
-        r"(\w+)[=,]", blocks(ROOT / "docs" / "api.md", "text")[0].replace("None", "")
+        r"(\w+)[=,]",
+        blocks(ROOT / "docs" / "api.md", "text")[0].replace("None", "").replace("True", ""),
     )
     assert [*written, "unknown"] == list(inspect.signature(crt.wls).parameters)
 

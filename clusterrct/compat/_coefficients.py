@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,31 +13,45 @@ from scipy import sparse
 from clusterrct import _limits, _sparse
 from clusterrct._typing import Array
 from clusterrct.compat._columns import Columns, Rows
+from clusterrct.design._model import SATURATED
 from clusterrct.errors import DesignError
 from clusterrct.estimators._fit import Contrasts
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.formula._layout import Piece
 from clusterrct.pipeline import Estimate
 
+_RUN = 1_000
+
 
 def piece_contrasts(
     fit: LeastSquaresFit, columns: Columns, piece: Piece, slopes: Array
 ) -> Contrasts:
     """Write one run of public coefficients in terms of the fit's own."""
-    n_effects = fit.sums.n_arms - 1
+    picked = np.zeros((len(slopes), fit.n_slopes))
+    picked[np.arange(len(slopes)), slopes] = 1
+    on_slopes = Contrasts(np.zeros((len(slopes), fit.sums.n_arms - 1)), picked)
     if piece.is_slopes:
-        return Contrasts(np.zeros((len(slopes), n_effects)), np.eye(fit.n_slopes)[slopes])
-    on_arms = columns.arm_coding(piece.arm)[1]
-    ate = np.zeros((len(on_arms), n_effects))
-    if piece.block == "none":  # the treatment's own coefficient is the average effect
-        ate, on_arms = on_arms[:, 1:], np.outer(on_arms.sum(axis=1), np.eye(n_effects + 1)[0])
-    weights = _sparse.kron(columns.block_coding(piece.block)[1], on_arms)
-    weights = weights[columns.in_piece_order(piece, weights.shape[0])]
-    cells = weights @ _cell_means(fit)
+        return on_slopes
+    on_cells = _cell_contrasts(fit, columns, piece)
+    if piece.split is None:
+        return on_cells
+    return stack([on_cells, on_slopes]).combined(columns.split_matrix(piece, piece.split))
+
+
+def _cell_contrasts(fit: LeastSquaresFit, columns: Columns, piece: Piece) -> Contrasts:
+    model, center = fit.sums.model, columns.layout.center
+    on_arms, on_blocks = columns.arm_coding(piece)[1], columns.block_coding(piece.block)[1]
+    order = columns.in_piece_order(piece, len(on_arms) * on_blocks.shape[0])
     # The fit predicts at each block's covariate means; a coefficient, at covariates of zero.
-    model = fit.sums.model
-    at_zero = np.outer(weights.sum(axis=1), model.by_arm[:, 0] * columns.centre[model.base])
-    ate = ate if piece.block == "none" else np.zeros((cells.shape[0], n_effects))
+    # Centring keeps the arms' differences at the means.
+    by_arm = model.by_arm[:, [0] * len(columns.arms)] if center else model.by_arm
+    at_zero = np.kron(on_blocks.sum(axis=1)[:, None], on_arms @ by_arm.T)[order]
+    at_zero = at_zero * columns.centre[model.base]
+    ate = np.zeros((len(order), len(columns.arms) - 1))
+    if piece.block == "none" and (center or model.form != SATURATED):
+        # The treatment's own coefficient rests on the average effect.
+        ate, on_arms = on_arms[:, 1:], np.outer(on_arms.sum(axis=1), np.eye(len(columns.arms))[0])
+    cells = _sparse.kron(on_blocks, on_arms)[order] @ _cell_means(fit)
     return Contrasts(ate, -(cells @ fit.targets().T) - at_zero, cells)
 
 
@@ -102,9 +117,15 @@ class Live:
 
     def covariance(self) -> Array:
         require_square(len(self.contrasts))
-        matrix = np.asarray(self.est.cov.covariance(self.est.fit, self.contrasts))[0]
-        varies = self.std_err != 0  # and so not rounding error
-        return (matrix + matrix.T) / 2 * np.outer(varies, varies)
+        size = len(self.contrasts)
+        matrix, runs = np.empty((size, size)), np.split(np.arange(size), range(_RUN, size, _RUN))
+        # Two runs at a time, because a type's temporary arrays are many times its result.
+        for pair in itertools.combinations(runs, min(2, len(runs))):
+            some = np.concatenate(pair)
+            part = np.asarray(self.est.cov.covariance(self.est.fit, self.contrasts[some]))[0]
+            varies = np.sign(self.std_err[some])  # 0 for rounding error, NaN if unknown
+            matrix[np.ix_(some, some)] = (part + part.T) / 2 * np.outer(varies, varies)
+        return matrix
 
     def joint(self) -> tuple[float, float]:
         """Return the factor on the F statistic that all are zero, and its denominator df."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+import itertools
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,14 +14,15 @@ from scipy import sparse
 
 from clusterrct import _limits, _sparse
 from clusterrct._typing import Array
-from clusterrct.design._columns import Column, clean
+from clusterrct.design._columns import clean
 from clusterrct.design._frames import get_column
-from clusterrct.design._labels import levels_of, position_of
 from clusterrct.design._model import Model
-from clusterrct.errors import DesignError, _first_few
-from clusterrct.formula._covariates import covariate_columns
-from clusterrct.formula._layout import Layout, Piece
-from clusterrct.formula._parse import Factor, Value, required_variables
+from clusterrct.formula._layout import Layout, Piece, Split
+from clusterrct.formula._parse import Factor
+from clusterrct.formula._reapply import arm_codes, covariates, level_codes, reapply
+
+MAIN, CROSSED = 1, 2
+_RUN = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,14 @@ class Columns:
         pieces = [(piece, slopes[self.kept[slopes]]) for piece, slopes in pieces]
         return [(piece, slopes) for piece, slopes in pieces if len(slopes) or not piece.is_slopes]
 
-    def _arm_columns(self, coding: str) -> list[tuple[str, int]]:
-        return [("", 0)] if coding == "none" else self.layout.arm_columns(coding, self.arms)
+    def _arm_names(self, piece: Piece) -> list[tuple[str, str]]:
+        """Name the piece's columns of arms: what stands before and after the block's part."""
+        if piece.dummies is not None:
+            return piece.dummies.names
+        if piece.arm == "none":
+            return [("", "")]
+        names = [name for name, _ in self.layout.arm_columns(piece.arm, self.arms)]
+        return [("", name) if piece.block_first else (name, "") for name in names]
 
     def _block_names(self, coding: str) -> list[str]:
         layout = self.layout
@@ -72,26 +80,45 @@ class Columns:
     def piece_names(self, piece: Piece, slopes: Array) -> list[str]:
         if piece.is_slopes:
             return [self.model.slopes[c] for c in slopes]
-        arms, blocks = (
-            [name for name, _ in self._arm_columns(piece.arm)],
-            self._block_names(piece.block),
-        )
-        first, second = (blocks, arms) if piece.block_first else (arms, blocks)
-        return [f"{a}:{b}".strip(":") or "Intercept" for b in second for a in first]
+        if piece.split is not None:
+            return list(itertools.compress(piece.split.names, self._shown(piece, piece.split)))
+        return self._cell_names(piece)
+
+    def _cell_names(self, piece: Piece) -> list[str]:
+        arms, blocks = self._arm_names(piece), self._block_names(piece.block)
+        parts = [(before, block, after) for block in blocks for before, after in arms]
+        names = [":".join(filter(None, part)) or "Intercept" for part in parts]
+        return [names[i] for i in self.in_piece_order(piece, len(names)).tolist()]
+
+    def _shown(self, piece: Piece, split: Split) -> Array:
+        """Mark the coefficients of a split piece whose slopes were not dropped."""
+        added = len(self.model.slopes) - max(p.stop for p in self.layout.pieces)
+        shown = split.first.copy()
+        shown[~split.first] = self.kept[added + piece.start : added + piece.stop]
+        return shown
+
+    def split_matrix(self, piece: Piece, split: Split) -> Array:
+        """Write a split piece's coefficients in terms of its cell coefficients, then its slopes."""
+        cells = pd.Index(self._cell_names(piece)).get_indexer(split.cells)
+        shown = self._shown(piece, split)
+        on_cells = np.eye(cells.max() + 1)[cells] * split.load[:, None]
+        return np.hstack([on_cells[shown], np.eye(shown.sum())[:, ~split.first[shown]]])
 
     def width(self, piece: Piece, slopes: Array) -> int:
         if piece.is_slopes:
             return len(slopes)
         blocks = {"none": 1, "reduced": len(self.blocks) - 1, "full": len(self.blocks)}[piece.block]
-        return len(self._arm_columns(piece.arm)) * blocks
+        return len(self._arm_names(piece)) * blocks + len(slopes)
 
-    def arm_coding(self, coding: str) -> tuple[Array, Array]:
+    def arm_coding(self, piece: Piece) -> tuple[Array, Array]:
         """Return the (arms, columns) coding, and the rows that give its coefficients."""
+        if piece.dummies is not None:
+            return piece.dummies.values, piece.dummies.inverse
         identity = np.eye(len(self.arms))
-        chosen = identity[[arm for _, arm in self._arm_columns(coding)]]
-        if coding == "none":
-            return np.ones((len(identity), 1)), chosen
-        return chosen.T, chosen - identity[0] * (coding == "reduced")
+        if piece.arm == "none":
+            return np.ones((len(identity), 1)), identity[:1]
+        chosen = identity[[arm for _, arm in self.layout.arm_columns(piece.arm, self.arms)]]
+        return chosen.T, chosen - identity[0] * (piece.arm == "reduced")
 
     def block_coding(self, coding: str) -> tuple[Any, Any]:
         """Return the same for the blocks; sparse when there are many."""
@@ -113,30 +140,65 @@ class Columns:
 
     def in_piece_order(self, piece: Piece, n_columns: int) -> Array:
         """Reorder columns in which the arm varies fastest as patsy has them."""
-        grid = np.arange(n_columns).reshape(-1, len(self._arm_columns(piece.arm)))
+        grid = np.arange(n_columns).reshape(-1, len(self._arm_names(piece)))
         return (grid.T if piece.block_first else grid).ravel()
 
-    @property
-    def has_main_effect(self) -> bool:
-        return any(p.arm != "none" and p.block == "none" for p in self.layout.pieces)
+    @cached_property
+    def roles(self) -> Array:
+        """What each coefficient is: a `MAIN` effect, a `CROSSED` one, or 0 for neither."""
+        crossed = np.ptp(self.model.by_arm, axis=1) > 0
+        parts = []
+        for piece, slopes in self.pieces:
+            role = (
+                0
+                if piece.arm == "none"
+                else CROSSED
+                if piece.split or piece.block != "none"
+                else MAIN
+            )
+            parts.append(
+                crossed[slopes] * CROSSED if piece.is_slopes else [role] * self.width(piece, slopes)
+            )
+        return np.concatenate(parts)
+
+    def main_effects(self) -> Array:
+        """Return the (arms, coefficients) values of the treatment's own columns in each arm."""
+        coding = np.zeros((len(self.arms), len(self.roles)))
+        main = [p for p, _ in self.pieces if p.arm != "none" and p.block == "none" and not p.split]
+        coding[:, self.roles == MAIN] = np.hstack(
+            [coding[:, :0], *(self.arm_coding(p)[0] for p in main)]
+        )
+        return coding
 
     def _parts(self, rows: Rows) -> tuple[Any, Array]:
         """Return the uncentred columns, and what centring takes off them in each arm."""
-        model, raw, shifts = self.model, [], []
+        raw, shifts = [], []
         for piece, slopes in self.pieces:
-            if piece.is_slopes:
-                by_arm, mean = model.by_arm[slopes].T, self.centre[model.base[slopes]]
-                values = np.column_stack([rows.covariates[c] for c in model.base[slopes]])
-                raw.append(sparse.csr_array(by_arm[rows.arm] * values))
-                shifts.append((by_arm - by_arm[0]) * mean)
-                continue
-            arms, blocks = self.arm_coding(piece.arm)[0], self.block_coding(piece.block)[0]
-            by_cell = sparse.csr_array(_sparse.kron(blocks, arms))
-            order = self.in_piece_order(piece, by_cell.shape[1])
-            raw.append(by_cell[rows.block * len(arms) + rows.arm][:, order])
-            centred = self.has_main_effect and piece.block != "none"
-            shifts.append(centred * np.kron(self.share @ blocks, arms - arms[0])[:, order])
+            parts = [] if piece.is_slopes else [self._cell_part(piece, rows)]
+            parts += [self._slope_part(slopes, rows)] if len(slopes) else []
+            columns, shift = (
+                _sparse.stack([p[0] for p in parts], 1),
+                np.hstack([p[1] for p in parts]),
+            )
+            if piece.split is not None:
+                inverse = np.linalg.inv(self.split_matrix(piece, piece.split))
+                columns, shift = columns @ sparse.csr_array(inverse), shift @ inverse
+            raw.append(columns)
+            shifts.append(shift * self.layout.center)
         return _sparse.stack(raw, axis=1), np.hstack(shifts)
+
+    def _slope_part(self, slopes: Array, rows: Rows) -> tuple[sparse.csr_array, Array]:
+        by_arm, base = self.model.by_arm[slopes].T, self.model.base[slopes]
+        values = np.column_stack([rows.covariates[c] for c in base])
+        return sparse.csr_array(by_arm[rows.arm] * values), (by_arm - by_arm[0]) * self.centre[base]
+
+    def _cell_part(self, piece: Piece, rows: Rows) -> tuple[sparse.csr_array, Array]:
+        arms, blocks = self.arm_coding(piece)[0], self.block_coding(piece.block)[0]
+        by_cell = sparse.csr_array(_sparse.kron(blocks, arms))
+        order = self.in_piece_order(piece, by_cell.shape[1])
+        centred = (self.roles == MAIN).any() and piece.block != "none"
+        shift = centred * np.kron(self.share @ blocks, arms - arms[0])
+        return by_cell[rows.block * len(arms) + rows.arm][:, order], shift[:, order]
 
     def matrix(self, rows: Rows) -> Array:
         _limits.require(
@@ -145,58 +207,30 @@ class Columns:
             "The design matrix would have {} entries",
             "ate, summary(), tidy() and predict() do not need it.",
         )
-        raw, shift = self._parts(rows)
-        matrix = raw.toarray()
-        for arm in range(1, len(shift)):
-            matrix[rows.arm == arm] -= shift[arm]
+        matrix = np.empty((len(rows.arm), len(self.roles)))
+        for some, raw, shift in self._runs(rows):
+            matrix[some] = raw.toarray() - shift[rows.arm[some]]
         return matrix
 
     def predict(self, rows: Rows, params: Array) -> Array:
-        raw, shift = self._parts(rows)
-        return raw @ params - (shift @ params)[rows.arm]
+        predicted = np.empty(len(rows.arm))
+        for some, raw, shift in self._runs(rows, dense=False):
+            predicted[some] = raw @ params - (shift @ params)[rows.arm[some]]
+        return predicted
+
+    def _runs(self, rows: Rows, dense: bool = True) -> Iterator[tuple[slice, Any, Array]]:
+        """Build the columns for a run of rows at a time, to keep the temporary arrays small."""
+        step = 1 + _RUN // (len(self.roles) if dense else 1 + len(self.model.slopes))
+        for start in range(0, len(rows.arm), step):
+            some = slice(start, start + step)
+            part = Rows(rows.arm[some], rows.block[some], [x[some] for x in rows.covariates])
+            yield some, *self._parts(part)
 
     def read(self, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> tuple[Rows, Array]:
         """Evaluate the formula on new data; also return the positions of the complete rows."""
         variables = {name for factor in self.factors.values() for name in factor.variables}
         columns = {name: clean(get_column(frame, name), name) for name in variables}
-        needed = required_variables(self.factors.values())
-        masks = [mask for name in needed if (mask := columns[name].missing) is not None]
-        complete = np.flatnonzero(~np.any([np.zeros(len(frame), bool), *masks], axis=0))
-        columns = {name: column.take(complete) for name, column in columns.items()}
-        values = {
-            n: _restored(f, namespace).evaluate(columns, learn=False)
-            for n, f in self.factors.items()
-        }
-
-        layout = self.layout
-        codes = {name: self._codes(values, name, labels) for name, labels in layout.levels.items()}
-        arm = self._codes(values, layout.treatment, self.arms)
-        block = self._codes(values, layout.block, self.blocks) if layout.block else 0 * arm
-        return Rows(arm, block, covariate_columns(layout.recipes, values, codes)), complete
-
-    def _codes(self, values: Mapping[str, Value], name: str, known: list[Any]) -> Array:
-        parts = self.layout.block_factors if name == self.layout.block else [name]
-        column = values[parts[0]].columns[0]
-        if len(parts) > 1:
-            labels = zip(*(values[part].columns[0].series() for part in parts), strict=True)
-            column = clean(pd.Series(list(labels)), name)
-        return _match(column, known)
-
-
-def _match(column: Column, known: list[Any]) -> Array:
-    levels, position = levels_of(column), {label: i for i, label in enumerate(known)}
-    found = [position[x] if x in position else position_of(x, known) for x in levels.labels]
-    if unseen := [label for label, i in zip(levels.labels, found, strict=True) if i is None]:
-        raise DesignError(
-            f"Cannot predict for {_first_few(unseen)} in {column.name!r}: the fit has only "
-            f"{_first_few(known)}."
-        )
-    return np.array(found, dtype=np.intp)[levels.codes]
-
-
-def _restored(factor: Factor, namespace: Mapping[str, Any]) -> Factor:
-    """Find the caller's functions again, which a saved result has only by name."""
-    lost = [name for name, value in factor.namespace.items() if value is None]
-    if absent := [name for name in lost if name not in namespace]:
-        raise DesignError(f"To predict from this saved result, define {_first_few(absent)} again.")
-    return replace(factor, namespace=factor.namespace | {name: namespace[name] for name in lost})
+        layout, (values, complete) = self.layout, reapply(self.factors.values(), columns, namespace)
+        arm = arm_codes(layout, values, self.arms)
+        block = level_codes(layout, values, layout.block, self.blocks) if layout.block else 0 * arm
+        return Rows(arm, block, covariates(layout, layout.recipes, values)), complete

@@ -163,4 +163,6 @@ class ModelBase:
     @property
     def wexog(self) -> Array:
         """`exog` times the square root of the weights."""
-        return self.exog * np.sqrt(self.weights)[:, None]
+        matrix = self.exog
+        matrix *= np.sqrt(self.weights)[:, None]
+        return matrix

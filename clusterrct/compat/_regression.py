@@ -71,9 +71,10 @@ class Regression:
 
     @cached_property
     def effect_names(self) -> list[str]:
-        return [
-            name for name, _ in self.layout.arm_columns("reduced", self.sums.design.arms.labels)
-        ]
+        arms = self.sums.design.arms.labels
+        if self.layout.dummies:
+            return arms[1:]
+        return [name for name, _ in self.layout.arm_columns("reduced", arms)]
 
     @cached_property
     def terms(self) -> dict[str, list[str]]:

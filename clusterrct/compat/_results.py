@@ -19,11 +19,12 @@ from clusterrct._inference import effects_table, ratio
 from clusterrct._typing import Array
 from clusterrct.compat import _tests
 from clusterrct.compat._coefficients import Live, Stored, prediction_contrasts
-from clusterrct.compat._columns import Rows
+from clusterrct.compat._columns import CROSSED, MAIN, Rows
 from clusterrct.compat._model import ModelBase
 from clusterrct.compat._regression import Regression, Unavailable
 from clusterrct.design._frames import as_frame
 from clusterrct.errors import DesignError, _check_choice, _unknown, _warn
+from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.formula._parse import caller_namespace
 from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate
@@ -176,10 +177,24 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
             names, matrix = self.model._names[positions], self._pick(positions).covariance()
             if np.ndim(column) == 0:
                 return matrix[0, 0]
-        return pd.DataFrame(matrix, names.copy(), names.copy(), copy=True)
+        return pd.DataFrame(matrix, names.copy(), names.copy(), copy=self._live is None)
 
     def _hypothesis(self, hypothesis: _tests.Hypothesis) -> tuple[Array, Array]:
-        return _tests.read_hypothesis(hypothesis, self.model.exog_names)
+        matrix, null = _tests.read_hypothesis(hypothesis, self.model.exog_names)
+        if self.model._own_factors() is not None and self.model._columns.layout.center:
+            roles = self.model._columns.roles
+            if (
+                matrix[:, roles == MAIN].any(axis=1) & matrix[:, roles == CROSSED].any(axis=1)
+            ).any():
+                _warn(
+                    Note(
+                        "centred_sum",
+                        "The treatment's coefficient is the average effect, so adding an "
+                        "interaction to it gives no group's effect.",
+                        "Use effect_at(), or fit with center=False for statsmodels' coefficients.",
+                    )
+                )
+        return matrix, null
 
     def t_test(
         self, r_matrix: _tests.Hypothesis, cov_p: None = None, use_t: bool | None = None
@@ -260,14 +275,25 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
         from statsmodels.stats.multitest import multipletests
 
         est = self._estimate
-        if term_name not in (self._regression.layout.treatment, est.sums.roles.treatment):
+        layout, labels = self._regression.layout, est.sums.design.arms.labels
+        if term_name not in (layout.treatment, est.sums.roles.treatment, *layout.dummies):
             raise DesignError(
                 "t_test_pairwise() compares the treatment's arms. For other terms use t_test()."
             )
-        labels = factor_labels or est.sums.design.arms.labels
-        pairs, arms = list(itertools.combinations(range(len(labels)), 2)), np.eye(len(labels))
-        matrix = np.array([arms[later, 1:] - arms[first, 1:] for first, later in pairs])
-        test = _tests.t_test(Live(est, est.fit.effects).combine(matrix), 0 * matrix[:, 0], True)
+        order = list(range(len(labels)))
+        if factor_labels is not None:  # these follow the levels' own order, as in statsmodels
+            if len(factor_labels) != len(labels):
+                raise DesignError(f"factor_labels needs one label for each of {len(labels)} arms.")
+            labels, order = list(factor_labels), layout.arm_order
+        coding, found = np.eye(len(labels))[:, 1:], Live(est, est.fit.effects)
+        if isinstance(est.fit, LeastSquaresFit) and self.model._columns.main_effects().any():
+            coding, found = (
+                self.model._columns.main_effects(),
+                Live(est, self._regression.contrasts),
+            )
+        coding, pairs = coding[order], list(itertools.combinations(range(len(labels)), 2))
+        matrix = np.array([coding[later] - coding[first] for first, later in pairs])
+        test = _tests.t_test(found.combine(matrix), 0 * matrix[:, 0], True)
         frame = test.summary_frame([f"{labels[b]}-{labels[a]}" for a, b in pairs], alpha)
         for name in [method] if isinstance(method, str) else method:
             try:
@@ -280,7 +306,7 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
             contrasts=matrix,
             term=term_name,
             contrast_labels=list(frame.index),
-            term_encoding_matrix=arms[:, 1:],
+            term_encoding_matrix=coding,
         )
 
     @cached_property

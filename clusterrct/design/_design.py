@@ -23,6 +23,7 @@ class Roles:
     block: str | None = None
     weights: str | None = None
     cluster_size: str | None = None
+    exposure: str | None = None
 
 
 @dataclass(frozen=True)
@@ -60,13 +61,7 @@ class Design:
             blocks = Levels(block, blocks.labels)
         arm, varies = by_group(arms.codes, clusters)
         if varies.any():
-            raise DesignError(
-                f"The treatment {roles.treatment!r} varies within the clusters "
-                f"{clusters.named(varies)} of {roles.cluster!r}. cluster= must be the unit that "
-                "was randomized (a list of columns if its ids restart in each block), and the "
-                "treatment must be what was assigned, not what was received. If people were "
-                f"randomized within {roles.cluster!r}, pass it as block= instead."
-            )
+            raise _treatment_varies(roles, clusters, arms, varies)
         if sizes is not None:
             sizes, varies = by_group(sizes, clusters)
             if varies.any():
@@ -93,8 +88,10 @@ class Design:
         """What to call a block, for messages."""
         return "pair" if len(self.arms) == 2 and (self.counts() == 1).all() else "block"
 
-    def incomplete_blocks(self, form: str, name: str | None) -> tuple[Array, Note] | None:
-        """Mark the rows of blocks in which this form cannot compare arms, and say so."""
+    def incomplete_blocks(
+        self, form: str, name: str | None, keep: bool = False
+    ) -> tuple[Array, Note] | None:
+        """Mark the rows of blocks in which this form cannot compare arms, unless they may stay."""
         if form == POOLED or self.blocks is None:
             return None
         present = (self.counts() > 0).sum(axis=1)
@@ -113,10 +110,22 @@ class Design:
                     arms="every arm" if form == SATURATED else "two arms",
                 )
             )
+        if keep and form == SATURATED:
+            raise DesignError(
+                Note(
+                    "incomplete_blocks",
+                    "An arm is absent from {names}, where there is then no effect to estimate.",
+                    "incomplete_blocks=\"keep\" is for 'T + block'. Write that, or leave it out.",
+                    names=self.blocks.masked(lacking),
+                )
+            )
+        if keep:
+            return None
         rows = self.per_row(lacking[self.blocks.codes])
         return rows, Note(
             "dropped_blocks",
             "Dropped {count} of {block!r}{rows} for lack of an arm{names}.",
+            "" if form == SATURATED else 'incomplete_blocks="keep" keeps them, as Stata does.',
             count=_count(lacking.sum(), "block"),
             block=name,
             rows=Masked(f" ({_count(rows.sum(), 'row')})"),
@@ -139,3 +148,20 @@ class Design:
             )
         blocks = None if self.blocks is None else self.blocks.take(kept)
         return Design(clusters, arms, blocks, None if self.sizes is None else self.sizes[kept])
+
+
+def _treatment_varies(roles: Roles, clusters: Levels, arms: Levels, varies: Array) -> DesignError:
+    cells, counts = np.unique(clusters.codes * len(arms) + arms.codes, return_counts=True)
+    commonest = np.zeros(len(clusters), int)
+    np.maximum.at(commonest, cells // len(arms), counts)
+    odd = _count(len(arms.codes) - commonest.sum(), "row")
+    return DesignError(
+        f"The treatment {roles.treatment!r} varies within the clusters {clusters.named(varies)} of "
+        f"{roles.cluster!r}: {odd} of {len(arms.codes):,} would have to change. cluster= must be "
+        "the unit that was randomized (a list of columns if its ids restart in each block), and "
+        "the treatment must be what was assigned, not what was received; with survey rounds, write "
+        f"'T*post'. If people were randomized within {roles.cluster!r}, pass it as block= instead. "
+        'To cluster the errors above the randomized unit, as Stata would, pass cov_type="CR1", '
+        f'cov_kwds={{"groups": "{roles.cluster}"}}. If another variable is the treatment, name it '
+        "with treatment=."
+    )

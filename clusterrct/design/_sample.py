@@ -14,7 +14,7 @@ from clusterrct._typing import Array
 from clusterrct.design._columns import Column, clean
 from clusterrct.design._design import Design, Roles
 from clusterrct.design._frames import resolve
-from clusterrct.design._model import Model
+from clusterrct.design._model import SATURATED, Model
 from clusterrct.errors import DesignError
 from clusterrct.notes import Note
 
@@ -48,9 +48,11 @@ class Sample:
     outcome: Array
     covariates: list[Array]
     weights: Array | None
-    dropped: list[Note] = field(default_factory=list)  # counted in the summary
+    dropped: list[Note] = field(default_factory=list)  # what the summary says of the rows
     warnings: list[Note] = field(default_factory=list)  # there too, and issued
     randomized: Randomized | None = None  # None when no row was lost
+    keeps_blocks: bool = False  # those with one arm
+    doubts: list[Note] = field(default_factory=list)  # issued by steps that rely on the blocks
 
     @property
     def positions(self) -> Array:
@@ -84,7 +86,8 @@ class Sample:
             raise DesignError(Note("no_rows", "No rows are left."))
         kept, warnings = np.flatnonzero(rows), []
         design = self.design.take(kept)
-        if incomplete := design.incomplete_blocks(self.model.form, self.roles.block):
+        keep = self.keeps_blocks and self.model.form != SATURATED
+        if incomplete := design.incomplete_blocks(self.model.form, self.roles.block, keep):
             kept = kept[~incomplete[0]]
             design = self.design.take(kept)
             warnings.append(incomplete[1])

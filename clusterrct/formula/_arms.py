@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from clusterrct import _limits
+from clusterrct._typing import Array
 from clusterrct.design._columns import Column, _spelt_number
 from clusterrct.design._labels import Levels, levels_of, position_of, refuse_lookalikes
 from clusterrct.errors import DesignError, _first_few, _unknown
@@ -95,3 +99,42 @@ def _control_position(labels: list[Any], name: str, control: Any, contrast: Any)
             "treatment, write the treatment first in the formula or name it with treatment=."
         )
     return likely[0]
+
+
+def combine_arms(columns: Sequence[Column]) -> tuple[Levels, Array]:
+    """Make an arm of each combination of some 0/1 columns; all zero is the control.
+
+    Also return the (arms, columns) values. Single treatments come first, in the order given.
+    """
+    names, combination = [column.name for column in columns], np.zeros(len(columns[0].values), int)
+    for column in columns:
+        values = column.floats("treatment")
+        if (wrong := (values != 0) & (values != 1)).any():
+            raise DesignError(
+                f"With a list as treatment=, each column is 0 or 1, but {column.name!r} holds "
+                f"{_first_few(np.unique(values[wrong]).tolist())}. For a column of arms, give its "
+                "name alone."
+            )
+        combination = pd.factorize(2 * combination + values.astype(int))[0]
+    example = np.empty(combination.max() + 1, np.intp)
+    example[combination] = np.arange(len(combination))
+    remedy = "List only the columns that were randomized."
+    _limits.require(len(example), _limits.ARMS, "The treatments form {} arms", remedy)
+    table = np.column_stack([c.take(example).floats("treatment") for c in columns]).astype(int)
+    order = np.lexsort([*-table.T[::-1], table.sum(axis=1)])
+    table = table[order]
+    if table[0].any() or len(table) < 2:
+        raise DesignError(
+            f"The control arm is the rows in which {_first_few(names)} are all 0, and the rows "
+            f"used are {'none' if table[0].any() else 'all'} of that kind. Leave the control's own "
+            "column out of treatment=, and check the missing values and subset=."
+        )
+    labels = [" + ".join(itertools.compress(names, row)) for row in table]
+    labels[0] = "none" if "control" in names else "control"
+    return Levels(np.argsort(order)[combination], labels), table
+
+
+def treatment_name(names: Sequence[str], table: Array) -> str:
+    """Write the 0/1 columns as they would stand in a formula that gives each arm its mean."""
+    sign = "*" if table.sum(axis=1).max() > 1 else " + "
+    return names[0] if len(names) == 1 else f"({sign.join(names)})"

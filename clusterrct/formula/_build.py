@@ -2,52 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from clusterrct._linalg import known_means
-from clusterrct._typing import Array, ColumnLike
-from clusterrct.design._columns import Column, clean
+from clusterrct._typing import Array
+from clusterrct.design._columns import Column
 from clusterrct.design._design import Design, Roles
-from clusterrct.design._frames import as_frame, id_names, resolve, resolve_ids, subset_mask
-from clusterrct.design._labels import Levels, identify
-from clusterrct.design._model import POOLED
+from clusterrct.design._frames import as_frame, id_names
+from clusterrct.design._labels import Levels
+from clusterrct.design._model import ADDITIVE, POOLED
 from clusterrct.design._sample import Randomized, Sample
 from clusterrct.errors import DesignError, _check_choice, _count, _first_few
-from clusterrct.formula import _roles
-from clusterrct.formula._arms import read_arms
+from clusterrct.formula import _doubts, _roles
+from clusterrct.formula._arms import combine_arms, read_arms, treatment_name
 from clusterrct.formula._contrasts import in_order
-from clusterrct.formula._layout import Layout
-from clusterrct.formula._parse import (
-    Factor,
-    Formula,
-    Value,
-    evaluate_outcome,
-    parse,
-    required_variables,
-)
+from clusterrct.formula._layout import Layout, crossed_factors
+from clusterrct.formula._parse import Formula, Value, parse
+from clusterrct.formula._rows import Request, UsableRows
 from clusterrct.formula._terms import build_model
 from clusterrct.notes import Note
-
-
-@dataclass(frozen=True)
-class Request:
-    """The arguments of ``wls`` that say which rows to use and what each variable is."""
-
-    cluster: ColumnLike | None = None
-    block: ColumnLike | None = None
-    treatment: str | None = None
-    control: Hashable = None
-    weights: ColumnLike | None = None
-    cluster_size: ColumnLike | None = None
-    missing: str = "drop"
-    subset: ArrayLike | None = None
 
 
 def build_sample(
@@ -55,11 +34,13 @@ def build_sample(
 ) -> tuple[Sample, Layout, Formula]:
     """Clean the data, find the roles and evaluate the formula on the rows that can be used."""
     _check_choice("missing=", request.missing, ("drop", "raise"))
+    _check_choice("incomplete_blocks=", request.incomplete_blocks, ("drop", "keep"))
+    _check_choice("center=", request.center, (True, False, np.True_, np.False_))
     frame = as_frame(data)
     if not len(frame):
         raise DesignError("The data have no rows.")
     builder = _Builder(frame, parse(text, frame, namespace), request)
-    builder.drop_unusable_rows()
+    builder.data.drop_unusable_rows()
     # Whenever rows go, the formula is evaluated anew: center(x) and splines depend on them.
     while (result := builder.attempt()) is None:
         pass
@@ -68,44 +49,39 @@ def build_sample(
 
 class _Builder:
     def __init__(self, frame: pd.DataFrame, formula: Formula, request: Request) -> None:
-        self.frame, self.formula, self.request = frame, formula, request
-        self.rows: Array | None = None
-        # Factors that left rows undefined. Evaluating x.shift(1) anew would drop more each time.
-        self.settled: dict[str, Value] = {}
-        self.dropped: list[Note] = []
+        self.data, self.formula, self.request = (
+            UsableRows(frame, formula, request),
+            formula,
+            request,
+        )
         self.warnings: list[Note] = []
-        self.variables = {name: clean(s, str(name)) for name, s in formula.series.items()}
-        self.given = {
-            "cluster": self._argument("cluster", ids=True),
-            "block": self._argument("block", ids=True),
-            "weights": self._argument("weights"),
-            "cluster_size": self._argument("cluster_size"),
-        }
-        self.block_names = self._block_names()
-        if self.block_names and not self.given["block"]:
-            self.given["block"] = [self.variables[self.block_names[0]]]
-        self.treatment = _roles.find_treatment(formula, request.treatment, self.block_names)
-
-    def _argument(self, role: str, ids: bool = False) -> list[Column]:
-        value = getattr(self.request, role)
-        if value is None:
-            return []
-        parts = resolve_ids(self.frame, value, role) if ids else [resolve(self.frame, value, role)]
-        return [clean(part, role if part.name is None else str(part.name)) for part in parts]
+        self.declared = _roles.declared_treatment(request.treatment)
+        self.as_dummies = bool(self.declared) and not isinstance(request.treatment, str)
+        if self.as_dummies and request.control is not None:
+            raise DesignError(
+                "With a list as treatment=, the control is all 0. Leave control= out."
+            )
+        self.block_names, self.block_guessed = self._block_names(), False
+        if self.block_names and not self.data.given["block"]:
+            self.data.given["block"] = [self.data.variables[self.block_names[0]]]
+        names: Sequence[str | None] = self.declared or [None]
+        self.treatment = [_roles.find_treatment(formula, name, self.block_names) for name in names]
 
     def _block_names(self) -> list[str]:
         """Name the variables that may stand for the block in the formula."""
         block = self.request.block
+        if block is False:
+            return []
         if block is None:
-            return _roles.named_block(self.formula, self.request.treatment)
-        if names := id_names(self.frame, block):
+            return _roles.named_block(self.formula, self.declared)
+        if names := id_names(self.data.frame, block):
             return names
-        given = [_partition(column) for column in self.given["block"]]
-        for name, column in self.variables.items():
-            likely = _roles.is_block_name(name) or name == self.given["block"][0].name
+        given = [_partition(column) for column in self.data.given["block"]]
+        for name, column in self.data.variables.items():
+            likely = _roles.is_block_name(name) or name == self.data.given["block"][0].name
             candidate = likely or column.values.dtype.kind != "f"
             if candidate and len(given) == 1 and np.array_equal(_partition(column), given[0]):
-                self.given["block"] = [column]
+                self.data.given["block"] = [column]
                 return [name]
             if likely:
                 raise DesignError(
@@ -114,104 +90,45 @@ class _Builder:
                 )
         return []
 
-    def drop_unusable_rows(self) -> None:
-        if self.request.subset is not None:
-            self._drop(~subset_mask(self.frame, self.request.subset), "outside subset=")
-        for role in ("weights", "cluster_size"):
-            for column in self.given[role]:
-                values = column.take(self.rows).floats(role)
-                wrong = values < 0 if role == "weights" else values <= 0
-                if wrong.any():
-                    raise DesignError(
-                        f"{role}={column.name!r} is negative{'' if role == 'weights' else ' or 0'} "
-                        f"in the rows {self._labels(wrong)}. Correct them or set them to missing."
-                    )
-                self._drop(values == 0, "with zero weight")
-        needed = required_variables(self.formula.factors.values())
-        columns = [column for name, column in self.variables.items() if name in needed]
-        columns += [column for parts in self.given.values() for column in parts]
-        self._drop_missing([c.take(self.rows) for c in columns if c.missing is not None])
-
-    def _drop_missing(self, columns: list[Column], cause: str = "missing values") -> bool:
-        masks = {c.name: c.missing for c in reversed(columns) if c.missing is not None}
-        if not masks:
-            return False
-        missing = np.logical_or.reduce([c.missing for c in columns if c.missing is not None])
-        names = _first_few(list(masks)[::-1])
-        if self.request.missing == "raise":
-            raise DesignError(
-                f"There are {cause} in {names}, in the rows {self._labels(missing)}. "
-                'Fill them in, or pass missing="drop" to leave these rows out.'
-            )
-        self._drop(missing, f"with {cause} in {names}")
-        return True
-
-    def _drop(self, mask: Array, reason: str | None) -> None:
-        if mask.all():
-            raise DesignError(f"No rows are left after dropping those {reason}.")
-        if mask.any():
-            kept = np.flatnonzero(~mask)
-            self.rows = kept if self.rows is None else self.rows[kept]
-            for name, value in self.settled.items():
-                self.settled[name] = replace(value, columns=[c.take(kept) for c in value.columns])
-            if reason:
-                rows = _count(mask.sum(), "row")
-                self.dropped.append(
-                    Note("dropped_rows", "Dropped {rows} {reason}.", rows=rows, reason=reason)
-                )
-
-    def _labels(self, mask: Array) -> str:
-        index = self.frame.index if self.rows is None else self.frame.index[self.rows]
-        return _first_few(index[mask])
-
-    def _evaluate(self) -> dict[str, Value]:
-        columns = {name: column.take(self.rows) for name, column in self.variables.items()}
-        values = {}
-        for name, factor in self.formula.factors.items():
-            evaluate = evaluate_outcome if name == self.formula.outcome else Factor.evaluate
-            values[name] = self.settled.get(name) or evaluate(factor, columns, learn=True)
-        return values
-
-    def _ids(self, role: str, rows: Array | None) -> Levels | None:
-        columns = [column.take(rows) for column in self.given[role]]
-        return identify(columns, role) if columns else None
-
-    def _numbers(self, role: str, rows: Array | None) -> Array | None:
-        return self.given[role][0].take(rows).floats(role) if self.given[role] else None
-
     def attempt(self) -> tuple[Sample, Layout] | None:
         """Build the sample from the current rows, or drop more rows and return None."""
-        formula, notes = self.formula, []
-        values = self._evaluate()
-        evaluated = [column for value in values.values() for column in value.columns]
-        for name, value in values.items():
-            if any(column.missing is not None for column in value.columns):
-                self.settled[name] = value
-        if self._drop_missing(evaluated, "undefined values"):
+        data, formula, request = self.data, self.formula, self.request
+        if (values := data.evaluate()) is None:
             return None
         if len(values[formula.outcome].columns) > 1:
             raise DesignError("The formula needs exactly one outcome left of '~'.")
         outcome = values[formula.outcome].columns[0].floats("outcome")
 
-        clusters = self._ids("cluster", self.rows)
-        notes += self._settle_block(values, clusters)
-        names = {role: " + ".join(c.name for c in cs) or None for role, cs in self.given.items()}
-        roles = Roles(formula.outcome, str(self.treatment.variables[0]), **names)
-        arms, arm_order, plain = read_arms(values[self.treatment.name], self.request.control)
+        clusters = data.ids("cluster", data.rows)
+        notes = self._settle_block(values, clusters)
+        arms, layout, treatment = self._arms(
+            [values[f.name] for f in self.treatment], request.control
+        )
+        names = {role: " + ".join(c.name for c in cs) or None for role, cs in data.given.items()}
+        roles = Roles(formula.outcome, treatment, **names)
         factors = _roles.block_factors(formula, self.block_names, values)
-        blocks = self._ids("block", self.rows)
+        blocks = data.ids("block", data.rows)
         if blocks is not None and len(factors) == 1:
             blocks = in_order(blocks, values[factors[0]].order, factors[0])
         design = Design.from_rows(
-            roles, clusters, arms, blocks, self._numbers("cluster_size", self.rows)
+            roles, clusters, arms, blocks, data.numbers("cluster_size", data.rows)
         )
+        reading = _doubts.Reading(data, values, self.treatment, self.block_names, design, roles)
 
-        layout = Layout([], self.treatment.name, plain, arm_order, factors)
-        model, layout, covariates = build_model(
-            formula.terms, values, layout, arms.labels, blocks, notes
+        layout = replace(layout, block_factors=factors, block_guessed=self.block_guessed)
+        try:
+            model, layout, covariates = build_model(
+                formula.terms, values, layout, arms.labels, blocks, notes
+            )
+        except DesignError:
+            reading.refuse_cluster_effects()
+            raise
+        # Beside the columns of other arms, a block without this arm still has arms to compare.
+        keep = request.incomplete_blocks == "keep" or (
+            model.form == ADDITIVE and bool(reading.other_arms)
         )
-        if incomplete := design.incomplete_blocks(model.form, roles.block):
-            self._drop(incomplete[0], None)
+        if incomplete := design.incomplete_blocks(model.form, roles.block, keep):
+            data.drop(incomplete[0], None)
             self.warnings.append(incomplete[1])
             return None
         if model.form == POOLED and factors:
@@ -219,70 +136,82 @@ class _Builder:
                 f"The block {layout.block!r} is in the formula only inside interactions. Add "
                 f"'+ {layout.block}', or write '{layout.treatment}*{layout.block}'."
             )
-        weights = self._numbers("weights", self.rows)
-        warnings = self.warnings + notes
+        outcome, weights = self._per_exposure(outcome, data.rows)
+        warnings = [*self.warnings, *notes, *reading.warnings()]
+        # With center=False no coefficient is that average, so the remark only describes.
+        rounds = reading.rounds(crossed_factors(layout, model)) if model.crossed else []
+        described, warnings = (
+            (data.dropped, warnings + rounds)
+            if layout.center
+            else (data.dropped + rounds, warnings)
+        )
         sample = Sample(
-            self.frame, self.rows, roles, model, design, outcome, covariates, weights,
-            self.dropped, warnings,
+            data.frame, data.rows, roles, model, design, outcome, covariates, weights,
+            described, warnings, keeps_blocks=keep, doubts=reading.doubts(),
         )  # fmt: skip
-        if self.rows is not None:
+        if data.rows is not None:
             sample = replace(sample, randomized=Randomized(partial(self._everyone, sample)))
         return sample, layout
 
+    def _arms(self, values: list[Value], control: Hashable) -> tuple[Levels, Layout, str]:
+        """Return the arms, a layout that holds only the treatment, and the treatment's name."""
+        names = [str(factor.variables[0]) for factor in self.treatment]
+        terms, center = [factor.name for factor in self.treatment], bool(self.request.center)
+        if not self.as_dummies:
+            arms, order, plain = read_arms(values[0], control)
+            return arms, Layout([], terms[0], plain, order, [], center=center), names[0]
+        columns = [replace(v.columns[0], name=name) for v, name in zip(values, names, strict=True)]
+        arms, table = combine_arms(columns)
+        dummies = dict(zip(terms, table.T.tolist(), strict=True))
+        order, term = list(range(len(arms))), treatment_name(terms, table)
+        layout = Layout([], term, False, order, [], center=center, dummies=dummies)
+        return arms, layout, treatment_name(names, table)
+
+    def _per_exposure(self, outcome: Array, rows: Array | None) -> tuple[Array, Array | None]:
+        """Return the outcome and the weights; with exposure, the rate and weights times it."""
+        weights, exposure = (self.data.numbers(role, rows) for role in ("weights", "exposure"))
+        if exposure is None:
+            return outcome, weights
+        if (outcome < 0).any():
+            raise DesignError(
+                f"With exposure=, the outcome {self.formula.outcome!r} is a count, but it is "
+                f"negative in {_count((outcome < 0).sum(), 'row')}. Correct these values."
+            )
+        return outcome / exposure, exposure if weights is None else weights * exposure
+
     def _everyone(self, sample: Sample) -> Sample:
-        """Gather the rows with a known arm, cluster and block, whatever else they lack."""
-        known = np.ones(len(self.frame), bool)
-        if self.request.subset is not None:
-            known &= subset_mask(self.frame, self.request.subset)
-        for column in (*self.given["cluster"], *self.given["block"]):
-            known &= True if column.missing is None else ~column.missing
-        treatment, rows = self._where_defined(self.treatment, Factor.evaluate, known)
-        known[:] = False
-        known[rows] = True
-        value, seen = self._where_defined(
-            self.formula.factors[self.formula.outcome], evaluate_outcome, known
-        )
-        outcome = np.full(len(known), np.nan)
-        outcome[seen] = value.columns[0].floats("outcome")
-        arms = read_arms(treatment, sample.design.arms.labels[0])[0]
-        if arms.labels != sample.design.arms.labels:
+        """Gather all the rows that were randomized; see `Sample.everyone`."""
+        data, labels = self.data, sample.design.arms.labels
+        rows, factor = data.randomized(self.treatment), self.formula.factors[self.formula.outcome]
+        outcome, seen = np.full(len(rows), np.nan), data.defined(factor, rows)
+        outcome[seen] = data.value(factor, rows[seen]).columns[0].floats("outcome")
+        outcome, weights = self._per_exposure(outcome, rows)
+        arms = self._arms([data.value(factor, rows) for factor in self.treatment], labels[0])[0]
+        if arms.labels != labels:
             raise DesignError(
                 Note("empty_arm", "An arm was randomized but has no rows in the fit.")
             )
-        clusters, sizes = self._ids("cluster", rows), self._numbers("cluster_size", rows)
-        design = Design.from_rows(sample.roles, clusters, arms, self._ids("block", rows), None)
-        if sizes is not None:
-            design = replace(
-                design, sizes=sizes if clusters is None else known_means(sizes, clusters.codes)
-            )
-        changes: dict[str, Any] = {"frame": pd.DataFrame(), "rows": rows, "design": design}
-        changes |= {"outcome": outcome[rows], "weights": self._numbers("weights", rows)}
+        clusters, sizes = data.ids("cluster", rows), data.numbers("cluster_size", rows)
+        design = Design.from_rows(sample.roles, clusters, arms, data.ids("block", rows), None)
+        if sizes is not None and clusters is not None:
+            sizes = known_means(sizes, clusters.codes)
+        changes: dict[str, Any] = {"rows": rows, "design": replace(design, sizes=sizes)}
+        changes |= {"frame": pd.DataFrame(), "outcome": outcome, "weights": weights}
         return replace(sample.without_covariates(), **changes)
-
-    def _where_defined(
-        self, factor: Factor, evaluate: Callable[..., Value], rows: Array
-    ) -> tuple[Value, Array]:
-        """Evaluate a factor on those rows of a mask where it has a value; return them too."""
-        masks = [self.variables[name].missing for name in required_variables([factor])]
-        kept = np.flatnonzero(np.all([rows, *(~m for m in masks if m is not None)], axis=0))
-        columns = {name: column.take(kept) for name, column in self.variables.items()}
-        value = evaluate(factor, columns, learn=False)
-        if (undefined := value.columns[0].missing) is None:
-            return value, kept
-        defined = np.flatnonzero(~undefined)
-        return replace(value, columns=[value.columns[0].take(defined)]), kept[defined]
 
     def _settle_block(self, values: Mapping[str, Value], clusters: Levels | None) -> list[Note]:
         """Take the one factor crossed with treatment as the block, and warn of near misses."""
+        if self.request.block is False:
+            return []
         others = [f for f in self.formula.right if not set(f.variables) & set(self.block_names)]
         factors, numbers = _roles.crossed_groups(
-            self.formula.terms, others, self.treatment.name, values, clusters
+            self.formula.terms, others, [f.name for f in self.treatment], values, clusters
         )
         numbers += [
             f
             for f in others
             if f.code == "_v0" and _roles.is_block_name(f.variables[0])
-            if f not in (*numbers, self.treatment) and not values[f.name].categorical
+            if f not in (*numbers, *self.treatment) and not values[f.name].categorical
         ]
         notes = [
             Note(
@@ -294,12 +223,12 @@ class _Builder:
                 variable=f.variables[0],
             )
             for f in numbers
-            if not self.given["block"] or _roles.is_block_name(f.variables[0])
+            if not self.data.given["block"] or _roles.is_block_name(f.variables[0])
         ]
-        if not self.given["block"] and len(factors) == 1:
-            self.block_names = factors[0].variables
-            self.given["block"] = [self.variables[self.block_names[0]]]
-        elif not self.given["block"] and factors:
+        if not self.data.given["block"] and len(factors) == 1:
+            self.block_names, self.block_guessed = factors[0].variables, True
+            self.data.given["block"] = [self.data.variables[self.block_names[0]]]
+        elif not self.data.given["block"] and factors:
             notes.append(
                 Note(
                     "possible_blocks",

@@ -20,10 +20,12 @@ import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
+from numpy.typing import ArrayLike
 
 from clusterrct.design._columns import Column, clean
 from clusterrct.design._frames import get_column, has_column, resolve
 from clusterrct.errors import DesignError, _unknown
+from clusterrct.formula._spellings import refuse_other_spellings
 
 _HANDLES_MISSING = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\(")
 
@@ -75,12 +77,21 @@ class Factor:
     def handles_missing(self) -> bool:
         return bool(_HANDLES_MISSING.search(self.code))
 
-    def evaluate(self, columns: Mapping[str, Column], *, learn: bool) -> Value:
-        """Evaluate on these columns; ``learn`` lets stateful transforms learn from them."""
+    def evaluate(
+        self, columns: Mapping[str, Column], *, learn: bool, index: pd.Index | None = None
+    ) -> Value:
+        """Evaluate on these columns; ``learn`` lets stateful transforms learn from them.
+
+        With the rows' ``index``, a Series of the caller's is aligned with them.
+        """
         used = [columns[name] for name in self.variables]
         if self.code == "_v0":
             return Value(used)
-        data = {f"_v{i}": c if self.plain else c.series() for i, c in enumerate(used)}
+        data: dict[str, Any] = {
+            f"_v{i}": c if self.plain else c.series() for i, c in enumerate(used)
+        }
+        if index is not None and not self.plain:
+            data = {name: series.set_axis(index) for name, series in data.items()}
         try:
             with np.errstate(all="ignore"):  # the caller counts what turns out missing
                 result = self._run(data, learn)
@@ -90,9 +101,9 @@ class Factor:
             ) from error
         n_rows = len(next(iter(columns.values())).values)
         if not isinstance(result, _Marked):
-            return Value(self._split(result, n_rows))
+            return Value(self._split(result, n_rows, index))
         order = None if result.levels is None else list(result.levels)
-        return Value(self._split(result.data, n_rows), True, result.contrast, order)
+        return Value(self._split(result.data, n_rows, index), True, result.contrast, order)
 
     def _run(self, data: dict[str, Any], learn: bool) -> Any:
         factor = patsy.EvalFactor(self.code)
@@ -109,9 +120,11 @@ class Factor:
                 vars(obj).update(self.memory[name])
         return factor.eval(state, data)
 
-    def _split(self, result: Any, n_rows: int) -> list[Column]:
+    def _split(self, result: Any, n_rows: int, index: pd.Index | None) -> list[Column]:
         if isinstance(result, Column):
             return [result]
+        if isinstance(result, (pd.Series, pd.DataFrame)) and index is not None:
+            result = self._aligned(result, index)
         if not isinstance(result, (pd.Series, pd.Categorical)):
             result = np.array(result)
         if result.ndim not in (1, 2) or len(result) != n_rows:
@@ -119,6 +132,26 @@ class Factor:
         if result.ndim == 1:
             return [clean(result, self.name)]
         return [clean(np.ascontiguousarray(column), self.name) for column in result.T]
+
+    def _aligned(self, result: pd.Series | pd.DataFrame, index: pd.Index) -> ArrayLike:
+        # A function that builds a new Series from plain values numbers its rows afresh.
+        fresh = result.index.equals(pd.RangeIndex(len(index))) and not self._holds_labels
+        if fresh or result.index.equals(index):
+            return result
+        if not (result.index.is_unique and index.is_unique and index.isin(result.index).all()):
+            raise DesignError(
+                f"{self.name!r} in the formula gives a Series whose index is not that of the data. "
+                "Put it in the data as a column."
+            )
+        return result.loc[index]
+
+    @property
+    def _holds_labels(self) -> bool:
+        """Whether the expression uses an object of the caller's that may hold a Series."""
+        return not all(
+            callable(value) or inspect.ismodule(value) or np.isscalar(value)
+            for value in self.namespace.values()
+        )
 
 
 @dataclass(frozen=True)
@@ -136,12 +169,14 @@ class Formula:
         return [factor for name, factor in self.factors.items() if name in used]
 
 
-def evaluate_outcome(factor: Factor, columns: Mapping[str, Column], *, learn: bool) -> Value:
+def evaluate_outcome(
+    factor: Factor, columns: Mapping[str, Column], *, learn: bool, index: pd.Index | None
+) -> Value:
     """Evaluate with numbers stored as text read as numbers, also inside ``np.log()``."""
     text = [name for name in factor.variables if columns[name].labels is not None]
     numbers = {v: columns[v].as_numbers("outcome") for v in text if not columns[v].stray_text()}
     try:
-        return factor.evaluate({**columns, **numbers}, learn=learn)
+        return factor.evaluate({**columns, **numbers}, learn=learn, index=index)
     except DesignError:
         for name in text:
             columns[name].as_numbers("outcome")  # stray text is the likely cause
@@ -169,6 +204,7 @@ def parse(text: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> Formu
     """Parse a formula, and find each name in the data, the caller's variables or patsy."""
     if not isinstance(text, str):
         raise DesignError("The first argument must be a formula such as 'y ~ T'; the data follow.")
+    refuse_other_spellings(text, frame.columns, namespace)
     outcome, terms, written = _describe(text)
     series: dict[str, pd.Series] = {}
     factors = {}
@@ -182,9 +218,9 @@ def parse(text: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> Formu
             ) from None
         if isinstance(tree.body, ast.BinOp) and isinstance(tree.body.op, ast.BitOr):
             raise DesignError(
-                f"Formulas have no random effects or absorbed terms, as in {name!r}. Name the "
-                "clusters with cluster=, and write blocks as 'T + block' or 'T*block'. For a "
-                f"logical or, write I({name})."
+                f"Formulas have no random effects or absorbed terms, as in {name!r}. For fixed "
+                f"effects write '+ C({ast.unparse(tree.body.right)})'. Name the clusters with "
+                f"cluster= and the blocks with block=. For a logical or, write I({name})."
             )
         resolver = _Resolver(tree, frame, namespace, series)
         code = ast.unparse(resolver.visit(tree))

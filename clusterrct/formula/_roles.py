@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from clusterrct.design._labels import Levels, by_group
 from clusterrct.errors import DesignError, _first_few, _unknown
@@ -18,10 +19,10 @@ def is_block_name(name: Any) -> bool:
     return str(name).casefold() in BLOCK_NAMES
 
 
-def named_block(formula: Formula, treatment: str | None) -> list[str]:
+def named_block(formula: Formula, treatment: Collection[str]) -> list[str]:
     """Return the formula's variable with a block's name, if there is one, in a list."""
     variables = dict.fromkeys(name for factor in formula.right for name in factor.variables)
-    found = [name for name in variables if is_block_name(name) and name != treatment]
+    found = [name for name in variables if is_block_name(name) and name not in treatment]
     if len(found) > 1:
         raise DesignError(
             f"The formula has several variables named like a block: {_first_few(found)}. "
@@ -30,15 +31,26 @@ def named_block(formula: Formula, treatment: str | None) -> list[str]:
     return found
 
 
-def find_treatment(formula: Formula, treatment: Any, block: list[str]) -> Factor:
+def declared_treatment(treatment: object) -> list[str]:
+    """Read ``treatment=``: nothing, one name, or the names of several 0/1 columns."""
+    if treatment is None or isinstance(treatment, str):
+        return [] if treatment is None else [treatment]
+    names = list(treatment) if isinstance(treatment, (list, tuple, pd.Index)) else []
+    if not names or not all(isinstance(n, str) for n in names) or len(set(names)) < len(names):
+        raise DesignError(
+            "treatment= takes the name of a variable in the formula, or a list of different 0/1 "
+            "variables."
+        )
+    return names
+
+
+def find_treatment(formula: Formula, treatment: str | None, block: list[str]) -> Factor:
     """Return the factor that holds the treatment."""
     variables = [name for factor in formula.right for name in factor.variables]
     if treatment is None:
         treatment = next((name for name in variables if name not in block), None)
         if treatment is None:
             raise DesignError("The formula has no treatment right of '~'. Write it as 'y ~ T'.")
-    elif not isinstance(treatment, str):
-        raise DesignError("treatment= takes the name of a variable in the formula.")
     elif treatment not in variables:
         raise _unknown("treatment in the formula", treatment, dict.fromkeys(variables))
     if treatment in block:
@@ -86,15 +98,16 @@ def block_factors(formula: Formula, block: list[str], values: Mapping[str, Value
 def crossed_groups(
     terms: list[tuple[str, ...]],
     candidates: list[Factor],
-    treatment: str,
+    treatment: Collection[str],
     values: Mapping[str, Value],
     clusters: Levels | None,
 ) -> tuple[list[Factor], list[Factor]]:
     """List the cluster-level variables crossed with treatment: factors, and id-like numbers."""
-    crossed = {name for term in terms if len(term) == 2 and treatment in term for name in term}
+    pairs = [term for term in terms if len(term) == 2 and set(term) & set(treatment)]
+    crossed = {name for term in pairs for name in term}
     factors, numbers = [], []
     for factor in candidates:
-        if factor.name == treatment or factor.name not in crossed or not factor.plain:
+        if factor.name in treatment or factor.name not in crossed or not factor.plain:
             continue
         value = values[factor.name]
         per_cluster = value.columns[0].values

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from patsy.redundancy import pick_contrasts_for_term
 from clusterrct import _limits
 from clusterrct._typing import Array
 from clusterrct.design._labels import Levels, levels_of, lookalikes
-from clusterrct.design._model import ADDITIVE, POOLED, SATURATED, Model
+from clusterrct.design._model import Model
 from clusterrct.errors import DesignError, _first_few
 from clusterrct.formula._contrasts import (
     contrast_matrix,
@@ -21,9 +22,11 @@ from clusterrct.formula._contrasts import (
     is_reference_coded,
     reference_position,
 )
-from clusterrct.formula._covariates import SlopeColumns, covariate_columns
-from clusterrct.formula._layout import Layout, Piece
+from clusterrct.formula._covariates import covariate_columns
+from clusterrct.formula._form import find_form
+from clusterrct.formula._layout import ArmColumns, Layout, Piece
 from clusterrct.formula._parse import Value
+from clusterrct.formula._slopes import SlopeColumns
 from clusterrct.notes import Note
 
 
@@ -36,39 +39,48 @@ def build_model(
     notes: list[Note],
 ) -> tuple[Model, Layout, list[Array]]:
     """Complete a layout that holds only the roles; return the covariate columns too."""
-    treatment, block = layout.treatment, layout.block
+    treated, block = layout.treatment_factors, layout.block
     terms = _merge_block(terms, layout.block_factors)
-    parts = {name for term in terms for name in term} - {treatment, block}
+    parts = {name for term in terms for name in term} - {block}
+    parts -= set() if layout.dummies else {layout.treatment}
     groups = {
         name: _factor_levels(values[name], notes)
         for name in sorted(parts)
         if values[name].categorical or name in layout.block_factors
     }
     contrasts = {name: values[name].contrast for name in groups}
-    numeric = (parts - set(groups)) | ({treatment} if layout.plain_treatment else set())
+    numeric = (parts - set(groups)) | ({layout.treatment} if layout.plain_treatment else set())
     changes: dict[str, Any] = {}
     if block and blocks is not None:
         groups[block] = blocks
         contrasts[block] = values[block].contrast if block in values else None
         changes = _block_coding(blocks.labels, contrasts[block], block)
 
-    slopes = SlopeColumns(layout, arms, values, groups, contrasts)
-    pieces, covered = [], set()
+    slopes, pieces = SlopeColumns(layout, arms, values, groups, contrasts), []
     for term, coding in _subterms(terms, numeric):
-        name = ":".join(term) or "Intercept"
-        if set(term) - {treatment, block}:
-            start = len(slopes.names)
-            slopes.add(coding)
+        name, start = ":".join(term) or "Intercept", len(slopes.names)
+        others = [factor for factor in coding if factor not in (*treated, block)]
+        if others:
+            slopes.check_size(coding)
+        if any(coding[factor] != "full" for factor in others):
+            slopes.add(slopes.products(coding))
             if len(slopes.names) > start:
                 pieces.append(Piece(name, start, len(slopes.names)))
             continue
-        arm = coding.get(treatment, "none").replace("numeric", "reduced")
-        piece = Piece(name, 0, 0, arm, coding.get(block, "none"), term[:1] == (block,))
-        pieces.append(piece)
-        covered |= set(itertools.product(_SPANS[piece.arm], _SPANS[piece.block]))
+        # A factor with a column for every level spans the constant, so the term holds cell means.
+        split = slopes.split(coding, others) if others else None
+        cells = {factor: how for factor, how in coding.items() if factor not in others}
+        piece = _cell_piece(name, cells, slopes, notes)
+        if piece is not None:
+            pieces.append(replace(piece, start=start, stop=len(slopes.names), split=split))
 
+    form, pieces = find_form(pieces, layout, len(arms))
+    # Without a main effect, no coefficient is there to be made the average effect.
+    with_arms = [piece for piece in pieces if piece.arm != "none"]
+    if any(piece.split or (piece.dummies and piece.block == "full") for piece in with_arms):
+        changes["center"] = False
     model = Model(
-        _form(covered, treatment, block),
+        form,
         list(slopes.recipes),
         slopes.names,
         np.array(slopes.base, dtype=np.intp),
@@ -82,25 +94,27 @@ def build_model(
     return model, Layout(**vars(layout) | changes), covariate_columns(recipes, values, codes)
 
 
-# Which of (the constant, the differences between levels) a coding spans.
-_SPANS = {"none": [False], "reduced": [True], "full": [False, True]}
-
-
-def _form(covered: set[tuple[bool, bool]], treatment: str, block: str) -> str:
-    pooled = {(False, False), (True, False)}
-    if covered == pooled:
-        return POOLED
-    if covered == pooled | {(False, True)}:
-        return ADDITIVE
-    if len(covered) == 4:
-        return SATURATED
-    block = block or "block"
-    raise DesignError(
-        "The formula must give each arm, and each block if it has blocks, its own mean. Keep the "
-        f"intercept and the main effects: write 'y ~ {treatment}', 'y ~ {treatment} + {block}', "
-        f"'y ~ {treatment}*{block}' or 'y ~ 0 + {block} + {treatment}:{block}', and add "
-        f"covariates as '+ x' or '+ {treatment}*x'."
-    )
+def _cell_piece(
+    term: str, coding: dict[str, str], slopes: SlopeColumns, notes: list[Note]
+) -> Piece | None:
+    """Describe a term's columns of arms and blocks; None if they are zero in every arm."""
+    layout = slopes.layout
+    on_arms = {name: how for name, how in coding.items() if name != layout.block}
+    arm = "full" if "full" in on_arms.values() else "reduced" if on_arms else "none"
+    block, block_first = coding.get(layout.block, "none"), list(coding)[:1] == [layout.block]
+    piece = Piece(term, arm=arm, block=block, block_first=block_first)
+    if not layout.dummies:
+        return piece
+    products = slopes.products(on_arms)
+    if absent := [product.name() for product in products if not product.by_arm.any()]:
+        text = "Dropped {names} from the regression: it is 0 in every row."
+        notes.append(Note("dropped_covariates", text, names=_first_few(absent)))
+    if not (products := [product for product in products if product.by_arm.any()]):
+        return None
+    before = set(itertools.takewhile(lambda name: name != layout.block, coding))
+    names = [(p.name(before), p.name(set(coding) - before)) for p in products]
+    values = np.column_stack([product.by_arm for product in products])
+    return replace(piece, dummies=ArmColumns(names, values, values.T))  # find_form inverts it
 
 
 def _merge_block(terms: list[tuple[str, ...]], factors: list[str]) -> list[tuple[str, ...]]:

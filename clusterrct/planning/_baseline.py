@@ -14,8 +14,9 @@ from clusterrct.design._frames import as_frame, has_column, resolve, resolve_ids
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError
 from clusterrct.formula import _roles
-from clusterrct.formula._build import Request, build_sample
+from clusterrct.formula._build import build_sample
 from clusterrct.formula._parse import _describe, parse, required_variables
+from clusterrct.formula._rows import Request
 
 
 def read_sample(
@@ -43,7 +44,7 @@ def read_sample(
         return build_sample(formula, filled, namespace, replace(request, treatment=name))[0]
 
     block: object = request.block
-    if block is None and (named := _roles.named_block(parsed, name)):
+    if block is None and (named := _roles.named_block(parsed, [name])):
         block = parsed.series[named[0]]
     sample = attempt(block)
     if block is None and sample.roles.block is not None:  # it was found in the formula

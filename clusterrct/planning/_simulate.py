@@ -16,8 +16,8 @@ from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError, _check_choice, _count, _unknown, _warn
 from clusterrct.estimators._fit import Fit
 from clusterrct.estimators._wls import CrossProducts, LeastSquaresFit
-from clusterrct.formula._build import Request
 from clusterrct.formula._parse import caller_namespace
+from clusterrct.formula._rows import Request
 from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate, Specification
 from clusterrct.planning._baseline import read_sample

@@ -2,41 +2,64 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from clusterrct._typing import Array
 from clusterrct.compat._coefficients import Live, piece_contrasts, stack
+from clusterrct.compat._columns import CROSSED, Columns
 from clusterrct.compat._regression import Regression
+from clusterrct.design._design import Roles
 from clusterrct.design._model import ADDITIVE, POOLED
-from clusterrct.errors import _count
+from clusterrct.design._sums import ClusterSums
+from clusterrct.errors import _count, _first_few
 from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.formula._layout import Piece, crossed_factors
 from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate
 
 _MOST_COVARIATES = 15
+_MOST_GUESSED = 3
 
 
 def describe(
     formula: str, regression: Regression, est: Estimate, cov_kwds: Mapping[str, object]
 ) -> dict[str, Any]:
     """Gather the summary's words and numbers, touching no coefficient of a block."""
-    sums, roles = est.sums, est.sums.roles
-    kind = "Individually randomized" if sums.design.clusters is None else "Cluster-randomized"
     options = [f"{k}={v}" for k, v in cov_kwds.items() if len(str(v)) < 40]
     reference = "t distribution" if est.use_t else "normal distribution"
+    words = describe_trial(
+        formula,
+        est.sums,
+        est.spec.estimand,
+        method=f"{est.estimator.name}: {est.estimator.description}",
+        errors=", ".join([est.cov_type, *options, reference]),
+        notes=[*est.notes, *_reading_notes(regression)],
+    )
+    names, values, folded = _other_coefficients(regression, est)
+    return words | {
+        "effect_names": regression.effect_names,
+        "covariate_names": names,
+        "covariates": values,
+        "folded": folded,
+    }
+
+
+def describe_trial(
+    formula: str, sums: ClusterSums, estimand: str, method: str, errors: str, notes: Sequence[Note]
+) -> dict[str, Any]:
+    """Return the title, the facts and the notes of any model's summary."""
+    kind = "Individually randomized" if sums.design.clusters is None else "Cluster-randomized"
     facts = [
         ("Formula", " ".join(formula.split())),
-        ("Randomized", _randomized(est)),
-        ("Treatment", _arms(est)),
-        ("Effect on", _estimand(est)),
-        ("Estimator", f"{est.estimator.name}: {est.estimator.description}"),
-        ("Std. errors", ", ".join([est.cov_type, *options, reference])),
+        ("Randomized", _randomized(sums)),
+        ("Treatment", _arms(sums)),
+        ("Effect on", _estimand(sums.roles, estimand)),
+        ("Estimator", method),
+        ("Std. errors", errors),
     ]
-    names, values, folded = _other_coefficients(regression, est)
-    notes = est.notes
     if sums.design.clusters is None:
         alone = Note(
             "no_clusters",
@@ -45,19 +68,12 @@ def describe(
             where="" if sums.design.blocks is None else " within its block",
         )
         notes = [alone, *notes]
-    return {
-        "title": f"{kind} trial: the effect on {roles.outcome}",
-        "facts": facts,
-        "effect_names": regression.effect_names,
-        "covariate_names": names,
-        "covariates": values,
-        "folded": folded,
-        "notes": notes,
-    }
+    title = f"{kind} trial: the effect on {sums.roles.outcome}"
+    return {"title": title, "facts": facts, "notes": list(notes)}
 
 
-def _randomized(est: Estimate) -> str:
-    sums, roles = est.sums, est.sums.roles
+def _randomized(sums: ClusterSums) -> str:
+    roles = sums.roles
     text = _count(sums.n_clusters, sums.unit)
     text += ", one by one" if roles.cluster is None else f" ({roles.cluster})"
     if sums.design.blocks is not None:
@@ -65,15 +81,16 @@ def _randomized(est: Estimate) -> str:
     return text + ("" if roles.cluster is None else f"; {_count(sums.n_rows, 'row')}")
 
 
-def _arms(est: Estimate) -> str:
-    sums = est.sums
+def _arms(sums: ClusterSums) -> str:
     arms = zip(sums.design.arms.labels, np.bincount(sums.arm), strict=True)
     control, *others = (f"{label} ({_count(count, sums.unit)})" for label, count in arms)
     return f"{sums.roles.treatment}: {', '.join(others)} against the control {control}"
 
 
-def _estimand(est: Estimate) -> str:
-    roles, estimand = est.sums.roles, est.spec.estimand
+def _estimand(roles: Roles, estimand: str) -> str:
+    if roles.exposure:
+        text = "every unit of exposure" if estimand == "individual" else f"every {estimand}"
+        return f"the rate per unit of {roles.exposure}: {text} counts equally"
     if estimand != "individual":
         text = f"the average {estimand}: every {estimand} counts equally"
         return text + (f", with weights {roles.weights} inside it" if roles.weights else "")
@@ -97,18 +114,23 @@ def _other_coefficients(
         covariates = ", ".join(fit.sums.model.covariates[:_MOST_COVARIATES])
         return [], np.zeros((3, 0)), [f"Adjusted for: {covariates}"] * bool(covariates)
     columns, folded = regression.columns, []
-    shown = [(piece, slopes) for piece, slopes in columns.pieces if piece.is_slopes]
-    if fit.sums.model.form == POOLED:
-        shown = [p for p in columns.pieces if p[0].term == "Intercept"] + shown
-    else:
-        hidden = [
-            p
-            for p in columns.pieces
-            if not p[0].is_slopes and (p[0].arm, p[0].block) != ("reduced", "none")
-        ]
+    pooled, layout = fit.sums.model.form == POOLED, regression.layout
+    # A factor with few levels that was only guessed to be the block may be a second treatment.
+    in_full = pooled or (layout.block_guessed and len(columns.blocks) <= _MOST_GUESSED)
+    shown, hidden = [], 0
+    for piece, slopes in columns.pieces:
+        if piece.is_slopes or (piece.block == "none" and piece.split):
+            shown.append((piece, slopes))
+        elif piece.arm != "none" and piece.block == "none":
+            if not _is_effect(columns, piece):
+                shown.append((piece, slopes))
+        elif in_full:
+            shown.append((piece, slopes))
+        else:
+            hidden += columns.width(piece, slopes)
+    if hidden:
         where = "tidy()" if fit.sums.model.form == ADDITIVE else "tidy() and block_effects()"
-        size = sum(columns.width(*piece) for piece in hidden)
-        folded.append(f"Block terms: {_count(size, 'coefficient')}; see {where}.")
+        folded.append(f"Block terms: {_count(hidden, 'coefficient')}; see {where}.")
     if not shown:
         return [], np.zeros((3, 0)), folded
     names = [name for piece in shown for name in columns.piece_names(*piece)]
@@ -119,3 +141,35 @@ def _other_coefficients(
     contrasts = stack([piece_contrasts(fit, columns, *piece) for piece in shown])
     found = Live(est, contrasts[:_MOST_COVARIATES])
     return names[:_MOST_COVARIATES], np.array([found.params, found.std_err, found.df]), folded
+
+
+def _is_effect(columns: Columns, piece: Piece) -> bool:
+    """Tell whether the treatment's own coefficients repeat the table of average effects."""
+    on_arms = columns.arm_coding(piece)[1]
+    differences = (on_arms[:, 0] == -1).all() and (abs(on_arms).sum(axis=1) == 2).all()
+    return differences and (columns.layout.center or not (columns.roles == CROSSED).any())
+
+
+def _reading_notes(regression: Regression) -> list[Note]:
+    """Say where the formula was read in another way than statsmodels reads it."""
+    layout, sums, notes = regression.layout, regression.sums, []
+    crossed = crossed_factors(layout, sums.model)
+    if layout.block_guessed:
+        text = "{block!r} is taken as the blocks, because it is crossed with the treatment."
+        advice = (
+            "If it is a covariate, pass block=False; if it was randomized, list it in treatment=."
+        )
+        notes.append(Note("block_guessed", text, advice, block=sums.roles.block))
+        crossed = [layout.block, *crossed]
+    if crossed and layout.center and isinstance(regression.fit, LeastSquaresFit):
+        notes.append(
+            Note(
+                "centred",
+                "In the interactions {names} is centred, so the treatment's coefficient is the "
+                "average effect.",
+                "effect_at() gives the effect at one value, and center=False statsmodels' "
+                "coefficients.",
+                names=_first_few(crossed),
+            )
+        )
+    return notes

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import textwrap
+from collections.abc import Mapping
 from html import escape
 from typing import Any
 
@@ -45,22 +46,21 @@ class TrialSummary(Summary):
     """The design in words, the average effect, the covariates and notes."""
 
     def __init__(
-        self,
-        description: dict[str, Any],
-        effects: pd.DataFrame,
-        covariates: pd.DataFrame,
-        alpha: float,
+        self, description: dict[str, Any], sections: Mapping[str, pd.DataFrame], alpha: float
     ) -> None:
+        """``sections`` are effects tables under their headings; empty ones are left out."""
         super().__init__()
         self._title, self._facts = description["title"], description["facts"]
         self._folded = description["folded"]
         self._notes = [f"[{i}] {note}" for i, note in enumerate(description["notes"], 1)]
-        letter = "z" if np.isinf(effects["df"]).all() else "t"
+        letter = "z" if np.isinf(next(iter(sections.values()))["df"]).all() else "t"
         header = ["estimate", "std err", letter, "df", f"P>|{letter}|"]
         header += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        self._sections = [[["Average effect", *header], *_cells(effects)]]
-        if len(covariates):
-            self._sections.append([["Other terms", *header], *_cells(covariates)])
+        self._sections = [
+            [[heading, *header], *_cells(table)]
+            for heading, table in sections.items()
+            if len(table)
+        ]
         self.tables = [SimpleTable([list(fact) for fact in self._facts], title=self._title)]
         self.tables += [SimpleTable(rows[1:], headers=rows[0]) for rows in self._sections]
 

@@ -62,7 +62,7 @@ CASES = [
     ({"data": trials.trial([[4, 4, 1], [4, 4, 0]]), "formula": "y ~ T + block"}, "single cluster"),
     ({"formula": "y ~ T + C(school)"}, "too few clusters.*fewer covariates"),
     ({"formula": "y ~ T + (1|school)"}, "no random effects.*cluster="),
-    ({"formula": "y ~ T + x | block"}, "no random effects.*T . block"),
+    ({"formula": "y ~ T + x | block"}, r"no random effects.*\+ C\(block\)"),
     ({"data": FEW, "formula": "y ~ T*block + z + z2 + z3 + N"}, "fewer covariates"),
     (
         {"data": trials.trial([[3, 3, 0, 0], [0, 0, 3, 3]]), "formula": "y ~ T + block"},
@@ -73,7 +73,8 @@ CASES = [
     ({"data": "trial.csv"}, "read_data"),
     ({"formula": "y ~ T + sexx"}, "Unknown column 'sexx'. Did you mean 'sex'"),
     ({"formula": "y ~ T + id"}, "Unknown column 'id'"),
-    ({"formula": "y ~ T + log(x)"}, "Unknown function in the formula 'log'"),
+    ({"formula": "y ~ T + log(x)"}, r"Write np.log\(x\)"),
+    ({"formula": "y ~ T + lag(x)"}, "Unknown function in the formula 'lag'"),
     ({"formula": "y ~ T + test score"}, r'Q\("test score"\)'),
     ({"formula": "y ~ T +"}, "Cannot parse"),
     ({"formula": "y + x ~ T"}, "exactly one outcome"),

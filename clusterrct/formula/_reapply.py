@@ -1,0 +1,84 @@
+"""Evaluate a fitted formula on other rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clusterrct._typing import Array
+from clusterrct.design._columns import Column, clean
+from clusterrct.design._labels import levels_of, position_of
+from clusterrct.errors import DesignError, _first_few
+from clusterrct.formula._covariates import covariate_columns
+from clusterrct.formula._layout import Layout, Recipe
+from clusterrct.formula._parse import Factor, Value, required_variables
+
+
+def reapply(
+    factors: Iterable[Factor], columns: Mapping[str, Column], namespace: Mapping[str, Any]
+) -> tuple[dict[str, Value], Array]:
+    """Return the factors' values in the rows where all are defined, and those rows' positions."""
+    factors, n_rows = list(factors), len(next(iter(columns.values())).values)
+    rows = _complete([columns[name] for name in required_variables(factors)], n_rows)
+    columns = {name: column.take(rows) for name, column in columns.items()}
+    values = {f.name: _restored(f, namespace).evaluate(columns, learn=False) for f in factors}
+    defined = _complete(
+        [column for value in values.values() for column in value.columns], len(rows)
+    )
+    for name, value in values.items():
+        values[name] = replace(value, columns=[column.take(defined) for column in value.columns])
+    return values, rows[defined]
+
+
+def _complete(columns: list[Column], n_rows: int) -> Array:
+    masks = [column.missing for column in columns if column.missing is not None]
+    return np.flatnonzero(~np.any([np.zeros(n_rows, bool), *masks], axis=0))
+
+
+def covariates(layout: Layout, recipes: list[Recipe], values: Mapping[str, Value]) -> list[Array]:
+    used = {name for recipe in recipes for name, _ in recipe} & set(layout.levels)
+    codes = {name: level_codes(layout, values, name, layout.levels[name]) for name in used}
+    return covariate_columns(recipes, values, codes)
+
+
+def arm_codes(layout: Layout, values: Mapping[str, Value], arms: list[Any]) -> Array:
+    if not layout.dummies:
+        return level_codes(layout, values, layout.treatment, arms)
+    given = np.column_stack(
+        [values[name].columns[0].floats("treatment") for name in layout.dummies]
+    )
+    same = (given[:, None] == np.transpose(list(layout.dummies.values()))).all(axis=2)
+    if not same.any(axis=1).all():
+        raise DesignError(
+            f"Cannot predict for other treatments than the fit's: {_first_few(arms)}."
+        )
+    return same.argmax(axis=1)
+
+
+def level_codes(layout: Layout, values: Mapping[str, Value], name: str, known: list[Any]) -> Array:
+    """Code a factor by the levels that it had in the fit."""
+    parts = layout.block_factors if name == layout.block else [name]
+    column = values[parts[0]].columns[0]
+    if len(parts) > 1:
+        labels = zip(*(values[part].columns[0].series() for part in parts), strict=True)
+        column = clean(pd.Series(list(labels)), name)
+    levels, position = levels_of(column), {label: i for i, label in enumerate(known)}
+    found = [position[x] if x in position else position_of(x, known) for x in levels.labels]
+    if unseen := [label for label, i in zip(levels.labels, found, strict=True) if i is None]:
+        raise DesignError(
+            f"Cannot predict for {_first_few(unseen)} in {column.name!r}: the fit has only "
+            f"{_first_few(known)}."
+        )
+    return np.array(found, dtype=np.intp)[levels.codes]
+
+
+def _restored(factor: Factor, namespace: Mapping[str, Any]) -> Factor:
+    """Find the caller's functions again, which a saved result has only by name."""
+    lost = [name for name, value in factor.namespace.items() if value is None]
+    if absent := [name for name in lost if name not in namespace]:
+        raise DesignError(f"To predict from this saved result, define {_first_few(absent)} again.")
+    return replace(factor, namespace=factor.namespace | {name: namespace[name] for name in lost})

@@ -1,0 +1,169 @@
+"""Choose the rows that a formula can use, and evaluate it on them."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from clusterrct._typing import Array, ColumnLike
+from clusterrct.design._columns import Column, clean
+from clusterrct.design._frames import resolve, resolve_ids, subset_mask
+from clusterrct.design._labels import Levels, identify
+from clusterrct.errors import DesignError, _count, _first_few
+from clusterrct.formula._parse import Factor, Formula, Value, evaluate_outcome, required_variables
+from clusterrct.notes import Note
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of ``wls`` that say which rows to use and what each variable is."""
+
+    cluster: ColumnLike | None = None
+    block: ColumnLike | Literal[False] | None = None
+    treatment: str | Sequence[str] | None = None
+    control: Hashable = None
+    weights: ColumnLike | None = None
+    cluster_size: ColumnLike | None = None
+    missing: str = "drop"
+    subset: ArrayLike | None = None
+    exposure: ColumnLike | None = None
+    incomplete_blocks: str = "drop"
+    center: bool = True
+
+
+class UsableRows:
+    """The columns of a formula and of a request, and the rows that are left of them."""
+
+    def __init__(self, frame: pd.DataFrame, formula: Formula, request: Request) -> None:
+        self.frame, self.formula, self.request = frame, formula, request
+        self.rows: Array | None = None
+        # Factors that left rows undefined. Evaluating x.shift(1) anew would drop more each time.
+        self.settled: dict[str, Value] = {}
+        self.dropped: list[Note] = []
+        self.variables = {name: clean(s, str(name)) for name, s in formula.series.items()}
+        self.given = {
+            "cluster": self._argument("cluster", ids=True),
+            "block": self._argument("block", ids=True),
+            "weights": self._argument("weights"),
+            "cluster_size": self._argument("cluster_size"),
+            "exposure": self._argument("exposure"),
+        }
+
+    def _argument(self, role: str, ids: bool = False) -> list[Column]:
+        value = getattr(self.request, role)
+        if value is None or (value is False and role == "block"):
+            return []
+        parts = resolve_ids(self.frame, value, role) if ids else [resolve(self.frame, value, role)]
+        return [clean(part, role if part.name is None else str(part.name)) for part in parts]
+
+    def drop_unusable_rows(self) -> None:
+        if self.request.subset is not None:
+            self.drop(~subset_mask(self.frame, self.request.subset), "outside subset=")
+        for role in ("weights", "cluster_size", "exposure"):
+            for column in self.given[role]:
+                values = column.take(self.rows).floats(role)
+                wrong = values < 0 if role == "weights" else values <= 0
+                if wrong.any():
+                    raise DesignError(
+                        f"{role}={column.name!r} is negative{'' if role == 'weights' else ' or 0'} "
+                        f"in the rows {self._labels(wrong)}. Correct them or set them to missing."
+                    )
+                self.drop(values == 0, "with zero weight")
+        needed = required_variables(self.formula.factors.values())
+        columns = [column for name, column in self.variables.items() if name in needed]
+        columns += [column for parts in self.given.values() for column in parts]
+        self._drop_missing([c.take(self.rows) for c in columns if c.missing is not None])
+
+    def _drop_missing(self, columns: list[Column], cause: str = "missing values") -> bool:
+        masks = {c.name: c.missing for c in reversed(columns) if c.missing is not None}
+        if not masks:
+            return False
+        missing = np.logical_or.reduce([c.missing for c in columns if c.missing is not None])
+        names = _first_few(list(masks)[::-1])
+        if self.request.missing == "raise":
+            raise DesignError(
+                f"There are {cause} in {names}, in the rows {self._labels(missing)}. "
+                'Fill them in, or pass missing="drop" to leave these rows out.'
+            )
+        self.drop(missing, f"with {cause} in {names}")
+        return True
+
+    def drop(self, mask: Array, reason: str | None) -> None:
+        if mask.all():
+            raise DesignError(f"No rows are left after dropping those {reason}.")
+        if mask.any():
+            kept = np.flatnonzero(~mask)
+            self.rows = kept if self.rows is None else self.rows[kept]
+            for name, value in self.settled.items():
+                self.settled[name] = replace(value, columns=[c.take(kept) for c in value.columns])
+            if reason:
+                rows = _count(mask.sum(), "row")
+                self.dropped.append(
+                    Note("dropped_rows", "Dropped {rows} {reason}.", rows=rows, reason=reason)
+                )
+
+    def _labels(self, mask: Array) -> str:
+        index = self.frame.index if self.rows is None else self.frame.index[self.rows]
+        return _first_few(index[mask])
+
+    def evaluate(self) -> dict[str, Value] | None:
+        """Evaluate every factor; or drop the rows in which one is undefined, and return None."""
+        columns = {name: column.take(self.rows) for name, column in self.variables.items()}
+        values = {
+            name: self.settled.get(name) or self._evaluate(factor, columns, self.rows, True)
+            for name, factor in self.formula.factors.items()
+        }
+        for name, value in values.items():
+            if any(column.missing is not None for column in value.columns):
+                self.settled[name] = value
+        evaluated = [column for value in values.values() for column in value.columns]
+        return None if self._drop_missing(evaluated, "undefined values") else values
+
+    def _evaluate(
+        self, factor: Factor, columns: Mapping[str, Column], rows: Array | None, learn: bool
+    ) -> Value:
+        evaluate = evaluate_outcome if factor.name == self.formula.outcome else Factor.evaluate
+        index = None
+        if factor.namespace:  # it may hold a Series of the caller's, which goes by its labels
+            index = self.frame.index if rows is None else self.frame.index[rows]
+        return evaluate(factor, columns, learn=learn, index=index)
+
+    def value(self, factor: Factor, rows: Array) -> Value:
+        """Evaluate a factor on other rows than those of the fit."""
+        columns = {name: column.take(rows) for name, column in self.variables.items()}
+        return self._evaluate(factor, columns, rows, False)
+
+    def defined(self, factor: Factor, rows: Array) -> Array:
+        """Mark those of some rows in which a factor has a value."""
+        known = _known([self.variables[name] for name in required_variables([factor])], rows)
+        undefined = self.value(factor, rows[known]).columns[0].missing
+        if undefined is not None:
+            known[known] = ~undefined
+        return known
+
+    def randomized(self, treatment: list[Factor]) -> Array:
+        """Return the rows with a known arm, cluster and block, whatever else they lack."""
+        rows = np.arange(len(self.frame))
+        if self.request.subset is not None:
+            rows = rows[subset_mask(self.frame, self.request.subset)]
+        rows = rows[_known([*self.given["cluster"], *self.given["block"]], rows)]
+        for factor in treatment:
+            rows = rows[self.defined(factor, rows)]
+        return rows
+
+    def ids(self, role: str, rows: Array | None) -> Levels | None:
+        columns = [column.take(rows) for column in self.given[role]]
+        return identify(columns, role) if columns else None
+
+    def numbers(self, role: str, rows: Array | None) -> Array | None:
+        return self.given[role][0].take(rows).floats(role) if self.given[role] else None
+
+
+def _known(columns: list[Column], rows: Array) -> Array:
+    masks = [column.missing[rows] for column in columns if column.missing is not None]
+    return ~np.any([np.zeros(len(rows), bool), *masks], axis=0)
