@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias, cast
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import special
 
 from clusterrct import _limits, pipeline
 from clusterrct._display import Printable
 from clusterrct._inference import hotelling, wald_statistic
 from clusterrct._linalg import group_sums, inverse_root, spread
-from clusterrct._typing import Array
+from clusterrct._typing import Array, Seed
 from clusterrct.design._labels import identify_known
 from clusterrct.design._model import POOLED, SATURATED
 from clusterrct.design._sample import Sample
@@ -24,6 +25,9 @@ from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate, Specification
 from clusterrct.postestimation import _joint
 from clusterrct.postestimation._descriptive import arm_means, standard_deviations
+from clusterrct.resampling._assignments import Permutations
+from clusterrct.resampling._base import at_least, pvalue_from
+from clusterrct.resampling._randomization import footprint
 
 # Past this gap between blocks' treated shares, a test that ignores the blocks is not valid.
 _SIMILAR_SHARES = 0.1
@@ -45,7 +49,8 @@ class BalanceResults(Printable):
     sd, standardized : Series
         For each difference, the standard deviation pooled within arms, and the difference over it.
     statistic, pvalue : float
-        Hotelling's joint test, as an F statistic, on the rows that have every column.
+        Hotelling's joint test, as an F statistic, on the rows that have every column. Like the
+        differences, it compares the arms within the formula's blocks.
     df : tuple of float
         Its degrees of freedom.
     notes : list of str
@@ -68,21 +73,22 @@ class BalanceResults(Printable):
 
 
 def balance(
-    est: Estimate, columns: Columns, min_per_covariate: float, alpha: float = 0.05
+    est: Estimate,
+    columns: Columns,
+    min_per_covariate: float,
+    alpha: float = 0.05,
+    *,
+    rct_yes: bool = True,
 ) -> BalanceResults:
+    """Compare the arms; with ``rct_yes`` the joint test ignores blocks where RCT-YES does."""
     sample, spec = _unadjusted(est)
     variables = _variables(sample, columns)
     effects, means, pooled_sd, notes = [], [], [], []
     for name, values in variables.items():
-        known = ~np.isnan(values)
-        try:
-            part = replace(sample, outcome=values).take(known)
-            one = pipeline.estimate(part, spec)
-        except DesignError as error:
-            text = "Cannot compare {name!r} between the arms. {note}"
-            raise DesignError(error._note._within(text, name=name)) from error
-        if not known.all():
-            text, rows = "{name!r} is missing in {rows}.", _count((~known).sum(), "row")
+        one = _compare(sample, spec, name, values)
+        part = one.sample
+        if missing := np.isnan(values).sum():
+            text, rows = "{name!r} is missing in {rows}.", _count(missing, "row")
             notes.append(Note("missing_baseline", text, name=name, rows=rows))
         notes += [note._within("For {name!r}: {note}", name=name) for note in part.warnings]
         estimate, std_err, df = one.effects
@@ -97,9 +103,17 @@ def balance(
     arms = sample.design.arms.index(sample.roles.treatment)
     sds = pd.Series(np.repeat(pooled_sd, len(est.arms)), table.index, name="sd")
     try:
-        statistic, df1, df2, pvalue = _joint_test(
-            sample, spec, list(variables.values()), min_per_covariate
-        )
+        complete, values_by_column = _complete_rows(sample, variables.values())
+        if ignores_blocks := rct_yes and _rct_yes_pools(complete, spec, values_by_column[0]):
+            complete, spec = (
+                complete.with_form(POOLED),
+                replace(spec, cov_type="design", cov_kwds={}),
+            )
+        estimates = _distinct_estimates(complete, spec, values_by_column)
+        statistic, df1, df2, pvalue = _joint_test(estimates, min_per_covariate)
+        if ignores_blocks and sample.model.form != POOLED:
+            text = "The joint test follows RCT-YES in ignoring the blocks, which costs it power."
+            notes.append(Note("joint_test_ignores_blocks", text))
     except DesignError as error:
         statistic = df1 = df2 = pvalue = np.nan
         notes.append(Note("no_joint_test", "No joint test. {reason}", reason=error._note))
@@ -113,6 +127,83 @@ def balance(
         pvalue,
         notes,
     )
+
+
+def across_arms(est: Estimate, columns: Columns) -> pd.DataFrame:
+    """Test for each row of `balance` that all arms have one mean; with two arms it is that row's.
+
+    The columns are ``statistic`` (F), ``df_num``, ``df_denom`` and ``pvalue``, NaN where there is
+    no variance. The variance is pooled over arms wherever `balance` pools it.
+    """
+    sample, spec = _unadjusted(est)
+    variables, rows = _variables(sample, columns), []
+    for name, values in variables.items():
+        one = _compare(sample, spec, name, values)
+        fit, (estimate, std_err, _), size = one.fit, one.effects, len(one.arms)
+        pooled = one.cov._compares_within_cells(fit)
+        matrix = _pooled_covariance([one]) if pooled else one.cov.covariance(fit, fit.effects)[0]
+        chi2 = wald_statistic(estimate, matrix) if std_err.any() else np.nan
+        if one.use_t and not np.isnan(chi2):
+            factor, df = one.cov._joint(fit, fit.effects)
+            rows.append(
+                [factor * chi2 / size, size, df, special.fdtrc(size, df, factor * chi2 / size)]
+            )
+        else:
+            rows.append([chi2 / size, size, np.inf, special.chdtrc(size, chi2)])
+    index = pd.Index(list(variables), name="column")
+    return pd.DataFrame(rows, index, ["statistic", "df_num", "df_denom", "pvalue"])
+
+
+class RandomizedBalance(NamedTuple):
+    """The joint test by randomization; ``exact`` if its ``draws`` are all that there are."""
+
+    statistic: float
+    pvalue: float
+    draws: int
+    exact: bool
+
+
+def joint_randomization_test(
+    est: Estimate, columns: Columns, reps: int = 1999, seed: Seed = None
+) -> RandomizedBalance:
+    """Test all differences at once, reassigning every arm's clusters within their blocks.
+
+    The statistic is Mahalanobis's (d - d̄)'S⁻¹(d - d̄), where d holds the differences from the
+    control, and d̄ and S are their mean and covariance over the assignments. The actual assignment
+    counts as one of these, so the test keeps its size with any number of draws.
+    """
+    sample, spec = _unadjusted(est)
+    complete, values = _complete_rows(sample, _variables(sample, columns).values())
+    estimates = _distinct_estimates(complete, spec, values)
+    sums, width = estimates[0].sums, len(estimates) * len(est.arms)
+    draws = Permutations(sums.arm, sums.block, range(sums.n_arms), reps, seed)
+    if len(estimates) >= sums.n_clusters - sums.n_blocks or width >= draws.size:
+        text = "There are too few {unit}s or draws for so many columns."
+        raise DesignError(Note("too_many_columns", text, unit=sums.unit))
+    what, remedy = "The test would keep {} differences", "Use fewer draws or columns."
+    _limits.require(draws.size * width, _limits.MATRIX_ENTRIES // 4, what, remedy)
+
+    differences = np.empty((1 + draws.size, width))
+    differences[0] = np.hstack([one.fit.ate[0] for one in estimates])
+    for where, arms in draws.batches(footprint(estimates[0]), "Joint test of balance"):
+        fits = (one.estimator.fit(one.estimator.prepare(one.sums), arms) for one in estimates)
+        differences[1:][where] = np.hstack([fit.ate for fit in fits])
+    every = differences[int(draws.exact) :]  # an enumeration has the actual one already
+    differences -= every.mean(axis=0)
+    spreads = np.repeat([one.sums.outcome_scale**2 for one in estimates], len(est.arms))
+    root = inverse_root(every.T @ every / len(every), spreads)[0]
+    distance = ((differences @ root.T) ** 2).sum(axis=1)
+    pvalue = pvalue_from(at_least(distance[1:], distance[0]).sum(), draws)
+    return RandomizedBalance(float(distance[0]), float(pvalue), draws.size, draws.exact)
+
+
+def _compare(sample: Sample, spec: Specification, name: str, values: Array) -> Estimate:
+    """Estimate the differences in one variable, on the rows that have it."""
+    try:
+        return pipeline.estimate(replace(sample, outcome=values).take(~np.isnan(values)), spec)
+    except DesignError as error:
+        text = "Cannot compare {name!r} between the arms. {note}"
+        raise DesignError(error._note._within(text, name=name)) from error
 
 
 def _variables(sample: Sample, columns: Columns) -> dict[str, Array]:
@@ -174,40 +265,48 @@ def _pooled_covariance(estimates: Sequence[Estimate]) -> Array:
     return np.sum(list(map(np.kron, by_arm, signs)), axis=0)
 
 
-def _joint_test(
-    sample: Sample, spec: Specification, columns: list[Array], min_per_covariate: float
-) -> tuple[float, float, float, float]:
-    complete = ~np.isnan(np.sum(columns, axis=0))
-    sample = replace(sample, covariates=columns).take(complete)
-    columns, sample = sample.covariates, replace(sample, covariates=[])
-    first = pipeline.estimate(replace(sample, outcome=columns[0]), spec)
-    counts = sample.design.counts()
+def _complete_rows(sample: Sample, columns: Collection[Array]) -> tuple[Sample, list[Array]]:
+    """Keep the rows that have every column."""
+    sample = replace(sample, covariates=list(columns))
+    sample = sample.take(~np.isnan(np.sum(sample.covariates, axis=0)))
+    return replace(sample, covariates=[]), sample.covariates
+
+
+def _rct_yes_pools(sample: Sample, spec: Specification, column: Array) -> bool:
+    """Tell whether RCT-YES would ignore the blocks, and their treated shares allow it."""
+    first, counts = pipeline.estimate(replace(sample, outcome=column), spec), sample.design.counts()
     similar = np.ptp(counts / counts.sum(axis=1, keepdims=True), axis=0).max() <= _SIMILAR_SHARES
     within_blocks = first.cov._compares_within_cells(first.fit) or (
         first.cov._design_based and sample.model.form != SATURATED and counts.min() > 1
     )
-    if within_blocks and similar:  # RCT-YES ignores the blocks here
-        sample = sample.with_form(POOLED)
-        spec = replace(spec, cov_type="design", cov_kwds={})
-    estimates = [pipeline.estimate(replace(sample, outcome=column), spec) for column in columns]
+    return bool(within_blocks and similar)
 
-    # Leave out columns that add nothing, such as the last level of a factor.
-    means, block = (
-        np.vstack([a.sums.mean for a in estimates]),
-        _regression(estimates[0]).cells.block,
-    )
+
+def _distinct_estimates(
+    sample: Sample, spec: Specification, columns: list[Array]
+) -> list[Estimate]:
+    """Compare the arms on each column that adds something, unlike the last level of a factor."""
+    estimates = [pipeline.estimate(replace(sample, outcome=column), spec) for column in columns]
+    means, block = np.vstack([a.sums.mean for a in estimates]), estimates[0].sums.block
+    if sample.model.form == POOLED:
+        block = np.zeros_like(block)
     net = means - spread(group_sums(means, block, block.max() + 1) / np.bincount(block), block)
     total = np.array([a.sums.outcome_scale**2 * len(block) for a in estimates])
     kept = inverse_root(net @ net.T, total)[1]
-    estimates = [est for est, keep in zip(estimates, kept, strict=True) if keep]
-    n_units, unit = first.sums.n_clusters, first.sums.unit
-    if not estimates:
+    if not kept.any():
         raise DesignError(Note("constant_columns", "No column varies between the units compared."))
-    if n_units < min_per_covariate * len(estimates):
+    return [est for est, keep in zip(estimates, kept, strict=True) if keep]
+
+
+def _joint_test(
+    estimates: list[Estimate], min_per_covariate: float
+) -> tuple[float, float, float, float]:
+    """Hotelling's T² on the stacked differences: F, its two df, and the p-value."""
+    unit = estimates[0].sums.unit
+    if estimates[0].sums.n_clusters < min_per_covariate * len(estimates):
         text = "It needs {least:g} {unit}s for each of the {count} columns."
         fields = {"least": min_per_covariate, "unit": unit, "count": len(estimates)}
         raise DesignError(Note("too_few_per_column", text, **fields))
-
     estimate = _joint.stacked_effects(estimates)[0]
     pooled = estimates[0].cov._compares_within_cells(estimates[0].fit)
     matrix = _pooled_covariance(estimates) if pooled else _joint.joint_covariance(estimates)

@@ -109,4 +109,5 @@ def heterogeneity_contrasts(est: Estimate) -> tuple[Contrasts, list[Note]]:
         notes.append(Note("small_cells_compared", text, advice, unit=unit))
     rows = np.flatnonzero(np.repeat(known, width))
     later, first = contrasts[rows[width:]], contrasts[np.resize(rows[:width], len(rows) - width)]
+    assert later.cells is not None and first.cells is not None
     return Contrasts(later.ate, later.slopes, later.cells - first.cells), notes

@@ -1,4 +1,4 @@
-"""Arm means, effect sizes, the design effect and the intraclass correlation (RCT-YES 5k, 7.14)."""
+"""Arm means, effect sizes, the design effect and the intraclass correlation."""
 
 from __future__ import annotations
 
@@ -96,9 +96,37 @@ def _variance_without_clusters(sample: Sample) -> Array:
     return variance[1:] + variance[0] - (sd[1:] - sd[0]) ** 2 / count.sum()
 
 
-def icc(est: Estimate, effect: float | None = None) -> float:
-    """Solve design effect = 1 + icc (mean size - 1); pass the design effect if it is at hand."""
+def rct_yes_icc(est: Estimate, effect: float | None = None) -> float:
+    """Solve RCT-YES (7.14), design effect = 1 + icc (mean size - 1), given the effect or not.
+
+    With unequal clusters this also absorbs the spread of their sizes, and so exceeds `anova_icc`.
+    """
     mean_size = len(est.sample.outcome) / est.sums.n_clusters
     if mean_size == 1:
         return np.nan
     return ((design_effect(est) if effect is None else effect) - 1) / (mean_size - 1)
+
+
+icc = rct_yes_icc
+
+
+def anova_icc(est: Estimate) -> float:
+    """The one-way analysis-of-variance estimate, within arms and without weights.
+
+    With N rows in m clusters of n_j rows, and k arms of N_t rows,
+
+        icc = (MSB - MSW) / (MSB + (n₀ - 1) MSW),    n₀ = (N - Σ_j n_j² / N_t(j)) / (m - k)
+
+    where MSB, between the clusters of an arm, has m - k degrees of freedom and MSW has N - m.
+    """
+    sample, design = est.sample, est.sample.design
+    n, m, k = len(sample.outcome), len(design.arms.codes), len(design.arms)
+    if design.clusters is None or not n > m > k:
+        return np.nan
+    deviation = _deviations(replace(sample, weights=None))[2]
+    size, arm = design.clusters.sizes, design.arms.codes
+    mean = np.bincount(design.clusters.codes, deviation) / size
+    between = size @ mean**2 / (m - k)
+    within = np.sum((deviation - design.per_row(mean)) ** 2) / (n - m)
+    n0 = (n - np.sum(size**2 / np.bincount(arm, size)[arm])) / (m - k)
+    return float(divide(between - within, between + (n0 - 1) * within, np.nan))

@@ -38,7 +38,7 @@ class SubgroupResults(Printable):
         The chi-squared test that the effect is the same at every level.
     small_sample_pvalue : float
         The same statistic referred to Hotelling's T², with the levels' fewest degrees of
-        freedom. Prefer it with few clusters, where the chi-squared test rejects too often.
+        freedom. It is printed first: with few clusters the chi-squared test rejects too often.
     notes : list of str
         Rows, blocks and levels that were left out, and other warnings.
     """
@@ -52,8 +52,12 @@ class SubgroupResults(Printable):
 
     def _parts(self) -> list[str | pd.DataFrame]:
         test = f"chi2({self.df}) = {self.statistic:.3f}, p = {self.pvalue:.4f}"
-        if self.small_sample_pvalue != self.pvalue:
-            test += f" (small-sample p = {self.small_sample_pvalue:.4f})"
+        if np.isnan(self.statistic):
+            test = "none"
+        elif np.isnan(self.small_sample_pvalue):
+            test = f"too few units for a small-sample p-value (in large samples, {test})"
+        elif self.small_sample_pvalue != self.pvalue:
+            test = f"small-sample p = {self.small_sample_pvalue:.4f} (in large samples, {test})"
         title = f"Effects by {self.effects.index.names[0]}"
         return [title, self.effects, f"Test of equal effects: {test}.", *self.notes]
 
@@ -75,8 +79,7 @@ def subgroups(
     every = np.full((3, len(labels) * width), np.nan)
     every[:, np.repeat([label in fitted for label in labels], width)] = effects
     table = _joint.table_by(labels, name, est.arms, every, alpha)
-    spare = effects[2].min()
-    cautious = pvalue if np.isinf(spare) else hotelling(statistic, df, spare)[2]
+    cautious = small_sample_pvalue(statistic, df, effects[2])
     return SubgroupResults(table, statistic, df, pvalue, cautious, notes)
 
 
@@ -153,3 +156,10 @@ def equality_test(estimate: Array, matrix: Array, width: int) -> tuple[float, in
     if len(contrast):
         statistic = wald_statistic(contrast @ estimate, contrast @ matrix @ contrast.T)
     return statistic, len(contrast), float(special.chdtrc(len(contrast), statistic))
+
+
+def small_sample_pvalue(chi2: float, size: int, df: Array) -> float:
+    """Refer the statistic to Hotelling's T², with the fewest of the levels' ``df``."""
+    if np.isinf(df.min()):
+        return float(special.chdtrc(size, chi2))
+    return hotelling(chi2, size, df.min())[2]

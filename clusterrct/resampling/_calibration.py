@@ -9,14 +9,18 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
+from clusterrct._display import number
 from clusterrct._inference import two_sided
+from clusterrct._typing import Array, Seed
 from clusterrct.errors import _first_few
 from clusterrct.pipeline import Estimate
-from clusterrct.resampling._assignments import Permutations, Seed
+from clusterrct.resampling._assignments import Permutations
 from clusterrct.resampling._base import studentize
 from clusterrct.resampling._randomization import footprint
 
 _LEVEL = 0.05
+_NOTABLE_BIAS = 1 / 3  # in standard errors; it takes a 5% test past 6%
+_FORMATS = {"bias": number}
 
 
 class Calibration(pd.DataFrame):
@@ -27,17 +31,21 @@ class Calibration(pd.DataFrame):
 
     def __repr__(self) -> str:
         paragraphs = (textwrap.fill(line, 80) for line in self.verdict.splitlines())
-        return self.to_string(float_format="{:.3f}".format) + "\n\n" + "\n".join(paragraphs)
+        table = self.to_string(formatters=_FORMATS, float_format="{:.3f}".format)
+        return table + "\n\n" + "\n".join(paragraphs)
 
     def _repr_html_(self) -> str:
         from html import escape
 
         paragraphs = (f"<p>{escape(line)}</p>" for line in self.verdict.splitlines())
-        return self.to_html(float_format="{:.3f}".format) + "".join(paragraphs)
+        return self.to_html(formatters=_FORMATS, float_format="{:.3f}".format) + "".join(paragraphs)
 
 
 def calibrate(est: Estimate, reps: int, seed: Seed, arm: Hashable) -> Calibration:
-    """Take out the estimated effects, reassign all arms, and count false rejections."""
+    """Take out the estimated effects, reassign all arms, and count false rejections.
+
+    The true effect is then zero, so the mean estimate over the assignments is the bias.
+    """
     sums, types = est.sums, est.alternatives()
     arms = slice(None) if arm is None else [est.arm_code(arm) - 1]
     draws = Permutations(sums.arm, sums.block, range(sums.n_arms), reps, seed)
@@ -58,15 +66,23 @@ def calibrate(est: Estimate, reps: int, seed: Seed, arm: Hashable) -> Calibratio
     made = totals[:, 0]
     with np.errstate(divide="ignore", invalid="ignore"):
         rate, std_err, mean, square = (totals[:, i] / made for i in range(1, 5))
-        se_ratio = (std_err / np.sqrt(square - mean**2)).mean(axis=1)
+        true_error = np.sqrt(square - mean**2)
+        mean = np.where(abs(mean) < 1e-9 * true_error, 0, mean)  # rounding error
+        se_ratio, shift = (std_err / true_error).mean(axis=1), mean / true_error
         rate = rate.mean(axis=1)
         mc_error = np.sqrt(rate * (1 - rate) / made.min(axis=1)) * (not draws.exact)
     table = Calibration(
-        {"rejection_rate": rate, "mc_error": mc_error, "se_ratio": se_ratio},
+        {
+            "rejection_rate": rate,
+            "mc_error": mc_error,
+            "se_ratio": se_ratio,
+            "bias": mean.mean(axis=1),
+        },
         index=pd.Index(list(types), name="cov_type"),
     )
     undefined = [name for name, count in zip(types, made, strict=True) if count.min() < draws.size]
-    table.verdict = _verdict(table, draws, undefined)
+    own = list(types).index(est.cov_type)
+    table.verdict = _verdict(table, draws, undefined) + "\n" + _on_bias(est, shift[own], draws)
     return table
 
 
@@ -88,8 +104,26 @@ def _verdict(table: pd.DataFrame, draws: Permutations, undefined: list[str]) -> 
         lines.append("These draws are too few for a firm verdict; use reps=2000 or more.")
     if undefined:
         lines.append(f"Some assignments gave no variance under {_first_few(undefined)}.")
-    lines.append(
-        "se_ratio is the mean standard error over the true one. The check assumes a constant "
-        "effect: the same for every cluster and person."
-    )
+    lines.append("se_ratio is the mean standard error over the true one.")
     return "\n".join(lines)
+
+
+def _on_bias(est: Estimate, shift: Array, draws: Permutations) -> str:
+    """Word each arm's bias, given in true standard errors, and what the check cannot show."""
+    worst, noise = np.nan_to_num(abs(shift)).max(), 0 if draws.exact else draws.size**-0.5
+    text = "bias is the mean estimate less the truth"
+    if worst > max(_NOTABLE_BIAS, 3 * noise):
+        text += (
+            f". It reaches {worst:.2f} standard errors, which no covariance type mends. The usual "
+            "cause is outcomes that vary with cluster size, in arms of unequal counts."
+        )
+        if est.sums.n_blocks > 1 and est.estimator.name != "hajek":
+            text += ' Try estimator="hajek", with the blocks in block= and not in the formula.'
+    else:
+        text += f": here {worst:.2f} standard errors at most"
+        text += f", with a Monte Carlo error of {noise:.2f}." if noise else "."
+    return (
+        f"{text}\nThe check assumes a constant effect: the same for every cluster and person. So "
+        "it cannot show the bias from an effect that varies with cluster size, and with two arms "
+        "of equal counts in every block it can show no bias at all."
+    )

@@ -29,6 +29,23 @@ def test_calibration_equals_a_loop_over_every_assignment():
     assert (table["mc_error"] == 0).all()
 
 
+def test_the_bias_is_the_mean_estimate_over_every_assignment():
+    data = trials.trial([[2, 1]] * 3, seed=1, sizes=(2, 30))
+    res = crt.wls("y ~ T*block", data, cluster="school")
+    null = data.assign(y=data["y"] - res.params["T"] * data["T"])
+    every = [crt.wls("y ~ T*block", d, cluster="school").params["T"] for d in reassigned(null)]
+    assert_allclose(res.calibrate()["bias"], np.mean(every))
+
+
+@pytest.mark.parametrize(("cells", "biased"), [([[3, 1]] * 40, True), ([[1, 1]] * 40, False)])
+def test_outcomes_that_follow_size_bias_unequal_arms(cells, biased):
+    data = trials.trial(cells, sizes=(2, 40))
+    data["y"] = data["x"] + 0.2 * data.groupby("school")["y"].transform("size")
+    verdict = crt.wls("y ~ T*block", data, cluster="school").calibrate(500, seed=1).verdict
+    assert ('estimator="hajek"' in verdict) == biased
+    assert "cannot show the bias from an effect that varies" in verdict
+
+
 def test_the_verdict_is_in_words():
     data = crt.datasets.blocked_trial(5, 4, size_cv=0.1, seed=1)
     table = crt.wls("y ~ T*block", data, cluster="school").calibrate(seed=1)
