@@ -28,11 +28,13 @@ class ResamplingResults(Printable):
     distribution : ndarray
         The statistic of each draw.
     estimate, null : float
-        The estimated effect, and the one tested.
+        The estimated effect or coefficient, and the value tested.
     alternative : str
         "two-sided", "greater" or "less".
     arm : label
-        The arm compared with the control.
+        The arm compared with the control; None for a coefficient that is not an average effect.
+    term : str or None
+        The coefficient tested, if one was named.
     method : str
         The name of the test.
     notes : list of str
@@ -45,13 +47,15 @@ class ResamplingResults(Printable):
         self.distribution: Array = test.statistics[1:]
         self.exact, self.method = test.draws.exact, test.label
         self.estimate, self.null, self.alternative = test.estimate, test.null, test.alternative
-        self.arm = test.est.sums.design.arms.labels[test.code]
+        code, term = test.target.code, test.target.term
+        self.arm = None if code is None else test.est.sums.design.arms.labels[code]
+        self.term = None if term is None else term.name
         self.notes = test.warnings()
         for note in self.notes:
             _warn(note)
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
-        """Return the interval of constant effects that this test, on the same draws, accepts.
+        """Return the interval of values of ``null`` that this test, on the same draws, accepts.
 
         Parameters
         ----------
@@ -90,9 +94,11 @@ class ResamplingResults(Printable):
     def _parts(self) -> list[str | pd.DataFrame]:
         size = len(self.distribution)
         draws = f"exact, over all {size:,} draws" if self.exact else f"from {size:,} draws"
-        treatment = self._test.est.sums.roles.treatment
+        tested = f"the coefficient {self.term}"
+        if self.term is None:
+            tested = f"{self._test.est.sums.roles.treatment} = {self.arm} against the control"
         return [
-            f"{self.method} of {treatment} = {self.arm} against the control",
+            f"{self.method} of {tested}",
             f"Estimate {number(self.estimate)}; null {self.null:g}; {self.alternative}.",
             f"Statistic {self.statistic:.3f}; p = {self.pvalue:.4f} ({draws}).",
             *self.notes,

@@ -4,22 +4,18 @@ from __future__ import annotations
 
 import numbers
 import sys
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
-import pandas as pd
-from numpy.typing import ArrayLike
 from scipy import special
 
 from clusterrct import _limits
-from clusterrct._typing import Array
-from clusterrct.errors import DesignError, _first_few
+from clusterrct._typing import Array, Seed
+from clusterrct.errors import DesignError
 
 if TYPE_CHECKING:
     from tqdm import tqdm
-
-Seed = int | np.random.Generator | np.random.SeedSequence | None
 
 BATCH_FLOATS = 300_000  # small enough for the cache; results do not depend on it
 _QUIET_SECONDS = 2
@@ -113,7 +109,7 @@ class Permutations(Draws):
 
     def smallest_pvalue(self, two_sided: bool) -> float:
         # Swapping two arms of equal counts gives the same statistic with the other sign.
-        mirrored = two_sided and (self.counts[:, 0] == self.counts[:, 1]).all()
+        mirrored = two_sided and len(self.among) == 2 and not np.diff(self.counts).any()
         return max((1 + mirrored) / self.total, super().smallest_pvalue(two_sided))
 
     def _enumerate(self, number: Array, arms: Array) -> None:
@@ -131,62 +127,3 @@ class Permutations(Draws):
                 rank = rank - ends[draw, choice] + ways
                 left[draw, choice] -= 1
                 arms[:, cluster] = self.among[choice]
-
-
-class Listed(Draws):
-    """The user's own assignments, less those that move clusters of the arms not compared."""
-
-    def __init__(
-        self,
-        given: ArrayLike | pd.DataFrame,
-        arm: Array,
-        units: pd.Index,
-        labels: list[Hashable],
-        code: int,
-    ) -> None:
-        values = _by_unit(given, units)
-        check_reps(len(values))
-        arms = np.full(values.shape, -1, np.int8)
-        for position, label in enumerate(labels):
-            arms[values == label] = position
-        if (arms < 0).any():
-            raise DesignError(
-                f"assignments= holds {_first_few(pd.unique(values[arms < 0]))}, but the arms are "
-                f"{_first_few(labels, 10)}."
-            )
-        compared = (arm == 0) | (arm == code)
-        self.arms = arms[np.where(compared, (arms == 0) | (arms == code), arms == arm).all(axis=1)]
-        if not len(self.arms):
-            raise DesignError(
-                "None of the assignments leaves the other arms as they are. To compare two arms, "
-                "list reassignments between these two."
-            )
-        self.size, self.exact = len(self.arms), bool((self.arms == arm).all(axis=1).any())
-
-    def _batch(self, start: int, stop: int, rng: np.random.Generator) -> Array:
-        return self.arms[start:stop].astype(np.intp)
-
-
-def _by_unit(given: ArrayLike | pd.DataFrame, units: pd.Index) -> Array:
-    """Return (assignments, clusters) labels from a labelled table or an ordered array."""
-    if isinstance(given, pd.DataFrame):
-        across, down = (
-            axis.is_unique and units.isin(axis).all() for axis in (given.columns, given.index)
-        )
-        if across and down:  # numbered both ways: the axis that has just the clusters wins
-            across = not (len(given) == len(units) != given.shape[1])
-        if not (across or down):
-            raise DesignError(
-                f"assignments= needs a column for each cluster, named {_first_few(units)}, and a "
-                "row for each assignment."
-            )
-        table = given if across else given.T
-        return table.to_numpy()[:, table.columns.get_indexer(units)]
-    values = np.asarray(given)
-    if values.ndim != 2 or values.shape[1] != len(units):
-        raise DesignError(
-            f"assignments= has the shape {values.shape}. It needs a row for each assignment and "
-            f"a column for each of the {len(units):,} clusters in the fit, in the order of their "
-            "ids; or pass a DataFrame whose columns are the ids."
-        )
-    return values

@@ -15,6 +15,7 @@ from clusterrct.errors import DesignError, _check_choice
 from clusterrct.notes import Note
 from clusterrct.pipeline import ROUNDING, Estimate
 from clusterrct.resampling._assignments import BATCH_FLOATS, Draws
+from clusterrct.resampling._terms import Target
 
 _TIE = 1e-9
 _ALTERNATIVES = {
@@ -59,15 +60,15 @@ class ResamplingTest:
     unchanged: Array  # the draw that gives back the observed data
 
     def __init__(
-        self, est: Estimate, code: int, draws: Draws, null: float, alternative: str
+        self, est: Estimate, target: Target, draws: Draws, null: float, alternative: str
     ) -> None:
         _check_choice("alternative", alternative, _ALTERNATIVES)
         if not isinstance(null, (float, int, numbers.Real)) or not np.isfinite(float(null)):
             raise DesignError(f"null is the effect under the null hypothesis, not {null!r}.")
-        self.est, self.code, self.draws = est, code, draws
+        self.est, self.target, self.draws = est, target, draws
         self.null, self.alternative = float(null), _ALTERNATIVES[alternative]
-        self.estimate = float(est.effects[0][code - 1])
-        self.step = float(est.effects[1][code - 1]) or est.sums.outcome_scale or 1.0
+        self.estimate = target.estimate
+        self.step = target.std_err or est.sums.outcome_scale or 1.0
 
     def under(self, null: float) -> Callable[[Array], tuple[Array, Array]]:
         """Return the function from a batch of draws to estimates and standard errors."""

@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable
 import numpy as np
 
 from clusterrct._linalg import spread
-from clusterrct._typing import Array
+from clusterrct._typing import Array, Seed
 from clusterrct.covariance._checks import check_residuals
 from clusterrct.covariance._sandwich import small_sample_factor
 from clusterrct.errors import DesignError, _check_choice
@@ -15,8 +15,9 @@ from clusterrct.estimators._registry import REGRESSIONS
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note, as_note
 from clusterrct.pipeline import ROUNDING, Estimate
-from clusterrct.resampling._assignments import Draws, Seed, check_reps, seed_sequence
+from clusterrct.resampling._assignments import Draws, check_reps, seed_sequence
 from clusterrct.resampling._base import ResamplingTest
+from clusterrct.resampling._terms import Coefficient, Target
 
 _WEBB = np.sqrt([0.5, 1.0, 1.5])
 _SUPPORT = {"rademacher": np.array([1.0, -1.0]), "webb": np.concatenate([_WEBB, -_WEBB])}
@@ -61,8 +62,9 @@ class WildBootstrap(ResamplingTest):
         alternative: str,
         arm: Hashable,
         weights: str,
+        term: Coefficient | None = None,
     ) -> None:
-        fit, code = est.fit, est.arm_code(arm)
+        fit, target = est.fit, Target(est, arm, term)
         _check_choice("bootstrap weights", str(weights).lower(), _SUPPORT)
         if not isinstance(fit, LeastSquaresFit):
             text = "The wild bootstrap is for regressions: estimator={names}."
@@ -79,12 +81,12 @@ class WildBootstrap(ResamplingTest):
             advice = 'Use randomization_test(), or cov_type="CR2".'
             self._warnings.append(Note("bootstrap_few_pairs", text, advice))
         draws = Multipliers(_SUPPORT[str(weights).lower()], fit.n_clusters, reps, seed)
-        super().__init__(est, code, draws, null, alternative)
+        super().__init__(est, target, draws, null, alternative)
         self.fit, self.unchanged = fit, np.ones(fit.n_clusters)
         self.footprint = 3 * fit.n_clusters
 
-        # The effect is the weighted sum of outcomes times r, a combination of the regressors.
-        on_groups, on_dense = fit.loadings(fit.effects[[code - 1]])
+        # The estimate is the weighted sum of outcomes times r, a combination of the regressors.
+        on_groups, on_dense = fit.loadings(target.contrast)
         self.own, self.on_dense = fit.cells.own(on_groups)[0, 0], on_dense[0, 0]
         mean = self.own + self.on_dense @ fit.dense[0]
         loading = self.on_dense @ fit.within_loadings[:, :, :-1]

@@ -3,15 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from clusterrct import _limits
-from clusterrct._typing import Array
+from clusterrct._typing import Array, Seed
+from clusterrct.design._sums import ClusterSums
+from clusterrct.estimators._fit import Fit
+from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate
-from clusterrct.resampling._assignments import Draws, Listed, Permutations, Seed
+from clusterrct.resampling._assignments import Draws, Permutations
 from clusterrct.resampling._base import ResamplingTest
+from clusterrct.resampling._listed import Listed
+from clusterrct.resampling._terms import Coefficient, Target
 
 
 def footprint(est: Estimate) -> int:
@@ -28,7 +36,7 @@ def footprint(est: Estimate) -> int:
 
 
 class RandomizationTest(ResamplingTest):
-    """Reassign the clusters of the two arms compared, and refit everything."""
+    """Take the null effect out of the outcomes, reassign the arms compared, and refit."""
 
     label = "Randomization test"
 
@@ -41,24 +49,57 @@ class RandomizationTest(ResamplingTest):
         alternative: str,
         arm: Hashable,
         assignments: ArrayLike | pd.DataFrame | None = None,
+        term: Coefficient | None = None,
     ) -> None:
-        sums, code = est.sums, est.arm_code(arm)
+        sums, target = est.sums, Target(est, arm, term)
         draws: Draws
         if assignments is None:
-            draws = Permutations(sums.arm, sums.block, (0, code), reps, seed)
+            draws = Permutations(sums.arm, sums.block, target.arms, reps, seed)
         else:
-            ids = est.sample.unit_labels()
-            draws = Listed(assignments, sums.arm, ids, sums.design.arms.labels, code)
-        super().__init__(est, code, draws, null, alternative)
+            draws = Listed(assignments, est.sample, target.arms)
+        super().__init__(est, target, draws, null, alternative)
         self.footprint, self.unchanged = footprint(est), sums.arm
         self.quadratic = est.cov._is_quadratic
 
     def under(self, null: float) -> Callable[[Array], tuple[Array, Array]]:
-        est, sums = self.est, self.est.sums
-        prepared = est.estimator.prepare(sums.shifted(-null * (sums.arm == self.code)))
+        est, code, prepared = self.est, self.target.code, self._without(null)
 
         def refit(arms: Array) -> tuple[Array, Array]:
-            estimate, std_err = est.evaluate(est.estimator.fit(prepared, arms))
-            return estimate[:, self.code - 1], std_err[:, self.code - 1]
+            if code is not None:
+                estimate, std_err = est.evaluate(est.estimator.fit(prepared, arms))
+                return estimate[:, code - 1], std_err[:, code - 1]
+            if self.target.contrast.cells is None or not est.cov._design_based:
+                return self._coefficient(est.estimator.fit(prepared, arms))
+            # These types give single blocks' variances for a batch's first assignment alone.
+            # It goes in twice, because a batch of one would be computed from the rows.
+            fits = (est.estimator.fit(prepared, np.array([one, one])) for one in arms)
+            estimate, std_err = np.array([self._coefficient(fit) for fit in fits])[..., 0].T
+            return estimate, std_err
 
         return refit
+
+    def _without(self, null: float) -> ClusterSums:
+        """Prepare the trial with ``null`` times the tested column taken out of the outcomes."""
+        est, target = self.est, self.target
+        if target.code is not None:
+            return est.estimator.prepare(est.sums.shifted(-null * (est.sums.arm == target.code)))
+        prepared = est.estimator.prepare(est.sums)
+        if null == 0:
+            return prepared
+        if prepared.within is None:
+            return prepared.shifted(-null * target.column)
+        sample = replace(est.sample, outcome=est.sample.outcome - null * target.column)
+        return est.estimator.prepare(ClusterSums.from_sample(sample, est.spec.estimand))
+
+    def _coefficient(self, fit: Fit) -> tuple[Array, Array]:
+        """Evaluate the term; it is undefined where an assignment makes its column collinear."""
+        est, contrast = self.est, self.target.contrast
+        estimate, std_err = est.value(fit, contrast)[:, 0], est.std_err(fit, contrast)[:, 0]
+        if isinstance(fit, LeastSquaresFit) and isinstance(est.fit, LeastSquaresFit):
+            needed = (contrast.slopes[0] != 0) & est.fit.slopes.kept[0]
+            std_err = np.where(fit.slopes.kept[:, needed].all(axis=1), std_err, np.nan)
+        return estimate, std_err
+
+    def warnings(self) -> list[Note]:
+        listed = self.draws.warnings(self.est.sample) if isinstance(self.draws, Listed) else []
+        return [*listed, *super().warnings()]
