@@ -67,9 +67,21 @@ def subgroups(
 ) -> SubgroupResults:
     name, samples, notes = split(est.sample, column)
     fitted = fit_subgroups(est, name, samples, notes)
-    labels = list(samples)
+    return compare(name, list(samples), fitted, notes, covariance, alpha)
+
+
+def compare(
+    name: str,
+    labels: list[Hashable],
+    fitted: dict[Hashable, Estimate],
+    notes: list[Note],
+    covariance: bool,
+    alpha: float,
+) -> SubgroupResults:
+    """Tabulate the effects of the levels that were fitted, and test that they are equal."""
+    arms = next(iter(fitted.values())).arms
     effects, matrix = subgroup_covariance(list(fitted.values()))
-    width, n_fitted = len(est.arms), len(fitted)
+    width, n_fitted = len(arms), len(fitted)
     if not covariance:
         matrix = matrix * np.kron(np.eye(n_fitted), np.ones((width, width)))
     statistic, df, pvalue = equality_test(effects[0], matrix, width)
@@ -78,7 +90,7 @@ def subgroups(
         notes.append(Note("no_subgroup_test", text, name=name))
     every = np.full((3, len(labels) * width), np.nan)
     every[:, np.repeat([label in fitted for label in labels], width)] = effects
-    table = _joint.table_by(labels, name, est.arms, every, alpha)
+    table = _joint.table_by(labels, name, arms, every, alpha)
     cautious = small_sample_pvalue(statistic, df, effects[2])
     return SubgroupResults(table, statistic, df, pvalue, cautious, notes)
 
@@ -140,7 +152,7 @@ def subgroup_covariance(estimates: Sequence[Estimate]) -> tuple[Array, Array]:
         for i, est in enumerate(estimates):
             fit = est.fit
             assert isinstance(fit, LeastSquaresFit)
-            on_slopes = -apply(fit.cells.ate_weights(), fit.imbalance)[0]
+            on_slopes = -apply(fit.cells.expand(fit.effects), fit.imbalance)[0]
             pull = Contrasts(0 * fit.effects.ate, on_slopes)
             others = [other for other in estimates if other is not est]
             parts += [(i, o.sample, o.cov._contributions(o.fit, pull)) for o in others]
