@@ -6,6 +6,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.iolib import summary2
@@ -21,7 +22,7 @@ from clusterrct.compat._coefficients import Live, Stored
 from clusterrct.compat._model import ModelBase
 from clusterrct.compat._results import StatsmodelsResults
 from clusterrct.covariance._base import BuiltIn
-from clusterrct.errors import DesignError, _warn
+from clusterrct.errors import DesignError, _check_choice, _warn
 from clusterrct.formula._parse import Factor
 from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate
@@ -38,6 +39,7 @@ from clusterrct.postestimation._joint import stacked_effects, table_by
 from clusterrct.resampling import _calibration
 from clusterrct.resampling._bootstrap import WildBootstrap
 from clusterrct.resampling._randomization import RandomizationTest
+from clusterrct.resampling._terms import Coefficient
 from clusterrct.summary._describe import describe
 from clusterrct.summary._layout import TrialSummary
 
@@ -391,6 +393,7 @@ class ClusterResults(StatsmodelsResults):
         arm: Hashable = None,
         *,
         assignments: ArrayLike | None = None,
+        term: str | None = None,
     ) -> ResamplingResults:
         """Test the effect by reassigning whole clusters within their blocks.
 
@@ -413,6 +416,8 @@ class ClusterResults(StatsmodelsResults):
             row, holding arm labels, with a column for each cluster. A DataFrame's columns (or
             its index, if transposed) are the clusters' ids; an array's are in sorted order of
             the ids. If the actual assignment is among them, the test is exact.
+        term : str, optional
+            In place of ``arm``, the name of a coefficient that compares arms, such as "T:post".
 
         Returns
         -------
@@ -430,7 +435,7 @@ class ClusterResults(StatsmodelsResults):
         """
         if assignments is None:
             self._warn_of_doubts()
-        arguments = reps, seed, null, alternative, arm, assignments
+        arguments = reps, seed, null, alternative, arm, assignments, self._coefficient(term)
         return ResamplingResults(RandomizationTest(self._estimate, *arguments))
 
     def wild_bootstrap(
@@ -442,6 +447,7 @@ class ClusterResults(StatsmodelsResults):
         arm: Hashable = None,
         *,
         weights: str = "rademacher",
+        term: str | None = None,
     ) -> ResamplingResults:
         """Test the effect by the restricted wild cluster bootstrap-t.
 
@@ -449,7 +455,7 @@ class ClusterResults(StatsmodelsResults):
 
         Parameters
         ----------
-        reps, seed, null, alternative, arm
+        reps, seed, null, alternative, arm, term
             As in `randomization_test`.
         weights : {"rademacher", "webb"}
             Two or six values for each cluster; Webb's suit fewer than about 12 clusters.
@@ -465,8 +471,21 @@ class ClusterResults(StatsmodelsResults):
         >>> len(res.wild_bootstrap(reps=999, seed=1).distribution)
         999
         """
-        arguments = reps, seed, null, alternative, arm, weights
+        arguments = reps, seed, null, alternative, arm, weights, self._coefficient(term)
         return ResamplingResults(WildBootstrap(self._estimate, *arguments))
+
+    def _coefficient(self, term: str | None) -> Coefficient | None:
+        """Find a coefficient by name; its design column is built only if a test needs it."""
+        if term is None:
+            return None
+        fitted, names = self._regression, self.model.exog_names
+        _check_choice("coefficient", term, names)
+        chosen = np.array(names) == term
+        return Coefficient(
+            term,
+            fitted.contrasts[np.flatnonzero(chosen)],
+            lambda: fitted.columns.predict(fitted.rows, chosen * 1.0),
+        )
 
     def calibrate(
         self, reps: int = 2000, seed: Seed = None, *, arm: Hashable = None
@@ -488,15 +507,15 @@ class ClusterResults(StatsmodelsResults):
         -------
         DataFrame
             By covariance type: ``rejection_rate`` of the 5% test, its Monte Carlo error
-            ``mc_error``, and ``se_ratio``, the mean standard error over the true one. It
-            prints with a verdict in words.
+            ``mc_error``, ``se_ratio``, the mean standard error over the true one, and ``bias``,
+            the mean estimate less the truth. It prints with a verdict in words.
 
         Examples
         --------
         >>> import clusterrct as crt
         >>> res = crt.wls("y ~ T*block", crt.datasets.blocked_trial(seed=1), cluster="school")
         >>> list(res.calibrate(reps=200, seed=1))
-        ['rejection_rate', 'mc_error', 'se_ratio']
+        ['rejection_rate', 'mc_error', 'se_ratio', 'bias']
         """
         self._warn_of_doubts()
         return _calibration.calibrate(self._estimate, reps, seed, arm)
@@ -519,7 +538,8 @@ class ClusterResults(StatsmodelsResults):
         Returns
         -------
         SubgroupResults
-            With the effects table ``effects``, and ``pvalue`` for the test of equal effects.
+            With the effects table ``effects``, and for the test of equal effects
+            ``small_sample_pvalue`` and the large-sample ``pvalue``.
 
         Examples
         --------
@@ -531,7 +551,12 @@ class ClusterResults(StatsmodelsResults):
         return _warned(_subgroups.subgroups(self._estimate, column, covariance, alpha))
 
     def balance(
-        self, columns: Any, *, min_per_covariate: float = 5, alpha: float = 0.05
+        self,
+        columns: Any,
+        *,
+        min_per_covariate: float = 5,
+        alpha: float = 0.05,
+        rct_yes: bool = False,
     ) -> _balance.BalanceResults:
         """Compare the arms on baseline variables, among the rows of this fit.
 
@@ -542,6 +567,9 @@ class ClusterResults(StatsmodelsResults):
             The joint test is made only with at least this many clusters for each column.
         alpha : float
             One less the level of the intervals.
+        rct_yes : bool
+            Follow RCT-YES, whose joint test ignores blocks that have several clusters in each
+            arm. By default the joint test, like the differences, compares arms within blocks.
 
         Returns
         -------
@@ -556,7 +584,7 @@ class ClusterResults(StatsmodelsResults):
         ['x', 'sex[girl]']
         """
         self._warn_of_doubts()
-        return _balance.balance(self._estimate, columns, min_per_covariate, alpha)
+        return _balance.balance(self._estimate, columns, min_per_covariate, alpha, rct_yes=rct_yes)
 
     def cace(self, received: ColumnLike, *, alpha: float = 0.05) -> _complier.ComplierResults:
         """Estimate the complier average causal effect, with assignment as the instrument.
@@ -597,9 +625,10 @@ class ClusterResults(StatsmodelsResults):
 
     @property
     def icc(self) -> float:
-        """The intraclass correlation that `design_effect` implies (RCT-YES, equation 7.14).
+        """The intraclass correlation within arms, by one-way analysis of variance.
 
-        It is NaN without clusters, and can be negative.
+        It is taken before blocks, covariates and weights, as `power` expects. It is NaN without
+        clusters, and can be negative.
 
         Examples
         --------
@@ -607,7 +636,22 @@ class ClusterResults(StatsmodelsResults):
         >>> 0 < crt.wls("y ~ T", crt.datasets.blocked_trial(seed=1), cluster="school").icc < 1
         True
         """
-        return _descriptive.icc(self._estimate)
+        return _descriptive.anova_icc(self._estimate)
+
+    @property
+    def icc_rct_yes(self) -> float:
+        """The intraclass correlation that `design_effect` implies (RCT-YES, equation 7.14).
+
+        It also absorbs the spread of the clusters' sizes, so plan a trial with `icc` instead.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> res = crt.wls("y ~ T", crt.datasets.blocked_trial(seed=1), cluster="school")
+        >>> 0 < res.icc_rct_yes < 1
+        True
+        """
+        return _descriptive.rct_yes_icc(self._estimate)
 
     def effect_size(self, sd: float | None = None) -> pd.DataFrame:
         """Return `ate` in standard deviations.

@@ -78,7 +78,7 @@ def balance(
     min_per_covariate: float,
     alpha: float = 0.05,
     *,
-    rct_yes: bool = True,
+    rct_yes: bool = False,
 ) -> BalanceResults:
     """Compare the arms; with ``rct_yes`` the joint test ignores blocks where RCT-YES does."""
     sample, spec = _unadjusted(est)

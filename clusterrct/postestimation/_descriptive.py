@@ -107,9 +107,6 @@ def rct_yes_icc(est: Estimate, effect: float | None = None) -> float:
     return ((design_effect(est) if effect is None else effect) - 1) / (mean_size - 1)
 
 
-icc = rct_yes_icc
-
-
 def anova_icc(est: Estimate) -> float:
     """The one-way analysis-of-variance estimate, within arms and without weights.
 

@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import clusterrct as crt
-from clusterrct.postestimation._descriptive import rct_yes_icc
 from tests import dense, trials
 from tests.validation import extensions
 
@@ -147,7 +146,7 @@ def test_effect_size_icc_and_design_effect():
 
     effect = variance(DATA.groupby("school")[["T", "y"]].mean()) / variance(DATA)
     assert res.design_effect == pytest.approx(effect)
-    assert rct_yes_icc(res._estimate) == pytest.approx((effect - 1) / (len(DATA) / 35 - 1))
+    assert res.icc_rct_yes == pytest.approx((effect - 1) / (len(DATA) / 35 - 1))
 
 
 def test_the_difference_of_estimands_allows_for_shared_data():

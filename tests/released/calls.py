@@ -6,8 +6,8 @@ Figures that are known to be wrong in 0.1.0 are kept in entries of their own:
 
 - ``slopes/``: with covariates, under the types in ``DESIGN_BASED``, every covariance but those of
   the average effects and each slope's own variance. These calls add ``SLOPES_KWDS`` to cov_kwds.
-- ``icc/``: the intraclass correlation.
-- ``joint_balance/``: the joint test of balance in blocked trials.
+- ``icc/``: the intraclass correlation, whose released figure is now ``icc_rct_yes``.
+- ``joint_balance/``: the joint test of balance in blocked trials, now given by ``rct_yes=True``.
 """
 
 import contextlib
@@ -245,7 +245,7 @@ def balance(res):
 
 
 def joint_balance(res):
-    return members(res.balance(["x", "z", "sex"]), "statistic df pvalue")
+    return members(res.balance(["x", "z", "sex"], rct_yes=True), "statistic df pvalue")
 
 
 def cace(res):
@@ -275,7 +275,7 @@ for name, terms, options in [
         "cace": cace,
         "effect_size": lambda res: [res.effect_size(), res.effect_size(sd=2)],
         "design_effect": lambda res: res.design_effect,
-        "icc": lambda res: res.icc,
+        "icc": lambda res: res.icc_rct_yes,
         "randomization_test": randomization,
         "wild_bootstrap": bootstrap,
         "calibrate": lambda res: res.calibrate(reps=60, seed=1),

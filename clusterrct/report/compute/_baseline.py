@@ -113,7 +113,7 @@ def baseline_balance(analysis: OutcomeAnalysis, est: Estimate, found: TableRows)
     (n_units, unit), least = analysis.counted_units(est.sample), plan["min_per_covariate"]
     needed = least * est.sums.n_clusters / n_units if plan["joint_balance_test"] else np.inf
     with withholding():
-        result = balance(est, columns, needed)
+        result = balance(est, columns, needed, rct_yes=True)
     for note in result.notes if plan["joint_balance_test"] else ():
         if isinstance(why := note.fields.get("reason"), Note) and note.code == "no_joint_test":
             few = f"There are fewer than {least:g} {unit}s for each baseline variable."

@@ -77,7 +77,7 @@ def _variation(analysis: OutcomeAnalysis, est: Estimate, found: TableRows) -> No
     sums, shared = est.sums, dict[str, Any]()
     if sums.n_rows > sums.n_clusters and not analysis.method.matched:
         deff = _descriptive.design_effect(est)
-        shared = {"design_effect": deff, "icc": _descriptive.icc(est, deff)}
+        shared = {"design_effect": deff, "icc": _descriptive.rct_yes_icc(est, deff)}
     rows = [shared] * len(analysis.arms)
     if sums.model.form == SATURATED and sums.n_blocks >= _FEWEST_BLOCKS:
         effects = est.value(est.fit, _blocks.block_contrasts(est)).reshape(-1, len(rows))
