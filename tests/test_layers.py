@@ -54,7 +54,7 @@ def test_a_fit_loads_no_heavy_library():
     code = (
         "import sys, clusterrct as crt\n"
         "str(crt.wls('y ~ T*block', crt.datasets.blocked_trial(seed=1), cluster='school'))\n"
-        "print({'matplotlib', 'jinja2', 'rustworkx', 'tqdm', 'openpyxl'} & set(sys.modules))"
+        "print({'matplotlib', 'jinja2', 'rustworkx', 'tqdm', 'python_calamine'} & set(sys.modules))"
     )
     run = [sys.executable, "-c", code]
     assert subprocess.check_output(run, text=True, cwd=PACKAGE.parent).strip() == "set()"

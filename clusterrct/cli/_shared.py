@@ -34,7 +34,7 @@ def flag(name: str) -> str:
 
 def add_file(parser: argparse.ArgumentParser) -> None:
     """Add FILE and the options of ``read_data``."""
-    parser.add_argument("file", metavar="FILE", help="CSV, Excel, Stata, SPSS, R or Parquet")
+    parser.add_argument("file", metavar="FILE", help="CSV, Excel, Stata, SPSS, SAS, R or Parquet")
     group = parser.add_argument_group("reading the file")
     for name, text in _READ.items():
         group.add_argument(flag(name), help=text)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import decimal
 import numbers
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _count, _first_few
 
 _NUMBER = (numbers.Real, decimal.Decimal, np.bool_)
+_FOR_LABELLED = " If they label numbers in a file, read it with value_labels='codes'."
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class Column:
     missing: Array | None = None
     labels: list[Any] | None = None
     declared: bool = False  # the caller made it a Categorical
+    exact_below: float = np.inf  # from here on, the floats it came in skip whole numbers
+    value_labels: Mapping[str, str] | None = None  # what the file calls the numbers
 
     def take(self, rows: Array | None) -> Column:
         """Keep the rows at these positions; None keeps all."""
@@ -51,6 +55,7 @@ class Column:
             raise DesignError(
                 f"The {role} {self.name!r} must be numeric but holds {_first_few(stray)}. "
                 "Recode these values as numbers, or as missing."
+                + (_FOR_LABELLED if self.declared else "")
             )
         parsed = np.array([_spelt_number(label) or 0 for label in self.labels] + [0])
         return Column(self.name, parsed[self.values], self.missing)
@@ -80,6 +85,20 @@ class Column:
 
 def clean(values: Any, name: str) -> Column:
     """Make a Column from a Series or a one-dimensional array."""
+    column, dtype = _reduced(values, name), values.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        dtype = dtype.categories.dtype
+    if dtype.kind == "f":
+        digits = {2: 11, 4: 24}.get(getattr(dtype, "itemsize", 8), 53)
+        column = replace(column, exact_below=2.0**digits)
+    if labels := getattr(values, "attrs", {}).get("value_labels"):
+        column = replace(
+            column, value_labels=labels.get(name) if isinstance(labels, dict) else None
+        )
+    return column
+
+
+def _reduced(values: Any, name: str) -> Column:
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         array = values.array if isinstance(values, pd.Series) else values

@@ -16,7 +16,9 @@ from clusterrct._linalg import chunks
 from clusterrct._typing import Array
 from clusterrct.design._columns import Column, _spelt_number
 from clusterrct.errors import DesignError, _first_few
-from clusterrct.notes import Masked
+from clusterrct.files._cells import bare, text_of
+from clusterrct.files._value_labels import zero_is_control
+from clusterrct.notes import Masked, Note
 
 
 @dataclass(frozen=True)
@@ -85,11 +87,8 @@ def identify(columns: Sequence[Column], role: str) -> Levels:
     for column, part in zip(columns, parts, strict=True):
         if column.labels is not None:
             refuse_lookalikes(part.labels, column.name, role)
-        elif column.values.dtype.kind == "f" and max(map(abs, part.labels), default=0) >= 2**53:
-            raise DesignError(
-                f"The {role} ids in {column.name!r} are infinite, or floats too large to keep "
-                "all their digits. Read the column as text or as integers."
-            )
+        if column.values.dtype.kind == "f" or column.exact_below < np.inf:
+            _refuse_rounded(part.labels, column, role)
     if len(parts) == 1:
         return parts[0]
     codes = parts[0].codes
@@ -98,6 +97,22 @@ def identify(columns: Sequence[Column], role: str) -> Levels:
     first = np.unique(codes, return_index=True)[1]
     labels = [[part.labels[code] for code in part.codes[first]] for part in parts]
     return Levels(codes, list(zip(*labels, strict=True)))
+
+
+def _refuse_rounded(ids: list[float], column: Column, role: str) -> None:
+    largest = max(map(abs, ids), default=0)
+    if largest >= 2**53:
+        raise DesignError(
+            f"The {role} ids in {column.name!r} are infinite, or floats too large to keep "
+            "all their digits. Read the column as text or as integers."
+        )
+    if largest >= column.exact_below:
+        raise DesignError(
+            f"The {role} ids in {column.name!r} reach {largest:,.0f}, but are stored as floats "
+            f"that are exact only up to {column.exact_below:,.0f}, so different ids may have "
+            "become equal. Make them again from their source, as integers or text (in Stata, long "
+            "or double). If you have checked that none merged, convert them to integers or text."
+        )
 
 
 def identify_known(column: Column, role: str) -> Levels:
@@ -111,10 +126,10 @@ def identify_known(column: Column, role: str) -> Levels:
 
 
 def lookalikes(labels: Sequence[Any]) -> list[Any]:
-    """List the labels that differ from another only in case, outer spaces or type."""
+    """List the labels that differ from another only in case, spaces or type."""
     seen: dict[str, list[Any]] = {}
     for label in labels:
-        seen.setdefault(str(label).strip().casefold(), []).append(label)
+        seen.setdefault(bare(label), []).append(label)
     return [label for group in seen.values() if len(group) > 1 for label in group]
 
 
@@ -122,10 +137,23 @@ def refuse_lookalikes(labels: Sequence[object], name: str, role: str) -> None:
     """Raise if two labels may be one label typed in two ways."""
     if alike := lookalikes(labels):
         raise DesignError(
-            f"The {role} column {name!r} has labels that differ only in case, outer spaces or "
-            f"type: {_first_few(alike, 6)}. If they are the same, clean them with "
-            ".astype(str).str.strip().str.lower(); if not, give them distinct labels."
+            f"The {role} column {name!r} has labels that differ only in case, spaces or type: "
+            f"{_first_few(alike, 6)}. If they are the same, spell them one way, as "
+            ".astype(str).str.lower().str.split().str.join('') does; if not, give them distinct "
+            "labels."
         )
+
+
+def doubtful_control(column: Column, arms: Sequence[object]) -> list[Note]:
+    """Show the file's labels of a treatment if they do not bear out that 0 is its control."""
+    known = column.value_labels or {}
+    labels = {code: known[code] for code in map(text_of, arms) if code in known}
+    if not labels or text_of(arms[0]) != "0" or zero_is_control(labels):
+        return []
+    found = "The arm coded 0 in {name!r} was taken as the control. The file labels the arms {arms}."
+    fix = "Confirm it with control=0, or give the code of the control arm."
+    shown = ", ".join(f"{code} = {label!r}" for code, label in labels.items())
+    return [Note("control_in_doubt", found, fix, name=column.name, arms=shown)]
 
 
 def by_group(values: Array, groups: Levels) -> tuple[Array, Array]:

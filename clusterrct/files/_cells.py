@@ -23,10 +23,11 @@ MISSING = frozenset(
 )
 _MISSING_AMONG_NUMBERS = re.compile(r"\.[a-z]|n[./]?a\.?|nan|null|#nv", re.IGNORECASE)
 _GROUPING = " '’\u00a0\u2009\u202f"
-_PADDING = " \t\n\u00a0\u2009\u202f\u3000\u200b"
+_PADDING = " \t\r\n\u00a0\u2009\u202f\u3000\u200b"
 _FULL_WIDTH = {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}
 _LOOKALIKE = {code: char for code, char in _FULL_WIDTH.items() if char.isalnum()} | {0xA0: " "}
 _ROUNDED_ID = re.compile(r"[1-9]([.,][0-9]{1,5})?E\+1[1-9]")
+_SPACE_OUTSIDE_NUMBER = re.compile(r" (?!\d)|(?<!\d) ")  # "1 12" and "11 2" are two ids
 _AMOUNT = re.compile(r"[-(<>$€£¥₹ ]*[0-9][0-9.,' \u00a0]*[-%$€£)]?")
 
 
@@ -93,6 +94,23 @@ def text_of(cell: object) -> str:
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 
 
+def spellings(cell: object) -> set[str]:
+    """Return the ways in which ``na_values`` may name a cell: a date needs no time of day."""
+    text = text_of(cell)
+    return {text} if isinstance(cell, str) else {text, text.partition(" 00:00:00")[0]}
+
+
+def bare(label: object) -> str:
+    """Reduce a label to what is left when case, spaces and invisible characters are ignored."""
+    text = str(label)
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text)
+        text = "".join(char for char in text if unicodedata.category(char) != "Cf")
+    # Other programs leave Excel's code for a line break in the text.
+    text = " ".join(text.casefold().replace("_x000d_", " ").split())
+    return _SPACE_OUTSIDE_NUMBER.sub("", text) if " " in text else text
+
+
 class TextColumn:
     """A column of cells. Each distinct cell is interpreted once."""
 
@@ -104,7 +122,7 @@ class TextColumn:
         missing = {*self.declared, *([""] if self.verbatim else MISSING)}
         trimmed = [trim(cell) for cell in distinct.tolist()]
         self.has_na = "NA" in trimmed and "NA" not in self.declared
-        self.cells = [None if text_of(cell) in missing else cell for cell in trimmed]
+        self.cells = [cell if missing.isdisjoint(spellings(cell)) else None for cell in trimmed]
         self.present = [cell for cell in self.cells if cell is not None]
         self.texts = [cell for cell in self.present if isinstance(cell, str)]
         self.is_id = self.verbatim or any(map(_is_long_or_padded, self.texts))

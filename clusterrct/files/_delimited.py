@@ -7,12 +7,13 @@ import io
 import re
 import warnings
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from itertools import islice, zip_longest
 
 import numpy as np
 import pandas as pd
 
+from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _count, _first_few, _warn
 from clusterrct.files._cells import MISSING, TextColumn, possible_marks, trim
 from clusterrct.files._encoding import to_utf8
@@ -23,7 +24,7 @@ from clusterrct.files._layout import (
     data_rows,
     filled,
     find_header,
-    is_note,
+    warn_of_notes,
 )
 from clusterrct.files._options import Options
 from clusterrct.notes import Note
@@ -45,8 +46,52 @@ def read_delimited(raw: bytes, options: Options) -> pd.DataFrame:
     sep = sep or _find_separator(text)
     sample = _rows(text, sep, SAMPLE_ROWS + (options.header_row or 0))
     header, first = find_header(sample, options.header_row)
-    frame = _read_regular(text, sep, sample, header, first, options)
-    return _read_irregular(text, sep, header, first, options) if frame is None else frame
+    # Unless a cell of the headings has a line break, rows and lines are numbered alike.
+    if not any("\n" in cell for row in sample[:first] for cell in row):
+        lines = _Lines(text, sep)
+        kept, notes = data_rows(lines, header, first, lines.suspects(header, first))
+        top = [lines[i] for i in kept[:SAMPLE_ROWS]]
+        frame = _read_regular(lines.join(kept), sep, sample[header], top, options) if top else None
+        if frame is not None:
+            warn_of_notes(lines, notes)
+            return frame
+    return _read_irregular(text, sep, header, first, options)
+
+
+class _Lines(Sequence[list[str]]):
+    """The lines of a text, each cut into cells only when it is asked for."""
+
+    def __init__(self, text: bytes, sep: str) -> None:
+        self.text, self.sep = text, sep
+        self.chars = np.frombuffer(text, np.uint8)
+        self.ends = np.flatnonzero(self.chars == ord("\n"))
+        if not text.endswith(b"\n"):
+            self.ends = np.append(self.ends, len(text))
+        self.starts = np.append(0, self.ends[:-1] + 1)
+        self.cut: dict[int, list[str]] = {}
+
+    def __len__(self) -> int:
+        return len(self.ends)
+
+    def __getitem__(self, i: int) -> list[str]:  # type: ignore[override]
+        if i not in self.cut:
+            line = self.text[self.starts[i] : self.ends[i]].decode()
+            self.cut[i] = next(csv.reader([line], delimiter=self.sep, skipinitialspace=True))
+        return self.cut[i]
+
+    def suspects(self, header: int, first: int) -> list[int]:
+        """List the last lines, and those that may be blank, a comment or the header again."""
+        length, opening = self.ends - self.starts, self.chars[self.starts]
+        odd = (length < len(self[header])) | (opening == ord("#"))
+        odd |= (length == length[header]) & (opening == opening[header])
+        odd[-SAMPLE_ROWS:] = True
+        odd[:first] = False
+        return np.flatnonzero(odd).tolist()
+
+    def join(self, kept: Array) -> bytes:
+        """Return the text of these lines."""
+        runs = np.split(kept, np.flatnonzero(np.diff(kept) > 1) + 1)
+        return b"\n".join(self.text[self.starts[run[0]] : self.ends[run[-1]]] for run in runs)
 
 
 def _rows(text: bytes, sep: str, most: int | None = None) -> list[list[str]]:
@@ -84,16 +129,14 @@ def _find_separator(text: bytes) -> str:
 
 
 def _read_regular(
-    text: bytes, sep: str, sample: list[list[str]], header: int, first: int, options: Options
+    body: bytes, sep: str, heading: list[str], top: list[list[str]], options: Options
 ) -> pd.DataFrame | None:
     """Let pandas parse a plain rectangle, or return None if a cell or a row needs a closer look."""
-    names = [name or f"column_{j}" for j, name in enumerate(column_names(sample[header]), 1)]
-    mark = options.decimal or _evident_mark(sample[first:], sep)
-    multiline = any("\n" in cell for row in sample[:first] for cell in row)
-    if multiline or len(set(names)) < len(names) or mark in (None, sep) or not sep.isascii():
+    names = [name or f"column_{j}" for j, name in enumerate(column_names(heading), 1)]
+    mark = options.decimal or _evident_mark(top, sep)
+    if len(set(names)) < len(names) or mark in (None, sep) or not sep.isascii():
         return None
     options.check_columns(names)
-    body = b"".join(text.split(b"\n", first)[first:]).rstrip(b"\n")
     missing: dict[Hashable, list[str]] = {
         j: [*MISSING, *options.missing_in(name)] for j, name in enumerate(names)
     }
@@ -112,7 +155,7 @@ def _read_regular(
         )
 
     # Columns that the first rows show to be text skip inference.
-    first_cells = zip(names, zip(*sample[first:], strict=False), strict=False)
+    first_cells = zip(names, zip(*top, strict=False), strict=False)
     seen = [TextColumn(name, np.array(cells, object), options) for name, cells in first_cells]
     textual = [j for j, column in enumerate(seen) if not column.marks]
     try:
@@ -135,12 +178,8 @@ def _read_regular(
         frame[again] = parse(again, again)
 
     columns = {j: TextColumn(names[j], frame[j].to_numpy(object), options) for j in textual + again}
-    ends = [*sample[first:-1], *_rows(body[body.rfind(b"\n") + 1 :], sep)]
-    if (
-        any(c.name in c.texts or (c.marks and c.marked()) for c in columns.values())
-        or is_note(ends, list(range(len(ends))), len(ends) - 1, len(names))
-        or not any(map(str.strip, sample[header][-1:]))
-    ):
+    unsure = any(c.name in c.texts or (c.marks and c.marked()) for c in columns.values())
+    if unsure or not heading[-1].strip():
         return None
     typed = {j: column.values(str(mark)) for j, column in columns.items()}
     frame = pd.DataFrame({name: typed.get(j, frame[j]) for j, name in enumerate(names)}, copy=False)
@@ -203,7 +242,8 @@ def _read_irregular(
                 len(row) != len(names) or _has_whole_line(row, sep)
             ):
                 raise _open_quote(i)
-    kept = data_rows(rows, header, first)
+    kept, notes = data_rows(rows, header, first)
+    warn_of_notes(rows, notes)
     body = [rows[i] for i in kept]
     if _has_row_names(text, sep, names, body):
         names = ["", *names]

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import filterfalse, zip_longest
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _count, _first_few, _warn
 from clusterrct.files._cells import TextColumn, decimal_mark, is_number, is_word, text_of, trim
 from clusterrct.files._options import Options
@@ -114,28 +115,40 @@ def _is_total(row: Row) -> bool:
     return len(words) == 1 and bool(_TOTAL.fullmatch(words[0])) and filled(row)[0] == words[0]
 
 
-def data_rows(rows: Sequence[Row], header: int, first: int) -> list[int]:
-    """Return the positions of the data: no blank rows, repeated headers, notes or totals."""
+def data_rows(
+    rows: Sequence[Row], header: int, first: int, suspects: Iterable[int] | None = None
+) -> tuple[Array, list[int]]:
+    """Return the positions of the data, and of the notes and totals.
+
+    Blank rows and repeated headers are in neither. Rows above the closing notes are taken for
+    data unless they are among the ``suspects``; by default all are.
+    """
     names = filled(rows[header])
-    kept: list[int] = []
+    is_data = np.arange(len(rows)) >= first
     comments: list[int] = []
-    for i in range(first, len(rows)):
+    for i in range(first, len(rows)) if suspects is None else suspects:
         row = rows[i]
         lead = next((cell for cell in map(trim, row) if cell != ""), None)
         if lead is None or (lead == names[0] and filled(row) == names):
-            continue
-        (comments if _is_comment(row) and 2 * len(filled(row)) <= len(names) else kept).append(i)
+            is_data[i] = False
+        elif _is_comment(row) and 2 * len(filled(row)) <= len(names):
+            is_data[i] = False
+            comments.append(i)
 
+    kept = np.flatnonzero(is_data)
     end = len(kept)
-    while end > 1 and is_note(rows, kept, end - 1, len(names)):
+    while end > 1 and _is_note(rows, kept, end - 1, len(names)):
         end -= 1
-    if notes := sorted(comments + kept[end:]):
+    return kept[:end], sorted(comments + kept[end:].tolist())
+
+
+def warn_of_notes(rows: Sequence[Row], notes: list[int]) -> None:
+    if notes:
         found = "Skipped {count} of notes or totals, the first being row {row:,}: {cells}."
         _skip("notes_in_file", found, rows, notes)
-    return kept[:end]
 
 
-def is_note(rows: Sequence[Row], kept: list[int], last: int, width: int) -> bool:
+def _is_note(rows: Sequence[Row], kept: Array, last: int, width: int) -> bool:
     """Say whether the last row left is a note or a total rather than a sparse observation."""
     row = rows[kept[last]]
     cells = filled(row)
@@ -150,7 +163,7 @@ def is_note(rows: Sequence[Row], kept: list[int], last: int, width: int) -> bool
     prose = bool(re.search(r"\s.*\s|:|^[#*(]", cells[0]))
     out_of_place = 2 * sum(map(is_number, above)) > len(above)
     recent = kept[max(0, last - 20) : last + 1]
-    set_apart = recent[-1] - recent[0] >= len(recent)
+    set_apart = bool(recent[-1] - recent[0] >= len(recent))
     if len(cells) == 1:
         return width > 1 and (prose or out_of_place or set_apart)
     # A comma in a note spreads it over several cells.
@@ -181,16 +194,22 @@ def _unique_names(columns: list[tuple[str, Row]]) -> dict[str, Row]:
     for position, (name, cells) in enumerate(columns, 1):
         if (name or filled(cells)) and (name, cells) not in kept:
             kept.append((name or f"column_{position}", cells))
-    count = Counter(name for name, _ in kept)
-    named: dict[str, Row] = {}
-    for name, cells in kept:
+    names = distinct_names([name for name, _ in kept])
+    return {name: cells for name, (_, cells) in zip(names, kept, strict=True)}
+
+
+def distinct_names(names: list[str]) -> list[str]:
+    """Number the columns that share a name."""
+    count = Counter(names)
+    distinct: list[str] = []
+    for name in names:
         # No copy keeps the bare name, so that a formula cannot take the wrong one unnoticed.
         new, number = name, 0
-        while count[name] > 1 and (new in count or new in named):
+        while count[name] > 1 and (new in count or new in distinct):
             number += 1
             new = f"{name}_{number}"
-        named[new] = cells
-    if renamed := [name for name in named if name not in count]:
+        distinct.append(new)
+    if renamed := [name for name in distinct if name not in count]:
         found = "Different columns share a name, and were renamed {names}."
         _warn(Note("renamed_columns", found, names=_first_few(renamed)))
-    return named
+    return distinct

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from types import ModuleType
@@ -56,7 +57,8 @@ class Options:
     def missing_in(self, column: str) -> list[str]:
         """Return the caller's own codes for a missing value in one column."""
         given = self.na_values
-        return _texts(given.get(column) if isinstance(given, Mapping) else given)
+        codes = _texts(given.get(column) if isinstance(given, Mapping) else given)
+        return codes + [code[:-2] for code in codes if re.fullmatch(r"-?\d+\.0", code)]
 
     def check_columns(self, names: list[str]) -> None:
         """Refuse an option that names a column the file lacks."""

@@ -12,16 +12,15 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from clusterrct.errors import DesignError, _first_few
-from clusterrct.files._cells import plain, text_of
 from clusterrct.files._delimited import read_delimited
-from clusterrct.files._excel import read_xls, read_xlsx
+from clusterrct.files._excel import read_excel
 from clusterrct.files._options import Codes, Options, require
 from clusterrct.files._rdata import read_r
-from clusterrct.files._value_labels import apply_labels
+from clusterrct.files._readstat import read_readstat
+from clusterrct.files._typed import Variable, build_typed
 from clusterrct.notes import Note
 
 
@@ -37,7 +36,7 @@ def read_data(
     as_text: str | Iterable[str] | None = None,
     value_labels: str | None = None,
 ) -> pd.DataFrame:
-    """Read a trial's data from a CSV, Excel, Stata, SPSS, R or Parquet file.
+    """Read a trial's data from a CSV, Excel, Stata, SPSS, SAS, R or Parquet file.
 
     Most files need no option. Where a file can be read in two ways, the error names the
     option that settles it.
@@ -58,9 +57,9 @@ def read_data(
     decimal : {".", ","}, optional
         The decimal mark of numbers written as text. The other is the thousands separator.
     na_values : str, number, list or dict, optional
-        Further codes for a missing value, such as ``-99``: for every column, or a dict by
-        column. Empty cells, ``NA``, ``.`` and spreadsheet errors are missing already;
-        ``None`` is not, because it can name an arm.
+        Further codes for a missing value, such as ``-99`` or the value label ``"Refused"``:
+        for every column, or a dict by column. Empty cells, ``NA``, ``.`` and spreadsheet
+        errors are missing already; ``None`` is not, because it can name an arm.
     as_text : str or list of str, optional
         Columns to keep as text, such as ids ``1.1`` and ``1.10``. Only empty cells and
         `na_values` are missing in them.
@@ -72,7 +71,8 @@ def read_data(
     -------
     pandas.DataFrame
         A row for each observation. Ids with leading zeros are text, and long integers keep
-        all their digits.
+        all their digits. For Stata, SPSS, SAS and R files, ``attrs["variable_labels"]`` maps
+        each column that has a description to it.
 
     Raises
     ------
@@ -117,24 +117,13 @@ def read_data(
         return kind.read(raw, options)
     except DesignError as error:
         raise DesignError(Note("file", "{file}: {why}", file=file.name, why=error)) from None
-    except (ImportError, MemoryError, Warning):
+    except (ImportError, MemoryError, Warning, KeyboardInterrupt, SystemExit):
         raise
-    except Exception as error:  # each library has its own exceptions for a damaged file
+    except BaseException as error:  # each library has its own; a panic in Rust is no Exception
         raise DesignError(
             f"{file.name} could not be read ({type(error).__name__}: {error}). It may be damaged, "
             "protected by a password, in another format than its name says, or need encoding=."
         ) from error
-
-
-def _read_labelled(suffix: str, raw: bytes, options: Options) -> pd.DataFrame:
-    reader = getattr(require("pyreadstat", f".{suffix} files"), f"read_{suffix}")
-    # The reader turns .a to .z, and values that SPSS declares missing, into NaN.
-    frame, about = reader(io.BytesIO(raw), encoding=options.encoding, dates_as_pandas_datetime=True)
-    return _finish(frame, about.variable_value_labels, options)
-
-
-def _read_r(raw: bytes, options: Options) -> pd.DataFrame:
-    return _finish(*read_r(raw, options), options)
 
 
 def _read_parquet(raw: bytes, options: Options) -> pd.DataFrame:
@@ -144,45 +133,9 @@ def _read_parquet(raw: bytes, options: Options) -> pd.DataFrame:
     exact = {arrow.int64(): pd.Int64Dtype(), arrow.uint64(): pd.UInt64Dtype()}
     frame = table.to_pandas(types_mapper=exact.get)
     named = [name for name in frame.index.names if name is not None and name not in frame]
-    return _finish(frame.reset_index(named) if named else frame, {}, options)
-
-
-def _finish(
-    frame: pd.DataFrame, labels: Mapping[str, Mapping[object, str]], options: Options
-) -> pd.DataFrame:
-    """Apply the options to a format that stores its own types."""
-    frame = frame.reset_index(drop=True).rename(columns=str)
-    options.check_columns(list(frame.columns))
-    columns = {}
-    for name in frame.columns:
-        column = _without_missing(frame[name], options.missing_in(name)).rename(name)
-        if name in options.as_text:
-            column = column.astype(object).map(text_of, na_action="ignore")
-        elif name in labels:
-            column = apply_labels(column, labels[name], options.value_labels)
-        columns[name] = column
-    return pd.DataFrame(columns)
-
-
-def _without_missing(column: pd.Series, codes: list[str]) -> pd.Series:
-    """Blank the caller's codes, and empty text, which is how Stata and SPSS store missing text."""
-    if column.dtype == object:
-        column = column.infer_objects()
-        # Integers and flags with gaps arrive as Python objects.
-        kind = pd.api.types.infer_dtype(column)
-        if column.dtype == object and kind in ("integer", "boolean", "empty"):
-            column = column.astype("boolean" if kind == "boolean" else "Int64")
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        levels = column.cat.categories
-        return column.cat.remove_categories([c for c in levels if text_of(c) in ("", *codes)])
-    if column.dtype.kind in "iuf" and codes:
-        numbers = pd.to_numeric(pd.Series(codes), errors="coerce").dropna()
-        if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i":
-            column = column.astype("Int64")
-        column = column.mask(column.isin(numbers))
-    elif pd.api.types.infer_dtype(column) == "string":
-        column = column.mask(column.str.strip().isin(["", *codes]))
-    return plain(column)
+    labels = frame.attrs.get("variable_labels", {})
+    columns = (frame.reset_index(named) if named else frame).items()
+    return build_typed([Variable(str(name), c, labels.get(name)) for name, c in columns], options)
 
 
 class _Format(NamedTuple):
@@ -192,24 +145,28 @@ class _Format(NamedTuple):
 
 
 _TEXT = _Format("text", read_delimited, ("header_row", "encoding", "sep", "decimal"))
-_XLSX = _Format("Excel", read_xlsx, ("sheet", "header_row", "decimal"))
-_XLS = _XLSX._replace(read=read_xls)
-_STATA = _Format("Stata", partial(_read_labelled, "dta"), ("encoding", "value_labels"))
-_SPSS = _Format("SPSS", partial(_read_labelled, "sav"), ("encoding", "value_labels"))
-_R = _Format("R", _read_r, ("sheet", "encoding", "value_labels"))
+_EXCEL = _Format("Excel", read_excel, ("sheet", "header_row", "decimal"))
+_STATA = _Format("Stata", partial(read_readstat, "dta"), ("encoding", "value_labels"))
+_SPSS = _Format("SPSS", partial(read_readstat, "sav"), ("encoding", "value_labels"))
+_SAS = _Format("SAS", partial(read_readstat, "sas7bdat"), ("encoding",))
+_XPORT = _SAS._replace(read=partial(read_readstat, "xport"))
+_R = _Format("R", read_r, ("sheet", "encoding", "value_labels"))
 _PARQUET = _Format("Parquet", _read_parquet, ())
 
 _BY_CONTENT = {
-    b"\xd0\xcf\x11\xe0": _XLS,
+    b"\xd0\xcf\x11\xe0": _EXCEL,
     b"<stata_dta>": _STATA,
     b"$FL2": _SPSS,
     b"$FL3": _SPSS,
+    bytes(12) + b"\xc2\xea\x81\x60": _SAS,
+    b"HEADER RECORD*******LIB": _XPORT,
     b"PAR1\x15": _PARQUET,
     b"RDX2\n": _R,
     b"RDX3\n": _R,
     b"X\n\x00\x00": _R,
 }
-_BY_SUFFIX = {".dta": _STATA, ".rds": _R, ".rda": _R, ".rdata": _R, ".parquet": _PARQUET}
+_BY_SUFFIX = {".dta": _STATA, ".sas7bdat": _SAS, ".parquet": _PARQUET}
+_BY_SUFFIX |= dict.fromkeys([".rds", ".rda", ".rdata"], _R)
 
 
 def _recognise(raw: bytes, suffix: str) -> tuple[bytes, _Format]:
@@ -220,7 +177,7 @@ def _recognise(raw: bytes, suffix: str) -> tuple[bytes, _Format]:
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
             names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
             if "xl/workbook.xml" in names:
-                return raw, _XLSX
+                return raw, _EXCEL
             if len(names) != 1:
                 raise DesignError(
                     f"The file is an archive of {_first_few(names)}. Unpack it, or if it is a "

@@ -9,17 +9,44 @@ from collections.abc import Mapping
 import pandas as pd
 
 from clusterrct.errors import _first_few, _warn
-from clusterrct.files._cells import text_of
+from clusterrct.files._cells import bare, text_of
 from clusterrct.notes import Note
 
 _ARM = r"[\W\d]*(?:{})(?: (?:group|arm|condition|schools?|villages?|clusters?))?"
-_CONTROL = re.compile(_ARM.format("control|placebo|comparison"), re.IGNORECASE)
+_CONTROLS = (
+    r"(?:(?:pure|active|passive|attention|wait[- ]?list) )?controls?|placebo|comparison"
+    r"|(?:usual|standard|routine)(?: of)? (?:care|practice)"
+    r"|(?:business|care|treatment)[- ]as[- ]usual"
+    r"|wait(?:ing)?[- ]?list|status quo|untreated|not treated|no (?:treatment|intervention)"
+)
+_CONTROL = re.compile(_ARM.format(_CONTROLS), re.IGNORECASE)
 _TREATED = re.compile(_ARM.format("treated|treatment|intervention"), re.IGNORECASE)
+_HINTS_CONTROL = re.compile(
+    rf"\b(?:{_CONTROLS})\b|^[\W\d]*(?:no|not|non|none|false|without|c)\b", re.IGNORECASE
+)
+_HINTS_TREATED = re.compile(r"[\W\d]*(?:yes|true|t|treat\w*|intervention|program\w*)\b", re.I)
 _NO_ANSWER = re.compile(
     r"missing|refus|unknown|(don.?t|do not|does not|doesn.?t) know|no (answer|response)"
     r"|not (applicable|answered|asked|stated|recorded)|^(dk|n/?a)$",
     re.IGNORECASE,
 )
+
+
+def names_control(label: object) -> bool:
+    """Say whether a label, such as "Usual care" or "Control group", can only mean the control."""
+    return bool(_CONTROL.fullmatch(" ".join(str(label).replace("_", " ").split())))
+
+
+def zero_is_control(labels: Mapping[str, str]) -> bool:
+    """Say whether the labels of a treatment's codes leave no doubt that 0 is the control."""
+    zero = labels.get("0", "").strip()
+    others = [label.strip() for code, label in labels.items() if code != "0"]
+    if names_control(zero):
+        return True
+    if any(map(_HINTS_CONTROL.search, others)) or _TREATED.fullmatch(zero):
+        return False
+    treated = bool(others) and all(map(_HINTS_TREATED.match, others))
+    return not zero or bool(_HINTS_CONTROL.search(zero)) or treated
 
 
 def apply_labels(column: pd.Series, labels: Mapping[object, str], choice: str | None) -> pd.Series:
@@ -31,9 +58,9 @@ def apply_labels(column: pd.Series, labels: Mapping[object, str], choice: str | 
     if choice == "text" or (choice is None and _is_factor(codes, used)):
         names = [used.get(code, text_of(code)) for code in codes]
         # Two schools of the same name are still two schools.
-        count = Counter(name.casefold() for name in names)
+        count = Counter(bare(name) for name in names)
         names = [
-            name if count[name.casefold()] == 1 else f"{name} ({text_of(code)})"
+            name if count[bare(name)] == 1 else f"{name} ({text_of(code)})"
             for code, name in zip(codes, names, strict=True)
         ]
         positions = pd.Index(codes).get_indexer(pd.Index(column))
@@ -59,6 +86,4 @@ def _is_factor(codes: list[object], used: Mapping[object, str]) -> bool:
         return True
     # As numbers, 0 would be taken for the control and the effect would change sign.
     zero, one = used.get(0, ""), used.get(1, "")
-    return bool(
-        _TREATED.fullmatch(zero) or (_CONTROL.fullmatch(one) and not _CONTROL.fullmatch(zero))
-    )
+    return bool(_TREATED.fullmatch(zero)) or (names_control(one) and not names_control(zero))
