@@ -15,6 +15,7 @@ from clusterrct._typing import Array
 from clusterrct.design._columns import Column, _spelt_number
 from clusterrct.design._labels import Levels, levels_of, position_of, refuse_lookalikes
 from clusterrct.errors import DesignError, _first_few, _unknown
+from clusterrct.files._value_labels import names_control
 from clusterrct.formula._contrasts import in_order, is_reference_coded, reference_position
 from clusterrct.formula._parse import Value
 
@@ -62,8 +63,8 @@ def _as_treatment(column: Column, control: Any, marked: bool) -> Column:
     if column.declared and not all(isinstance(label, str) for label in column.labels):
         return column
     stray = column.stray_text()
-    names_control = any(label == control or _is_control_name(label) for label in stray)
-    if len(stray) == len(column.used_labels()) or names_control:
+    has_control = any(label == control or names_control(label) for label in stray)
+    if len(stray) == len(column.used_labels()) or has_control:
         return column
     return column.as_numbers("treatment")
 
@@ -92,6 +93,7 @@ def _control_position(labels: list[Any], name: str, control: Any, contrast: Any)
     if reference is not None:
         return reference
     likely = [i for i, x in enumerate(labels) if _spelt_number(x) == 0 or _is_control_name(x)]
+    likely = likely or [i for i, x in enumerate(labels) if names_control(x)]
     if len(likely) != 1:
         raise DesignError(
             f"Which of {_first_few(labels)} in {name!r} is the control arm? Say so with "

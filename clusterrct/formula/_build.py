@@ -15,7 +15,7 @@ from clusterrct._typing import Array
 from clusterrct.design._columns import Column
 from clusterrct.design._design import Design, Roles
 from clusterrct.design._frames import as_frame, id_names
-from clusterrct.design._labels import Levels
+from clusterrct.design._labels import Levels, doubtful_control
 from clusterrct.design._model import ADDITIVE, POOLED
 from clusterrct.design._sample import Randomized, Sample
 from clusterrct.errors import DesignError, _check_choice, _count, _first_few
@@ -104,6 +104,9 @@ class _Builder:
         arms, layout, treatment = self._arms(
             [values[f.name] for f in self.treatment], request.control
         )
+        first = values[self.treatment[0].name]
+        if request.control is None and first.contrast is None and not self.as_dummies:
+            notes += doubtful_control(first.columns[0], arms.labels)
         names = {role: " + ".join(c.name for c in cs) or None for role, cs in data.given.items()}
         roles = Roles(formula.outcome, treatment, **names)
         factors = _roles.block_factors(formula, self.block_names, values)
@@ -204,9 +207,8 @@ class _Builder:
         if self.request.block is False:
             return []
         others = [f for f in self.formula.right if not set(f.variables) & set(self.block_names)]
-        factors, numbers = _roles.crossed_groups(
-            self.formula.terms, others, [f.name for f in self.treatment], values, clusters
-        )
+        crossed = _roles.crossed_with(self.formula.terms, others, [f.name for f in self.treatment])
+        factors, numbers = _roles.cluster_groups(crossed, values, clusters)
         numbers += [
             f
             for f in others
@@ -237,6 +239,9 @@ class _Builder:
                     names=_first_few([f.name for f in factors]),
                 )
             )
+        elif not self.data.given["block"] and clusters is not None:
+            for factor in crossed:
+                notes += _roles.mistyped_blocks(factor, values[factor.name], clusters)
         return notes
 
 

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clusterrct.design._labels import Levels, by_group
+from clusterrct.design._labels import Levels, by_group, levels_of, lookalikes, refuse_lookalikes
 from clusterrct.errors import DesignError, _first_few, _unknown
+from clusterrct.files._cells import bare
 from clusterrct.formula._parse import Factor, Formula, Value
+from clusterrct.notes import Note
 
 BLOCK_NAMES = ("block", "stratum", "strata", "pair")
 
@@ -95,20 +97,21 @@ def block_factors(formula: Formula, block: list[str], values: Mapping[str, Value
     return present
 
 
-def crossed_groups(
-    terms: list[tuple[str, ...]],
-    candidates: list[Factor],
-    treatment: Collection[str],
-    values: Mapping[str, Value],
-    clusters: Levels | None,
-) -> tuple[list[Factor], list[Factor]]:
-    """List the cluster-level variables crossed with treatment: factors, and id-like numbers."""
+def crossed_with(
+    terms: list[tuple[str, ...]], candidates: list[Factor], treatment: Collection[str]
+) -> list[Factor]:
+    """List the plain variables that the formula crosses with the treatment."""
     pairs = [term for term in terms if len(term) == 2 and set(term) & set(treatment)]
-    crossed = {name for term in pairs for name in term}
+    crossed = {name for term in pairs for name in term} - set(treatment)
+    return [factor for factor in candidates if factor.name in crossed and factor.plain]
+
+
+def cluster_groups(
+    candidates: list[Factor], values: Mapping[str, Value], clusters: Levels | None
+) -> tuple[list[Factor], list[Factor]]:
+    """List the cluster-level variables that could be blocks: factors, and id-like numbers."""
     factors, numbers = [], []
     for factor in candidates:
-        if factor.name in treatment or factor.name not in crossed or not factor.plain:
-            continue
         value = values[factor.name]
         per_cluster = value.columns[0].values
         if clusters is not None:
@@ -120,6 +123,34 @@ def crossed_groups(
         elif _looks_like_ids(per_cluster):
             numbers.append(factor)
     return factors, numbers
+
+
+def mistyped_blocks(factor: Factor, value: Value, clusters: Levels) -> list[Note]:
+    """Question a factor that would be the block but for a few cells."""
+    if not value.categorical:
+        return []
+    levels, name = levels_of(value.columns[0]), value.columns[0].name
+    if lookalikes(levels.labels):
+        merged = np.unique([bare(label) for label in levels.labels], return_inverse=True)[1]
+        if not by_group(merged[levels.codes], clusters)[1].any():
+            refuse_lookalikes(levels.labels, name, "block")
+    chosen, varies = by_group(levels.codes, clusters)
+    several = clusters.sizes > 1
+    few = 0 < varies.sum() <= max(1, several.sum() / 20)
+    # A rare trait of people also varies in few clusters, but is the same in all the others.
+    if not few or len(np.unique(chosen[several & ~varies])) < 2:
+        return []
+    note = Note(
+        "nearly_blocks",
+        "{name!r} is used as a covariate and not as the blocks, because it varies within "
+        "{clusters}, though in no other.",
+        'If it holds the blocks, correct those rows and pass block="{variable}"; if not, '
+        "block=False.",
+        name=name,
+        variable=factor.variables[0],
+        clusters=clusters.masked(varies, "the clusters {}", "a few clusters"),
+    )
+    return [note]
 
 
 def _looks_like_ids(values: Any) -> bool:

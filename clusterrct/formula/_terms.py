@@ -177,7 +177,7 @@ def _factor_levels(value: Value, notes: list[Note]) -> Levels:
         notes.append(
             Note(
                 "similar_levels",
-                "The levels {levels} of {name!r} differ only in case or outer spaces, and are "
+                "The levels {levels} of {name!r} differ only in case or spaces, and are "
                 "used as separate levels.",
                 levels=_first_few(alike),
                 name=column.name,

@@ -16,6 +16,7 @@ from clusterrct.design._frames import get_column
 from clusterrct.design._labels import (
     Levels,
     by_group,
+    doubtful_control,
     identify,
     identify_known,
     natural_order,
@@ -133,6 +134,9 @@ class TrialData:
         names = {role: " + ".join(plan[role]) for role in ids}
         roles = Roles("outcome", plan["treatment"], cluster_size=plan["cluster_size"], **names)
         arms = read_arms(Value([self._columns[roles.treatment].take(rows)]), plan["control"])[0]
+        if plan["control"] is None:
+            for note in doubtful_control(self._columns[roles.treatment], arms.labels):
+                _warn(note)
         sizes = self._positive("cluster_size", rows) if plan["cluster_size"] else None
         design = Design.from_rows(roles, ids.get("cluster"), arms, ids.get("block"), sizes)
         if design.clusters is not None:
