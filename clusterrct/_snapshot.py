@@ -14,6 +14,7 @@ from clusterrct.covariance._base import BuiltIn
 from clusterrct.covariance._registry import COV_TYPES
 from clusterrct.design._model import SATURATED
 from clusterrct.formula._parse import Factor
+from clusterrct.postestimation import _ratios
 from clusterrct.postestimation._blocks import block_effects
 
 _STORED_MATRIX = 2_000  # the most coefficients whose whole covariance is kept without the data
@@ -51,6 +52,7 @@ def _numbers(result: StatsmodelsResults) -> dict[str, Any]:
         "arms": sums.design.arms.labels[1:],
         "effects": np.array(est.effects),
         "blocks": blocks,
+        "ratios": _ratios.keep(est),
         "description": result._description,
         "terms": model._terms,
         "columns": None if model._own_factors() is None else model._columns,

@@ -32,6 +32,7 @@ from clusterrct.postestimation import (
     _complier,
     _descriptive,
     _estimands,
+    _ratios,
     _subgroups,
 )
 from clusterrct.postestimation._effect_at import effect_at
@@ -200,6 +201,63 @@ class ClusterResults(StatsmodelsResults):
         est, fitted = self._estimate, self._regression
         effects = effect_at(est, fitted.layout, fitted.factors, {**(values or {}), **named})
         return effects_table(effects, est.arms.copy(), alpha)
+
+    def arm_means(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return an effects table of each arm's adjusted mean, the control first.
+
+        It is the average prediction for everyone under that arm, so the differences are `ate`.
+        Where the design gives one arm's mean no variance, as pairs do, the rest of its row is NaN.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level of the intervals.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> res = crt.wls("y ~ T*block + x", crt.datasets.blocked_trial(seed=1), cluster="school")
+        >>> control, treated = res.arm_means().estimate
+        >>> bool(abs(treated - control - res.params["T"]) < 1e-12)
+        True
+        """
+        if self._live is None and (kept := self.model._stored.get("ratios")):
+            return _ratios.kept_table(kept, "means", alpha)
+        return _ratios.arm_means(self._estimate, alpha)
+
+    def ratio(self, scale: str = "risk", alpha: float = 0.05) -> pd.DataFrame:
+        """Return the ratio of each arm's adjusted mean to the control's.
+
+        Parameters
+        ----------
+        scale : {"risk", "odds"}
+            The ratio of the means (risks, rates or any positive means), or of their odds.
+        alpha : float
+            One less the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            An effects table, indexed as `ate` is, with the scale in ``attrs["scale"]``. Its
+            ``std_err`` and test are those of the ratio's logarithm, by the fit's covariance type.
+
+        Raises
+        ------
+        DesignError
+            If an arm has no events, or odds are asked of an outcome outside 0 to 1.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> data = crt.datasets.blocked_trial(seed=1).eval("passed = y > 0")
+        >>> res = crt.wls("passed ~ T*block", data, cluster="school")
+        >>> control, treated = res.arm_means().estimate
+        >>> bool(abs(res.ratio().estimate[1] - treated / control) < 1e-12)
+        True
+        """
+        if self._live is None and (kept := self.model._stored.get("ratios")):
+            return _ratios.kept_ratio(kept, scale, alpha)
+        return _ratios.ratio(self._estimate, scale, alpha)
 
     def heterogeneity_test(self) -> ContrastResults:
         """Test that all blocks have the same effect, under ``T*block``.
@@ -521,7 +579,12 @@ class ClusterResults(StatsmodelsResults):
         return _calibration.calibrate(self._estimate, reps, seed, arm)
 
     def subgroups(
-        self, column: ColumnLike, *, covariance: bool = True, alpha: float = 0.05
+        self,
+        column: ColumnLike,
+        *,
+        covariance: bool = True,
+        alpha: float = 0.05,
+        scale: str | None = None,
     ) -> _subgroups.SubgroupResults:
         """Estimate the effect within each level of a baseline variable.
 
@@ -534,6 +597,8 @@ class ClusterResults(StatsmodelsResults):
             Whether the test of equal effects allows for subgroups sharing clusters or blocks.
         alpha : float
             One less the level of the intervals.
+        scale : {"risk", "odds"}, optional
+            Give each level's `ratio` in place of its difference, and test that these are equal.
 
         Returns
         -------
@@ -548,6 +613,8 @@ class ClusterResults(StatsmodelsResults):
         >>> list(res.subgroups("sex").effects.index)
         ['boy', 'girl']
         """
+        if scale is not None:
+            return _warned(_ratios.by_subgroup(self._estimate, column, scale, covariance, alpha))
         return _warned(_subgroups.subgroups(self._estimate, column, covariance, alpha))
 
     def balance(
