@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from clusterrct import datasets, plots
+    from clusterrct._loading import load
     from clusterrct._pvalues import adjust_pvalues
     from clusterrct.covariance._base import CovarianceType
     from clusterrct.covariance._registry import register_cov_type
     from clusterrct.errors import DesignError, DesignWarning
     from clusterrct.files._read import read_data
+    from clusterrct.generalized import GLMResults, glm
     from clusterrct.model import ClusterWLS, wls
     from clusterrct.planning._assign import assign
     from clusterrct.planning._power import mde, power
@@ -29,10 +31,13 @@ _HOMES = {
     "CovarianceType": "covariance._base",
     "DesignError": "errors",
     "DesignWarning": "errors",
+    "GLMResults": "generalized",
     "Report": "report",
     "adjust_pvalues": "_pvalues",
     "assign": "planning._assign",
     "evaluate": "report",
+    "glm": "generalized",
+    "load": "_loading",
     "mde": "planning._power",
     "power": "planning._power",
     "read_data": "files._read",
@@ -48,11 +53,14 @@ __all__ = [
     "CovarianceType",
     "DesignError",
     "DesignWarning",
+    "GLMResults",
     "Report",
     "adjust_pvalues",
     "assign",
     "datasets",
     "evaluate",
+    "glm",
+    "load",
     "mde",
     "plots",
     "power",

@@ -15,8 +15,8 @@ LAYERS = [
     "_typing", "notes", "errors", "_limits", "_display", "_linalg", "_sparse", "_matching",
     "_inference", "files", "design", "formula", "estimators", "covariance", "pipeline",
     "resampling", "postestimation", "planning", "plots", "_resampled", "compat", "summary",
-    "storage", "_snapshot", "results", "model", "generalized", "preparation", "_pvalues", "tables",
-    "report", "datasets", "cli", "__init__", "__main__",
+    "storage", "_snapshot", "results", "model", "generalized", "_loading", "preparation",
+    "_pvalues", "tables", "report", "datasets", "cli", "__init__", "__main__",
 ]  # fmt: skip
 
 

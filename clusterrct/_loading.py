@@ -1,0 +1,31 @@
+"""Open a saved result, whichever model made it."""
+
+from __future__ import annotations
+
+from clusterrct import storage
+from clusterrct.errors import DesignError
+from clusterrct.generalized import GLMResults
+from clusterrct.results import ClusterResults
+
+
+def load(fname: storage.File) -> ClusterResults | GLMResults:
+    """Load the results that ``save`` wrote, of `wls` or of `glm`.
+
+    The file is a pickle: load only files that you trust.
+
+    Parameters
+    ----------
+    fname : path or binary file
+
+    Examples
+    --------
+    >>> import io, clusterrct as crt
+    >>> res = crt.wls("y ~ T*block", crt.datasets.blocked_trial(seed=1), cluster="school")
+    >>> res.save(file := io.BytesIO())
+    >>> crt.load(io.BytesIO(file.getvalue())).ate.equals(res.ate)
+    True
+    """
+    loaded = storage.read(fname, object)
+    if not isinstance(loaded, (ClusterResults, GLMResults)):
+        raise DesignError(f"The file holds a {type(loaded).__name__}, not clusterrct results.")
+    return loaded
