@@ -7,18 +7,33 @@ from typing import Any
 
 import pandas as pd
 
+from clusterrct._typing import Seed
 from clusterrct.errors import DesignError, _unknown
 from clusterrct.resampling import _multiple
 from clusterrct.results import ClusterResults
 
-_METHODS = {
-    "benjamini-hochberg": "fdr_bh",
-    "bh": "fdr_bh",
-    "fdr-bh": "fdr_bh",
-    "holm": "holm",
-    "westfall-young": "wy",
-    "wy": "wy",
+# Each method, as `_multiple` knows it, and its other names. Ours come first.
+_NAMES = {
+    "fdr_bh": ["benjamini-hochberg", "bh"],
+    "sharpened": ["sharpened", "two-stage", "bky"],
+    "bonferroni": ["bonferroni", "bonf", "b"],
+    "holm": ["holm", "h"],
+    "simes-hochberg": ["hochberg", "sh"],
+    "wy": ["westfall-young"],
+    "fdr_tsbky": ["fdr_tsbky"],
+    "fdr_tsbh": ["fdr_tsbh"],
+    "fdr_by": ["fdr_by"],
+    "sidak": ["sidak"],
+    "holm-sidak": ["holm-sidak", "hs"],
+    "hommel": ["hommel"],
 }
+
+
+def _spelt(name: object) -> str:
+    return str(name).lower().replace("_", "-").replace(" ", "-")
+
+
+_METHODS = {_spelt(name): method for method, names in _NAMES.items() for name in (method, *names)}
 
 
 def adjust_pvalues(
@@ -26,7 +41,7 @@ def adjust_pvalues(
     method: str = "benjamini-hochberg",
     *,
     reps: int = 9999,
-    seed: Any = None,
+    seed: Seed = None,
 ) -> pd.DataFrame:
     """Adjust the p-values of average effects for testing several outcomes and arms.
 
@@ -34,10 +49,18 @@ def adjust_pvalues(
     ----------
     results : ClusterResults, or a list or dict of them
         One family of tests. A dict's keys name the rows; otherwise the outcomes do.
-    method : {"benjamini-hochberg", "holm", "westfall-young"}
-        The first ("bh", "fdr_bh") bounds the false discovery rate; the others, the chance of
-        any false rejection. Westfall-Young ("wy") steps down on the largest absolute statistic
-        over joint re-randomizations, which gains power when outcomes are correlated.
+    method : str
+        "benjamini-hochberg" and "sharpened" bound the false discovery rate. The second gives
+        Anderson's q-values: the least level at which the two-stage procedure of Benjamini,
+        Krieger and Yekutieli rejects, which can be below the p-value.
+
+        "bonferroni", "holm", "hochberg" and "westfall-young" bound the chance of any false
+        rejection. The last steps down on the largest absolute statistic over joint
+        re-randomizations, which gains power when outcomes are correlated.
+
+        statsmodels' names give statsmodels' figures: "fdr_bh", "fdr_by", "fdr_tsbh", "fdr_tsbky",
+        "simes-hochberg", "hommel", "sidak" and "holm-sidak". "fdr_tsbky" runs its first stage at
+        5% only: it rejects the same tests as "sharpened" at 5%, and is not for other levels.
     reps, seed
         For Westfall-Young, as in `ClusterResults.randomization_test`.
 
@@ -55,9 +78,9 @@ def adjust_pvalues(
     >>> bool((table.pvalue_adjusted >= table.pvalue).all())
     True
     """
-    key = str(method).lower().replace("_", "-").replace(" ", "-")
+    key = _spelt(method)
     if key not in _METHODS:
-        raise _unknown("method", method, ["benjamini-hochberg", "holm", "westfall-young"])
+        raise _unknown("method", method, [names[0] for names in _NAMES.values()])
     given = results if isinstance(results, Iterable) else [results]
     fits = list(given.values() if isinstance(given, Mapping) else given)
     if not fits or not all(isinstance(fit, ClusterResults) for fit in fits):

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from clusterrct._typing import Array
+from clusterrct._typing import Array, Seed
 from clusterrct.errors import DesignError, _warn
 from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate
@@ -18,16 +17,36 @@ from clusterrct.resampling._randomization import footprint
 
 
 def adjust(pvalues: Array, method: str) -> Array:
-    """Apply statsmodels' "fdr_bh" or "holm" to the p-values that exist."""
+    """Apply "sharpened", or a method of statsmodels, to the p-values that exist."""
     from statsmodels.stats.multitest import multipletests
 
     adjusted, known = np.full(len(pvalues), np.nan), ~np.isnan(pvalues)
-    if known.any():
+    if not known.any():
+        return adjusted
+    if method == "sharpened":
+        adjusted[known] = _sharpened(multipletests(pvalues[known], method="fdr_bh")[1])
+    else:
         adjusted[known] = multipletests(pvalues[known], method=method)[1]
     return adjusted
 
 
-def westfall_young(estimates: Sequence[Estimate], reps: Any, seed: Any) -> Array:
+def _sharpened(bh: Array) -> Array:
+    """Return the least level q at which Benjamini, Krieger and Yekutieli reject each test.
+
+    Their first stage is Benjamini and Hochberg's at the level a = q / (1 + q). If it rejects k of
+    the m tests, the second is at a m / (m − k). So with b the Benjamini-Hochberg adjusted values,
+
+        a_i = min over k of max(b_(k), b_i (m − k) / m)        q_i = a_i / (1 − a_i), at most 1
+
+    Anderson searches for the same q in steps of 0.001.
+    """
+    m, level = len(bh), np.full(len(bh), 0.5)
+    for k, first_stage in enumerate(np.sort(bh), 1):
+        level = np.minimum(level, np.maximum(first_stage, bh * (m - k) / m))
+    return level / (1 - level)
+
+
+def westfall_young(estimates: Sequence[Estimate], reps: int, seed: Seed) -> Array:
     """Step down on the largest |t|, giving every fit the same new assignment."""
     arm, block, n_arms, parts = _one_trial(estimates)
     draws = Permutations(arm, block, range(n_arms), reps, seed)
