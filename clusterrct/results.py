@@ -27,11 +27,13 @@ from clusterrct.formula._parse import Factor
 from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate
 from clusterrct.postestimation import (
+    _attrition,
     _balance,
     _blocks,
     _complier,
     _descriptive,
     _estimands,
+    _lee,
     _ratios,
     _subgroups,
 )
@@ -677,6 +679,77 @@ class ClusterResults(StatsmodelsResults):
         True
         """
         return _warned(_complier.ComplierResults(self._estimate, received, alpha))
+
+    def attrition(
+        self, columns: _balance.Columns | None = None, *, alpha: float = 0.05
+    ) -> _attrition.AttritionResults:
+        """Compare the arms on the share of those randomized whose outcome is missing.
+
+        The data must hold the rows of those who were lost. The comparison has the fit's blocks,
+        estimand and covariance type, and no covariates.
+
+        Parameters
+        ----------
+        columns : str or list of str, optional
+            Baseline variables on which to compare those lost with those kept, in each arm.
+        alpha : float
+            One less the level of the intervals.
+
+        Returns
+        -------
+        AttritionResults
+            With the effects table ``effects``, and ``rates``, ``counts`` and ``differences``.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> data = crt.datasets.blocked_trial(seed=1)
+        >>> data["y"] = data["y"].mask(data.index % 10 == 0)
+        >>> lost = crt.wls("y ~ T*block", data, cluster="school").attrition(["x", "sex"])
+        >>> lost.rates.round(1).tolist()
+        [0.1, 0.1]
+        """
+        return _attrition.attrition(self._estimate, columns, alpha)
+
+    def lee_bounds(
+        self, reps: int = 999, seed: Seed = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Bound the effect among those whose outcome would be known in either arm.
+
+        The arm that kept more of its people is trimmed to the other's share, from the top and
+        from the bottom. This assumes that treatment moves response one way only. The data must
+        hold the rows of those who were lost. Covariates are not used.
+
+        Parameters
+        ----------
+        reps : int
+            The number of bootstrap draws of clusters, within their blocks and arms.
+        seed : int or Generator, optional
+        alpha : float
+            One less the level of the interval.
+
+        Returns
+        -------
+        DataFrame
+            By arm: the bounds ``lower`` and ``upper``, Imbens and Manski's interval for the
+            effect from ``conf_low`` to ``conf_high``, and the share ``trimmed``.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> data = crt.datasets.blocked_trial(seed=1)
+        >>> data["y"] = data["y"].mask((data["T"] == 0) & (data.index % 10 == 0))
+        >>> bounds = crt.wls("y ~ T*block", data, cluster="school").lee_bounds(seed=1)
+        >>> bounds["trimmed"].round(1).tolist()
+        [0.1]
+        """
+        self._warn_of_doubts()
+        bounds = _lee.lee_bounds(
+            self._estimate.sample, self._estimate.spec.estimand, reps, seed, alpha
+        )
+        for note in bounds.notes:
+            _warn(note)
+        return bounds
 
     @property
     def design_effect(self) -> float:

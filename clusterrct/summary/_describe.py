@@ -19,6 +19,7 @@ from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.formula._layout import Piece, crossed_factors
 from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate
+from clusterrct.postestimation._attrition import attrition_notes
 
 _MOST_COVARIATES = 15
 _MOST_GUESSED = 3
@@ -36,7 +37,7 @@ def describe(
         est.spec.estimand,
         method=f"{est.estimator.name}: {est.estimator.description}",
         errors=", ".join([est.cov_type, *options, reference]),
-        notes=[*est.notes, *_reading_notes(regression)],
+        notes=[*est.notes, *attrition_notes(est), *_reading_notes(regression)],
     )
     names, values, folded = _other_coefficients(regression, est)
     return words | {
