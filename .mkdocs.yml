@@ -33,6 +33,7 @@ nav:
   - choosing.md
   - inputs.md
   - few-clusters.md
+  - missing.md
   - reports.md
   - command-line.md
   - files.md

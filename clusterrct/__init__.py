@@ -19,6 +19,10 @@ if TYPE_CHECKING:
     from clusterrct.planning._assign import assign
     from clusterrct.planning._power import mde, power
     from clusterrct.planning._simulate import simulate_power
+    from clusterrct.preparation._index import summary_index
+    from clusterrct.preparation._prognostic import prognostic_score
+    from clusterrct.preparation._response import response_weights
+    from clusterrct.preparation._selection import select_covariates
     from clusterrct.report import Report, evaluate
     from clusterrct.results import ClusterResults
 
@@ -40,9 +44,13 @@ _HOMES = {
     "load": "_loading",
     "mde": "planning._power",
     "power": "planning._power",
+    "prognostic_score": "preparation._prognostic",
     "read_data": "files._read",
     "register_cov_type": "covariance._registry",
+    "response_weights": "preparation._response",
+    "select_covariates": "preparation._selection",
     "simulate_power": "planning._simulate",
+    "summary_index": "preparation._index",
     "wls": "model",
 }
 _MODULES = ("cli", "datasets", "errors", "model", "plots", "report", "results")
@@ -64,9 +72,13 @@ __all__ = [
     "mde",
     "plots",
     "power",
+    "prognostic_score",
     "read_data",
     "register_cov_type",
+    "response_weights",
+    "select_covariates",
     "simulate_power",
+    "summary_index",
     "wls",
 ]
 

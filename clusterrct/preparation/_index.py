@@ -1,0 +1,136 @@
+"""Several outcomes as one (Kling, Liebman and Katz; Anderson)."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Hashable, Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from clusterrct._linalg import divide
+from clusterrct._typing import Array, ColumnLike
+from clusterrct.design._columns import clean
+from clusterrct.design._frames import as_frame, resolve_ids
+from clusterrct.errors import DesignError, _check_choice, _count, _first_few, _unknown, _warn
+from clusterrct.formula._arms import combine_arms, read_arms
+from clusterrct.formula._parse import Value
+from clusterrct.notes import Note
+from clusterrct.preparation._predictors import known_groups, named_columns
+
+
+def summary_index(
+    data: object,
+    columns: Iterable[str],
+    *,
+    treatment: ColumnLike,
+    method: str = "mean",
+    reverse: Iterable[str] = (),
+    control: Hashable = None,
+) -> pd.Series:
+    """Combine outcomes into one, each in standard deviations of the control arm.
+
+    Parameters
+    ----------
+    data : DataFrame
+    columns : list of str
+        The outcomes. A row that lacks some is averaged over those that it has.
+    treatment : str, list of str or array
+        The arms; or several columns of 0 and 1, all 0 in the control.
+    method : {"mean", "anderson"}
+        Weight the outcomes equally, or by the row sums of the inverse of their covariance over
+        all arms, which gives less to those that repeat each other.
+    reverse : list of str
+        The columns in which lower is better.
+    control : label, optional
+        As in `wls`.
+
+    Returns
+    -------
+    Series
+        With the index of the data; NaN for a row without any of the outcomes. It is not
+        standardized again: `ClusterResults.effect_size` does that.
+
+    Examples
+    --------
+    >>> import clusterrct as crt
+    >>> data = crt.datasets.blocked_trial(seed=1)
+    >>> data["overall"] = crt.summary_index(data, ["y", "x"], treatment="T")
+    >>> bool(abs(data.loc[data["T"] == 0, "overall"].mean()) < 1e-12)
+    True
+    """
+    frame = as_frame(data)
+    items = {c.name: c.floats("outcome") for c in named_columns(frame, columns, "columns")}
+    reversed_names = (
+        [reverse] if isinstance(reverse, str) else [str(name) for name in reverse or ()]
+    )
+    index, notes = combine(items, _in_control(frame, treatment, control), method, reversed_names)
+    for note in notes:
+        _warn(note)
+    return pd.Series(index, frame.index, name="summary_index")
+
+
+def _in_control(frame: pd.DataFrame, treatment: ColumnLike, control: Hashable) -> Array:
+    ids = [clean(part, str(part.name)) for part in resolve_ids(frame, treatment, "treatment")]
+    rows = known_groups(ids, "treatment")[0]
+    ids = [column.take(rows) for column in ids]
+    if len(ids) > 1 and control is not None:
+        raise DesignError("With a list as treatment=, the control is all 0. Leave control= out.")
+    arms = combine_arms(ids)[0] if len(ids) > 1 else read_arms(Value(ids), control)[0]
+    in_control = np.zeros(len(frame), bool)
+    in_control[rows] = arms.codes == 0
+    return in_control
+
+
+def combine(
+    items: Mapping[str, Array],
+    in_control: Array,
+    method: str = "mean",
+    reverse: Collection[str] = (),
+) -> tuple[Array, list[Note]]:
+    """Return Σ w_k z_ik / Σ w_k over the items that row i has, and warnings.
+
+    z is an item less the control's mean, over the control's standard deviation. w is 1, or for
+    Anderson's index Σ⁻¹ 1, with each covariance in Σ from the rows that have both items.
+    """
+    _check_choice("method", method, ("mean", "anderson"))
+    for name in reverse:
+        if name not in items:
+            raise _unknown("column to reverse", name, items)
+    table = pd.DataFrame(items)
+    control = table[in_control]
+    if (flat := ~(control.max() > control.min())).any():
+        text = "{names} cannot be standardized: there is no variation in the control arm."
+        advice = "Leave it out of the index."
+        raise DesignError(
+            Note("constant_item", text, advice, names=_first_few(table.columns[flat]))
+        )
+    z = (table - control.mean()) / control.std() * np.where(table.columns.isin(reverse), -1, 1)
+    weight = np.ones(len(items)) if method == "mean" else _anderson_weights(z)
+    known = z.notna().to_numpy()
+    index = divide(z.fillna(0).to_numpy() @ weight, known @ weight, np.nan)
+    if (weight >= 0).all():
+        return index, []
+    undefined = int((np.isnan(index) & known.any(axis=1)).sum())
+    note = Note(
+        "negative_weights",
+        "Anderson's index gives a negative weight to {names}, so a gain there lowers it.{rows}",
+        'Use method="mean", or leave out outcomes that repeat others.',
+        names=_first_few(table.columns[weight < 0]),
+        rows=f" It is missing in {_count(undefined, 'row')} whose weights sum to 0 or less."
+        if undefined
+        else "",
+    )
+    return index, [note]
+
+
+def _anderson_weights(z: pd.DataFrame) -> Array:
+    covariance = z.cov().to_numpy()
+    if np.isnan(covariance).any() or np.linalg.eigvalsh(covariance)[0] < 1e-10:
+        note = Note(
+            "singular_items",
+            "Anderson's weights do not exist: some of the outcomes determine another, or too few "
+            "rows have them together.",
+            'Use method="mean", or leave one out.',
+        )
+        raise DesignError(note)
+    return np.linalg.solve(covariance, np.ones(len(covariance)))

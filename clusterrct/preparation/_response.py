@@ -1,0 +1,191 @@
+"""Weights that let respondents stand for similar people who were lost (RCT-YES 5h)."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import numbers
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from clusterrct._typing import Array, ColumnLike
+from clusterrct.design._columns import Column, clean
+from clusterrct.design._frames import as_frame, resolve_ids
+from clusterrct.design._labels import Levels, identify_known
+from clusterrct.errors import DesignError, _count, _warn
+from clusterrct.formula._parse import Factor, Formula, caller_namespace, parse
+from clusterrct.notes import Note
+from clusterrct.preparation._predictors import check_width, known_groups, predictors
+
+# A weight is extreme above the first, if also above the second times its arm's median.
+_LARGE, _TIMES_MEDIAN = 10, 3
+_HOPELESS = 0.01  # a chance of response below which nobody stands for a row
+
+
+def response_weights(
+    formula: str, data: object, *, treatment: ColumnLike, classes: int | None = None
+) -> pd.Series:
+    """Weight each respondent by one over the chance of responding, from a logit in each arm.
+
+    The weights remove the bias from attrition if, within an arm and given the predictors, who
+    responds is unrelated to the outcome.
+
+    Parameters
+    ----------
+    formula : str
+        The outcome with gaps, and baseline predictors of response: ``"y ~ x1 + x2"``. They may
+        hold text and have missing values.
+    data : DataFrame
+        All who were randomized, with or without the outcome.
+    treatment : str, list of str or array
+        The arms, in one column or in several.
+    classes : int, optional
+        Sort each arm into so many classes by the chance of response, and give a class's
+        respondents their mean weight. This tames extreme weights, and leaves some bias.
+
+    Returns
+    -------
+    Series
+        For ``weights=``, with the index of the data; NaN where the outcome or the arm is missing.
+        If the rows have sampling weights too, multiply the two.
+
+    Examples
+    --------
+    >>> import clusterrct as crt
+    >>> data = crt.datasets.blocked_trial(seed=1)
+    >>> data["y"] = data["y"].mask((data["x"] > 0) & (data.index % 3 == 0))
+    >>> weights = crt.response_weights("y ~ x + sex", data, treatment="T")
+    >>> bool(weights.min() >= 1)
+    True
+    >>> res = crt.wls("y ~ T*block", data, cluster="school", weights=weights)
+    """
+    frame = as_frame(data)
+    parsed = parse(formula, frame, caller_namespace())
+    left = parsed.factors[parsed.outcome]
+    if len(left.variables) == 1 and any(left.variables[0] in f.variables for f in parsed.right):
+        raise DesignError(f"The outcome {left.variables[0]!r} cannot predict its own response.")
+    ids = [clean(part, str(part.name)) for part in resolve_ids(frame, treatment, "treatment")]
+    rows, arms = known_groups(ids, "treatment")
+    variables = {name: clean(s, str(name)).take(rows) for name, s in parsed.series.items()}
+    outcome = _evaluate(left, variables)[0].floats("outcome")
+    weights = np.full(len(frame), np.nan)
+    weights[rows], notes = inverse_chances(
+        ~np.isnan(outcome), arms, _matrix(parsed, variables), classes
+    )
+    if not np.isnan(outcome).any():
+        text = "No value of {name!r} is missing, so all the response weights are 1."
+        advice = "Keep the rows of those who were lost, with the outcome itself left of '~'."
+        notes.append(Note("nobody_lost", text, advice, name=parsed.outcome))
+    for note in notes:
+        _warn(note)
+    return pd.Series(weights, frame.index, name="response_weight")
+
+
+def _evaluate(factor: Factor, variables: Mapping[str, Column]) -> list[Column]:
+    """Evaluate a factor where its variables are known: one gap would spoil all of center(x)."""
+    used = {name: variables[name] for name in factor.variables} or variables
+    known = np.ones(len(next(iter(used.values())).values), bool)
+    for column in () if factor.handles_missing else used.values():
+        known &= True if column.missing is None else ~column.missing
+    if not known.any():
+        raise DesignError(f"{factor.name!r} in the formula is missing in every row.")
+    value = factor.evaluate({n: c.take(np.flatnonzero(known)) for n, c in used.items()}, learn=True)
+    columns = []
+    for column in value.columns:
+        if value.marked:
+            levels = identify_known(column, "predictor")
+            column = Column(column.name, levels.codes, column.missing, levels.labels, declared=True)
+        column = column.take(np.maximum(known.cumsum() - 1, 0))
+        missing = ~known if column.missing is None else ~known | column.missing
+        columns.append(replace(column, missing=missing if missing.any() else None))
+    return columns
+
+
+def _matrix(parsed: Formula, variables: Mapping[str, Column]) -> list[Array]:
+    """Multiply out the terms. Columns may be redundant, which leaves the chances as they are."""
+    coded = {}
+    for factor in parsed.right:
+        columns = _evaluate(factor, variables)
+        coded[factor.name] = [predictor.values for predictor in predictors(columns)]
+        if columns[0].labels is not None or columns[0].values.dtype == bool:
+            coded[factor.name].append(np.ones(len(columns[0].values)))  # for the first level
+    terms = [[coded[name] for name in term] for term in parsed.terms if term]
+    n_rows = len(next(iter(variables.values())).values)
+    check_width(sum(math.prod(map(len, term)) for term in terms), n_rows)
+    return [np.prod(parts, axis=0) for term in terms for parts in itertools.product(*term)]
+
+
+def inverse_chances(
+    responded: Array, arms: Levels, columns: Sequence[Array], classes: int | None = None
+) -> tuple[Array, list[Note]]:
+    """Return 1 / p̂ for respondents and NaN for the rest, and warnings. ``arms`` are the rows'."""
+    if classes is not None and not (
+        isinstance(classes, numbers.Integral) and classes is not True and classes > 0
+    ):
+        raise DesignError(f"classes is a whole number of 1 or more, such as 5; not {classes!r}.")
+    weights, notes = np.full(len(responded), np.nan), []
+    for code, label in enumerate(arms.labels):
+        rows = np.flatnonzero(arms.codes == code)
+        if not (own := responded[rows]).any():
+            text = "Nobody in the arm {arm!r} has an outcome, so there is no one to weight."
+            raise DesignError(Note("empty_arm", text, arm=label))
+        chance = _logit(own, [column[rows] for column in columns])
+        weight = 1 / chance[own]
+        if classes is not None:
+            weight = _class_means(weight, chance, own, min(classes, len(rows)))
+        weights[rows[own]] = weight
+        notes += _check(weight, chance[~own], label)
+    return weights, notes
+
+
+def _logit(responded: Array, columns: Sequence[Array]) -> Array:
+    """Fit the chances. A group that all responded gets 1, which is as it should be."""
+    from statsmodels.genmod.families import Binomial
+    from statsmodels.genmod.generalized_linear_model import GLM
+
+    if responded.all():
+        return np.ones(len(responded))
+    scaled = [(column - column.mean()) / column.std() for column in columns if np.ptp(column) > 0]
+    x = np.column_stack([np.ones(len(responded)), *scaled])
+    basis, singular, _ = np.linalg.svd(x, full_matrices=False)
+    basis = basis[:, singular > 1e-9 * singular[0]] * np.sqrt(len(x))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of separation, which _check words for this use
+        return GLM(responded.astype(float), basis, Binomial()).fit().fittedvalues
+
+
+def _class_means(weight: Array, chance: Array, responded: Array, classes: int) -> Array:
+    chance = chance.round(9)  # so that rows alike share a class
+    edges = np.quantile(chance, np.arange(1, classes) / classes)
+    group = np.unique(np.searchsorted(edges, chance[responded]), return_inverse=True)[1]
+    return (np.bincount(group, weight) / np.bincount(group))[group]
+
+
+def _check(weight: Array, chance_of_lost: Array, arm: object) -> list[Note]:
+    notes = []
+    if weight.max() > max(_LARGE, _TIMES_MEDIAN * np.median(weight)):
+        note = Note(
+            "extreme_weights",
+            "The response weights of the arm {arm!r} are extreme: the largest is {largest:,.0f} "
+            "and the median {median:.1f}, so a few rows carry much of the estimate.",
+            "Use fewer predictors, or classes=5.",
+            arm=arm,
+            largest=weight.max(),
+            median=np.median(weight),
+        )
+        notes.append(note)
+    if hopeless := int((chance_of_lost < _HOPELESS).sum()):
+        note = Note(
+            "no_similar_respondents",
+            "For {rows} lost from the arm {arm!r}, almost nobody alike responded, so the weights "
+            "cannot make up for them.",
+            "lee_bounds() does not need similar respondents.",
+            rows=_count(hopeless, "row"),
+            arm=arm,
+        )
+        notes.append(note)
+    return notes
