@@ -24,20 +24,32 @@ from clusterrct.postestimation._subgroups import subgroup_covariance
 WEAK = 10  # the usual bound on the first stage's F statistic
 
 
+def check_receipt(receipt: Array, name: str) -> None:
+    if ((receipt < 0) | (receipt > 1)).any():
+        raise DesignError(
+            f"The receipt variable {name!r} must be 1 for those who received the treatment "
+            "and 0 for the rest, or a share between 0 and 1."
+        )
+
+
 def read_receipt(sample: Sample, received: Any) -> tuple[str, Array]:
     column = sample.column(received, "receipt")
     receipt = column.floats("receipt variable")
-    if ((receipt < 0) | (receipt > 1)).any():
-        raise DesignError(
-            f"The receipt variable {column.name!r} must be 1 for those who received the treatment "
-            "and 0 for the rest, or a share between 0 and 1."
-        )
+    check_receipt(receipt, column.name)
+    if column.missing is not None:
+        design = sample.design
+        unrecorded = np.bincount(design.per_row(design.arms.codes), ~column.missing) == 0
+        if unrecorded.any():
+            text = "The receipt variable {name!r} is missing throughout the arm {arm}."
+            advice = "If nobody there could receive the treatment, fill in 0: .fillna(0)."
+            arm = design.arms.named(unrecorded)
+            raise DesignError(Note("receipt_unrecorded", text, advice, name=column.name, arm=arm))
     return column.name, receipt
 
 
 def first_stage_notes(first_stage: Any, name: str) -> list[Note]:
     """Warn of effects on receipt that are weak or negative."""
-    least, notes = np.nanmin(ratio(first_stage[0], first_stage[1]) ** 2), []
+    least, notes = np.nan_to_num(ratio(first_stage[0], first_stage[1]) ** 2).min(), []
     if least < WEAK:
         text = (
             "Compliance is weak: the F statistic of the effect on {name!r} is {least:.1f}, under "
