@@ -85,6 +85,7 @@ def evaluate(
 def build_report(data: Any, plan: Any, **settings: Any) -> Report:
     checked = Plan.read(plan, settings)
     frame, file = _data(data, checked)
+    checked = checked.with_labels(frame.attrs.get("variable_labels"))
     trial = TrialData(frame, checked)
     tables, methods = run_plan(trial)
     design, words = describe_design(trial, tables), describe_methods(trial, tables, methods)

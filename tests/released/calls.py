@@ -409,12 +409,17 @@ def report_table(name, table, column=None, slopes=False):
     return frame.drop(columns=apart.get(table, []))
 
 
+def report_icc(name):
+    return report_table(name, "variation", "icc_rct_yes").set_axis(["icc"], axis=1)
+
+
 for name in ("version 1", *PLANS):
     for table in TABLES.split():
         if name in ("version 1", "big") or table not in ("subgroups", "compliers"):
             add(f"report/{name} {table}", report_table, name, table)
-    add(f"icc/report {name}", report_table, name, "variation", "icc")
-    add(f"joint_balance/report {name}", report_table, name, "balance", "pvalue_joint")
+    add(f"icc/report {name}", report_icc, name)
+    if name != "arms":  # under defaults="wls", the released test wrongly ignored the blocks
+        add(f"joint_balance/report {name}", report_table, name, "balance", "pvalue_joint")
 for name in ("big", "arms"):
     add(f"slopes/report {name}", report_table, name, "variation", "pvalue_equal", slopes=True)
 

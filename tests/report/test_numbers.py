@@ -60,7 +60,7 @@ def test_pairs_give_the_paired_t_test_and_lose_broken_pairs():
     row = report.impacts.iloc[0]
     assert_allclose([row.statistic, row.pvalue, row.df], [test.statistic, test.pvalue, 10])
     assert "PATE" in report.methods and "Dropped 1 block" in report.notes["note"].iloc[0]
-    assert report.variation["icc"].isna().all()
+    assert report.variation["icc_rct_yes"].isna().all()
 
 
 def test_one_triple_does_not_set_the_slopes_of_a_paired_trial():
@@ -227,7 +227,7 @@ def test_attrition_descriptives_and_variation():
     design_effect = variances[0] / variances[1]
     effects = plain.block_fit(plain.units(DATA, ["y2"], "school", "block"), "y2", [])[0]
     assert_allclose(
-        report.variation.loc[0, ["design_effect", "icc", "effects_sd"]].astype(float),
+        report.variation.loc[0, ["design_effect", "icc_rct_yes", "effects_sd"]].astype(float),
         [design_effect, (design_effect - 1) / (by_arm.count().sum() / 40 - 1), effects.std(ddof=1)],
     )
 

@@ -1,12 +1,16 @@
 """Plans: their forms, their versions and their errors."""
 
+import tomllib
 from pathlib import Path
 
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import clusterrct as crt
+from clusterrct.report.plan import _toml
 from tests.report import plain
 from tests.report.trials import ROLES, evaluate, trial
 
@@ -124,3 +128,10 @@ def test_bad_files(tmp_path, text, message):
 def test_bad_settings(settings, message):
     with pytest.raises(crt.DesignError, match=message):
         evaluate(DATA, **settings)
+
+
+@settings(max_examples=60, derandomize=True, deadline=None)
+@given(st.dictionaries(st.text(), st.text() | st.lists(st.floats(allow_nan=False) | st.booleans())))
+def test_whatever_is_written_as_toml_is_read_back(table):
+    plan = {"labels": table, "domains": [{"outcomes": [table]}]}
+    assert tomllib.loads(_toml.dumps(plan)) == plan

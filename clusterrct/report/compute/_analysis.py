@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from clusterrct import pipeline
 from clusterrct._linalg import known_means
 from clusterrct._typing import Array
-from clusterrct.design._sample import Sample
+from clusterrct.design._sample import Randomized, Sample
 from clusterrct.errors import DesignError, _count
 from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate, Specification
@@ -34,9 +34,14 @@ class OutcomeAnalysis:
     outcome: Outcome
 
     @cached_property
-    def values(self) -> Array:
-        """The outcome in every row of the data."""
+    def recorded(self) -> Array:
+        """The outcome in every row of the data; for a rate, the count of events."""
         values = self.data.numbers(self.outcome.column, "outcome")
+        if self.outcome.exposure and (values < 0).any():
+            raise DesignError(
+                f"With an exposure, the outcome {self.outcome.column!r} is a count, but it is "
+                f"negative in {_count((values < 0).sum(), 'row')}. Correct these values."
+            )
         if self.outcome.binary and ((values < 0) | (values > 1)).any():
             raise DesignError(
                 f"The outcome {self.outcome.column!r} is marked as binary, so its values must lie "
@@ -45,7 +50,15 @@ class OutcomeAnalysis:
         return values
 
     @cached_property
+    def values(self) -> Array:
+        """What is analysed: the outcome, or the events per unit of exposure."""
+        exposure = self.outcome.exposure
+        return self.recorded / self.data.exposure(exposure) if exposure else self.recorded
+
+    @cached_property
     def percent(self) -> bool:
+        if self.outcome.exposure:
+            return False
         return is_binary(self.values) if self.outcome.binary is None else self.outcome.binary
 
     @cached_property
@@ -60,13 +73,18 @@ class OutcomeAnalysis:
     def check(self, sample: Sample) -> None:
         """Raise `Withheld` unless results may be shown for this sample."""
         rates = self.percent and self.data.rules.people is not None
-        self.data.rules.check(sample, sample.outcome, "the outcome's", rates=rates)
-        blocks, everyone = sample.design.blocks, self.data.everyone.design.blocks
-        if blocks is not None and everyone is not None and len(blocks) == 1 < len(everyone):
+        values = self.recorded[sample.positions] if self.outcome.exposure else sample.outcome
+        self.data.rules.check(sample, values, outcome=True, rates=rates)
+        if (blocks := self.data.everyone.design.blocks) is None:
+            return
+        counts = sample.design.counts()
+        if sample.keeps_blocks:  # a block with one arm adds nothing to the impact
+            counts = counts[(counts > 0).sum(axis=1) > 1]
+        if len(counts) == 1 < len(blocks):
             raise Withheld("The data lie in a single block, whose result would be revealed.")
-        if blocks is not None and len(blocks) == 2:
+        if len(counts) == 2:
             # The estimate and a standard error from their spread would give both impacts.
-            small = (sample.design.counts().min(axis=1) < 2).all()
+            small = (counts.min(axis=1) < 2).all()
             if small or self.method.samples_blocks:
                 raise Withheld("The data lie in two blocks, whose results would be revealed.")
 
@@ -101,13 +119,20 @@ class OutcomeAnalysis:
         elif self._counts_people():
             weight = self.data.rules.headcount(base)
         with withholding():  # taking rows looks only for the blocks that it leaves without an arm
-            incomplete = base.design.incomplete_blocks(self.method.form, base.roles.block)
+            incomplete = base.design.incomplete_blocks(
+                self.method.form, base.roles.block, base.keeps_blocks
+            )
         if incomplete:
             found.note(incomplete[1])
             keep &= ~incomplete[0]
-        roles = replace(base.roles, weights=weights)
+        roles = replace(base.roles, outcome=self.outcome.label, weights=weights)
         sample = replace(base, outcome=outcome, weights=weight, roles=roles)
-        return self.restrict(sample.with_form(self.method.form), keep, found)
+        everyone = Randomized(partial(sample.take, rows[base.positions]))
+        sample = replace(sample.with_form(self.method.form), randomized=everyone)
+        if exposure := self.outcome.exposure:
+            sample = _reweighted(sample, self.data.exposure(exposure))
+            sample = replace(sample, roles=replace(roles, exposure=exposure))
+        return self.restrict(sample, keep, found)
 
     def restrict(self, sample: Sample, rows: Array, found: TableRows) -> Sample:
         sample = self.take(sample, rows)
@@ -118,7 +143,7 @@ class OutcomeAnalysis:
     def _counts_people(self) -> bool:
         """Whether rows of averages need their counts as weights to stand for people."""
         plan = self.data.plan
-        if not plan["cluster_averages"] or plan["cluster_size"]:
+        if not plan["cluster_averages"] or plan["cluster_size"] or self.outcome.exposure:
             return False
         wanted = self.method.spec(False).estimand == "individual"
         if wanted and not plan["count"]:
@@ -129,11 +154,11 @@ class OutcomeAnalysis:
         return wanted
 
     def counted_units(self, sample: Sample) -> tuple[int, str]:
-        """Count and name the units that the variance rests on."""
-        design = sample.design
+        """Count the units that the variance rests on, and name them in the plural."""
+        design, noun = sample.design, self.data.plan.noun
         if self.method.samples_blocks and design.blocks is not None:
-            return len(design.blocks), "block"
-        return len(design.arms.codes), "individual" if design.clusters is None else "cluster"
+            return len(design.blocks), noun("blocks")
+        return len(design.arms.codes), noun("people" if design.clusters is None else "clusters")
 
     def spec(self, sample: Sample) -> Specification:
         return self.method.spec(sample.roles.weights is not None)
@@ -162,6 +187,12 @@ class OutcomeAnalysis:
             }
             for i, arm in enumerate(self.arms)
         ]
+
+
+def _reweighted(sample: Sample, factor: Array) -> Sample:
+    """Multiply the weights by a column of the data."""
+    factor = factor[sample.positions]
+    return replace(sample, weights=factor if sample.weights is None else sample.weights * factor)
 
 
 def _small_blocks(sample: Sample) -> Array:

@@ -1,4 +1,4 @@
-"""The sample, attrition, descriptive statistics and baseline balance (RCT-YES 5g and 5m)."""
+"""The sample, descriptive statistics and baseline balance (RCT-YES 5g and 5m)."""
 
 from __future__ import annotations
 
@@ -40,24 +40,15 @@ def randomized(data: TrialData, found: TableRows) -> list[int]:
 
 
 def describe_outcome(analysis: OutcomeAnalysis, found: TableRows) -> None:
-    """Report attrition, and the distributions of the outcome, its weights and receipt."""
+    """Report the distributions of the outcome, its weights and receipt."""
     data, sample = analysis.data, analysis.randomized
     full, values = data.full[sample.positions], analysis.values[sample.positions]
     observed = full & ~np.isnan(values)
-    size, clusters = data.rules.tally(sample, full)
-    seen, seen_clusters = data.rules.tally(sample, observed)
-    lost = 1 - seen / size
-    for code, arm in enumerate(analysis.arm_names):
-        row = {"n": size[code], "n_observed": seen[code], "attrition": lost[code]}
-        row |= {"clusters": clusters[code], "clusters_observed": seen_clusters[code]}
-        found.add(
-            "attrition", arm=arm, differential=lost[code] - lost[0] if code else np.nan, **row
-        )
-
-    _describe(analysis, "outcome", analysis.outcome.label, np.where(full, values, np.nan), found)
-    others = [("weights", analysis.outcome.weights)] + [
-        ("receipt", name) for name in analysis.domain.receipt
-    ]
+    outcome = analysis.outcome
+    values = np.where(observed, analysis.recorded[sample.positions], np.nan)
+    _describe(analysis, "events" if outcome.exposure else "outcome", outcome.label, values, found)
+    others = [("exposure", outcome.exposure), ("weights", outcome.weights)]
+    others += [("receipt", name) for name in analysis.domain.receipt]
     for role, name in others:
         if name:
             values = np.where(observed, data.numbers(name, role)[sample.positions], np.nan)
@@ -76,21 +67,22 @@ def _describe(
     """Summarize the rows of each arm, without weights."""
     sample, known = analysis.randomized, ~np.isnan(values)
     design, size = sample.design, analysis.data.rules.by_arm(sample, known)
-    percent = analysis.percent if role == "outcome" else role == "receipt"
+    percent = role == "receipt" or (role == "outcome" and analysis.percent)
+    percent = percent or (role == "events" and is_binary(values))
     # A percentile of a cluster-level variable is some cluster's own value.
     spread = not percent
     if spread and design.clusters is not None:
         spread = varies_within(values, design.clusters)
         if not spread:
             found.leave_out(f"Percentiles: {label}", "They would be the values of single clusters.")
-    arm = design.per_row(design.arms.codes)
+    arm, found = design.per_row(design.arms.codes), found.about(percent=percent)
     for code, name in enumerate(analysis.arm_names):
         own = values[known & (arm == code)]
         row = {"n": size[code], "mean": own.mean(), "sd": np.nan if percent else own.std(ddof=1)}
         if spread:
             cuts = np.percentile(own, _PERCENTILES)
             row |= {f"p{p}": cut for p, cut in zip(_PERCENTILES, cuts, strict=True)}
-        found.add("descriptives", arm=name, role=role, variable=label, percent=percent, **row)
+        found.add("descriptives", arm=name, role=role, variable=label, smaller=size[code], **row)
 
 
 def baseline_balance(analysis: OutcomeAnalysis, est: Estimate, found: TableRows) -> None:
@@ -113,10 +105,12 @@ def baseline_balance(analysis: OutcomeAnalysis, est: Estimate, found: TableRows)
     (n_units, unit), least = analysis.counted_units(est.sample), plan["min_per_covariate"]
     needed = least * est.sums.n_clusters / n_units if plan["joint_balance_test"] else np.inf
     with withholding():
-        result = balance(est, columns, needed, rct_yes=True)
+        result = balance(est, columns, needed, rct_yes=plan.defaults == "rct-yes")
     for note in result.notes if plan["joint_balance_test"] else ():
+        if note.code == "joint_test_ignores_blocks":
+            found.note(note, lead="Baseline balance: ")
         if isinstance(why := note.fields.get("reason"), Note) and note.code == "no_joint_test":
-            few = f"There are fewer than {least:g} {unit}s for each baseline variable."
+            few = f"There are fewer than {least:g} {unit} for each baseline variable."
             found.leave_out("Balance: joint test", few if why.code == "too_few_per_column" else why)
     if plan["cluster_averages"]:
         found.leave_out("Balance: effect sizes", "The data are cluster averages.")

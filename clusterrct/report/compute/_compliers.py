@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -12,7 +14,7 @@ from clusterrct.postestimation import _complier
 from clusterrct.report.compute._analysis import OutcomeAnalysis
 from clusterrct.report.compute._data import is_binary
 from clusterrct.report.compute._disclosure import withholding
-from clusterrct.report.compute._rows import TableRows
+from clusterrct.report.compute._rows import TableRows, worded
 from clusterrct.report.compute._subgroups import IN_A_SUBGROUP, equality_pvalues
 
 
@@ -25,13 +27,12 @@ def complier_impacts(
         est = analysis.fit(sample)
     with withholding():
         result = _complier.ComplierResults(est, receipt)
-    found.note(*result.notes)
     effects = result.effects[["estimate", "std_err", "df"]].to_numpy().T
     means = _control_means(analysis, [est], receipt, str(receipt.name), found)
     for a, row in enumerate(analysis.effect_rows(est, effects)):
         low, high = result._interval(analysis.data.plan["alpha"], a)
         row |= {"anderson_rubin_low": low, "anderson_rubin_high": high, "control_mean": means[0, a]}
-        found.add("compliers", compliance=np.atleast_1d(result.compliance)[a], **row)
+        _add(est, row, np.array(result._first_stage)[:, a], found)
 
 
 def complier_subgroups(
@@ -45,17 +46,24 @@ def complier_subgroups(
     means = _control_means(analysis, result.estimates, receipt, about, found)
     effects, stages = (np.hsplit(x, len(parts)) for x in (result.effects, result.first_stage))
     for i, level in enumerate(levels):
-        notes = _complier.first_stage_notes(stages[i], str(receipt.name))
-        found.note(
-            *(n._within("{x}: {note}", x=f"{found.keys['variable']}, {level}") for n in notes)
-        )
-        for a, row in enumerate(analysis.effect_rows(result.estimates[i], effects[i])):
-            row |= {"compliance": stages[i][0, a], "control_mean": means[i, a]}
-            found.add("compliers", level=level, pvalue_equal=equal[a], **row)
+        est, own = result.estimates[i], found.about(level=level)
+        for a, row in enumerate(analysis.effect_rows(est, effects[i])):
+            _add(est, row | equal[a] | {"control_mean": means[i, a]}, stages[i][:, a], own)
+
+
+def _add(est: Estimate, row: dict[str, Any], first_stage: Array, found: TableRows) -> None:
+    """Add one arm's row, with the caveats on its own effect on receipt."""
+    keys, found = found.keys, found.about(arm=row["arm"])
+    notes = _complier.first_stage_notes(first_stage[:, None], keys["receipt"])
+    lead = f"{keys['variable']}, {keys['level']}: " if "level" in keys else ""
+    caveats = found.caveats(*notes, lead=lead) + worded(est.cov_warnings)
+    found.add("compliers", compliance=first_stage[0], caveats=caveats, **row)
 
 
 def _with_receipt(analysis: OutcomeAnalysis, sample: Sample, receipt: pd.Series) -> Sample:
-    part = analysis.take(sample, ~np.isnan(receipt.to_numpy()[sample.positions]))
+    with withholding():
+        known = ~np.isnan(_complier.read_receipt(sample, receipt)[1])
+    part = analysis.take(sample, known)
     analysis.check(part)
     return part
 

@@ -60,6 +60,12 @@ def _screen(data: TrialData, sample: Sample, name: str) -> dict[str, Array]:
     return dict(list(columns.items())[len(columns) > 1 :])
 
 
+def leave_out(found: TableRows, label: str | None, reason: str | Withheld) -> None:
+    """List a covariate that was asked for and is not used; None stands for all of them."""
+    item = "All covariates" if label is None else f"Covariate: {label}"
+    found.leave_out(item, reason, caveat=f"Not adjusted for {label or 'any covariate'}.")
+
+
 def offered(
     analysis: OutcomeAnalysis, sample: Sample, names: Sequence[str], found: TableRows
 ) -> Sample:
@@ -69,22 +75,21 @@ def offered(
         try:
             columns |= _screen(analysis.data, sample, name)
         except Withheld as reason:
-            found.leave_out(f"Covariate: {plan.label(name)}", reason)
+            leave_out(found, plan.label(name), reason)
     n_units, unit = analysis.counted_units(sample)
     if n_units < plan["min_per_covariate"] * len(columns):
         why = (
-            f"There are fewer than {plan['min_per_covariate']:g} {unit}s for each of "
-            f"{_count(len(columns), 'covariate')}, so the estimate is unadjusted."
+            f"There are fewer than {plan['min_per_covariate']:g} {unit} for each of "
+            f"{_count(len(columns), 'covariate')}."
         )
     elif overfits(analysis, [sample.with_covariates(columns)]):
         why = (
             "The blocks' own impacts use up nearly all the units, which leaves too few to "
-            "estimate slopes, so the estimate is unadjusted. A plan can adjust for them with "
-            'block_terms = "main".'
+            'estimate slopes. A plan can adjust for covariates with block_terms = "main".'
         )
     else:
         return sample.with_covariates(columns)
-    found.leave_out("All covariates", why)
+    leave_out(found, None, why)
     return sample
 
 
@@ -115,11 +120,13 @@ def overfits(analysis: OutcomeAnalysis, samples: Sequence[Sample]) -> bool:
     return bool(0 < spare < method.plan["min_per_covariate"] * len(columns))
 
 
-def describe(analysis: OutcomeAnalysis, sample: Sample, est: Estimate, found: TableRows) -> None:
-    """Report the gaps that ``sample`` has in the covariates of a fit, and those it left unused."""
+def describe(
+    analysis: OutcomeAnalysis, sample: Sample, est: Estimate, found: TableRows
+) -> list[str]:
+    """Report the gaps that ``sample`` has in a fit's covariates; return caveats on those unused."""
     names, method = est.sample.model.covariates, analysis.method
     if not names:
-        return
+        return found.omissions()
     for name, values, r2, r in zip(names, sample.covariates, *_diagnostics(est), strict=True):
         control, *treated = missing_shares(sample, np.isnan(values))
         row = {"covariate": name, "missing_control": control, "r2_others": r2, "correlation": r}
@@ -127,14 +134,14 @@ def describe(analysis: OutcomeAnalysis, sample: Sample, est: Estimate, found: Ta
             found.add("covariates", arm=arm, missing_treated=share, **row)
     unused = [name for name in names if name not in est.covariates]
     if unused and method.samples_blocks and method.cov_kwds.get("block_covariates"):
-        found.note(
+        return found.omissions() + found.caveats(
             "Beside the blocks' own impacts there is no variation left to estimate a slope for "
             f"{', '.join(unused)}, which can change the standard error but not the impact."
         )
-        return
     for name in unused:
         why = "It adds nothing to the treatment, the blocks and the covariates before it."
-        found.leave_out(f"Covariate: {name}", why)
+        leave_out(found, name, why)
+    return found.omissions()
 
 
 def _diagnostics(est: Estimate) -> tuple[Array, Array]:

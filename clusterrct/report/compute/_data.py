@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -26,7 +28,7 @@ from clusterrct.design._model import POOLED, Model
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _count, _first_few, _unknown, _warn
 from clusterrct.files._cells import damaged_numbers, text_of
-from clusterrct.formula._arms import read_arms
+from clusterrct.formula._arms import combine_arms, read_arms
 from clusterrct.formula._parse import Value
 from clusterrct.notes import Note
 from clusterrct.report.compute._disclosure import DisclosureRules
@@ -39,6 +41,7 @@ class TrialData:
     def __init__(self, frame: pd.DataFrame, plan: Plan) -> None:
         self.frame, self.plan = frame, plan
         self.notes: list[str] = []
+        self.attrition_tests: dict[Hashable, list[float]] = {}
         self._columns: dict[str, Column] = {}
         self._levels: dict[str, Levels] = {}
         for role, name in plan.columns():
@@ -49,9 +52,11 @@ class TrialData:
             raise DesignError("The data have no rows.")
         self.full = self._full_sample()
         self.rows = self._randomized_rows()
-        self.everyone = self._sample()
-        self.arm_names = self._arm_names()
-        noun = "people" if plan.counts_people else "clusters"
+        arms, names = self._arms()
+        self.everyone = self._sample(arms)
+        names = relabelled(arms.labels, names, plan["arm_labels"], "arm_labels")
+        self.arm_names = dict(zip(arms.labels, names, strict=True))
+        noun = plan.noun("people" if plan.counts_people else "clusters")
         self.rules = DisclosureRules(
             plan["min_group_size"], plan["min_binary_count"], self._people(), noun
         )
@@ -68,6 +73,15 @@ class TrialData:
         values = self.numbers(name, "weights column")
         if (values < 0).any():
             raise DesignError(f"The weights {name!r} are negative in some rows. Correct them.")
+        return values
+
+    def exposure(self, name: str) -> Array:
+        values = self.numbers(name, "exposure")
+        if (wrong := values <= 0).any():
+            raise DesignError(
+                f"The exposure {name!r} is 0 or negative in the rows "
+                f"{_first_few(self.frame.index[wrong])}. Correct them, or leave them empty."
+            )
         return values
 
     def levels(self, name: str, role: str) -> Levels:
@@ -111,11 +125,12 @@ class TrialData:
 
     def _randomized_rows(self) -> Array:
         plan, known = self.plan, np.ones(len(self.frame), bool)
-        names = [plan["treatment"], *(plan["cluster"] or []), *(plan["block"] or [])]
+        ids = [*(plan["cluster"] or []), *(plan["block"] or [])]
         outcomes = [one.column for domain in plan.domains for one in domain.outcomes]
-        if plan["treatment"] in (*names[1:], *outcomes):
-            raise DesignError(f"The treatment {plan['treatment']!r} has a second role in the plan.")
-        for name in filter(None, [*names, plan["cluster_size"]]):
+        for name in plan.treatments:
+            if name in (*ids, *outcomes):
+                raise DesignError(f"The treatment {name!r} has a second role in the plan.")
+        for name in filter(None, [*plan.treatments, *ids, plan["cluster_size"]]):
             missing = self._columns[name].missing
             if missing is not None and (lost := (missing & known).sum()):
                 self.notes.append(f"Left out {_count(lost, 'row')} with no value of {name!r}.")
@@ -124,7 +139,24 @@ class TrialData:
                 raise DesignError(f"No rows are left after dropping those with no {name!r}.")
         return np.flatnonzero(known)
 
-    def _sample(self) -> Sample:
+    def _arms(self) -> tuple[Levels, list[str]]:
+        """Return each row's arm, and the arms' names unless the plan gives others."""
+        plan = self.plan
+        columns = [self._columns[name].take(self.rows) for name in plan.treatments]
+        if isinstance(plan["treatment"], list):
+            arms, table = combine_arms(columns)
+            labels = list(map(plan.label, plan.treatments))
+            return arms, [" + ".join(compress(labels, row)) or "Control" for row in table]
+        arms = read_arms(Value(columns), plan["control"])[0]
+        if plan["control"] is None:
+            for note in doubtful_control(columns[0], arms.labels):
+                _warn(note)
+        names = [x if isinstance(x, str) else f"Arm {text_of(x)}" for x in arms.labels]
+        if not isinstance(arms.labels[0], str):
+            names = ["Control", *(["Treatment"] if len(names) == 2 else names[1:])]
+        return arms, names
+
+    def _sample(self, arms: Levels) -> Sample:
         plan, rows = self.plan, self.rows
         ids = {
             role: identify([self._columns[name].take(rows) for name in plan[role]], role)
@@ -132,11 +164,8 @@ class TrialData:
             if plan[role]
         }
         names = {role: " + ".join(plan[role]) for role in ids}
-        roles = Roles("outcome", plan["treatment"], cluster_size=plan["cluster_size"], **names)
-        arms = read_arms(Value([self._columns[roles.treatment].take(rows)]), plan["control"])[0]
-        if plan["control"] is None:
-            for note in doubtful_control(self._columns[roles.treatment], arms.labels):
-                _warn(note)
+        treatment = " + ".join(plan.treatments)
+        roles = Roles("outcome", treatment, cluster_size=plan["cluster_size"], **names)
         sizes = self._positive("cluster_size", rows) if plan["cluster_size"] else None
         design = Design.from_rows(roles, ids.get("cluster"), arms, ids.get("block"), sizes)
         if design.clusters is not None:
@@ -152,7 +181,8 @@ class TrialData:
                     )
                 )
         model = Model.additive(POOLED, [], len(arms))
-        return Sample(self.frame, rows, roles, model, design, np.zeros(len(rows)), [], None)
+        sample = Sample(self.frame, rows, roles, model, design, np.zeros(len(rows)), [], None)
+        return replace(sample, keeps_blocks=plan["incomplete_blocks"] == "keep")
 
     def _check_averages(self, clusters: Levels) -> None:
         repeated = np.bincount(clusters.codes, self.full[self.rows]) > 1
@@ -178,14 +208,6 @@ class TrialData:
         people = np.zeros(len(self.frame))
         people[self.rows] = self._positive("count", self.rows)
         return people
-
-    def _arm_names(self) -> dict[Any, str]:
-        labels = self.everyone.design.arms.labels
-        names = [x if isinstance(x, str) else f"Arm {text_of(x)}" for x in labels]
-        if not isinstance(labels[0], str):
-            names = ["Control", *(["Treatment"] if len(names) == 2 else names[1:])]
-        names = relabelled(labels, names, self.plan["arm_labels"], "arm_labels")
-        return dict(zip(labels, names, strict=True))
 
     def comparison(self, arms: list[int]) -> Sample:
         """Return all the rows of the arms with these codes, with no outcome yet."""

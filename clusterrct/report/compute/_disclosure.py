@@ -76,8 +76,8 @@ class DisclosureRules:
         self,
         sample: Sample,
         values: Array,
-        whose: str = "its",
         *,
+        outcome: bool = False,
         rates: bool = False,
         may_be_constant: bool = False,
     ) -> None:
@@ -86,6 +86,7 @@ class DisclosureRules:
         ``values`` has NaN where it is missing. ``rates`` says that it holds shares of people.
         """
         design, known = sample.design, ~np.isnan(values)
+        whose = "the outcome's" if outcome else "its"
         size, clusters = self.tally(sample, known)
         if size.min() < self.min_group_size:
             raise Withheld(self.too_few)
@@ -105,12 +106,15 @@ class DisclosureRules:
         example = np.empty(len(size))
         example[arm] = given
         varies = np.bincount(arm, given != example[arm]) > 0
-        if not (may_be_constant or varies.all()):
-            raise Withheld(f"{whose.capitalize()} values do not vary within an arm.")
         high = values == given.max()
+        two_valued = (high | (values == given.min()) | ~known).all()
+        # With no least count of either value, an arm may also have none of one.
+        allowed = outcome and not self.min_binary_count and (rates or two_valued) and varies.any()
+        if not (may_be_constant or allowed or varies.all()):
+            raise Withheld(f"{whose.capitalize()} values do not vary within an arm.")
         if rates:
             ones = self.by_arm(sample, np.where(known, values, 0))
-        elif (high | (values == given.min()) | ~known).all():
+        elif two_valued:
             ones = self.by_arm(sample, high)
         else:
             return
@@ -121,22 +125,29 @@ class DisclosureRules:
             )
 
 
-def as_percent(columns: dict[str, Any], rounded: bool) -> None:
-    """Put a table's rows about 0/1 variables in percent, in whole numbers if ``rounded``.
+def decimals_for(people: Array) -> Array:
+    """Return the places of a percentage whose last digit stands for about one person or more."""
+    return np.searchsorted([1_000, 10_000], np.nan_to_num(people), side="right")
+
+
+def as_percent(columns: dict[str, Any]) -> None:
+    """Put a table's rows about 0/1 variables in percent, rounded where they have ``decimals``.
 
     The other figures of those rows are rounded too, since they would give the digits back.
     """
-    rows = columns["percent"]
+    rows = ~np.isnan(columns["decimals"])
+    unit = 10 ** columns["decimals"][rows]
     for name, values in columns.items():
         if name in _IN_UNITS:
-            values[rows] = (100 * values[rows]).round() + 0.0 if rounded else 100 * values[rows]
-        elif rounded and name.startswith(("effect_size", "statistic")):
+            values[columns["percent"]] *= 100
+            values[rows] = (values[rows] * unit).round() / unit + 0.0
+        elif name.startswith(("effect_size", "statistic")):
             values[rows] = values[rows].round(2) + 0.0
-        elif rounded and name.startswith("pvalue"):
+        elif name.startswith("pvalue"):
             values[rows] = [float(f"{p:.3g}") for p in values[rows]]
 
 
 _IN_UNITS = {
     *("mean", "treated_mean", "control_mean", "estimate", "std_err", "conf_low", "conf_high"),
-    *("anderson_rubin_low", "anderson_rubin_high", "effects_sd"),
+    *("anderson_rubin_low", "anderson_rubin_high", "effects_sd", "effects_range"),
 }

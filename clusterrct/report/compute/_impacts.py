@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,21 +10,30 @@ from clusterrct.design._model import SATURATED
 from clusterrct.errors import DesignError
 from clusterrct.pipeline import Estimate
 from clusterrct.postestimation import _blocks, _descriptive
-from clusterrct.report.compute import _covariates
+from clusterrct.report.compute import _attrition, _covariates
 from clusterrct.report.compute._analysis import OutcomeAnalysis
 from clusterrct.report.compute._disclosure import Withheld
 from clusterrct.report.compute._rows import TableRows
 from clusterrct.report.plan import _toml
 
-# The mean and the spread of two blocks' effects would give both away.
-_FEWEST_BLOCKS = 3
+# With fewer blocks, the mean and these summaries of their impacts would give each one away.
+_FEWEST_FOR_SPREAD, _FEWEST_FOR_RANGE = 3, 5
 _MOST_TESTED_BLOCKS = 1000
 # The methods say where the variance comes from, and left_out which covariates went.
 _SAID_ELSEWHERE = {"sampled_blocks", "dropped_covariates", "precision_weights"}
+_ONLY_DESCRIBE = {"neighbours", "small_blocks"}
 
 
-def impacts(analysis: OutcomeAnalysis, found: TableRows) -> tuple[Estimate, float]:
-    """Report the average effects; return the analysis and the scale of effect sizes."""
+class FullSample(NamedTuple):
+    """An outcome's fit, its unit of effect sizes, and each arm's test of equal attrition."""
+
+    est: Estimate
+    sd: float
+    attrition_pvalues: dict[str, float]
+
+
+def impacts(analysis: OutcomeAnalysis, found: TableRows) -> FullSample:
+    """Report the average effects."""
     plain = analysis.sample(analysis.outcome.weights, analysis.data.full, found)
     attempt = found.draft()
     offered = _covariates.offered(analysis, plain, analysis.domain.covariates, attempt)
@@ -34,16 +43,27 @@ def impacts(analysis: OutcomeAnalysis, found: TableRows) -> tuple[Estimate, floa
         found.accept(attempt)
     except Withheld as error:
         est = analysis.fit(plain)
-        found.leave_out(
-            "All covariates", error._note._within("{note} So the estimate is unadjusted.")
-        )
-    _covariates.describe(analysis, offered, est, found)
-
-    scale = _scale(analysis, est, found)
-    for row in analysis.effect_rows(est):
-        found.add("impacts", scale=scale, **row)
+        _covariates.leave_out(found, None, error)
+    caveats = _covariates.describe(analysis, offered, est, found)
     said = _SAID_ELSEWHERE | ({"small_blocks"} if analysis.method.matched else set())
-    found.note(*(note for note in est.notes if note.code not in said))
+    notes = [note for note in est.notes if note.code not in said]
+    caveats += found.caveats(*(note for note in notes if note.code not in _ONLY_DESCRIBE))
+    found.note(*(note for note in notes if note.code in _ONLY_DESCRIBE))
+
+    sd, icc = _standard_deviation(analysis, est, found), _descriptive.anova_icc(est)
+    own = found.about(icc=icc, adjusted_for="; ".join(est.covariates), sd_of_outcome=sd)
+    pvalues = dict(
+        zip(analysis.arms, _attrition.differential_pvalues(analysis, est, found), strict=True)
+    )
+    for row in analysis.effect_rows(est):
+        lost = _attrition.caveats(pvalues[row["arm"]], found.about(arm=row["arm"]))
+        own.add("impacts", caveats=caveats + lost, **row)
+    _model(analysis, est, found)
+    _variation(analysis, est, icc, found)
+    return FullSample(est, sd, pvalues)
+
+
+def _model(analysis: OutcomeAnalysis, est: Estimate, found: TableRows) -> None:
     spec = est.spec
     model = {
         "model": analysis.method.form,
@@ -53,44 +73,52 @@ def impacts(analysis: OutcomeAnalysis, found: TableRows) -> tuple[Estimate, floa
         "cov_kwds": ", ".join(_toml.line(*item) for item in spec.cov_kwds.items()),
         "weights": analysis.outcome.weights or "",
         "covariates": "; ".join(est.covariates),
+        "exposure": analysis.data.plan.label(analysis.outcome.exposure or ""),
     }
     for arm in analysis.arms:
         found.add("models", arm=arm, **model)
-    _variation(analysis, est, found)
-    return est, scale
 
 
-def _scale(analysis: OutcomeAnalysis, est: Estimate, found: TableRows) -> float:
+def _standard_deviation(analysis: OutcomeAnalysis, est: Estimate, found: TableRows) -> float:
     if analysis.outcome.sd is not None:
         return analysis.outcome.sd
-    if not analysis.data.plan["cluster_averages"]:
-        return float(_descriptive.standard_deviations(est.sample)[0][0])
+    if analysis.outcome.exposure:  # the spread of rates depends on how long each was followed
+        return np.nan
+    if analysis.data.plan["cluster_averages"]:
+        why = "The data are cluster averages"
+    elif (sd := float(_descriptive.standard_deviations(est.sample)[0][0])) > 0:
+        return sd
+    else:
+        why = "The outcome does not vary in the control arm"
+    people = analysis.data.plan.noun("people")
     found.leave_out(
-        "Effect sizes",
-        "The data are cluster averages, and the plan gives no standard deviation (sd) of people.",
+        "Effect sizes", f"{why}, and the plan gives no standard deviation (sd) of {people}."
     )
     return np.nan
 
 
-def _variation(analysis: OutcomeAnalysis, est: Estimate, found: TableRows) -> None:
+def _variation(analysis: OutcomeAnalysis, est: Estimate, icc: float, found: TableRows) -> None:
     """Summarize how outcomes cluster and how effects vary over blocks, naming none."""
-    sums, shared = est.sums, dict[str, Any]()
-    if sums.n_rows > sums.n_clusters and not analysis.method.matched:
+    sums, shared = est.sums, {} if np.isnan(icc) else {"icc": icc}
+    if shared and not analysis.method.matched:  # RCT-YES's figures ignore the matching
         deff = _descriptive.design_effect(est)
-        shared = {"design_effect": deff, "icc": _descriptive.rct_yes_icc(est, deff)}
-    rows = [shared] * len(analysis.arms)
-    if sums.model.form == SATURATED and sums.n_blocks >= _FEWEST_BLOCKS:
+        shared |= {"design_effect": deff, "icc_rct_yes": _descriptive.rct_yes_icc(est, deff)}
+    rows = [shared.copy() for _ in analysis.arms]
+    if sums.model.form == SATURATED and sums.n_blocks >= _FEWEST_FOR_SPREAD:
         effects = est.value(est.fit, _blocks.block_contrasts(est)).reshape(-1, len(rows))
-        shared = shared | {"blocks": sums.n_blocks, "pvalue_equal": _equal_blocks(est, found)}
-        rows = [
-            shared | {"effects_sd": own.std(ddof=1), "share_positive": (own > 0).mean()}
-            for own in effects.T
-        ]
+        pvalue = _equal_blocks(est, found)
+        for row, own in zip(rows, effects.T, strict=True):
+            row |= {"effects_sd": own.std(ddof=1), "share_positive": (own > 0).mean()}
+            row |= {"blocks": sums.n_blocks, "pvalue_equal": pvalue}
+            if sums.n_blocks >= _FEWEST_FOR_RANGE:  # its ends would be two blocks' own impacts
+                row["effects_range"] = np.ptp(own)
     elif sums.model.form == SATURATED and sums.n_blocks > 1:
-        found.leave_out("Variation across blocks", "It would reveal the results of two blocks.")
+        blocks = analysis.data.plan.noun("blocks")
+        found.leave_out("Variation across blocks", f"It would reveal the results of two {blocks}.")
+    smaller = analysis.data.rules.by_arm(est.sample).min()
     for arm, row in zip(analysis.arms, rows, strict=True):
         if row:
-            found.add("variation", arm=arm, **row)
+            found.add("variation", arm=arm, smaller=smaller, **row)
 
 
 def _equal_blocks(est: Estimate, found: TableRows) -> float:
@@ -101,5 +129,5 @@ def _equal_blocks(est: Estimate, found: TableRows) -> float:
         test = _blocks.heterogeneity_test(est)
     except DesignError:
         return np.nan
-    found.note(*(n._within("Test of equal impacts across blocks: {note}") for n in test.notes))
+    found.note(*test.notes, lead="Test of equal impacts across blocks: ")
     return test.pvalue

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from clusterrct._inference import COLUMNS, effects_table
-from clusterrct.errors import DesignError
+from clusterrct._typing import Array
+from clusterrct.errors import DesignError, _first_few, _warn
 from clusterrct.notes import Note
-from clusterrct.report.compute._disclosure import as_percent
+from clusterrct.report.compute._advice import advice, for_analyst
+from clusterrct.report.compute._disclosure import as_percent, decimals_for
 from clusterrct.report.plan._plan import Plan
 from clusterrct.resampling._multiple import adjust
 
@@ -19,32 +22,37 @@ _KEYS = "domain outcome arm"
 _GROUPS = "n_treated n_control treated_mean control_mean"
 _EFFECT = f"{_GROUPS} {' '.join(COLUMNS)} significant effect_size"
 _SCALED = f"{_EFFECT} effect_size_low effect_size_high clusters blocks"
+_EQUAL = "pvalue_equal pvalue_equal_small_sample"
 TABLES = {
     name: columns.split()
     for name, columns in {
-        "impacts": f"{_KEYS} {_SCALED} pvalue_adjusted significant_adjusted percent",
-        "subgroups": f"{_KEYS} variable level {_SCALED} pvalue_equal missing_treated "
-        "missing_control percent",
-        "compliers": f"{_KEYS} receipt variable level compliance {_SCALED} "
-        "anderson_rubin_low anderson_rubin_high "
-        "pvalue_equal percent",
+        "impacts": f"{_KEYS} {_SCALED} pvalue_adjusted significant_adjusted percent decimals icc "
+        "adjusted_for caveats",
+        "subgroups": f"{_KEYS} variable level {_SCALED} {_EQUAL} missing_treated missing_control "
+        "percent decimals caveats",
+        "compliers": f"{_KEYS} receipt variable level compliance {_SCALED} anderson_rubin_low "
+        f"anderson_rubin_high {_EQUAL} percent decimals caveats",
         "sample": "arm n clusters blocks mean_size",
-        "attrition": f"{_KEYS} n n_observed attrition differential clusters clusters_observed",
-        "descriptives": f"{_KEYS} role variable n mean sd p5 p25 p50 p75 p95 percent",
-        "balance": f"{_KEYS} variable {_EFFECT} pvalue_joint percent",
+        "attrition": f"{_KEYS} n n_observed attrition differential clusters clusters_observed "
+        "clusters_analysed n_analysed pvalue",
+        "descriptives": f"{_KEYS} role variable n mean sd p5 p25 p50 p75 p95 percent decimals",
+        "balance": f"{_KEYS} variable {_EFFECT} pvalue_joint percent decimals gap",
         "covariates": f"{_KEYS} covariate missing_treated missing_control r2_others correlation",
-        "variation": f"{_KEYS} icc design_effect blocks effects_sd share_positive pvalue_equal "
-        "percent",
-        "models": f"{_KEYS} model estimand estimator cov_type cov_kwds weights covariates",
-        "left_out": f"{_KEYS} item reason",
-        "notes": f"{_KEYS} note",
+        "variation": f"{_KEYS} icc icc_rct_yes design_effect blocks effects_sd effects_range "
+        "share_positive pvalue_equal percent decimals",
+        "models": f"{_KEYS} model estimand estimator cov_type cov_kwds weights covariates exposure",
+        "left_out": f"{_KEYS} item reason advice",
+        "notes": f"{_KEYS} note code caveat advice",
     }.items()
 }
 _TEXT = (
     f"{_KEYS} variable level receipt role covariate model estimand estimator cov_type cov_kwds "
-    "weights covariates item reason note"
+    "weights covariates item reason note code adjusted_for caveats gap advice exposure"
 ).split()
-_COUNTS = ["n", "n_treated", "n_control", "n_observed", "clusters", "clusters_observed", "blocks"]
+_ROUNDS_TO_ZERO = Note(
+    "rounds_to_zero",
+    "The standard error rounds to 0, so the rounded figures say little of this effect.",
+)
 
 
 @dataclass(frozen=True)
@@ -63,19 +71,31 @@ class TableRows:
     def add(self, table: str, **row: Any) -> None:
         self.rows[table].append(self.keys | row)
 
-    def leave_out(self, item: str, reason: str | DesignError) -> None:
-        """List an omission. Its ``detail`` is for the analyst, and reaches no table."""
+    def leave_out(self, item: str, reason: str | DesignError, caveat: str = "") -> None:
+        """List an omission, and what it means for the estimates if that is a ``caveat``."""
         if "by" in self.keys:
             item += f", for the subgroups of {self.keys['by']}"
-        shown = _public(reason._note if isinstance(reason, DesignError) else reason)
-        shown = shown or "The data do not allow the analysis that the plan asks for."
-        self.add("left_out", item=item, reason=shown, detail=str(reason))
+        note = reason._note if isinstance(reason, DesignError) else reason
+        shown = _public(note) or "The data do not allow the analysis that the plan asks for."
+        more = {"advice": advice(note), "detail": for_analyst(note)}
+        self.add("left_out", item=item, reason=shown, caveat=caveat and f"{caveat} {shown}", **more)
 
-    def note(self, *notes: str) -> None:
-        lead = f"By {self.keys['by']}. " if "by" in self.keys else ""
-        for note in notes:
-            shown = _public(note) or "The fit has a remark that may name clusters or blocks."
-            self.add("notes", note=lead + shown)
+    def note(self, *notes: str, lead: str = "", caveat: bool = False) -> list[str]:
+        """List remarks, each after ``lead``; return them as readers will see them."""
+        lead = f"By {self.keys['by']}. " if "by" in self.keys else lead
+        shown = worded(notes)
+        for note, text in zip(notes, shown, strict=True):
+            code = getattr(note, "code", "")
+            self.add("notes", note=lead + text, code=code, caveat=caveat, advice=advice(note))
+        return shown
+
+    def caveats(self, *notes: str, lead: str = "") -> list[str]:
+        """List warnings; return them for the rows of the estimates that they concern."""
+        return self.note(*notes, lead=lead, caveat=True)
+
+    def omissions(self) -> list[str]:
+        """Return the caveats on what has been left out so far."""
+        return [row["caveat"] for row in self.rows["left_out"] if row["caveat"]]
 
     def draft(self) -> TableRows:
         """Start rows that are shown only if `accept` is reached."""
@@ -86,7 +106,13 @@ class TableRows:
             self.rows[table] += rows
 
     def tables(self, plan: Plan) -> dict[str, pd.DataFrame]:
-        return {name: _finish(name, rows, plan) for name, rows in self.rows.items()}
+        # In the order of TABLES, since finishing a table can add to the notes.
+        return {name: _finish(name, self, plan) for name in TABLES}
+
+
+def worded(notes: Iterable[str]) -> list[str]:
+    unsafe = "The fit has a remark that is not shown, since it may name clusters or blocks."
+    return [_public(note) or unsafe for note in notes]
 
 
 def _public(text: str) -> str:
@@ -94,38 +120,72 @@ def _public(text: str) -> str:
     return text._public().strip() if isinstance(text, Note) else text
 
 
-def _finish(name: str, rows: list[dict[str, Any]], plan: Plan) -> pd.DataFrame:
-    def numbers(key: str) -> Any:
+def _finish(name: str, found: TableRows, plan: Plan) -> pd.DataFrame:
+    rows = found.rows[name]
+
+    def numbers(key: str) -> Array:
         return np.array([row.get(key, np.nan) for row in rows], float)
 
     columns: dict[str, Any] = {
         key: np.array([row.get(key, "") for row in rows], object) if key in _TEXT else numbers(key)
         for key in TABLES[name]
+        if key != "caveats"
     }
-    if "percent" in columns:
-        columns["percent"] = columns["percent"] == 1
+    for key in {"percent", "caveat"} & set(columns):
+        columns[key] = columns[key] == 1
     if "estimate" in columns:
-        given = [columns[key] for key in ("estimate", "std_err", "df")]
-        effects = effects_table(given, pd.RangeIndex(len(rows)), plan["alpha"])
-        columns |= {key: effects[key].to_numpy(copy=True) for key in effects}
+        _add_inference(columns, numbers("sd_of_outcome"), plan)
+    if "percent" in columns:
+        smaller = np.fmin.reduce([numbers(key) for key in ("n_treated", "n_control", "smaller")])
+        rounded = columns["percent"] & plan["round_binary"]
+        columns["decimals"] = np.where(rounded, decimals_for(smaller), np.nan)
+        as_percent(columns)
+    if name == "compliers" and plan["round_binary"]:
+        columns["compliance"] = columns["compliance"].round(2)
+    if "caveats" in TABLES[name]:
+        vanished = (columns["std_err"] == 0) & (numbers("std_err") > 0)
+        columns["caveats"] = _caveats(rows, vanished, found)
+    for key in columns:
+        if key.partition("_")[0] in ("n", "clusters", "blocks", "decimals"):
+            columns[key] = pd.array(columns[key].round(), dtype="Int64")
+    table = pd.DataFrame({key: columns[key] for key in TABLES[name]})
+    if name in ("left_out", "notes", "descriptives"):  # the control comes up often
+        table = table.drop_duplicates(ignore_index=True)
+    return table
+
+
+def _add_inference(columns: dict[str, Any], sd: Array, plan: Plan) -> None:
+    """Fill in all that follows from the estimates, standard errors and degrees of freedom."""
+    given = [columns[key] for key in ("estimate", "std_err", "df")]
+    effects = effects_table(given, pd.RangeIndex(len(sd)), plan["alpha"])
+    columns |= {key: effects[key].to_numpy(copy=True) for key in effects}
+    columns["significant"] = columns["pvalue"] < plan["alpha"]
+    if "control_mean" in columns:
         columns["treated_mean"] = columns["control_mean"] + columns["estimate"]
-        columns["significant"] = columns["pvalue"] < plan["alpha"]
-        scaled = {"": "estimate", "_low": "conf_low", "_high": "conf_high"}
-        for key, source in scaled.items() if "effect_size_low" in columns else ():
-            columns["effect_size" + key] = columns[source] / numbers("scale")
-    if name == "impacts":
+    if "effect_size_low" in columns:
+        for key, source in {"": "estimate", "_low": "conf_low", "_high": "conf_high"}.items():
+            columns["effect_size" + key] = columns[source] / sd
+    if "gap" in columns:  # the What Works Clearinghouse's bounds
+        size = abs(columns["effect_size"])
+        words = np.array(["", "small", "moderate", "large"], object)
+        columns["gap"] = words[1 * (size >= 0) + (size > 0.05) + (size > 0.25)]
+    if "pvalue_adjusted" in columns:
         method = {"benjamini-hochberg": "fdr_bh", "holm": "holm"}.get(plan["adjust"])
         for domain in set(columns["domain"]) if method else ():
             family = columns["domain"] == domain
             columns["pvalue_adjusted"][family] = adjust(columns["pvalue"][family], str(method))
         columns["significant_adjusted"] = columns["pvalue_adjusted"] <= plan["alpha"]
-    if "percent" in columns:
-        as_percent(columns, plan["round_binary"])
-    if name == "compliers" and plan["round_binary"]:
-        columns["compliance"] = columns["compliance"].round(2)
-    for key in set(_COUNTS) & set(columns):
-        columns[key] = pd.array(columns[key].round(), dtype="Int64")
-    table = pd.DataFrame({key: columns[key] for key in TABLES[name]})
-    if name in ("left_out", "notes", "attrition", "descriptives"):  # the control comes up often
-        table = table.drop_duplicates(ignore_index=True)
-    return table
+
+
+def _caveats(rows: list[dict[str, Any]], vanished: Array, found: TableRows) -> Array:
+    """Join each row's caveats, with one more where rounding took its standard error."""
+    texts = []
+    for row, lost in zip(rows, vanished, strict=True):
+        own = found.about(**{key: row[key] for key in _KEYS.split()})
+        caveats = row["caveats"] + (own.caveats(_ROUNDS_TO_ZERO) if lost else [])
+        texts.append("\n".join(dict.fromkeys(caveats)))
+    if vanished.any():
+        outcomes = dict.fromkeys(rows[i]["outcome"] for i in np.flatnonzero(vanished))
+        text = for_analyst(_ROUNDS_TO_ZERO)
+        _warn(Note("rounds_to_zero", "For {names}: {text}", names=_first_few(outcomes), text=text))
+    return np.array(texts, object)

@@ -8,13 +8,13 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from clusterrct.errors import DesignError
-from clusterrct.postestimation._complier import read_receipt
-from clusterrct.report.compute import _baseline
+from clusterrct.postestimation._complier import check_receipt
+from clusterrct.report.compute import _attrition, _baseline
 from clusterrct.report.compute._analysis import OutcomeAnalysis
 from clusterrct.report.compute._compliers import complier_impacts, complier_subgroups
 from clusterrct.report.compute._data import TrialData
 from clusterrct.report.compute._disclosure import Withheld
-from clusterrct.report.compute._impacts import impacts
+from clusterrct.report.compute._impacts import FullSample, impacts
 from clusterrct.report.compute._method import Method
 from clusterrct.report.compute._rows import TableRows
 from clusterrct.report.compute._subgroups import subgroup_impacts
@@ -26,14 +26,24 @@ def run_plan(data: TrialData) -> tuple[dict[str, pd.DataFrame], list[Method]]:
     """Return the report's tables, and how each comparison of arms was analysed."""
     plan, found = data.plan, TableRows()
     found.note(*data.notes)
+    for role, name in plan.columns():
+        if role == "receipt":  # bad values stop the evaluation
+            check_receipt(data.numbers(name, "receipt variable")[data.rows], name)
     large = _baseline.randomized(data, found)
     groups = [large] if plan["joint_arms"] else [[0, code] for code in large[1:]]
     samples = [data.comparison(arms) for arms in groups if len(arms) > 1 and large[0] == 0]
     methods = [Method.choose(plan, sample.design) for sample in samples]
     for domain in plan.domains:
         for outcome in domain.outcomes:
+            own = found.about(domain=domain.name, outcome=outcome.label)
+            fits, pvalues = [], dict[str, float]()
             for sample, method in zip(samples, methods, strict=True):
-                _run(OutcomeAnalysis(data, sample, method, domain, outcome), found)
+                analysis = OutcomeAnalysis(data, sample, method, domain, outcome)
+                if whole := _run(analysis, own):
+                    fits.append(whole.est)
+                    pvalues |= whole.attrition_pvalues
+            if fits:
+                _attrition.flow(analysis, fits, pvalues, own)
     if not found.rows["impacts"]:
         why = [f"{r.get('outcome') or r['arm']}: {r['detail']}" for r in found.rows["left_out"]]
         raise DesignError("No outcome can be reported. " + " ".join(list(dict.fromkeys(why))[:5]))
@@ -54,14 +64,13 @@ def _attempt(
     return result
 
 
-def _run(analysis: OutcomeAnalysis, found: TableRows) -> None:
+def _run(analysis: OutcomeAnalysis, found: TableRows) -> FullSample | None:
     data, domain = analysis.data, analysis.domain
-    found = found.about(domain=domain.name, outcome=analysis.outcome.label)
     found = found.about(arm="" if analysis.arms[1:] else analysis.arms[0], percent=analysis.percent)
     result = _attempt(found, "The outcome", impacts, analysis)
     if result is None:
-        return
-    whole, found = result[0], found.about(scale=result[1])
+        return None
+    whole, found = result.est, found.about(sd_of_outcome=result.sd)
     _baseline.describe_outcome(analysis, found)
     _attempt(found, "Balance", _baseline.baseline_balance, analysis, whole)
     by_variable = {
@@ -71,7 +80,6 @@ def _run(analysis: OutcomeAnalysis, found: TableRows) -> None:
         for one in domain.subgroups
     }
     for name in domain.receipt:
-        read_receipt(data.everyone, name)  # bad values stop the evaluation
         receipt = pd.Series(data.numbers(name, "receipt"), data.frame.index)
         receipt.name = data.plan.label(name)
         item, own = f"Complier effects: {receipt.name}", found.about(receipt=receipt.name)
@@ -80,3 +88,4 @@ def _run(analysis: OutcomeAnalysis, found: TableRows) -> None:
             if levels:
                 rows, what = own.about(variable=variable), f"{item}, by {variable}"
                 _attempt(rows, what, complier_subgroups, analysis, levels, receipt)
+    return result

@@ -18,7 +18,7 @@ from clusterrct.report.compute import _covariates
 from clusterrct.report.compute._analysis import OutcomeAnalysis
 from clusterrct.report.compute._data import relabelled
 from clusterrct.report.compute._disclosure import Withheld, withholding
-from clusterrct.report.compute._rows import TableRows
+from clusterrct.report.compute._rows import TableRows, worded
 from clusterrct.report.plan._plan import Subgroup
 
 IN_A_SUBGROUP = "One subgroup cannot be shown. {note}"  # never which one
@@ -50,13 +50,13 @@ def subgroup_impacts(
         _warn_of_remainder(analysis, sample, codes < 0, subgroup.label)
     fitted = {names[code]: est for code, est in zip(present, estimates, strict=True)}
     for (level, est), figures in zip(fitted.items(), np.hsplit(effects, len(parts)), strict=True):
+        caveats = worded(est.cov_warnings) + found.omissions()
+        found.caveats(*core.own_warnings(est, whole), lead=f"{subgroup.label}, {level}: ")
         for a, row in enumerate(analysis.effect_rows(est, figures)):
             row |= {"missing_treated": missing[a + 1], "missing_control": missing[0]}
-            found.add("subgroups", level=level, pvalue_equal=equal[a], **row)
+            found.add("subgroups", level=level, caveats=caveats, **equal[a], **row)
         if est.sample.warnings:
             own.note("Each subgroup leaves out the blocks where it has too few units in an arm.")
-        new = core.own_warnings(est, whole)
-        found.note(*(n._within("{x}: {note}", x=f"{subgroup.label}, {level}") for n in new))
     return fitted
 
 
@@ -67,7 +67,7 @@ def _fit(analysis: OutcomeAnalysis, parts: list[Sample], found: TableRows) -> li
         if not _covariates.overfits(analysis, parts):
             with suppress(DesignError):
                 return fit_parts(parts, spec)
-        found.leave_out("All covariates", "A subgroup has too few units to estimate their slopes.")
+        _covariates.leave_out(found, None, "A subgroup has too few units to estimate their slopes.")
     return fit_parts([part.without_covariates() for part in parts], spec)
 
 
@@ -124,15 +124,16 @@ def _refuse_repeated_averages(analysis: OutcomeAnalysis, subgroup: Subgroup, cod
 
 def equality_pvalues(
     analysis: OutcomeAnalysis, effects: Array, matrix: Array, found: TableRows
-) -> list[float]:
+) -> list[dict[str, float]]:
     """Test, for each arm, that its effect is the same at every level."""
     if not analysis.data.plan["subgroup_covariance"]:
         matrix = np.diag(np.diag(matrix))
-    width = len(analysis.arms)
-    pvalues = [
-        core.equality_test(effects[0, a::width], matrix[a::width, a::width], 1)[2]
-        for a in range(width)
-    ]
-    if np.isnan(pvalues).any():
-        found.leave_out("Test of equal impacts", "There are too few units.")
-    return pvalues
+    width, tests = len(analysis.arms), []
+    for a in range(width):
+        estimate, _, df = effects[:, a::width]
+        chi2, size, pvalue = core.equality_test(estimate, matrix[a::width, a::width], 1)
+        cautious = core.small_sample_pvalue(chi2, size, df)
+        tests.append({"pvalue_equal": pvalue, "pvalue_equal_small_sample": cautious})
+        if np.isnan(pvalue):
+            found.leave_out("Test of equal impacts", "There are too few units.")
+    return tests

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,7 @@ from clusterrct.errors import DesignError
 from clusterrct.report.plan import _schema, _toml
 
 _FORMS = {"interactions": SATURATED, "main": ADDITIVE, "none": POOLED}
+_IRREGULAR = {"people": "person", "children": "child", "women": "woman", "strata": "stratum"}
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,7 @@ class Outcome:
     weights: str | None
     sd: float | None
     binary: bool | None
+    exposure: str | None
 
 
 @dataclass(frozen=True)
@@ -48,12 +52,20 @@ class Domain:
 class Plan:
     """Checked settings. ``plan[name]`` is the value given, else its default, else None."""
 
-    def __init__(self, settings: Mapping[str, Any], file: Path | None = None) -> None:
+    def __init__(
+        self,
+        settings: Mapping[str, Any],
+        file: Path | None = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> None:
         self.given, self.file = _schema.check(settings), file
         self.defaults = self.given.get("defaults", "rct-yes")
         self._values = dict.fromkeys(_schema.NAMES) | _schema.DEFAULTS[self.defaults] | self.given
+        self._labels = {**(labels or {}), **(self["labels"] or {})}
         self.form = _FORMS.get(self["block_terms"])  # None leaves it to the design
         self.counts_people = not self["cluster_averages"] or bool(self["count"])
+        treatment = self["treatment"]
+        self.treatments: list[str] = treatment if isinstance(treatment, list) else [treatment]
         self._check_combinations()
         listed = self["domains"] or [{"name": "Outcomes"}]
         self.domains = [self._domain(one, number) for number, one in enumerate(listed, 1)]
@@ -80,8 +92,31 @@ class Plan:
     def __getitem__(self, name: str) -> Any:
         return self._values[name]
 
+    def with_labels(self, labels: object) -> Plan:
+        """Take the data's own labels for the columns that the plan leaves without one."""
+        if not isinstance(labels, Mapping):
+            return self
+        used = {name for _, name in self.columns()}
+        own = {name: labels.get(name) for name in used}
+        offered = {k: v.strip() for k, v in own.items() if isinstance(v, str) and v.strip()}
+        # Files often repeat a label, or cut long ones short; the names then tell columns apart.
+        taken = Counter([*offered.values(), *(used - set(offered)), *self._labels.values()])
+        for domain in self.domains:
+            taken.update(one.label for one in domain.outcomes if one.label != one.column)
+            taken.update(one.label for one in domain.subgroups if one.label != one.column)
+        return Plan(self.given, self.file, {k: v for k, v in offered.items() if taken[v] == 1})
+
     def label(self, column: str) -> str:
-        return (self["labels"] or {}).get(column, column)
+        return self._labels.get(column, column)
+
+    def noun(self, kind: str, count: float = 2) -> str:
+        """Return the plan's word for so many "people", "clusters" or "blocks"."""
+        word = (self["nouns"] or {}).get(kind, kind)
+        if not isinstance(word, str):
+            return word[count != 1]
+        if count != 1:
+            return word
+        return _IRREGULAR.get(word) or re.sub(r"(?<=ss|ch|sh)es$|s$", "", re.sub("ies$", "y", word))
 
     def _check_combinations(self) -> None:
         if not self["treatment"]:
@@ -100,6 +135,13 @@ class Plan:
                 raise DesignError(f"{name} is for rows of averages: add cluster_averages = true.")
         if self.form in (SATURATED, ADDITIVE) and not self["block"]:
             raise DesignError('block_terms needs the blocks: block = "...".')
+        if self["incomplete_blocks"] == "keep" and self.form != ADDITIVE:
+            raise DesignError(
+                'A block that lacks an arm has no impact of its own, so incomplete_blocks = "keep" '
+                'needs block_terms = "main".'
+            )
+        if isinstance(self["treatment"], list) and self["control"] is not None:
+            raise DesignError("With a list as treatment, the control is all 0. Leave control out.")
 
     def _domain(self, own: Mapping[str, Any], number: int) -> Domain:
         def setting(name: str) -> Any:
@@ -117,9 +159,13 @@ class Plan:
                 entry.get("weights", setting("weights")) or None,
                 entry.get("sd"),
                 entry.get("binary"),
+                entry.get("exposure", setting("exposure")) or None,
             )
             for column, label, entry in entries("outcomes")
         ]
+        for one in outcomes:
+            if one.exposure and one.binary:
+                raise DesignError(f"With an exposure, {one.label!r} is a rate. Leave binary out.")
         subgroups = [
             Subgroup(column, label, *map(entry.get, ("weights", "covariates", "level_labels")))
             for column, label, entry in entries("subgroups")
@@ -136,12 +182,13 @@ class Plan:
 
     def columns(self) -> Iterator[tuple[str, str]]:
         """List the role and the name of every column that the plan uses."""
-        single = ("treatment", "cluster_size", "full_sample", "count")
-        groups = [(name, [self[name]]) for name in single]
+        groups: list[tuple[str, Sequence[str | None]]] = [("treatment", self.treatments)]
+        groups += [(name, [self[name]]) for name in ("cluster_size", "full_sample", "count")]
         groups += [(name, self[name] or []) for name in ("cluster", "block")]
         for domain in self.domains:
             groups += [
                 ("outcome", [one.column for one in domain.outcomes]),
+                ("exposure", [one.exposure for one in domain.outcomes]),
                 ("subgroup", [one.column for one in domain.subgroups]),
                 ("weights", [one.weights for one in domain.outcomes]),
                 ("weights", [one.weights for one in domain.subgroups]),

@@ -29,6 +29,7 @@ _Check = Callable[[str, Any], Any]
 _COMMON = {
     "cluster_averages": False,
     "small_blocks": "keep",
+    "incomplete_blocks": "drop",
     "alpha": 0.05,
     "adjust": "benjamini-hochberg",
     "subgroup_covariance": True,
@@ -95,6 +96,19 @@ def _columns(name: str, given: Any) -> list[str]:
     if "" in names:
         raise DesignError(f"In the plan, {name} is blank. Name a column, or remove the setting.")
     return list(dict.fromkeys(names))
+
+
+def _treatment(name: str, given: Any) -> str | list[str]:
+    several = isinstance(given, (list, tuple, pd.Index))
+    return _columns(name, given) if several else _column(name, given)
+
+
+def _noun(name: str, given: Any) -> str | list[str]:
+    words = _as_list(given)
+    if not (0 < len(words) < 3 and all(isinstance(word, str) and word.strip() for word in words)):
+        wanted = 'a plural such as "pupils", or both forms, such as ["child", "children"]'
+        raise _refuse(f"nouns.{name}", wanted, given)
+    return words if words[1:] else words[0]
 
 
 def _flag(name: str, given: Any) -> bool:
@@ -169,7 +183,10 @@ def _entries(fields: Mapping[str, _Check]) -> _Check:
 
 
 _DOMAIN: dict[str, _Check] = {
-    "outcomes": _entries({"sd": _number("a positive number", lambda x: x > 0), "binary": _flag}),
+    "outcomes": _entries(
+        {"sd": _number("a positive number", lambda x: x > 0), "binary": _flag, "exposure": _column}
+    ),
+    "exposure": _column,
     "covariates": _columns,
     "weights": _column,
     "subgroups": _entries({"covariates": _columns, "level_labels": _mapping(_text)}),
@@ -194,7 +211,7 @@ _PLAN: dict[str, _Check] = {
     "title": _text,
     "data": _path,
     "read": _table(dict.fromkeys(READ, _plain)),
-    "treatment": _column,
+    "treatment": _treatment,
     "control": _plain,
     "cluster": _columns,
     "block": _columns,
@@ -206,12 +223,14 @@ _PLAN: dict[str, _Check] = {
     "domains": _domains,
     "labels": _mapping(_text),
     "arm_labels": _mapping(_text),
+    "nouns": _table(dict.fromkeys(("people", "clusters", "blocks"), _noun)),
     "defaults": _choice(*DEFAULTS),
     "estimand": _choice(*ESTIMANDS),
     "estimator": _choice(*ESTIMATORS),
     "population": _choice("finite", "PATE", "UATE", "CATE"),
     "block_terms": _choice("interactions", "main", "none"),
     "small_blocks": _choice("keep", "drop"),
+    "incomplete_blocks": _choice("drop", "keep"),
     "joint_arms": _flag,
     "cov_type": _text,
     "cov_kwds": _mapping(_plain),

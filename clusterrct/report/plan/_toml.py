@@ -1,4 +1,8 @@
-"""Plans as TOML files."""
+"""Plans as TOML files.
+
+tomli-w is not used to write them: it spreads every list over several lines, and cannot write one
+setting with its table inline, as the starter plan and the methods need.
+"""
 
 from __future__ import annotations
 

@@ -57,8 +57,8 @@ class Page:
         return " (%)" if (row.domain, row.outcome) in self._in_percent else ""
 
     def decimals(self, rows: pd.DataFrame) -> int:
-        if self.plan["round_binary"] and rows["percent"].all():
-            return 0
+        if rows["decimals"].notna().all():
+            return int(rows["decimals"].min())
         return places(rows["std_err"].min())
 
     def effect_header(self, effect: str) -> list[str]:
@@ -68,7 +68,7 @@ class Page:
         tiny = row.percent and row.std_err == 0 and self.plan["round_binary"]
         return [
             write.number(row.estimate, decimals),
-            "<0.5" if tiny else write.number(row.std_err, decimals),
+            f"<{0.5 / 10**decimals:g}" if tiny else write.number(row.std_err, decimals),
             write.interval(row.conf_low, row.conf_high, decimals),
             write.pvalue(row.pvalue, row.significant),
             write.number(row.effect_size, 2),

@@ -8,8 +8,8 @@ import pandas as pd
 
 from clusterrct.design._model import ADDITIVE, POOLED, SATURATED
 from clusterrct.errors import _count
-from clusterrct.report.compute._method import Method
 from clusterrct.report.compute._data import TrialData
+from clusterrct.report.compute._method import Method
 from clusterrct.report.plan import _toml
 
 _Tables = Mapping[str, pd.DataFrame]
@@ -244,7 +244,7 @@ def _disclosure(data: TrialData, tables: _Tables) -> list[str]:
     if data.plan["round_binary"] and any(
         t["percent"].any() for t in tables.values() if "percent" in t
     ):
-        found.append("Binary variables are in whole percentage points.")
+        found.append("Binary variables are in percentage points, rounded by the size of the arms.")
     return found
 
 

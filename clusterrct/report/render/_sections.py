@@ -182,7 +182,7 @@ def _variation(page: Page) -> Section:
     ]
     table, notes = page.tables["variation"], []
     if table["icc"].notna().any():
-        notes.append("ICC: the intraclass correlation that the design effect implies.")
+        notes.append("ICC: the intraclass correlation within arms, by analysis of variance.")
     if table["effects_sd"].notna().any():
         notes.append("The spread of the blocks' impacts includes their sampling error.")
     shown = Table(header, [Group("", rows)], " ".join(notes))

@@ -1,0 +1,81 @@
+"""A plan gives the figures of the same request made to ``wls``."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import clusterrct as crt
+from tests.report.trials import evaluate, reasons, trial
+
+DATA = trial()
+FIGURES = ["estimate", "std_err", "df"]
+
+
+def same(table, expected):
+    assert_allclose(table[FIGURES].to_numpy(float), expected[FIGURES], rtol=1e-9)
+
+
+def test_a_list_of_treatments_gives_an_arm_for_each_combination():
+    data = trial(clusters=16)
+    data["cash"] = data["T"]
+    data["talk"] = data.groupby(["block", "T"])["school"].rank("dense") % 2
+    report = evaluate(data, treatment=["cash", "talk"], defaults="wls", labels={"cash": "Grant"})
+    assert list(report.sample["arm"]) == ["Control", "Grant", "talk", "Grant + talk"]
+    data["arm"] = data["cash"] + 2 * data["talk"]
+    same(report.impacts, crt.wls("y ~ C(arm)*block", data, cluster="school").ate)
+    with pytest.raises(crt.DesignError, match="Leave control out"):
+        evaluate(data, treatment=["cash", "talk"], control=0)
+
+
+def test_blocks_with_one_arm_can_stay():
+    data = DATA[(DATA["block"] > 1) | (DATA["T"] == 0)]
+    options = {"incomplete_blocks": "keep", "cov_type": "CR1"}
+    report = evaluate(data, covariates="x", defaults="wls", block_terms="main", **options)
+    same(report.impacts, crt.wls("y ~ T + block + x", data, cluster="school", **options).ate)
+    assert report.attrition["n_analysed"].sum() == len(data)
+    with pytest.raises(crt.DesignError, match='needs block_terms = "main"'):
+        evaluate(data, **options)
+
+
+def test_kept_blocks_do_not_hide_that_one_block_gives_the_impact():
+    data = DATA.assign(y2=DATA["y"].where((DATA["block"] == 1) | (DATA["T"] == 0)))
+    report = evaluate(data, outcomes=["y", "y2"], block_terms="main", incomplete_blocks="keep")
+    assert "single block" in reasons(report)["The outcome"]
+
+
+@pytest.mark.parametrize("estimand", ["individual", "cluster"])
+def test_an_exposure_gives_the_impact_on_the_rate(estimand):
+    rng = np.random.default_rng(1)
+    data = DATA.assign(years=rng.uniform(0.2, 2, len(DATA)))
+    data["falls"] = rng.poisson(data["years"])
+    data["years"] = data["years"].mask(data.index % 50 == 0)
+    options = {"exposure": "years", "weights": "w", "estimand": estimand}
+    report = evaluate(data, outcomes="falls", defaults="wls", **options)
+    same(report.impacts, crt.wls("falls ~ T*block", data, cluster="school", **options).ate)
+    assert report.attrition["n_observed"].sum() == data["years"].count()
+    assert set(report.descriptives["role"]) == {"events", "exposure", "weights"}
+
+
+def test_rare_events_are_withheld_though_their_rates_vary():
+    data = DATA.assign(died=1 * (DATA.index % 100 == 0))
+    report = evaluate(data, outcomes=["y", {"column": "died", "exposure": "w"}])
+    assert "fewer than 5" in reasons(report)["The outcome"]
+    with pytest.raises(crt.DesignError, match="is 0 or negative"):
+        evaluate(data, outcomes="passed", exposure="x")
+
+
+def test_the_joint_test_of_balance_ignores_blocks_only_as_rct_yes_does():
+    fit = crt.wls("y ~ T*block", DATA, cluster="school")
+    report = evaluate(DATA, balance=["x", "z"], defaults="wls")
+    assert report.balance["pvalue_joint"][0] == pytest.approx(fit.balance(["x", "z"]).pvalue)
+    assert "joint_test_ignores_blocks" not in set(report.notes["code"])
+    assert "joint_test_ignores_blocks" in set(evaluate(DATA, balance=["x", "z"]).notes["code"])
+
+
+def test_advice_names_settings_of_the_plan():
+    data = DATA.assign(received=DATA["received"].where(DATA["T"] == 1))
+    left_out = evaluate(data, receipt="received").left_out.set_index("item")
+    assert "fill in 0 in the data" in left_out["advice"]["Complier effects: received"]
+    with pytest.raises(crt.DesignError, match="Check that block names") as caught:
+        evaluate(DATA.assign(block=DATA["T"]))
+    assert "formula" not in str(caught.value)
