@@ -154,13 +154,15 @@ def wls(
         Each cluster's full size, when only some of its members are in the data.
     estimand : {"individual", "cluster", "block"}
         Whose average effect: that of the average person, cluster or block.
-    estimator : {"wls", "means", "totals", "ht", "pair_adjusted", "strata_adjusted"}
+    estimator : {"wls", "means", "totals", "ht", "hajek", "pair_adjusted", "strata_adjusted"}
         Least squares on rows, on cluster means, or on scaled cluster totals with or without
-        cluster size as a covariate; or covariate adjustment within pairs or strata.
+        cluster size as a covariate; ratio means pooled over the blocks, which cluster size does
+        not bias; or covariate adjustment within pairs or strata.
     cov_type : str, optional
-        "design", "design_fp", "design_sp", "CR0" to "CR3", "HC0" to "HC3", "nonrobust", "pcve",
-        "matched_pair", "stratified", or a name given to `register_cov_type`. By default
-        "design", or the estimator's own type if it has one.
+        "design", "design_robust", "design_fp", "design_sp", "CR0" to "CR3", "HC0" to "HC3",
+        "nonrobust", "pcve", "matched_pair", "stratified", or a name given to `register_cov_type`.
+        By default "design", or the estimator's own type if it has one. With few clusters, or
+        clusters of unequal size, "design_robust" is the one to trust.
     cov_kwds : dict, optional
         The covariance type's options.
     use_t : bool, optional

@@ -24,13 +24,21 @@ def power(matrix, exponent):
     return (vectors[:, keep] * values[keep] ** exponent) @ vectors[:, keep].T
 
 
+def trace_ratio(q):
+    return np.trace(q) ** 2 / (q * q).sum() if q.any() else np.nan
+
+
 class Regression:
     """Weighted least squares of y on ``right``, in which T and block are factors."""
 
     def __init__(self, right, data, estimator="wls", **weighting):
         data = data.assign(w=row_weights(data, **weighting))
         self.saturated, self.additive = "T*block" in right, "T + block" in right
-        if estimator != "wls":
+        self.plain, self.hajek = data["w"], estimator == "hajek"
+        if self.hajek:
+            blocks, cells = (data.groupby(by)["school"] for by in ("block", ["block", "T"]))
+            data["w"] = data["w"] * blocks.transform("nunique") / cells.transform("nunique")
+        elif estimator != "wls":
             data, right = self._aggregate(data, right, estimator)
         data = data.astype({"T": "category", "block": "category"})
         self.data, self.design = data, patsy.dmatrix(right, data)
@@ -73,7 +81,8 @@ class Regression:
         treated, control = (
             patsy.build_design_matrices([self.design.design_info], d)[0] for d in under
         )
-        return np.average(np.asarray(treated) - np.asarray(control), axis=0, weights=rows["w"])
+        weights = self.plain if self.hajek else rows["w"]
+        return np.average(np.asarray(treated) - np.asarray(control), axis=0, weights=weights)
 
     def effect(self, arm=1, block=None):
         return self.contrast(arm, block) @ self.coef
@@ -135,6 +144,80 @@ class Regression:
             net, information = treated - p, (c["w"] * p * (1 - p)).sum()
         df = self.m - h - self.v - (self.arms - 1)
         return kappa * self.m / df * ((c["we"] * net) ** 2).sum() / information**2, df
+
+    def mean_residuals(self):
+        """M: how each cluster's mean residual moves when one cluster's outcomes rise by 1."""
+        self.member = pd.get_dummies(self.data["school"]).to_numpy(float).T
+        g = self.member @ (self.w[:, None] * self.X)
+        return np.eye(self.m) - (g @ self.bread @ g.T) / self.clusters[["w"]].to_numpy()
+
+    def _pooling(self):
+        """K of the Hájek variance."""
+        block, arm = self.clusters["block"].to_numpy(), self.clusters["T"].to_numpy()
+        if not self.hajek or len(set(block)) == 1:
+            return np.eye(self.m)
+        k = np.zeros((self.m, self.m))
+        for b in set(block):
+            cells = [np.flatnonzero((block == b) & (arm == t)) for t in range(self.arms)]
+            if min(map(len, cells)) == 1:
+                k[np.ix_(block == b, block == b)] = 1
+                continue
+            for cell in cells:
+                n = len(cell)
+                k[np.ix_(cell, cell)] = n / (n - 1) * (np.eye(n) - 1 / n)
+        return k
+
+    def _corrected(self, contrast, icc=None):
+        """g and L of design_robust."""
+        m = self.mean_residuals()
+        phi = np.ones(self.m) if icc is None else icc + (1 - icc) / self.member.sum(axis=1)
+        c = contrast @ self.bread @ self.X.T * self.w
+        norm = m**2 @ phi
+        scale = np.sqrt(phi / np.where(norm > 1e-12, norm, np.inf))
+        return scale * (self.member @ (c * self.e)), (scale * (self.member @ c))[
+            :, None
+        ] * m * phi**0.5
+
+    def robust_contrast(self, contrast, icc=None, counted=1.0):
+        """g'Kg and its degrees of freedom, over the clusters ``counted``."""
+        g, rows = self._corrected(contrast, icc)
+        k = self._pooling() * np.outer(counted, counted)
+        return g @ k @ g, trace_ratio(rows.T @ k @ rows)
+
+    def robust_wishart_df(self, contrasts):
+        """HTZ's degrees of freedom under design_robust, without small blocks."""
+        rows, q = np.array([self._corrected(c)[1] for c in contrasts]), len(contrasts)
+        p = np.einsum("sja,jk,tkb->stab", rows, self._pooling(), rows, optimize=True)
+        turn = power(np.einsum("staa->st", p) * 1e6, -0.5) * 1e3
+        p = np.einsum("us,vt,stab->uvab", turn, turn, p, optimize=True)
+        return q * (q + 1) / (((p + p.swapaxes(2, 3)) ** 2).sum() / 2)
+
+    def robust_variance(self, arm=1, icc=None):
+        """The design_robust variance of an effect, and its degrees of freedom."""
+        c = self.clusters
+        counts = pd.crosstab(c["block"], c["T"])[[0, arm]]
+        small = counts.index[(counts.min(axis=1) == 1) & self.saturated]
+        counted = ~c["block"].isin(small).to_numpy()
+        big, df_big = self.robust_contrast(self.contrast(arm), icc, counted)
+        if not len(small):
+            return big, df_big
+        share = c.groupby("block")["w"].sum()[small].to_numpy() / c["w"].sum()
+        if len(small) == 1:
+            m = self.mean_residuals()[counted]
+            phi = np.ones(self.m) if icc is None else icc + (1 - icc) / self.member.sum(axis=1)
+            c = c[counted].assign(g2=c["we"][counted] ** 2 * phi[counted] / (m**2 @ phi))
+            for t in (0, arm):
+                cells = c[c["T"] == t].groupby("block")
+                n, variance = cells.size(), cells["g2"].sum() / cells["w"].sum() ** 2
+                pooled = np.average(n * variance, weights=n - 1)
+                big += share[0] ** 2 * pooled / counts.loc[small[0], t]
+            return big, df_big
+        a, beta = share / share.sum(), np.array([self.effect(arm, b) for b in small])
+        n = (a / np.sqrt(1 - 2 * a + a @ a))[:, None] * (np.eye(len(a)) - a)
+        between, df = share.sum() ** 2 * ((n @ beta) ** 2).sum(), trace_ratio(n.T @ n)
+        if not counted.any():
+            return between, df
+        return big + between, (big + between) ** 2 / (big**2 / df_big + between**2 / df)
 
     def superpopulation_variance(self, arm=1, covariates=()):
         blocks = self._blocks()

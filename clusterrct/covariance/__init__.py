@@ -2,5 +2,5 @@
 
 # Importing a family registers its types, in the order in which they are listed to users.
 # isort: off
-from clusterrct.covariance import _design, _superpopulation, _sandwich, _bias_reduced  # noqa: F401
-from clusterrct.covariance import _rowwise, _pairs, _stratified  # noqa: F401
+from clusterrct.covariance import _design, _robust, _superpopulation  # noqa: F401
+from clusterrct.covariance import _sandwich, _bias_reduced, _rowwise, _pairs, _stratified  # noqa: F401

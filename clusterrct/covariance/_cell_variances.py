@@ -21,6 +21,26 @@ def r2_factor(fit: LeastSquaresFit, w: Array) -> Array:
     return 1 + divide(distance, divide(1.0, w[..., 1:]) + divide(1.0, w[..., :1]))
 
 
+def big_blocks(count: Array) -> Array:
+    """Mark, for each effect, the blocks with two or more clusters in its arm and in the control."""
+    return (count[..., 1:] > 1) & (count[..., :1] > 1)
+
+
+def borrowed_variance(count: Array, variance: Array, on_blocks: Array) -> Array:
+    """Give a lone small block's cells the pooled m_bt V_bt of the big ones, over their own m_bt."""
+    big = big_blocks(count)
+    lone = (~big).sum(axis=1) == 1
+    if not lone.any():
+        return np.zeros(lone.shape)
+    own = np.zeros(big.shape)
+    for arms in (slice(0, 1), slice(1, None)):
+        m = count[..., arms]
+        df = big * (m - 1)
+        pooled = divide((df * m * variance[..., arms]).sum(axis=1), df.sum(axis=1), np.nan)
+        own = own + divide(pooled[:, None], m)
+    return np.where(lone, (~big * on_blocks * own).sum(axis=1), 0)
+
+
 class CellVariances:
     """Schochet, Pashley, Miratrix and Kautz (9), for m_bt clusters of weight w_bt in a cell:
 
@@ -37,7 +57,7 @@ class CellVariances:
         self.fit, self.v, cells = fit, v, fit.cells
         self.shape = shape = (len(fit.arm), cells.n_blocks, cells.n_arms)
         self.count = m = cells.sums(np.ones(fit.n_clusters)).reshape(shape)
-        self.big = (m[..., 1:] > 1) & (m[..., :1] > 1)
+        self.big = big_blocks(m)
         self.n_small = (~self.big).sum(axis=1)
 
         w = cells.group_weight.reshape(shape)
@@ -85,17 +105,8 @@ class CellVariances:
     @cached_property
     def borrowed(self) -> Array:
         """The variance that a lone small block borrows from the big ones."""
-        lone = self.n_small == 1
-        if not lone.any():
-            return np.zeros(lone.shape)
-        variance = np.zeros(self.big.shape)
-        for arms in (slice(0, 1), slice(1, None)):
-            count = self.count[..., arms]
-            df = self.big * (count - 1)
-            pooled = (df * count * self.variance[..., arms]).sum(axis=1)
-            variance = variance + divide(divide(pooled, df.sum(axis=1), np.nan)[:, None], count)
-        terms = ~self.big * self.fit.cells.share[:, None] ** 2 * self.kappa * variance
-        return np.where(lone, terms.sum(axis=1), 0)
+        on_blocks = self.fit.cells.share[:, None] ** 2 * self.kappa
+        return borrowed_variance(self.count, self.variance, on_blocks)
 
     def effect_covariance(self) -> Array:
         extra = np.where(self.exhausted.any(axis=1), np.nan, self.borrowed)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from clusterrct._typing import Array
-from clusterrct.errors import _count
+from clusterrct.errors import DesignError, _count
 from clusterrct.estimators._fit import refusal
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
@@ -27,6 +27,39 @@ def check_arms(fit: LeastSquaresFit) -> None:
             "at least two.",
             unit=fit.sums.unit,
         )
+
+
+def too_few(fit: LeastSquaresFit, v: float, where: object) -> DesignError:
+    """Build the error for ``v`` cluster-level covariates that leave no residuals."""
+    unit = fit.sums.unit
+    remedy = "Use fewer covariates." if v else "Leave the block out of the formula."
+    beside = f" beside {_count(int(v), unit + '-level covariate')}" if v else ""
+    text = "There are too few {unit}s{where} to estimate a variance{beside}."
+    return refusal("too_few_clusters", text, remedy, unit=unit, where=where, beside=beside)
+
+
+def lone_block_notes(fit: LeastSquaresFit, big: Array) -> list[Note]:
+    """Name a block that is alone in not being ``big`` (blocks, arms - 1) for some effect."""
+    lone = (~big & ((~big).sum(axis=0) == 1)).any(axis=1)
+    if not lone.any():
+        return []
+    text = (
+        "{block} has a single {unit} in an arm, so it borrows its variance from the other blocks."
+    )
+    block = fit.name_blocks(lone, "The block {}", "One block")
+    return [Note("borrowed_variance", text, block=block, unit=fit.sums.unit)]
+
+
+def small_block_notes(fit: LeastSquaresFit, big: Array) -> list[Note]:
+    n_small = int((~big).sum(axis=0).max())
+    if n_small < 2:
+        return []
+    which = "Every block has" if n_small == len(big) else f"{n_small:,} blocks have"
+    text = (
+        "{which} a single {unit} in an arm, so the variance comes from the spread of their "
+        "effects, which errs on the large side."
+    )
+    return [Note("small_blocks", text, which=which, unit=fit.sums.unit)]
 
 
 def check_residuals(fit: LeastSquaresFit) -> list[Note]:

@@ -14,10 +14,10 @@ from clusterrct._typing import Array
 from clusterrct.covariance import _quadratic
 from clusterrct.covariance._base import BuiltIn, Contributions
 from clusterrct.covariance._cell_variances import CellVariances
-from clusterrct.covariance._checks import check_arms
+from clusterrct.covariance._checks import check_arms, lone_block_notes, small_block_notes, too_few
 from clusterrct.covariance._expected_size import CHECK_IT, TOO_SMALL, size_notes
 from clusterrct.covariance._registry import built_in
-from clusterrct.errors import DesignError, _check_choice, _count
+from clusterrct.errors import DesignError, _check_choice
 from clusterrct.estimators._fit import Contrasts, apply, refusal
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
@@ -153,7 +153,7 @@ class DesignBased(BuiltIn[LeastSquaresFit]):
                     "Leave the option out, or analyse one arm and the control at a time.",
                 )
             if fit.n_clusters <= fit.cells.size + v:
-                raise _too_few(fit, v, "")
+                raise too_few(fit, v, "")
             return []
         cells = self._cells(fit)
         exhausted = cells.exhausted[0].any(axis=1)
@@ -163,33 +163,16 @@ class DesignBased(BuiltIn[LeastSquaresFit]):
                 if len(exhausted) > 1
                 else ""
             )
-            raise _too_few(fit, v, where)
+            raise too_few(fit, v, where)
         if (cells.effect_df() <= 0).any():
-            raise _too_few(fit, v, "")
-        lone = (~cells.big[0] & (cells.n_small == 1)).any(axis=1)
-        if not lone.any():
-            return []
-        text = (
-            "{block} has a single {unit} in an arm, so it borrows its variance from the other "
-            "blocks."
-        )
-        block = fit.name_blocks(lone, "The block {}", "One block")
-        return [Note("borrowed_variance", text, block=block, unit=sums.unit)]
+            raise too_few(fit, v, "")
+        return lone_block_notes(fit, cells.big[0])
 
     def notes(self, fit: LeastSquaresFit) -> list[Note]:
         if fit.cells.additive:
             return size_notes(fit, self._additive_weights(fit)[1][0], self.df(fit, fit.effects))
-        cells, unit, notes = self._cells(fit), fit.sums.unit, []
-        n_small = int(cells.n_small.max())
-        if n_small > 1:
-            which = (
-                "Every block has" if n_small == fit.cells.n_blocks else f"{n_small:,} blocks have"
-            )
-            text = (
-                "{which} a single {unit} in an arm, so the variance comes from the spread of "
-                "their effects, which errs on the large side."
-            )
-            notes.append(Note("small_blocks", text, which=which, unit=unit))
+        cells, unit = self._cells(fit), fit.sums.unit
+        notes = small_block_notes(fit, cells.big[0])
         if (ratio := cells.expected_ratio()) < TOO_SMALL:
             text = (
                 "With few {unit}s of unequal weight, this variance may be only {ratio:.0%} of the "
@@ -205,11 +188,3 @@ class FinitePopulation(DesignBased):
 
     _finite_population = True
     _is_quadratic = False
-
-
-def _too_few(fit: LeastSquaresFit, v: float, where: object) -> DesignError:
-    unit = fit.sums.unit
-    remedy = "Use fewer covariates." if v else "Leave the block out of the formula."
-    beside = f" beside {_count(int(v), unit + '-level covariate')}" if v else ""
-    text = "There are too few {unit}s{where} to estimate a variance{beside}."
-    return refusal("too_few_clusters", text, remedy, unit=unit, where=where, beside=beside)

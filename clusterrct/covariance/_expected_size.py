@@ -20,8 +20,7 @@ CHECK_IT = "Check it with randomization_test() and calibrate()."
 
 def mean_weights(fit: LeastSquaresFit) -> Array:
     """Return the (arms - 1, clusters) weight of each cluster's mean in each effect."""
-    on_groups, on_dense = fit.loadings(fit.effects)
-    return (fit.cells.own(on_groups) + on_dense @ fit.dense)[0] * fit.weight
+    return fit.mean_weights(fit.effects)[0]
 
 
 def _residuals(fit: LeastSquaresFit, means: Array) -> Array:

@@ -17,7 +17,7 @@ def design_warnings(sample: Sample, estimand: str, estimator: Estimator) -> list
     roles, found = sample.roles, []
     counts = sample.design.counts()
     shares = counts / counts.sum(axis=1, keepdims=True)
-    pooled = sample.model.form == POOLED and estimator.name != "strata_adjusted"
+    pooled = sample.model.form == POOLED and estimator.name not in ("strata_adjusted", "hajek")
     if pooled and np.ptp(shares, axis=0).max() > 1e-9:
         widest = shares[:, 1 + np.ptp(shares[:, 1:], axis=0).argmax()]
         found.append(

@@ -18,11 +18,15 @@ class Cells:
     Under ``T`` and ``T*block`` the groups are the arms of each block, and the coefficients are
     their means, block by block. Under ``T + block`` the groups are the blocks, the dense columns
     are the arms net of them, and the coefficients are the blocks' control means and the effects.
+
+    ``factor`` (assignments, clusters) multiplies the clusters' weights in the regression, but not
+    the blocks' shares. ``weight`` then has an axis for the assignments too.
     """
 
-    def __init__(self, sums: ClusterSums, arm: Array) -> None:
+    def __init__(self, sums: ClusterSums, arm: Array, factor: Array | None = None) -> None:
         form, weight, n_arms = sums.model.form, sums.weight, sums.n_arms
-        self.weight, self.n_arms, self.additive = weight, n_arms, form == ADDITIVE
+        self.factor, self.n_arms, self.additive = factor, n_arms, form == ADDITIVE
+        self.weight = weight if factor is None else weight * factor
         # A formula without the block sees one block.
         self.block = np.zeros_like(sums.block) if form == POOLED else sums.block
         self.n_blocks = 1 if form == POOLED else sums.n_blocks
@@ -31,15 +35,20 @@ class Cells:
 
         self.group = self.block[None] if self.additive else self.block * n_arms + arm
         self.n_groups = self.n_blocks * (1 if self.additive else n_arms)
-        self.group_weight = self.sums(weight)
+        self.group_weight = self.sums(self.weight)
         self.own_group_weight = spread(self.group_weight, self.group)
 
         treated = arm[:, None] == np.arange(1, n_arms if self.additive else 1)[:, None]
         self.treated_share, net = self._demean(treated.astype(float))
-        self.root, kept = inverse_root((net * weight) @ transpose(net), treated @ weight)
+        total = self.weighted(treated).sum(axis=2)
+        self.root, kept = inverse_root(self.weighted(net) @ transpose(net), total)
         self.dense = self.root @ net
         self.size = self.n_groups + self.dense.shape[1]
         self.identified: Array = kept.all(axis=1) & (self.group_weight.min(axis=1) > 0)
+
+    def weighted(self, values: Array) -> Array:
+        """Multiply (assignments, columns, clusters) values by the clusters' weights."""
+        return values * self.weight[..., None, :]
 
     def sums(self, values: Array) -> Array:
         """Sum (assignments, ..., clusters) values by absorbed group."""
@@ -49,7 +58,7 @@ class Cells:
         return self.group.reshape(len(self.group), *[1] * (like.ndim - 2), -1)
 
     def _demean(self, values: Array) -> tuple[Array, Array]:
-        means = divide(self.sums(values * self.weight), self.group_weight[:, None])
+        means = divide(self.sums(self.weighted(values)), self.group_weight[:, None])
         return means, values - spread(means, self.group[:, None])
 
     def absorb(self, values: Array) -> tuple[Array, Array]:
@@ -57,7 +66,7 @@ class Cells:
         means, net = self._demean(values)
         if not self.additive:
             return means, net
-        projection = (net * self.weight) @ transpose(self.dense)
+        projection = self.weighted(net) @ transpose(self.dense)
         effects = projection @ self.root
         levels = means - effects @ self.treated_share
         return np.concatenate([levels, effects], axis=2), net - projection @ self.dense

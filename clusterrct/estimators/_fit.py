@@ -44,6 +44,9 @@ class Contrasts:
         cells = None if self.cells is None else like(matrix, self.cells) @ self.cells
         return Contrasts(matrix @ self.ate, matrix @ self.slopes, cells)
 
+    def without_effects(self) -> Contrasts:
+        return Contrasts(np.zeros(self.ate.shape), self.slopes, self.cells)
+
     def touch(self, cells: Array) -> Array:
         """Tell for each (assignment, row) whether it uses a cell in the mask."""
         if self.cells is None:

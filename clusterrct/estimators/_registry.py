@@ -11,6 +11,7 @@ from clusterrct.design._model import ADDITIVE, POOLED, SATURATED
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import _check_choice
 from clusterrct.estimators._fit import Fit, refusal
+from clusterrct.estimators._hajek import HajekFit, check_blocks
 from clusterrct.estimators._pair_adjusted import PairAdjustedFit, check_pairs
 from clusterrct.estimators._strata_adjusted import StrataAdjustedFit, check_strata
 from clusterrct.estimators._totals import scaled_totals, totals_with_size
@@ -66,6 +67,14 @@ ESTIMATORS = {
         Estimator("means", "least squares on cluster means", ClusterSums.aggregated),
         Estimator("totals", "cluster totals, adjusted for size", totals_with_size, on_totals=True),
         Estimator("ht", "Horvitz-Thompson, on cluster totals", scaled_totals, on_totals=True),
+        Estimator(
+            "hajek",
+            "ratio means, pooled over the blocks",
+            check_blocks,
+            HajekFit,
+            "design_robust",
+            (POOLED,),
+        ),
         Estimator(
             "pair_adjusted",
             "adjusted within pairs",

@@ -21,9 +21,9 @@ from clusterrct.notes import Note
 class CrossProducts:
     """Cross-products of the slope columns and the outcome, net of arms and blocks."""
 
-    def __init__(self, sums: ClusterSums, arm: Array) -> None:
-        model, weight = sums.model, sums.weight
-        self.cells = Cells(sums, arm)
+    def __init__(self, sums: ClusterSums, arm: Array, factor: Array | None = None) -> None:
+        model = sums.model
+        self.cells = cells = Cells(sums, arm, factor)
         # Each arm's columns as a selection from [covariates, outcome]: (arms or 1, p + 1, k + 1).
         by_arm = np.vstack([model.by_arm, np.ones(sums.n_arms)])
         by_arm = by_arm if model.crossed else by_arm[:, :1]
@@ -36,12 +36,25 @@ class CrossProducts:
         self.cell_coef, self.net = self.cells.absorb(values)
         within = np.zeros((1, len(source), len(source)))
         if sums.within is not None:
-            total = sums.within.total[None, None]
-            totals = sums.within.by_arm(arm, sums.n_arms) if model.crossed else total
+            totals = self.within_totals = _within_totals(sums, arm, factor)
             within = (self.selection @ totals @ transpose(self.selection)).sum(axis=1)
-        self.cross = (self.net * weight) @ transpose(self.net) + within
+        self.cross = cells.weighted(self.net) @ transpose(self.net) + within
         self.within = diagonal(within)[:, :-1]
-        self.total = values[:, :-1] ** 2 @ weight + self.within
+        self.total = (values[:, :-1] ** 2 @ cells.weight[..., None])[..., 0] + self.within
+
+
+def _within_totals(sums: ClusterSums, arm: Array, factor: Array | None) -> Array:
+    """Sum the products of the rows' deviations: for each arm, if the slopes differ by arm."""
+    assert sums.within is not None
+    crossed = sums.model.crossed
+    if factor is None:
+        return sums.within.by_arm(arm, sums.n_arms) if crossed else sums.within.total[None, None]
+    values, code = np.unique(factor, return_inverse=True)
+    n_arms, code = sums.n_arms if crossed else 1, code.reshape(arm.shape)
+    parts = sums.within.by_arm(code * n_arms + arm * crossed, len(values) * n_arms)
+    return np.tensordot(
+        values, parts.reshape(len(arm), len(values), n_arms, *parts.shape[2:]), (0, 1)
+    )
 
 
 @dataclass(frozen=True)
@@ -167,7 +180,7 @@ class LeastSquaresFit(Fit):
     @cached_property
     def group_scores(self) -> Array:
         """Each cluster's share of the error in its group's mean."""
-        return divide(self.weight * self.residual, self.cells.own_group_weight)
+        return divide(self.cells.weight * self.residual, self.cells.own_group_weight)
 
     @cached_property
     def dense_scores(self) -> Array:
@@ -179,11 +192,13 @@ class LeastSquaresFit(Fit):
 
         The variable has these cluster means, and ``loading`` on the rows' deviations.
         """
-        scores = self.dense * (self.weight * mean)[:, None]
+        scores = self.dense * (self.cells.weight * mean)[:, None]
         if self.sums.within is None or not self.n_slopes:
             return scores
         loadings = self.within_loadings
         totals = self.sums.within.residual_products(loading, self.arm)
+        if self.cells.factor is not None:
+            totals = totals * self.cells.factor[:, None]
         for t in range(loadings.shape[1]):
             in_arm = self.arm[:, None] == t if loadings.shape[1] > 1 else True
             scores += (loadings[:, t, :-1] @ totals) * in_arm
@@ -199,31 +214,36 @@ class LeastSquaresFit(Fit):
 
     def influence(self, contrasts: Contrasts) -> Array:
         on_groups, on_dense = self.loadings(contrasts)
-        own = self.cells.own(on_groups) * (self.weight * self.residual)[:, None]
+        own = self.cells.own(on_groups) * (self.cells.weight * self.residual)[:, None]
         return own + on_dense @ self.dense_scores
+
+    def mean_weights(self, contrasts: Contrasts) -> Array:
+        """Return how far each contrast moves when all of a cluster's outcomes rise by 1."""
+        on_groups, on_dense = self.loadings(contrasts)
+        return self.cells.weighted(self.cells.own(on_groups) + on_dense @ self.dense)
 
     def by_row(self, rows: slice = slice(None)) -> tuple[Array, Array, Array, Array]:
         """Return the group, weight, dense columns and residual of some fitted rows."""
         within = self.sums.within
         if within is None:
-            group, weight = self.cells.group[:, rows], self.weight[rows]
+            group, weight = self.cells.group[:, rows], self.cells.weight[..., rows]
             return group, weight, self.dense[..., rows], self.residual[:, rows]
         cluster = within.cluster[rows]
         values = within.combine(self.within_loadings, self.arm, rows)
         values[:, :-1] += spread(self.dense, cluster)
         values[:, -1] += spread(self.residual, cluster)
         weight = np.ones(len(cluster)) if within.weight is None else within.weight[rows]
+        if self.cells.factor is not None:
+            weight = weight * spread(self.cells.factor, cluster)
         return spread(self.cells.group, cluster), weight, values[:, :-1], values[:, -1]
 
     @cached_property
     def ssr(self) -> Array:
         """The weighted sum of squared residuals of the fitted rows."""
-        between = self.residual**2 @ self.weight
-        within, loadings = self.sums.within, self.within_loadings[:, :, -1:]
-        if within is None:
+        between = (self.residual**2 * self.cells.weight).sum(axis=1)
+        if self.sums.within is None:
             return between
-        crossed = self.sums.model.crossed
-        totals = within.by_arm(self.arm, self.sums.n_arms) if crossed else within.total
+        loadings, totals = self.within_loadings[:, :, -1:], self.products.within_totals
         return between + np.maximum(
             (loadings @ totals @ transpose(loadings)).sum(axis=(1, 2, 3)), 0
         )

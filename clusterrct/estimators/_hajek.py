@@ -1,0 +1,45 @@
+"""Ratio means pooled over the blocks (Hájek's estimator; Wang and Hansen)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from clusterrct._linalg import divide, group_sums, spread
+from clusterrct._typing import Array
+from clusterrct.design._sums import ClusterSums
+from clusterrct.estimators._fit import refusal
+from clusterrct.estimators._wls import CrossProducts, LeastSquaresFit
+
+
+def inverse_shares(sums: ClusterSums, arm: Array) -> Array:
+    """Return m_b / m_bt for each (assignment, cluster): one over its chance of being in its arm."""
+    cell = sums.block * sums.n_arms + arm
+    counts = group_sums(np.ones(sums.n_clusters), cell, sums.n_blocks * sums.n_arms)
+    return divide(np.bincount(sums.block)[sums.block], spread(counts, cell))
+
+
+class HajekFit(LeastSquaresFit):
+    """Least squares of ``y ~ T`` and its covariates, with weights w_i · m_b / m_bt.
+
+    Without covariates an arm's mean is Σ_j (w_j y_j m_b/m_bt) / Σ_j (w_j m_b/m_bt) over its
+    clusters. Both sums are unbiased, so unlike a mean of the blocks' ratios it is consistent as
+    small blocks are added. Crossed covariates stay centred with the plain weights. The twin is
+    ``Regression(estimator="hajek")`` in tests/dense.py.
+    """
+
+    def __init__(self, sums: ClusterSums, arm: Array) -> None:
+        super().__init__(sums, arm, CrossProducts(sums, arm, inverse_shares(sums, arm)))
+        self.ate = np.where((self.counts > 0).all(axis=(1, 2))[:, None], self.ate, np.nan)
+
+
+def check_blocks(sums: ClusterSums) -> ClusterSums:
+    lacking = (sums.design.counts() == 0).any(axis=1)
+    if lacking.any():
+        assert sums.design.blocks is not None
+        raise refusal(
+            "incomplete_blocks",
+            'estimator="hajek" needs every arm in every block, unlike {blocks}.',
+            "Leave these out with subset=, or merge them with blocks that are alike.",
+            blocks=sums.design.blocks.masked(lacking, "{}", "some blocks"),
+        )
+    return sums
