@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _POWER = {
-    "effect": "in the units of --sd",
-    "clusters": "in both arms together",
+    "effect": "in the units of --sd, or a difference of proportions or rates",
+    "clusters": "in all arms together",
     "power": "such as 0.8",
     "cluster_size": "the mean number of members measured",
     "icc": "the intraclass correlation",
@@ -32,6 +32,20 @@ _POWER = {
     "share": "the share of clusters treated (0.5)",
     "compliance": "the effect of assignment on take-up (1)",
     "alpha": "the level of the test (0.05)",
+    "arms": "their number, with the control (2)",
+    "control_proportion": "for a yes/no outcome: the share of the control arm that has it",
+    "control_rate": "for a rate: the control arm's events for each unit of person-time",
+    "person_time": "for a rate: the mean person-time in a cluster",
+    "rate_cv": "for a rate: the standard deviation of the clusters' rates over their mean",
+    "subclusters": "for three levels: the number of groups, such as classes, in a cluster",
+    "icc_subcluster": "for three levels: the share of the variance between those groups",
+    "effect_sd": "for sampled blocks: the standard deviation of the effect over them",
+}
+_POWER_CHOICES = {
+    "blocks": "their number (1), or pairs",
+    "estimand": "individual (default) or cluster",
+    "alternative": "two-sided (default), greater or less",
+    "cov_type": "the planned analysis: design (default), design_robust or design_sp",
 }
 _ANSWERS = {
     "effect": ("Minimum detectable effect", "{:.4g}"),
@@ -59,13 +73,9 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     parser = commands.add_parser("power", help=about, description=about + how)
     parser.set_defaults(run=_power)
     for name, text in _POWER.items():
-        required = name in ("cluster_size", "icc")
-        parser.add_argument(
-            flag(name), type=float, nargs="+", metavar="X", required=required, help=text
-        )
-    parser.add_argument("--blocks", help="their number (1), or pairs")
-    parser.add_argument("--estimand", help="individual (default) or cluster")
-    parser.add_argument("--alternative", help="two-sided (default), greater or less")
+        parser.add_argument(flag(name), type=float, nargs="+", metavar="X", help=text)
+    for name, text in _POWER_CHOICES.items():
+        parser.add_argument(flag(name), help=text)
 
 
 def _assign(args: argparse.Namespace) -> None:
@@ -146,13 +156,15 @@ def _as_csv(table: pd.DataFrame) -> str:
 def _power(args: argparse.Namespace) -> None:
     import pandas as pd
 
-    numbers, options = given(args, _POWER), given(args, ["blocks", "estimand", "alternative"])
+    numbers, options = given(args, _POWER), given(args, _POWER_CHOICES)
     if options.get("blocks", "").isdecimal():
         options["blocks"] = int(options["blocks"])
     grid = pd.DataFrame(itertools.product(*numbers.values()), columns=list(numbers))
     varied = [name for name, values in numbers.items() if len(values) > 1]
     solved = next((name for name in _ANSWERS if name not in numbers), "power")
     title, style = _ANSWERS[solved]
+    if max(numbers.get("arms", [2])) > 2:
+        title = title.replace("both", "all")
     shown = pd.Series(clusterrct.power(**grid, **options)).map(style.format)
     if not varied:
         print(f"{title}: {shown[0]}")

@@ -1,34 +1,71 @@
-"""The distribution of the default test statistic in a planned two-arm trial.
+"""The distribution of the test statistic of one arm against the control, in a planned trial.
 
 The analysis is ``y ~ T*block + x`` with the design variance (Schochet, Pashley, Miratrix and
-Kautz, equation 9; RCT-YES 8.16 for small blocks). Its moments are averaged over cluster sizes
-that are independent of blocks and outcomes. With gamma sizes, shares of weight are Dirichlet.
+Kautz, equation 9; RCT-YES 8.16 for small or sampled blocks), or with that variance corrected for
+leverage. Its moments are averaged over cluster sizes that are independent of blocks and outcomes.
+With gamma sizes, shares of weight are Dirichlet.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from scipy import special, stats
 
 from clusterrct.errors import DesignError, _count
+from clusterrct.planning._outcome import Outcome
 
 
 @dataclass(frozen=True)
 class PlannedTrial:
-    """A trial but for its number of clusters. Variances are in units of the outcome's."""
+    """A trial but for its number of clusters and its effect."""
 
-    between: float  # of a cluster's mean, the part that no number of members removes
-    within: float  # the rest, in a cluster of mean size
-    weight_cv2: float  # squared coefficient of variation of the clusters' weights
-    blocks: int | None  # None for pairs
-    share: float
+    outcome: Outcome
+    size_cv2: float  # squared coefficient of variation of the clusters' sizes
+    by_size: bool  # clusters are weighted by their size
+    blocks: int | None  # None for pairs, or tuples with one cluster in each arm
+    effect_sd: float | None  # None unless the blocks are sampled
+    arms: int
+    share: float  # of an arm and the control together, the part in that arm
     covariates: int
+    robust: bool
     alpha: float
-    two_sided: bool
+    side: int  # the sign that the test looks for, or 0 for either
+
+    @property
+    def weight_cv2(self) -> float:
+        return self.size_cv2 if self.by_size else 0.0
+
+    @property
+    def shares(self) -> tuple[float, float]:
+        """The shares of all clusters that are in one treated arm, and in the control."""
+        total = 1 + (self.arms - 2) * self.share
+        return self.share / total, (1 - self.share) / total
+
+
+class _Cells(NamedTuple):
+    """One arm's cells in the blocks of one make-up, and their part of the estimate's variance."""
+
+    blocks: float
+    m_b: int
+    m_bt: int
+    small: bool  # the variance is estimated from the spread of the blocks' effects
+    between: float
+    within: float
+    skew: float  # their part of the estimate's third cumulant, over their part of its variance
+
+
+class _Part(NamedTuple):
+    """A part of the estimated variance: its mean, and its df in the analysis and in fact."""
+
+    mean: float
+    df: float
+    effective_df: float
 
 
 @dataclass(frozen=True)
@@ -40,19 +77,23 @@ class Statistic:
     expected: float  # mean of the estimated variance when there is no effect
     spread: float  # what small blocks add to that for each unit of squared effect
     coupling: float  # half its covariance with the estimate, for each unit of effect
+    skew: float  # the estimate's third cumulant, which is also a covariance of the two
     df: float  # of the analysis
     effective_df: float  # of the chi-square that the estimated variance resembles
 
     def power(self, effect: float) -> float:
-        """Give the chance of rejecting; a one-sided test looks for a positive effect."""
-        signs = (1, -1) if self.plan.two_sided else (1,)
+        """Give the chance of rejecting."""
+        signs = (self.plan.side,) if self.plan.side else (1, -1)
         critical = -special.stdtrit(self.df, self.plan.alpha / len(signs))
-        return min(1.0, sum(self._tail(sign * effect, critical) for sign in signs))
+        return min(
+            1.0, sum(self._tail(sign * effect, sign * self.skew, critical) for sign in signs)
+        )
 
-    def _tail(self, effect: float, critical: float) -> float:
+    def _tail(self, effect: float, skew: float, critical: float) -> float:
         std_err = math.sqrt(self.expected + self.spread * effect**2)
         # A standard error that rises with the estimate cancels part of the estimate's noise.
-        cancelled = critical * max(effect, 0) * self.coupling / (self.variance * std_err)
+        covariance = max(effect, 0) * self.coupling + skew / 2
+        cancelled = critical * covariance / (self.variance * std_err)
         noise = math.sqrt(self.variance) * math.exp(-min(cancelled, 2))
         bar, shift = critical * std_err / noise, effect / noise
         tail = math.nan
@@ -69,15 +110,15 @@ def obstacle(plan: PlannedTrial, clusters: int) -> str | None:
     """Say why the analysis cannot be run on this many clusters, if it cannot."""
     h = _block_count(plan, clusters)
     kinds = list(_kinds_of_block(plan, clusters))
-    if any(min(cells) < 1 for _, cells in kinds):
+    if round(clusters // h * min(plan.shares), 6) < 1:
         return "a block would lack an arm"
-    big = [(count, cells) for count, cells in kinds if min(cells) > 1]
+    big = [(count, m_b, cells) for count, m_b, cells in kinds if min(cells) > 1]
     if not big:
         if h < 2:
             return "an arm would have a single cluster"
         return "no degrees of freedom are left for covariates" if plan.covariates else None
-    df = sum(count * (sum(cells) - 2) for count, cells in big) - plan.covariates
-    smallest = min(min(cells) for _, cells in big)
+    df = sum(count * (m_b - plan.arms) for count, m_b, _ in big) - plan.covariates
+    smallest = min(min(cells) for _, _, cells in big)
     if h == 1 and len(big) < len(kinds):
         return "an arm could have a single cluster"
     if df <= 1 or smallest * (1 - plan.covariates / clusters) <= 1:
@@ -85,83 +126,145 @@ def obstacle(plan: PlannedTrial, clusters: int) -> str | None:
     return None
 
 
-def statistic(plan: PlannedTrial, clusters: int) -> Statistic:
-    """Work out the moments for this many clusters."""
+def statistic(plan: PlannedTrial, clusters: int, effect: float) -> Statistic:
+    """Work out the moments for this many clusters, with the variances that this effect gives."""
     if reason := obstacle(plan, clusters):
         raise DesignError(
             f"With {_count(clusters, 'cluster')}, {reason}. Use more clusters, fewer blocks or "
             "covariates, or a share nearer to one half."
         )
     m, cv2 = clusters, plan.weight_cv2
-    # Slopes follow the heavy clusters, and so shrink residuals more than the df correction allows.
-    slope_loss = math.exp(-plan.covariates * cv2 / (m + 3 * cv2))
-    variance = big = big_squares = big_df = big_cells = 0.0
-    small = small_blocks = small_clusters = small_squares = coupling = 0.0
-    for count, cells in _kinds_of_block(plan, m):
-        m_b = sum(cells)
-        block_square = _share_moment(m_b, m, cv2, 2)
-        for m_bt in cells:
-            square = _share_moment(1, m_bt, cv2, 2) * m_bt
-            between = count * plan.between * block_square * square
-            # E[(w_b/W)² / w_bt] to first order in cv², which is finite however small a cell is.
-            odds = (m_b - m_bt) / m_bt * (1 + cv2 / m_bt)
-            within = count * plan.within * m_b / m**2 * (1 + odds) * (1 + cv2 / m)
-            variance += between + within
-            if min(cells) == 1:
-                small += between + within
-                coupling += (2 * between + within) * cv2 / (m + cv2)
-            else:
-                kept = between * _kept_in_residuals(m_bt, cv2) * slope_loss**3
-                kept += within * (1 - square) * slope_loss
-                cell = m_bt / (m_bt - 1) * kept
-                big += cell
-                big_squares += cell**2 / (count * (m_bt - 1))
-                big_df += count * (m_bt - 1)
-                big_cells += count
-        if min(cells) == 1:
-            small_blocks += count
-            small_clusters += count * m_b
-            small_squares += count * block_square
+    cells = list(_cells(plan, m, effect))
+    big, small = [c for c in cells if not c.small], [c for c in cells if c.small]
+    small_variance, h = sum(c.between + c.within for c in small), sum(c.blocks for c in small) / 2
 
-    # Each part of the estimated variance, with its df in the analysis and in fact.
-    parts, spread, imbalance = [], 0.0, 1.0
+    parts, expected, imbalance, spread, coupling = [], small_variance, 1.0, 0.0, 0.0
     if big:
-        df = big_df - plan.covariates
-        parts.append((big, df, big**2 / big_squares * df / big_df))
-        # The mean of 1 / (1 - R²) of the arm on the covariates.
-        imbalance += plan.covariates / (df - 1) * (1 + cv2) / (1 + cv2 * big_cells / m)
-    if small_blocks >= 2:
-        parts.append((small, small_blocks - 1, small_blocks - 1))
+        parts.append((_robust_part if plan.robust else _design_part)(plan, m, big))
+        expected += parts[0].mean
+    if plan.covariates:  # the mean of 1 / (1 - R²) of the arm on the covariates
+        n_cells = sum(c.blocks for c in big or small)
+        df = _spare(plan, big or small) - plan.covariates
+        imbalance += plan.covariates / (df - 1) * (1 + cv2) / (1 + cv2 * n_cells / m)
+    if h >= 2 and plan.robust:
+        m_b = sum(c.blocks * c.m_b for c in small) / (2 * h)
+        noisy = sum(c.between for c in small) / (small_variance or 1)
+        df, effective_df = ((h - 1) / _unevenness(m / m_b, cv2 / m_b, b, h) for b in (1, noisy))
+        parts.append(_Part(small_variance, df, effective_df))
+    elif h >= 2:
+        parts.append(_Part(small_variance, h - 1, h - 1))
         # RCT-YES (8.16) counts unequal block weights, times the effect, as noise.
-        scatter = small_squares - _share_moment(small_clusters, m, cv2, 2) / small_blocks
-        spread = max(scatter, 0) * small_blocks / (small_blocks - 1)
-    else:
-        coupling = 0.0
-    total = sum(part[0] for part in parts)
+        squares = sum(c.blocks * _share_moment(c.m_b, m, cv2, 2) for c in small) / 2
+        together = _share_moment(sum(c.blocks * c.m_b for c in small) / 2, m, cv2, 2)
+        spread = max(squares - together / h, 0) * h / (h - 1)
+        coupling = sum(2 * c.between + c.within for c in small) * cv2 / (m + cv2)
+    total = sum(part.mean for part in parts)
     return Statistic(
         plan,
-        variance=variance * imbalance,
-        expected=(big + small) * imbalance,
+        variance=sum(c.between + c.within for c in cells) * imbalance,
+        expected=expected * imbalance,
         spread=spread,
         coupling=coupling,
-        df=total**2 / sum(part**2 / df for part, df, _ in parts),
-        effective_df=total**2 / sum(part**2 / df for part, _, df in parts),
+        skew=sum((c.between + c.within) * c.skew for c in cells),
+        df=total**2 / sum(part.mean**2 / part.df for part in parts),
+        effective_df=total**2 / sum(part.mean**2 / part.effective_df for part in parts),
     )
 
 
+def _cells(plan: PlannedTrial, m: int, effect: float) -> Iterator[_Cells]:
+    """Split the estimate's variance, Σ_b (w_b/W)² Σ_t Σ_j (w_j/w_bt)² Var(ȳ_j), by cell."""
+    cv2 = plan.weight_cv2
+    for count, m_b, cells in _kinds_of_block(plan, m):
+        block_square = _share_moment(m_b, m, cv2, 2)
+        small = min(cells) == 1 or plan.effect_sd is not None
+        for m_bt, sign in zip(cells, (1, -1), strict=True):
+            shift, effect_sd = (effect, plan.effect_sd or 0) if sign > 0 else (0, 0)
+            between, within = plan.outcome.variances(shift)
+            if not plan.by_size:  # E[1/n] is (1 + cv²) / E[n] for lognormal sizes
+                between, within = between + within * (1 + plan.size_cv2), 0.0
+            between = between * _share_moment(1, m_bt, cv2, 2) * m_bt + effect_sd**2
+            # E[(w_b/W)² / w_bt] to first order in cv², which is finite however small a cell is.
+            odds = (m_b - m_bt) / m_bt * (1 + cv2 / m_bt)
+            within *= m_b / m**2 * (1 + odds) * (1 + cv2 / m)
+            between, skew = between * block_square, sign * plan.outcome.skew(shift) * m_b / m / m_bt
+            yield _Cells(count, m_b, m_bt, small, count * between, count * within, skew)
+
+
+def _spare(plan: PlannedTrial, cells: list[_Cells]) -> float:
+    """Count the clusters of these cells' blocks, less one for each arm of each block."""
+    return sum(c.blocks * (c.m_b - plan.arms) for c in cells) / 2
+
+
+def _design_part(plan: PlannedTrial, m: int, cells: list[_Cells]) -> _Part:
+    """Equation 9, whose residuals show only part of the heavy clusters' noise."""
+    cv2 = plan.weight_cv2
+    # Slopes follow the heavy clusters, and so shrink residuals more than the df correction allows.
+    slope_loss = math.exp(-plan.covariates * cv2 / (m + 3 * cv2))
+    means = []
+    for c in cells:
+        kept = c.between * _kept_in_residuals(c.m_bt, cv2) * slope_loss**3
+        kept += c.within * (1 - _share_moment(1, c.m_bt, cv2, 2) * c.m_bt) * slope_loss
+        means.append(c.m_bt / (c.m_bt - 1) * kept)
+    df = _spare(plan, cells) - plan.covariates
+    effective_df = _satterthwaite(means, cells, [1] * len(cells))
+    return _Part(sum(means), df, effective_df * df / _spare(plan, cells))
+
+
+def _robust_part(plan: PlannedTrial, m: int, cells: list[_Cells]) -> _Part:
+    """Each squared score over 1 − 2a_j + Σa², with the df tr(Q)² / tr(Q²).
+
+    That is unbiased for the variance between clusters. It overstates the rest, which is less in
+    the heavy clusters, by 2cv² / (m_bt (m_bt − 1)) to first order.
+    """
+    cv2, left = plan.weight_cv2, 1 - plan.covariates / _spare(plan, cells)
+
+    def df(terms: list[float], between: float) -> float:
+        uneven = [
+            _unevenness(m / c.m_b, cv2 / c.m_b, between)
+            * _unevenness(c.m_bt, cv2, between, centred=c.m_bt)
+            for c in cells
+        ]
+        return left * _satterthwaite(terms, cells, uneven)
+
+    means = [c.between + c.within * (1 + 2 * cv2 / (c.m_bt * (c.m_bt - 1))) for c in cells]
+    # The analysis takes its df from the weights alone, as if all clusters were equally noisy.
+    even = [c.blocks * c.m_b**2 / c.m_bt for c in cells]
+    return _Part(sum(means), df(even, 1), df(means, sum(c.between for c in cells) / sum(means)))
+
+
+def _satterthwaite(terms: list[float], cells: list[_Cells], uneven: list[float]) -> float:
+    """The df of a sum with one term for each kind of cell, whose own df ``uneven`` divides."""
+    kinds = zip(terms, cells, uneven, strict=True)
+    return sum(terms) ** 2 / sum(u * term**2 / (c.blocks * (c.m_bt - 1)) for term, c, u in kinds)
+
+
+def _unevenness(n: float, cv2: float, between: float, centred: float = math.inf) -> float:
+    """E[u²] / E[u]²: by how much unequal weights divide the df of a sum of n terms u.
+
+    A term goes with its weight squared for the share ``between`` of the variance, and with its
+    weight for the rest. Two residuals from one mean have one df whatever their weights, so for
+    terms that are ``centred`` in small groups an exponent, chosen by simulation, damps the ratio.
+    """
+    first, second, fourth = (_share_moment(1, n, cv2, order) for order in (1, 2, 4))
+    root = between * math.sqrt(fourth) / second + (1 - between) * math.sqrt(second) / first
+    return root ** (2 - 2 / (centred - 1) ** 2)
+
+
 def _block_count(plan: PlannedTrial, clusters: int) -> int:
-    return plan.blocks or max(clusters // 2, 1)
+    return plan.blocks or max(clusters // plan.arms, 1)
 
 
-def _kinds_of_block(plan: PlannedTrial, clusters: int) -> Iterator[tuple[float, tuple[int, int]]]:
-    """Give the expected number of blocks of each make-up, rounding as ``assign`` does."""
-    h = _block_count(plan, clusters)
-    size, larger = divmod(clusters, h)
+def _kinds_of_block(plan: PlannedTrial, m: int) -> Iterator[tuple[float, int, tuple[int, int]]]:
+    """Give the expected number of blocks of each size and make-up, rounding as ``assign`` does."""
+    h = _block_count(plan, m)
+    size, larger = divmod(m, h)
     for blocks, m_b in ((h - larger, size), (larger, size + 1)):
-        whole, fraction = divmod(round(m_b * plan.share, 6), 1)
-        for chance, treated in ((1 - fraction, int(whole)), (fraction, int(whole) + 1)):
-            if blocks and chance:
-                yield blocks * chance, (treated, m_b - treated)
+        ends = [round(m_b * share, 6) for share in itertools.accumulate(plan.shares)]
+        # Both ends move up by one uniform draw and are rounded down.
+        for low, high in itertools.pairwise(sorted({0, 1, *(-end % 1 for end in ends)})):
+            treated, both = (int(end + (low + high) / 2) for end in ends)
+            if blocks and high - low > 1e-7:
+                yield blocks * (high - low), m_b, (treated, both - treated)
 
 
 def _share_moment(part: float, whole: float, cv2: float, order: int) -> float:

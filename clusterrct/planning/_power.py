@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
 
+from clusterrct import _limits
 from clusterrct._typing import Array
-from clusterrct.covariance._expected_size import TOO_SMALL
 from clusterrct.errors import DesignError, _check_choice, _first_few, _warn
-from clusterrct.notes import Note
-from clusterrct.planning._closed_form import PlannedTrial, Statistic, obstacle, statistic
+from clusterrct.planning._closed_form import PlannedTrial
+from clusterrct.planning._outcome import read_outcome
+from clusterrct.planning._solve import cautions, solve
 
-_MOST_CLUSTERS = 10**9
-_MOST_CHECKED_CV = 0.6
+_COV_TYPES = ("design", "design_robust", "design_sp")
 # statsmodels' words for an alternative, and scipy's, which the randomization test takes too.
 SIDES = {"two-sided": 0, "larger": 1, "smaller": -1, "greater": 1, "less": -1}
 
@@ -24,14 +22,17 @@ _Rule = tuple[str, Callable[[Array], Array]]
 _PROPORTION: _Rule = ("between 0 and 1, not a percentage", lambda x: (x > 0) & (x < 1))
 _VARIANCE_SHARE: _Rule = ("from 0 to 1", lambda x: (x >= 0) & (x <= 1))
 _COUNT: _Rule = ("a positive whole number", lambda x: (x >= 1) & (x == x.round()))
+_POSITIVE: _Rule = ("positive", lambda x: x > 0)
+_AT_LEAST_ONE: _Rule = ("at least 1", lambda x: x >= 1)
+_CV: _Rule = ("from 0 to 5 (standard deviation over mean)", lambda x: (x >= 0) & (x <= 5))
 _RULES: dict[str, _Rule] = {
     "effect": ("finite", np.isfinite),
     "clusters": _COUNT,
     "power": _PROPORTION,
-    "cluster_size": ("at least 1", lambda x: x >= 1),
+    "cluster_size": _AT_LEAST_ONE,
     "icc": _VARIANCE_SHARE,
-    "size_cv": ("from 0 to 5 (standard deviation over mean)", lambda x: (x >= 0) & (x <= 5)),
-    "sd": ("positive", lambda x: x > 0),
+    "size_cv": _CV,
+    "sd": _POSITIVE,
     "r2_cluster": _VARIANCE_SHARE,
     "r2_individual": _VARIANCE_SHARE,
     "cluster_covariates": ("a whole number, 0 or more", lambda x: (x >= 0) & (x == x.round())),
@@ -39,6 +40,17 @@ _RULES: dict[str, _Rule] = {
     "share": _PROPORTION,
     "compliance": ("above 0 and at most 1", lambda x: (x > 0) & (x <= 1)),
     "alpha": ("between 0 and 0.5", lambda x: (x > 0) & (x < 0.5)),
+    "arms": (
+        f"a whole number from 2 to {_limits.ARMS}",
+        lambda x: (x >= 2) & (x <= _limits.ARMS) & (x == x.round()),
+    ),
+    "control_proportion": _PROPORTION,
+    "control_rate": _POSITIVE,
+    "person_time": _POSITIVE,
+    "rate_cv": _CV,
+    "subclusters": _AT_LEAST_ONE,
+    "icc_subcluster": _VARIANCE_SHARE,
+    "effect_sd": ("0 or more", lambda x: x >= 0),
 }
 
 
@@ -47,8 +59,8 @@ def power(
     effect: ArrayLike | None = None,
     clusters: ArrayLike | None = None,
     power: ArrayLike | None = None,
-    cluster_size: ArrayLike,
-    icc: ArrayLike,
+    cluster_size: ArrayLike | None = None,
+    icc: ArrayLike | None = None,
     size_cv: ArrayLike = 0.0,
     sd: ArrayLike = 1.0,
     r2_cluster: ArrayLike = 0.0,
@@ -60,26 +72,38 @@ def power(
     estimand: str = "individual",
     alpha: ArrayLike = 0.05,
     alternative: str = "two-sided",
+    cov_type: str | None = None,
+    arms: ArrayLike = 2,
+    control_proportion: ArrayLike | None = None,
+    control_rate: ArrayLike | None = None,
+    person_time: ArrayLike | None = None,
+    rate_cv: ArrayLike | None = None,
+    subclusters: ArrayLike | None = None,
+    icc_subcluster: ArrayLike | None = None,
+    effect_sd: ArrayLike | None = None,
 ) -> float | Array:
     """Solve for whichever of ``effect``, ``clusters`` and ``power`` is left out.
 
-    The trial has two arms and is analysed by ``wls("y ~ T*block + x", ...)`` with the default
-    covariance. Numeric arguments may be arrays, and broadcast against each other.
+    The trial is analysed by ``wls("y ~ T*block + x", ...)``. Describe a measurement by
+    ``cluster_size`` and ``icc``; add ``control_proportion`` for a yes/no outcome; or describe a
+    rate by ``control_rate``, ``person_time`` and ``rate_cv``. Numeric arguments may be arrays, and
+    broadcast against each other.
 
     Parameters
     ----------
     effect : float, optional
-        The effect of receiving the treatment, in the units of ``sd``.
+        The effect of receiving the treatment: in the units of ``sd``, or the difference between
+        two proportions or rates.
     clusters : int, optional
-        The number of clusters in both arms together.
+        The number of clusters in all arms together.
     power : float, optional
         The chance of rejecting the hypothesis of no effect.
     cluster_size : float
-        The mean number of members measured in a cluster.
+        The mean number of members measured in a cluster, over all its subclusters.
     icc : float
         The intraclass correlation of the outcome, before blocks and covariates.
     size_cv : float, default 0
-        The standard deviation of cluster size over its mean.
+        The standard deviation of cluster size, or of person-time, over its mean.
     sd : float, default 1
         The outcome's standard deviation among individuals. At 1, ``effect`` is an effect size.
     r2_cluster : float, default 0
@@ -89,9 +113,11 @@ def power(
     cluster_covariates : int, default 0
         The number of covariates that are constant within clusters. Each costs a degree of freedom.
     blocks : int or "pairs", default 1
-        The number of blocks, taken to be as equal as possible, or matched pairs.
+        The number of blocks, taken to be as equal as possible, or matched pairs. With more arms
+        "pairs" means tuples with one cluster in each.
     share : float, default 0.5
-        The share of clusters that is treated.
+        The share of clusters that is treated. With more arms, it is the share among one treated
+        arm and the control, so that 0.5 still makes all arms equal.
     compliance : float, default 1
         Take-up in the treated arm less take-up in the control arm. It scales the effect.
     estimand : {"individual", "cluster"}, default "individual"
@@ -100,11 +126,32 @@ def power(
         The level of the test.
     alternative : {"two-sided", "greater", "less"}, default "two-sided"
         The sign of the effect that the test looks for.
+    cov_type : {"design", "design_robust", "design_sp"}, optional
+        The planned analysis. By default "design", or "design_sp" if ``effect_sd`` is given.
+    arms : int, default 2
+        The number of arms, with the control. The power is that of one arm against the control;
+        divide ``alpha`` to allow for several comparisons.
+    control_proportion : float, optional
+        The share of the control arm that has a yes/no outcome.
+    control_rate : float, optional
+        The control arm's events for each unit of person-time.
+    person_time : float, optional
+        The mean person-time observed in a cluster.
+    rate_cv : float, optional
+        The standard deviation of the clusters' true rates over their mean: Hayes and Bennett's k.
+    subclusters : float, optional
+        The number of groups, such as classes, that are measured in each cluster.
+    icc_subcluster : float, optional
+        The share of the variance that is between the subclusters of a cluster, beside ``icc``.
+    effect_sd : float, optional
+        The standard deviation of the effect over blocks, in the units of ``effect``. Giving it
+        makes the blocks a sample from a population, whose average effect is tested.
 
     Returns
     -------
     float, int or ndarray
-        The quantity left out. ``clusters`` is rounded up to a whole number, or to whole pairs.
+        The quantity left out. ``clusters`` is rounded up to a whole number, to whole pairs, or with
+        more than two equal arms to a multiple of their number.
 
     See Also
     --------
@@ -130,6 +177,11 @@ def power(
     50
     >>> crt.power(effect=0.3, clusters=[20, 40, 80], cluster_size=25, icc=0.1).round(2)
     array([0.41, 0.71, 0.95])
+    >>> crt.power(effect=-0.1, control_proportion=0.4, power=0.8, cluster_size=50, icc=0.05)
+    52
+    >>> rate = dict(control_rate=0.0148, person_time=424, rate_cv=0.29)
+    >>> round(crt.power(effect=-0.0044, clusters=56, **rate), 2)
+    0.69
     """
     numbers = dict(locals())
     _check_choice("estimand", numbers.pop("estimand"), ("individual", "cluster"))
@@ -139,18 +191,21 @@ def power(
         raise DesignError(
             "Give exactly two of effect=, clusters= and power=; the third is solved for."
         )
-    del numbers[left_out[0]]
+    _check_choice("cov_type", numbers.pop("cov_type"), (None, *_COV_TYPES))
+    optional = {name for name, default in (_power.__kwdefaults__ or {}).items() if default is None}
+    numbers = {k: v for k, v in numbers.items() if v is not None or k not in optional}
     if isinstance(blocks, str):
         _check_choice("blocks", numbers.pop("blocks"), ("pairs",))
 
     arrays = _broadcast({name: checked(name, value) for name, value in numbers.items()})
-    answers = np.empty(arrays["icc"].shape, dtype=int if clusters is None else float)
-    tests = []
+    answers = np.empty(arrays["alpha"].shape, dtype=int if clusters is None else float)
+    solved = []
     for index in np.ndindex(answers.shape):
         case = {name: float(array[index]) for name, array in arrays.items()}
-        answers[index], test = _solve(case, estimand, alternative)
-        tests.append(test)
-    _warn_of_unequal_sizes(tests, arrays["size_cv"])
+        solved.append(solve(_plan(case, estimand, alternative, cov_type), case))
+        answers[index] = solved[-1].answer
+    for note in cautions(solved):
+        _warn(note)
     return answers if answers.ndim else answers.item()
 
 
@@ -158,8 +213,8 @@ def mde(
     *,
     clusters: ArrayLike,
     power: ArrayLike = 0.8,
-    cluster_size: ArrayLike,
-    icc: ArrayLike,
+    cluster_size: ArrayLike | None = None,
+    icc: ArrayLike | None = None,
     size_cv: ArrayLike = 0.0,
     sd: ArrayLike = 1.0,
     r2_cluster: ArrayLike = 0.0,
@@ -171,24 +226,37 @@ def mde(
     estimand: str = "individual",
     alpha: ArrayLike = 0.05,
     alternative: str = "two-sided",
+    cov_type: str | None = None,
+    arms: ArrayLike = 2,
+    control_proportion: ArrayLike | None = None,
+    control_rate: ArrayLike | None = None,
+    person_time: ArrayLike | None = None,
+    rate_cv: ArrayLike | None = None,
+    subclusters: ArrayLike | None = None,
+    icc_subcluster: ArrayLike | None = None,
+    effect_sd: ArrayLike | None = None,
 ) -> float | Array:
     """Give the minimum detectable effect: the smallest that is found with the stated power.
 
     Parameters
     ----------
     clusters : int
-        The number of clusters in both arms together.
+        The number of clusters in all arms together.
     power : float, default 0.8
         The chance of rejecting the hypothesis of no effect.
     cluster_size, icc, size_cv, sd, r2_cluster, r2_individual, cluster_covariates
         The outcome and the clusters, as in :func:`power`.
-    blocks, share, compliance, estimand, alpha, alternative
+    control_proportion, control_rate, person_time, rate_cv, subclusters, icc_subcluster
+        A yes/no outcome, a rate or a third level, as in :func:`power`.
+    blocks, effect_sd, arms, share, compliance, estimand, alpha, alternative, cov_type
         The design and the test, as in :func:`power`.
 
     Returns
     -------
     float or ndarray
-        The effect in the units of ``sd``; negative when ``alternative="smaller"``.
+        The effect; negative when ``alternative="less"``. A proportion or a rate can be detected
+        to fall by another amount than to rise: for a fall at the two-sided 5% level, give
+        ``alternative="less", alpha=0.025``.
 
     Examples
     --------
@@ -224,103 +292,35 @@ def _broadcast(arrays: dict[str, Array]) -> dict[str, Array]:
         ) from None
 
 
-def _plan(case: dict[str, float], estimand: str, alternative: str) -> PlannedTrial:
-    between = case["icc"] * (1 - case["r2_cluster"])
-    within = (1 - case["icc"]) * (1 - case["r2_individual"]) / case["cluster_size"]
-    if between + within == 0:
-        raise DesignError("No variance is left unexplained. Lower r2_cluster= or r2_individual=.")
-    cv2 = case["size_cv"] ** 2
-    if cv2 and case["cluster_size"] == 1:
-        raise DesignError("Clusters with a mean size of 1 cannot vary in size. Set size_cv=0.")
-    if estimand == "cluster":  # equal weights; E[1/n] is (1 + cv²) / E[n] for lognormal sizes
-        between, within, cv2 = between + within * (1 + cv2), 0.0, 0.0
+def _plan(
+    case: dict[str, float], estimand: str, alternative: str, cov_type: str | None
+) -> PlannedTrial:
     blocks = int(case["blocks"]) if "blocks" in case else None
     if blocks is None and case["share"] != 0.5:
         raise DesignError("Pairs treat half of the clusters. Drop share=, or give blocks a number.")
-    covariates = int(case["cluster_covariates"])
-    if blocks is None and covariates:
+    if blocks is None and case["cluster_covariates"]:
         raise DesignError(
             "With an effect for each pair, no cluster-level covariate can be estimated. Drop "
             "cluster_covariates=, and count what the matching explains in r2_cluster=."
         )
-    share, alpha, two_sided = case["share"], case["alpha"], alternative == "two-sided"
-    return PlannedTrial(between, within, cv2, blocks, share, covariates, alpha, two_sided)
-
-
-def _solve(case: dict[str, float], estimand: str, alternative: str) -> tuple[float, Statistic]:
-    plan = _plan(case, estimand, alternative)
-    # From the user's effect to the standardized effect of assignment, in the tested direction.
-    scale = case["compliance"] / case["sd"] * (SIDES[alternative] or 1)
-    if case.get("power", 1) <= plan.alpha:
-        raise DesignError(f"power= must be above alpha, {plan.alpha:g}; got {case['power']:g}.")
-    if "clusters" not in case:
-        clusters = _clusters_needed(plan, case["effect"] * scale, case["power"])
-        return clusters, statistic(plan, clusters)
-    test = statistic(plan, int(case["clusters"]))
-    if "effect" not in case:
-        return _detectable_effect(test, case["power"]) / scale, test
-    return test.power(case["effect"] * scale), test
-
-
-def _detectable_effect(test: Statistic, target: float) -> float:
-    if test.power(0) >= target:
+    effect_sd = case.get("effect_sd", 0.0 if cov_type == "design_sp" and blocks != 1 else None)
+    if effect_sd is not None and blocks == 1:
+        raise DesignError("effect_sd= is the spread over sampled blocks. Give blocks=2 or more.")
+    if effect_sd is not None and blocks and cov_type in ("design", "design_robust"):
         raise DesignError(
-            f"This design rejects {test.power(0):.0%} of the time with no effect at all. "
-            "Ask for more power."
+            f"cov_type={cov_type!r} tests the effect in the trial's own blocks, and effect_sd= "
+            "makes them a sample, for cov_type='design_sp'. Leave out one of the two."
         )
-    high = math.sqrt(test.variance)
-    for _ in range(40):
-        if test.power(high) >= target:
-            return brentq(lambda effect: test.power(effect) - target, 0, high, xtol=high * 1e-12)
-        high *= 2
-    raise DesignError(
-        f"No effect reaches a power of {target:g}: with so few small blocks of unequal weight, the "
-        "standard error grows with the effect. Use more clusters or estimand='cluster'."
+    return PlannedTrial(
+        read_outcome(case),
+        size_cv2=case["size_cv"] ** 2,
+        by_size=estimand == "individual",
+        blocks=blocks,
+        effect_sd=effect_sd and effect_sd * case["compliance"] / case["sd"],
+        arms=int(case["arms"]),
+        share=case["share"],
+        covariates=int(case["cluster_covariates"]),
+        robust=cov_type == "design_robust",
+        alpha=case["alpha"],
+        side=SIDES[alternative],
     )
-
-
-def _clusters_needed(plan: PlannedTrial, effect: float, target: float) -> int:
-    if effect == 0 or (effect < 0 and not plan.two_sided):
-        raise DesignError(
-            "No number of clusters detects an effect that is zero, or on the side that "
-            "alternative= does not test. Change effect= or alternative=."
-        )
-    step = 1 if plan.blocks else 2
-
-    def enough(clusters: int) -> bool:
-        return not obstacle(plan, clusters) and statistic(plan, clusters).power(effect) >= target
-
-    high = 2 * (plan.blocks or 1)
-    low = high - step
-    while not enough(high):
-        if high > _MOST_CLUSTERS:
-            raise DesignError(
-                f"Over {_MOST_CLUSTERS:,} clusters would be needed. Check that effect= is in the "
-                "units of sd=."
-            )
-        low, high = high, 2 * high
-    while high - low > step:
-        middle = (low + high) // (2 * step) * step
-        low, high = (low, middle) if enough(middle) else (middle, high)
-    return high
-
-
-def overstated(test: str, size: float, advice: str) -> Note:
-    text = "{test} rejects {size:.1%} of the time with no effect; the power includes that excess."
-    return Note("power_overstated", text, advice, test=test, size=size)
-
-
-def _warn_of_unequal_sizes(tests: list[Statistic], size_cv: Array) -> None:
-    if sizes := [test.power(0) for test in tests if test.expected < TOO_SMALL * test.variance]:
-        test = (
-            "With so few clusters of unequal size in each arm of a block, the default standard "
-            "error is too small: at worst the test"
-        )
-        advice = "Use more clusters, larger blocks or estimand='cluster'."
-        _warn(overstated(test, max(sizes), advice))
-    if (size_cv > _MOST_CHECKED_CV).any():
-        text = (
-            "With size_cv above {most}, power depends on the shape of the size distribution and "
-            "the closed form can be several points off."
-        )
-        _warn(Note("power_approximate", text, "Use simulate_power().", most=_MOST_CHECKED_CV))

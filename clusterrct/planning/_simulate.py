@@ -22,7 +22,8 @@ from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate, Specification
 from clusterrct.planning._baseline import read_sample
 from clusterrct.planning._population import Population
-from clusterrct.planning._power import SIDES, checked, overstated
+from clusterrct.planning._power import SIDES, checked
+from clusterrct.planning._solve import overstated
 from clusterrct.resampling._assignments import Permutations, check_reps, progress, seed_sequence
 from clusterrct.resampling._base import studentize
 from clusterrct.resampling._randomization import footprint

@@ -26,6 +26,15 @@ _NAMES = {
     "icc": "Intraclass correlation",
     "share": "Share of clusters treated",
     "size_cv": "Coefficient of variation of cluster size",
+    "arms": "Arms",
+    "blocks": "Blocks",
+    "control_proportion": "Proportion in the control arm",
+    "control_rate": "Rate in the control arm",
+    "person_time": "Person-time in a cluster",
+    "rate_cv": "Coefficient of variation of the clusters' rates",
+    "subclusters": "Subclusters in a cluster",
+    "icc_subcluster": "Share of the variance between subclusters",
+    "effect_sd": "Standard deviation of the effect over blocks",
 }
 _MOST_CURVES = 12
 
@@ -134,7 +143,7 @@ def _closed_form(trial: dict[str, Any]) -> pd.DataFrame:
         if name == "power":
             raise DesignError("Power is what is drawn. Set the horizontal line with target=.")
         raise _unknown("keyword", name, [*valid, "target"])
-    if lacking := [n for n in ("effect", "clusters", "cluster_size", "icc") if n not in trial]:
+    if lacking := [n for n in ("effect", "clusters") if n not in trial]:
         raise DesignError(f"power_curve also needs {_first_few(lacking)}.")
     lists = {name: list(np.ravel(np.array(v, object))) for name, v in trial.items() if np.ndim(v)}
     if not lists or not all(lists.values()):
