@@ -16,6 +16,7 @@ from clusterrct.design._model import SATURATED
 from clusterrct.formula._parse import Factor
 from clusterrct.postestimation import _ratios
 from clusterrct.postestimation._blocks import block_effects
+from clusterrct.postestimation._outline import outline
 
 _STORED_MATRIX = 2_000  # the most coefficients whose whole covariance is kept without the data
 
@@ -53,6 +54,7 @@ def _numbers(result: StatsmodelsResults) -> dict[str, Any]:
         "effects": np.array(est.effects),
         "blocks": blocks,
         "ratios": _ratios.keep(est),
+        "outline": outline(est),
         "description": result._description,
         "terms": model._terms,
         "columns": None if model._own_factors() is None else model._columns,

@@ -36,6 +36,7 @@ from clusterrct.errors import DesignError
 from clusterrct.formula._layout import ArmColumns, Layout, Piece, Split
 from clusterrct.formula._parse import Factor
 from clusterrct.notes import Note, as_note
+from clusterrct.postestimation._outline import Outline
 
 FORMAT = 2
 State = dict[str, Any]
@@ -64,6 +65,11 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "split": (Split, "names cells load first"),
     "factor": (Factor, "name code variables namespace memory"),
     "columns": (Columns, "layout model factors arms blocks share centre kept"),
+    "outline": (
+        Outline,
+        "roles arms dummies block_noun n_rows n_clusters yes_no control_mean control_sd estimand "
+        "estimator uses_blocks covariates cov_type options labels",
+    ),
 }
 _KINDS = {cls: kind for kind, (cls, _) in _RECORDS.items()}
 
