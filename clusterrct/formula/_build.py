@@ -140,14 +140,13 @@ class _Builder:
                 f"'+ {layout.block}', or write '{layout.treatment}*{layout.block}'."
             )
         outcome, weights = self._per_exposure(outcome, data.rows)
-        warnings = [*self.warnings, *notes, *reading.warnings()]
-        # With center=False no coefficient is that average, so the remark only describes.
-        rounds = reading.rounds(crossed_factors(layout, model)) if model.crossed else []
-        described, warnings = (
-            (data.dropped, warnings + rounds)
-            if layout.center
-            else (data.dropped + rounds, warnings)
-        )
+        remarks, changed = reading.across_rows()
+        described = [*data.dropped, *remarks]
+        warnings = [*self.warnings, *notes, *reading.warnings(), *changed]
+        if model.crossed:
+            # With center=False no coefficient is that average, so the remark only describes.
+            rounds = reading.rounds(crossed_factors(layout, model))
+            (warnings if layout.center else described).extend(rounds)
         sample = Sample(
             data.frame, data.rows, roles, model, design, outcome, covariates, weights,
             described, warnings, keeps_blocks=keep, doubts=reading.doubts(),

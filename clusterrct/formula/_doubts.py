@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from clusterrct._typing import Array
+from clusterrct.design._columns import Column
 from clusterrct.design._design import Design, Roles
 from clusterrct.design._labels import Levels, by_group, levels_of
 from clusterrct.errors import DesignError, _first_few
@@ -195,6 +196,31 @@ class Reading:
                 )
         return found
 
+    def across_rows(self) -> tuple[list[Note], list[Note]]:
+        """Notice expressions that the dropped rows would have changed: (notes, warnings)."""
+        notes: list[Note] = []
+        warnings: list[Note] = []
+        for name, factor in self.data.formula.factors.items() if self.data.rows is not None else ():
+            if factor.plain or not factor.variables:
+                continue
+            theirs = self.data.before_dropping(factor)
+            if theirs is None or any(column.missing is not None for column in theirs.columns):
+                continue
+            ours = self.values[name].columns[0]
+            if not _same(ours, theirs.columns[0]):
+                # Another centre, scale or set of knots is as good; another row's value is not.
+                harmless = bool(factor.memory) or _rescaled(ours, theirs.columns[0])
+                (notes if harmless else warnings).append(
+                    Note(
+                        "across_rows",
+                        "{name!r} is worked out among the rows used, where statsmodels would "
+                        "include the rows that were dropped.",
+                        "For its figures, make the column before the fit.",
+                        name=name,
+                    )
+                )
+        return notes, warnings
+
     @cached_property
     def _cluster_level(self) -> dict[str, Array]:
         """The covariates that could hold blocks, if the user has not said what the blocks are."""
@@ -256,6 +282,19 @@ class Reading:
                     "that is the same difference in differences when each cluster has the same "
                     "share of its rows in each round."
                 )
+
+
+def _same(one: Column, other: Column) -> bool:
+    if one.labels is None and other.labels is None:
+        return np.allclose(one.values, other.values, rtol=1e-12, atol=0)
+    return np.array_equal(pd.factorize(one.values)[0], pd.factorize(other.values)[0])
+
+
+def _rescaled(one: Column, other: Column) -> bool:
+    if one.labels is not None or other.labels is not None:
+        return False
+    with np.errstate(all="ignore"):
+        return bool(np.corrcoef(one.values, other.values)[0, 1] > 1 - 1e-12)
 
 
 def _strata(names: list[str]) -> Note | None:

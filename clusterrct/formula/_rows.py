@@ -138,6 +138,24 @@ class UsableRows:
         columns = {name: column.take(rows) for name, column in self.variables.items()}
         return self._evaluate(factor, columns, rows, False)
 
+    def before_dropping(self, factor: Factor) -> Value | None:
+        """Evaluate a factor as statsmodels does, before any row is dropped; None if none was."""
+        every = self._subset()
+        if self.rows is None or len(self.rows) == len(every):
+            return None
+        columns = {name: self.variables[name].take(every) for name in factor.variables}
+        try:
+            value = self._evaluate(replace(factor), columns, every, True)
+        except DesignError:
+            return None
+        kept = np.searchsorted(every, self.rows)
+        return replace(value, columns=[column.take(kept) for column in value.columns])
+
+    def _subset(self) -> Array:
+        if self.request.subset is None:
+            return np.arange(len(self.frame))
+        return np.flatnonzero(subset_mask(self.frame, self.request.subset))
+
     def defined(self, factor: Factor, rows: Array) -> Array:
         """Mark those of some rows in which a factor has a value."""
         known = _known([self.variables[name] for name in required_variables([factor])], rows)
@@ -148,9 +166,7 @@ class UsableRows:
 
     def randomized(self, treatment: list[Factor]) -> Array:
         """Return the rows with a known arm, cluster and block, whatever else they lack."""
-        rows = np.arange(len(self.frame))
-        if self.request.subset is not None:
-            rows = rows[subset_mask(self.frame, self.request.subset)]
+        rows = self._subset()
         rows = rows[_known([*self.given["cluster"], *self.given["block"]], rows)]
         for factor in treatment:
             rows = rows[self.defined(factor, rows)]
