@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from clusterrct._typing import Seed
-from clusterrct.errors import DesignError, _unknown
+from clusterrct.errors import DesignError, _unknown, _warn
 from clusterrct.resampling import _multiple
 from clusterrct.results import ClusterResults
 
@@ -88,6 +88,8 @@ def adjust_pvalues(
     names = list(given) if isinstance(given, Mapping) else [fit.model.endog_names for fit in fits]
     table = pd.concat([fit.ate for fit in fits], keys=names, names=["outcome", "arm"])
     if _METHODS[key] == "wy":
+        for note in dict.fromkeys(note for fit in fits for note in fit._estimate.sample.doubts):
+            _warn(note)
         adjusted = _multiple.westfall_young([fit._estimate for fit in fits], reps, seed)
     else:
         adjusted = _multiple.adjust(table["pvalue"].to_numpy(), _METHODS[key])

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from numpy.typing import ArrayLike
-from statsmodels.iolib.summary import Summary
 
 from clusterrct import storage
 from clusterrct._resampled import ResamplingResults
@@ -33,7 +32,7 @@ from clusterrct.postestimation._ratios import (
 from clusterrct.postestimation._standardized import Standardized, residual_estimate
 from clusterrct.resampling._randomization import RandomizationTest
 from clusterrct.summary._describe import describe_trial
-from clusterrct.summary._layout import TrialSummary
+from clusterrct.summary._layout import TrialSummary, named_arms
 
 if TYPE_CHECKING:
     from statsmodels.genmod.families import Family
@@ -192,6 +191,9 @@ class GLMResults:
     def _table(self, name: str, alpha: float) -> pd.DataFrame:
         return kept_table(self._stored["tables"], name, alpha)
 
+    def _ate(self, alpha: float) -> pd.DataFrame:
+        return self._table("ate", alpha)
+
     @property
     def ate(self) -> pd.DataFrame:
         """The differences from the control in risk, rate or mean: an effects table by arm."""
@@ -243,7 +245,7 @@ class GLMResults:
         """The rows dropped, the warnings and other remarks, each with a ``code`` and a ``text``."""
         return list(self._stored["description"]["notes"])
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05) -> TrialSummary:
         """Summarize the design, the difference, the ratios and the arms' means, with notes.
 
         Parameters
@@ -268,8 +270,7 @@ class GLMResults:
         sections, notes, kept = {}, self.notes, self._stored["tables"]
         for name, title in {"ate": "Average effect", **ratios, "means": "Arm mean"}.items():
             if (why_not := kept[name]["refusal"]) is None:
-                table = self._table(name, alpha)
-                sections[title] = table.rename(lambda arm: f"{kept['treatment']} = {arm}")
+                sections[title] = named_arms(self._table(name, alpha))
             else:
                 notes.append(why_not)
         words = self._stored["description"] | {"notes": notes, "folded": [ON_LOG_SCALE]}

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.iolib import summary2
-from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import ContrastResults
 
 from clusterrct import _snapshot, storage
@@ -290,7 +289,7 @@ class ClusterResults(StatsmodelsResults):
         title: str | None = None,
         alpha: float = 0.05,
         slim: bool = False,
-    ) -> Summary:
+    ) -> TrialSummary:
         """Summarize the design, the average effect and the covariates, with notes.
 
         Parameters

@@ -163,8 +163,7 @@ def encode(value: Any) -> Any:
         return value
     if isinstance(value, np.ndarray):
         if value.dtype != object:
-            parts = value.tobytes(), value.dtype.str, value.shape
-            return {"__kind__": "array", "parts": parts}
+            return {"__kind__": "array", "parts": (value.tobytes(), value.dtype.str, value.shape)}
         return {"__kind__": "objects", "items": encode(value.tolist())}
     if isinstance(value, (list, tuple, range)):
         return (tuple if isinstance(value, tuple) else list)(encode(item) for item in value)
@@ -176,7 +175,8 @@ def encode(value: Any) -> Any:
             _encode_column(value.index.get_level_values(i)) for i in range(value.index.nlevels)
         ]
         names = encode([list(value.columns), list(value.index.names)])
-        return {"__kind__": "frame", "columns": columns, "index": index, "names": names}
+        parts = {"columns": columns, "index": index, "names": names}
+        return {"__kind__": "frame", **parts, "labels": encode(value.attrs.get("variable_labels"))}
     if isinstance(value, Factor):
         value = replace(value, namespace=_encode_namespace(value.namespace))
     if kind := _KINDS.get(type(value)):
@@ -220,16 +220,19 @@ def decode(value: Any) -> Any:
             coded = pd.Categorical.from_codes(parts["codes"], labels)
             return coded if parts["declared"] else np.asarray(coded)
         case "frame":
-            names, index_names = parts["names"]
-            index = pd.MultiIndex.from_arrays(parts["index"], names=index_names)
-            index = index if index.nlevels > 1 else index.get_level_values(0).infer_objects()
-            return (
-                pd.DataFrame(dict(enumerate(parts["columns"])))
-                .set_axis(names, axis=1)
-                .set_axis(index)
-            )
+            return _decode_frame(parts)
         case kind:
             return _RECORDS[kind][0](**parts)
+
+
+def _decode_frame(parts: State) -> pd.DataFrame:
+    names, index_names = parts["names"]
+    index = pd.MultiIndex.from_arrays(parts["index"], names=index_names)
+    index = index if index.nlevels > 1 else index.get_level_values(0).infer_objects()
+    frame = pd.DataFrame(dict(enumerate(parts["columns"]))).set_axis(names, axis=1).set_axis(index)
+    if parts.get("labels"):
+        frame.attrs["variable_labels"] = parts["labels"]
+    return frame
 
 
 def _encode_column(column: pd.Series | pd.Index) -> Any:

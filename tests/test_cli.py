@@ -1,6 +1,7 @@
 """The clusterrct command."""
 
 import io
+import json
 import subprocess
 import sys
 import tomllib
@@ -83,6 +84,38 @@ def test_fit_passes_on_its_options(run):
         subset=DATA["sex"] == "girl",
     )
     assert (out, err) == (f"{res.summary(alpha=0.1)}\n", "")
+
+
+def test_fit_takes_arms_as_columns_and_words_its_advice_as_options(run):
+    data = DATA.assign(U=(1 - DATA["T"]) * (DATA["school"] % 4 > 0))
+    data.to_csv("arms.csv", index=False)
+    fit = ["fit", "arms.csv", "y ~ T + U", "--cluster", "school", "--cov-type", "CR1"]
+    assert "--treatment 'T,U'" in run(*fit)[2]
+    table = pd.read_csv(io.StringIO(run(*fit, "--treatment", "T,U", "--table", "-")[1]))
+    res = crt.wls("y ~ T + U", data, cluster="school", treatment=["T", "U"], cov_type="CR1")
+    assert list(table["arm"]) == ["T", "U"]
+    assert table[list(res.ate)].to_numpy() == pytest.approx(res.ate.to_numpy(), rel=1e-12)
+    assert "--cov-kwds groups=block" in run(*FIT[:2], "y ~ T", "--cluster", "block")[2]
+    DATA.rename(columns={"block": "strat_id"}).to_csv("strata.csv", index=False)
+    strata = ["fit", "strata.csv", "y ~ T + C(strat_id)", "--cluster", "school"]
+    assert "--no-block" in run(*strata)[2] and "--no-block" not in run(*strata, "--no-block")[2]
+
+
+def test_fit_writes_ratios_and_effects_at_a_value(run):
+    data = DATA.assign(passed=(DATA["y"] > 0).astype(int))
+    data.to_csv("passed.csv", index=False)
+    fit = ["fit", "passed.csv", "passed ~ T*sex", "--cluster", "school", "--scale", "odds"]
+    for _ in range(2):  # an earlier table is replaced
+        status, out, _ = run(*fit, "--at", "sex=girl", "--table", "effects.json")
+        assert status == 0 and "Odds ratio" in out and "Effect at sex = girl" in out
+    res = crt.wls("passed ~ T*sex", data, cluster="school")
+    expected = [res.ate, res.ratio("odds"), res.effect_at(sex="girl")]
+    written = json.loads(Path("effects.json").read_text())
+    assert [row["estimate"] for row in written] == [table.estimate[1] for table in expected]
+    logistic = pd.read_csv(io.StringIO(run(*fit, "--family", "binomial", "--table", "-")[1]))
+    right = crt.glm("passed ~ T*sex", data, cluster="school").ratio("odds").estimate[1]
+    assert logistic["estimate"][1] == pytest.approx(right, rel=1e-12)
+    assert "would be lost" in run(*fit, "--table", "trial.csv")[2]
 
 
 def test_warnings_are_plain_lines(run):

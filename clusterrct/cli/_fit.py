@@ -14,14 +14,19 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _OPTIONS = {
-    "treatment": ("COLUMN", "by default the first variable right of ~"),
     "control": ("LABEL", "the control arm; by default 0, control, placebo or comparison"),
     "weights": ("COLUMN", "sampling or nonresponse weights"),
     "cluster_size": ("COLUMN", "each cluster's full size, if only some members are in the file"),
+    "exposure": ("COLUMN", "person-time: the outcome is a count, and effects are on the rate"),
     "estimand": ("NAME", "individual (default), cluster or block"),
-    "estimator": ("NAME", "wls (default), means, totals, ht, pair_adjusted or strata_adjusted"),
-    "cov_type": ("NAME", "design (default), design_fp, design_sp, CR2, matched_pair and others"),
+    "estimator": (
+        "NAME",
+        "wls (default), hajek, means, totals, pair_adjusted and others",
+    ),
+    "cov_type": ("NAME", "design (default), design_robust, CR1, CR2, matched_pair and others"),
     "missing": ("RULE", "drop (default) or raise"),
+    "incomplete_blocks": ("RULE", "drop (default), or keep the blocks with one arm as Stata does"),
+    "family": ("NAME", "binomial or poisson: fit that working model in place of least squares"),
 }
 
 
@@ -39,6 +44,8 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     group = parser.add_argument_group("the analysis")
     add_columns(group, "cluster", "the unit that was randomized")
     add_columns(group, "block", "the blocks, pairs or strata")
+    group.add_argument("--no-block", action="store_true", help="the trial had no blocks")
+    add_columns(group, "treatment", "by default the first variable right of ~; or a 0/1 column")
     for name, (metavar, text) in _OPTIONS.items():
         group.add_argument(flag(name), metavar=metavar, help=text)
     group.add_argument(
@@ -52,6 +59,24 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     )
     group.add_argument(
         "--subset", metavar="CONDITION", help='the rows to use, such as "age > 10"; run as code'
+    )
+    group.add_argument(
+        "--center",
+        action=argparse.BooleanOptionalAction,
+        help="centre what the treatment is crossed with (default), or give Stata's coefficients",
+    )
+    group = parser.add_argument_group("the output")
+    group.add_argument("--scale", choices=["difference", "risk", "odds"], help="add these ratios")
+    group.add_argument(
+        "--at",
+        action="append",
+        metavar="NAME=VALUE",
+        help="add the effect at this value of a variable crossed with the treatment",
+    )
+    group.add_argument(
+        "--table",
+        metavar="FILE",
+        help="write the effects with all their digits, as CSV or to a .json file; - prints them",
     )
     group.add_argument("--alpha", type=float, default=0.05, help="0.05 gives 95%% intervals")
     group.add_argument("--format", choices=["text", "csv", "html", "latex"], default="text")
@@ -69,19 +94,33 @@ def _demo(args: argparse.Namespace) -> None:
 
 def _fit(args: argparse.Namespace) -> None:
     from clusterrct._inference import check_alpha
+    from clusterrct.cli import _effects
 
     check_alpha(args.alpha)
+    _effects.check_target(args.table, args.file)
     data = read(args)
-    options = given(args, [*_OPTIONS, "use_t"])
-    options |= {role: columns(getattr(args, role), data) for role in ("cluster", "block")}
-    options["cov_kwds"] = dict(map(_keyword, args.cov_kwds or []))
+    options = given(args, [*_OPTIONS, "use_t", "center"])
+    for role in ("cluster", "block", "treatment"):
+        options[role] = columns(getattr(args, role), data)
+    if args.no_block:
+        if args.block:
+            raise DesignError("Give --block or --no-block, not both.")
+        options["block"] = False
+    if args.cov_kwds:
+        options["cov_kwds"] = dict(_keyword(text, "--cov-kwds") for text in args.cov_kwds)
     if args.subset is not None:
         options["subset"] = _subset(data, args.subset)
     # A formula sees its caller's names, so give it none of this module's.
-    scope = {"_wls": crt.wls, "_args": (args.formula, data), "_options": options}
-    result = eval("_wls(*_args, **_options)", scope)
-    _refuse_damaged(result, args.as_text or [])
-    print(getattr(result.summary(alpha=args.alpha), f"as_{args.format}")())
+    scope = {"_fit": crt.glm if args.family else crt.wls, "_args": (args.formula, data)}
+    result = eval("_fit(*_args, **_options)", scope | {"_options": options})
+    if not args.family:
+        _refuse_damaged(result, args.as_text or [])
+    at = dict(_keyword(text, "--at") for text in args.at or [])
+    summary, effects = _effects.gather(result, args.scale, at, args.alpha, bool(args.exposure))
+    if args.table is not None:
+        _effects.write(effects, args.table, args.file)
+    if args.table != "-":
+        print(getattr(summary, f"as_{args.format}")())
 
 
 def _refuse_damaged(result: crt.ClusterResults, as_text: list[str]) -> None:
@@ -99,10 +138,10 @@ def _refuse_damaged(result: crt.ClusterResults, as_text: list[str]) -> None:
             )
 
 
-def _keyword(text: str) -> tuple[str, Any]:
+def _keyword(text: str, option: str) -> tuple[str, Any]:
     name, equals, value = (part.strip() for part in text.partition("="))
     if not equals:
-        raise DesignError(f"--cov-kwds takes NAME=VALUE, not {text!r}.")
+        raise DesignError(f"{option} takes NAME=VALUE, not {text!r}.")
     try:
         return name, json.loads(value.lower() if value in ("True", "False") else value)
     except ValueError:

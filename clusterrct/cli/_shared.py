@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 # Quoted text comes first, so that a keyword inside a user's label is passed over.
 _KEYWORD = re.compile(
     r"""(?<!\w)(?:'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")"""
-    r"""|(?<![\w(-])([a-z][a-z_0-9]*)=(?!=)(\[[^]]*]|'[^']*'|"[^"]*"|[{\w])?"""
+    r"""|(?<![\w(-])([a-z][a-z_0-9]*)=(?!=)"""
+    r"""(\[[^]]*]|'[^']*'|"[^"]*"|False\b|\{+"\w+": [^{}]*\}+|[{\w])?"""
 )
 _READ = {
     "sheet": "the Excel sheet, or the data frame of an R file",
@@ -78,8 +79,12 @@ def as_flags(message: object, flags: Collection[str]) -> str:
 
     def reword(match: re.Match[str]) -> str:
         option, value = flag(match[1] or ""), match[2] or ""
+        if value == "False" and (negative := flag(f"no-{match[1]}")) in flags:
+            return negative
         if option not in flags:
             return match[0]
+        if entry := re.fullmatch(r'\{+"(\w+)": "?([^{}"]*)"?\}+', value):
+            return f"{option} {entry[1]}={entry[2]}"
         values = re.findall(r"'[^']*'|\"[^\"]*\"", value) if value[:1] == "[" else [value]
         return " ".join(f"{option} {one}".rstrip() for one in values or [value])
 
@@ -88,8 +93,14 @@ def as_flags(message: object, flags: Collection[str]) -> str:
         return as_flags(text, flags) if isinstance(text, Note) else _KEYWORD.sub(reword, str(text))
     if not isinstance(message, Note):
         return str(message)
-    fields = {
-        name: as_flags(value, flags) if isinstance(value, Note | Exception) else value
-        for name, value in message.fields.items()
-    }
-    return _KEYWORD.sub(reword, f"{message.statement} {message.advice}".strip()).format(**fields)
+    fields = {name: _as_typed(value, flags) for name, value in message.fields.items()}
+    advice = message.advice
+    if "--at" in flags:
+        advice = re.sub(r"effect_at\((.*?)\)", r"--at \1", advice)
+    return _KEYWORD.sub(reword, f"{message.statement} {advice}".strip()).format(**fields)
+
+
+def _as_typed(field: object, flags: Collection[str]) -> object:
+    if isinstance(field, list) and flags:
+        return repr(",".join(map(str, field)))
+    return as_flags(field, flags) if isinstance(field, Note | Exception) else field

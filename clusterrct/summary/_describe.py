@@ -90,6 +90,8 @@ def _arms(sums: ClusterSums) -> str:
 
 def _estimand(roles: Roles, estimand: str) -> str:
     if roles.exposure:
+        if estimand == "individual" and roles.cluster_size:
+            return f"the rate per unit of {roles.exposure}: clusters count by {roles.cluster_size}"
         text = "every unit of exposure" if estimand == "individual" else f"every {estimand}"
         return f"the rate per unit of {roles.exposure}: {text} counts equally"
     if estimand != "individual":

@@ -42,6 +42,12 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
     return rows
 
 
+def named_arms(table: pd.DataFrame) -> pd.DataFrame:
+    """Put the treatment's name before each arm's label, unless that is made of 0/1 columns."""
+    name = str(table.index.name)
+    return table if name.startswith("(") else table.rename(lambda arm: f"{name} = {arm}")
+
+
 class TrialSummary(Summary):
     """The design in words, the average effect, the covariates and notes."""
 
@@ -54,15 +60,20 @@ class TrialSummary(Summary):
         self._folded = description["folded"]
         self._notes = [f"[{i}] {note}" for i, note in enumerate(description["notes"], 1)]
         letter = "z" if np.isinf(next(iter(sections.values()))["df"]).all() else "t"
-        header = ["estimate", "std err", letter, "df", f"P>|{letter}|"]
-        header += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        self._sections = [
-            [[heading, *header], *_cells(table)]
-            for heading, table in sections.items()
-            if len(table)
-        ]
+        self._header = ["estimate", "std err", letter, "df", f"P>|{letter}|"]
+        self._header += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        self._sections: list[list[list[str]]] = []
         self.tables = [SimpleTable([list(fact) for fact in self._facts], title=self._title)]
-        self.tables += [SimpleTable(rows[1:], headers=rows[0]) for rows in self._sections]
+        for heading, table in sections.items():
+            self._add(heading, table)
+
+    def _add(self, heading: str, table: pd.DataFrame, footnote: str | None = None) -> None:
+        if len(table):
+            rows = [[heading, *self._header], *_cells(table)]
+            self._sections.append(rows)
+            self.tables.append(SimpleTable(rows[1:], headers=rows[0]))
+        if footnote is not None and footnote not in self._folded:
+            self._folded = [*self._folded, footnote]
 
     def _closing(self) -> list[str]:
         extra = self.extra_txt.splitlines() if self.extra_txt else []

@@ -114,6 +114,9 @@ def compare(seed):
         return "collinear"
     assert list(ours.params.index) == list(right.params.index), formula
     assert_allclose(ours.params, right.params, rtol=1e-7, atol=1e-9, err_msg=formula)
+    if ours.bse.isna().any():
+        assert any("single cluster" in str(w.message) for w in caught), formula
+        return "a coefficient rests on one cluster"
     assert_allclose(ours.bse, right.bse, rtol=1e-7, atol=1e-7, err_msg=formula)
     return "equal"
 

@@ -1,0 +1,73 @@
+"""The effects that ``clusterrct fit`` prints, and writes as plain data."""
+
+from __future__ import annotations
+
+import json
+import sys
+from pathlib import Path
+
+import pandas as pd
+
+from clusterrct._display import as_spreadsheet_text
+from clusterrct.errors import DesignError
+from clusterrct.generalized import GLMResults
+from clusterrct.postestimation._ratios import ON_LOG_SCALE, heading
+from clusterrct.report._saving import check_targets, save
+from clusterrct.results import ClusterResults
+from clusterrct.summary._layout import TrialSummary, named_arms
+
+_OPENINGS = (b"effect,arm,estimate,", b'[{"effect": ')
+
+
+def gather(
+    result: ClusterResults | GLMResults,
+    scale: str | None,
+    at: dict[str, object],
+    alpha: float,
+    rate: bool,
+) -> tuple[TrialSummary, pd.DataFrame]:
+    """Return the summary with the effects asked for, and all of these in one table."""
+    summary = result.summary(alpha=alpha)
+    is_glm = isinstance(result, GLMResults)
+    tables = {"difference": result._ate(alpha)}
+    if scale in ("risk", "odds"):
+        title, ratios = heading(scale, rate), result.ratio(scale, alpha=alpha)
+        tables[title.lower()] = ratios
+        if not is_glm:  # its summary has the ratios already
+            summary._add("Arm mean", named_arms(result.arm_means(alpha=alpha)))
+            summary._add(title, named_arms(ratios), ON_LOG_SCALE)
+    if at:
+        if isinstance(result, GLMResults):
+            raise DesignError("--at is for least squares. Leave out --family, or use --subset.")
+        where = ", ".join(f"{name} = {value}" for name, value in at.items())
+        tables[f"difference at {where}"] = effects = result.effect_at(at, alpha=alpha)
+        summary._add(f"Effect at {where}", named_arms(effects))
+    return summary, pd.concat(tables, names=["effect", "arm"]).reset_index()
+
+
+def check_target(target: str | None, source: str) -> None:
+    """Refuse to replace any file but an earlier table of effects."""
+    if target in (None, "-"):
+        return
+    path = Path(str(target))
+    check_targets([path], [Path(source)])
+    if path.suffix.lower() not in ("", ".csv", ".txt", ".json"):
+        raise DesignError(f"--table writes CSV or JSON. End {target!r} with .csv or .json.")
+    if path.is_file() and path.stat().st_size:
+        with path.open("rb") as file:
+            if not file.read(40).startswith(_OPENINGS):
+                raise DesignError(f"{target!r} exists and would be lost. Choose another name.")
+
+
+def write(effects: pd.DataFrame, target: str, source: str) -> None:
+    if target.lower().endswith(".json"):
+        # JSON has no NaN and no infinity, which is the df of a normal reference.
+        plain = effects.replace([float("inf"), float("-inf")], float("nan")).astype(object)
+        text = json.dumps(plain.where(plain.notna(), None).to_dict("records"), default=str) + "\n"
+    else:
+        arms = effects["arm"].map(lambda arm: as_spreadsheet_text(str(arm)))
+        text = effects.assign(arm=arms).to_csv(index=False, lineterminator="\n")
+    if target == "-":
+        sys.stdout.write(text)
+    else:
+        save([(Path(target), text.encode())], [Path(source)])
