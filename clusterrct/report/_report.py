@@ -40,6 +40,8 @@ class Report:
     ----------
     impacts, subgroups, compliers, balance : DataFrame
         Effects tables, with the arms' sizes and means and with effect sizes.
+    ratios, bounds, nonresponse : DataFrame
+        Empty unless the plan has ``scale``, ``lee_bounds`` or ``compare_lost``.
     sample, attrition, descriptives, covariates, variation, models : DataFrame
     left_out : DataFrame
         Everything that was asked for and is not shown, with the reason.
@@ -63,6 +65,9 @@ class Report:
     impacts = _table("impacts", "The average effect of each arm on each outcome.")
     subgroups = _table("subgroups", "The effects within subgroups, and the tests of equality.")
     compliers = _table("compliers", "The effects on compliers.")
+    ratios = _table("ratios", "The ratios of risks, rates, means or odds, also by subgroup.")
+    bounds = _table("bounds", "Lee's bounds on the impacts, for missing outcomes.")
+    nonresponse = _table("nonresponse", "How those without the outcome differ at baseline.")
     sample = _table("sample", "The people, clusters and blocks of each arm.")
     attrition = _table("attrition", "The missing outcomes of each arm.")
     descriptives = _table("descriptives", "The distributions of outcomes, weights and receipt.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -11,16 +12,21 @@ import numpy as np
 from clusterrct import pipeline
 from clusterrct._linalg import known_means
 from clusterrct._typing import Array
+from clusterrct.design._labels import Levels
 from clusterrct.design._sample import Randomized, Sample
 from clusterrct.errors import DesignError, _count
 from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate, Specification
 from clusterrct.postestimation._descriptive import trial_arm_means
+from clusterrct.preparation._predictors import predictors
+from clusterrct.preparation._response import inverse_chances
 from clusterrct.report.compute._data import TrialData, is_binary
 from clusterrct.report.compute._disclosure import Withheld, withholding
 from clusterrct.report.compute._method import Method
 from clusterrct.report.compute._rows import TableRows
 from clusterrct.report.plan._plan import Domain, Outcome
+
+Effects = Array | tuple[Array, Array, Array]  # estimates, standard errors and degrees of freedom
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,8 @@ class OutcomeAnalysis:
     @cached_property
     def recorded(self) -> Array:
         """The outcome in every row of the data; for a rate, the count of events."""
+        if self.outcome.index:
+            return self._index[0]
         values = self.data.numbers(self.outcome.column, "outcome")
         if self.outcome.exposure and (values < 0).any():
             raise DesignError(
@@ -56,8 +64,33 @@ class OutcomeAnalysis:
         return self.recorded / self.data.exposure(exposure) if exposure else self.recorded
 
     @cached_property
+    def _index(self) -> tuple[Array, list[Note]]:
+        assert self.outcome.index is not None
+        return self.data.summary_index(self.outcome.index)
+
+    @cached_property
+    def response_weights(self) -> tuple[Array, list[Note]]:
+        """One over each row's chance of having the outcome, and the warnings on these."""
+        data, base, weights = self.data, self.randomized, np.full(len(self.values), np.nan)
+        columns = [
+            one.values for one in predictors(data.baseline(self.domain.response_weights, base))
+        ]
+        arms = Levels(base.design.per_row(base.design.arms.codes), self.arm_names)
+        with withholding():
+            weights[base.positions], warnings = inverse_chances(
+                ~np.isnan(self.values[base.positions]), arms, columns, data.plan["response_classes"]
+            )
+        return weights, warnings
+
+    @property
+    def warnings(self) -> list[Note]:
+        """Those on making the outcome and its weights."""
+        on_index = self._index[1] if self.outcome.index else []
+        return on_index + (self.response_weights[1] if self.domain.response_weights else [])
+
+    @cached_property
     def percent(self) -> bool:
-        if self.outcome.exposure:
+        if self.outcome.exposure or self.outcome.index:
             return False
         return is_binary(self.values) if self.outcome.binary is None else self.outcome.binary
 
@@ -70,11 +103,22 @@ class OutcomeAnalysis:
         """The arms that are compared with the control."""
         return self.arm_names[1:]
 
+    def named(self, est: Estimate) -> Estimate:
+        """Give a fit's arms the report's names, for the notes of a step that follows."""
+        design, named = est.sample.design, copy(est)
+        design = replace(design, arms=Levels(design.arms.codes, self.arm_names))
+        named.sample = replace(est.sample, design=design)
+        return named
+
     def check(self, sample: Sample) -> None:
         """Raise `Withheld` unless results may be shown for this sample."""
         rates = self.percent and self.data.rules.people is not None
         values = self.recorded[sample.positions] if self.outcome.exposure else sample.outcome
         self.data.rules.check(sample, values, outcome=True, rates=rates)
+        for name in self.outcome.index.columns if self.outcome.index else ():
+            # The index less its other parts would give this one away.
+            with withholding("A part of the index cannot be shown. {note}"):
+                self.data.rules.check(sample, self.data.numbers(name, "outcome")[sample.positions])
         if (blocks := self.data.everyone.design.blocks) is None:
             return
         counts = sample.design.counts()
@@ -132,6 +176,8 @@ class OutcomeAnalysis:
         if exposure := self.outcome.exposure:
             sample = _reweighted(sample, self.data.exposure(exposure))
             sample = replace(sample, roles=replace(roles, exposure=exposure))
+        if self.domain.response_weights:
+            sample = _reweighted(sample, self.response_weights[0])
         return self.restrict(sample, keep, found)
 
     def restrict(self, sample: Sample, rows: Array, found: TableRows) -> Sample:
@@ -167,7 +213,7 @@ class OutcomeAnalysis:
         with withholding():
             return pipeline.estimate(sample, self.spec(sample))
 
-    def effect_rows(self, est: Estimate, effects: Any = None) -> list[dict[str, Any]]:
+    def effect_rows(self, est: Estimate, effects: Effects | None = None) -> list[dict[str, Any]]:
         """Describe each arm's effect: that of the fit, or one derived from it."""
         estimate, std_err, df = est.effects if effects is None else effects
         design = est.sample.design

@@ -1,16 +1,22 @@
-"""Who was randomized, had data and was analysed (RCT-YES 5h; the CONSORT flow)."""
+"""Who was randomized, had data and was analysed, and what the losses may mean (RCT-YES 5h)."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 
 import numpy as np
 
 from clusterrct._linalg import divide
 from clusterrct.errors import DesignError
+from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate
 from clusterrct.postestimation import _attrition as core
+from clusterrct.postestimation._lee import lee_bounds
 from clusterrct.report.compute._analysis import OutcomeAnalysis
+from clusterrct.report.compute._covariates import checked_columns
+from clusterrct.report.compute._data import is_binary
+from clusterrct.report.compute._disclosure import Withheld, withholding
 from clusterrct.report.compute._rows import TableRows
 
 
@@ -30,7 +36,8 @@ def differential_pvalues(analysis: OutcomeAnalysis, est: Estimate, found: TableR
 def caveats(pvalue: float, found: TableRows) -> list[str]:
     if not pvalue < core._CLEAR:
         return []
-    return found.caveats("Attrition differs clearly from the control's, which can bias the impact.")
+    text = "Attrition differs clearly from the control's, which can bias the impact."
+    return found.caveats(Note("differential_attrition", text))
 
 
 def flow(
@@ -63,3 +70,58 @@ def flow(
             row |= {"differential": lost[code] - lost[0], "pvalue": pvalues[arm]}
         if arm in pvalues or code == 0:
             found.add("attrition", arm=arm, attrition=lost[code], **row)
+
+
+def lost_and_kept(analysis: OutcomeAnalysis, est: Estimate, found: TableRows) -> None:
+    """Compare at baseline, in each arm, those without the outcome and those with it."""
+    data = analysis.data
+    with withholding():
+        everyone = core.randomized(est.sample)
+    lost, columns, sizes = np.isnan(everyone.outcome), [], []
+    if not lost.any():
+        return
+    for name in analysis.domain.compare_lost:
+        try:
+            own = checked_columns(data, everyone, name, "baseline variable")
+            with withholding("Among those lost, or those kept: {note}"):
+                for values, rows in product(own.values(), (lost, ~lost)):
+                    data.rules.check(everyone, np.where(rows, values, np.nan))
+        except Withheld as reason:
+            found.leave_out(f"Those lost and kept: {data.plan.label(name)}", reason)
+            continue
+        for label, values in list(own.items())[len(own) == 2 :]:
+            columns.append(data.as_series(everyone, values, label))
+            sizes.append(
+                [data.rules.by_arm(everyone, r & ~np.isnan(values)) for r in (~lost, lost)]
+            )
+    if not columns:
+        return
+    with withholding():
+        differences = core.attrition(est, columns).differences
+    assert differences is not None
+    rows = iter(differences.to_dict("records"))
+    for column, (n_kept, n_lost) in zip(columns, sizes, strict=True):
+        about = found.about(variable=column.name, percent=is_binary(column.to_numpy()))
+        for arm, kept, gone in zip(analysis.arm_names, n_kept, n_lost, strict=True):
+            row = next(rows) | {"n_kept": kept, "n_lost": gone, "smaller": min(kept, gone)}
+            about.add("nonresponse", arm=arm, kept_mean=row["kept"], lost_mean=row["lost"], **row)
+
+
+def bounds(analysis: OutcomeAnalysis, est: Estimate, found: TableRows) -> None:
+    """Report Lee's bounds, unless with the arm's mean they give that of a few people trimmed."""
+    plan, rules = analysis.data.plan, analysis.data.rules
+    if analysis.outcome.exposure:
+        raise Withheld("They are not defined for a rate.")
+    with withholding():
+        table = lee_bounds(est.sample, est.spec.estimand, plan["reps"], plan["seed"], plan["alpha"])
+    size, caveats = rules.by_arm(est.sample), found.caveats(*table.notes, lead="Lee bounds: ")
+    for arm, n, row in zip(analysis.arms, size[1:], table.to_dict("records"), strict=True):
+        own, smaller = found.about(arm=arm), min(n, size[0])
+        if 1e-9 < row["trimmed"] * smaller < rules.min_group_size and not analysis.percent:
+            own.leave_out(
+                "Lee bounds",
+                f"The arms lost nearly the same share, so the bounds would reveal the outcomes of "
+                f"the few {rules.noun} that they trim.",
+            )
+        else:
+            own.add("bounds", smaller=smaller, caveats=caveats, **row)

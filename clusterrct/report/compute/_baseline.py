@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
 
 from clusterrct._typing import Array
 from clusterrct.design._sample import Sample
@@ -47,6 +46,9 @@ def describe_outcome(analysis: OutcomeAnalysis, found: TableRows) -> None:
     outcome = analysis.outcome
     values = np.where(observed, analysis.recorded[sample.positions], np.nan)
     _describe(analysis, "events" if outcome.exposure else "outcome", outcome.label, values, found)
+    if analysis.domain.response_weights:
+        weights = analysis.response_weights[0][sample.positions]
+        _describe(analysis, "response weights", "1 / chance of response", weights, found)
     others = [("exposure", outcome.exposure), ("weights", outcome.weights)]
     others += [("receipt", name) for name in analysis.domain.receipt]
     for role, name in others:
@@ -95,9 +97,7 @@ def baseline_balance(analysis: OutcomeAnalysis, est: Estimate, found: TableRows)
             found.leave_out(f"Balance: {plan.label(name)}", reason)
             continue
         for label, values in list(own.items())[len(own) == 2 :]:
-            every = np.full(len(data.frame), np.nan)
-            every[part.positions] = values
-            columns.append(pd.Series(every, data.frame.index, name=label))
+            columns.append(data.as_series(part, values, label))
             sizes.append(data.rules.by_arm(part))
     if not columns:
         return

@@ -12,6 +12,7 @@ from clusterrct.design._impute import impute
 from clusterrct.design._model import SATURATED
 from clusterrct.design._sample import Sample
 from clusterrct.errors import _count
+from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate
 from clusterrct.report.compute._analysis import OutcomeAnalysis
 from clusterrct.report.compute._data import TrialData, varies_within
@@ -46,7 +47,7 @@ def checked_columns(data: TrialData, sample: Sample, name: str, role: str) -> di
     return columns
 
 
-def _screen(data: TrialData, sample: Sample, name: str) -> dict[str, Array]:
+def screen(data: TrialData, sample: Sample, name: str) -> dict[str, Array]:
     """Return a covariate's columns, or raise `Withheld` with the reason not to use it."""
     missing, limit = data.column(name, "covariate").missing, data.plan["max_missing"]
     if missing is not None and missing_shares(sample, missing[sample.positions]).max() > limit:
@@ -73,23 +74,31 @@ def offered(
     plan, columns = analysis.data.plan, dict[str, Array]()
     for name in names:
         try:
-            columns |= _screen(analysis.data, sample, name)
+            columns |= screen(analysis.data, sample, name)
         except Withheld as reason:
             leave_out(found, plan.label(name), reason)
-    n_units, unit = analysis.counted_units(sample)
-    if n_units < plan["min_per_covariate"] * len(columns):
-        why = (
-            f"There are fewer than {plan['min_per_covariate']:g} {unit} for each of "
+    try:
+        return within_limits(analysis, sample, columns)
+    except Withheld as reason:
+        leave_out(found, None, reason)
+        return sample
+
+
+def within_limits(analysis: OutcomeAnalysis, sample: Sample, columns: dict[str, Array]) -> Sample:
+    """Give a sample these covariates, or raise `Withheld` if it has too few units for them."""
+    (n_units, unit), least = analysis.counted_units(sample), analysis.data.plan["min_per_covariate"]
+    if n_units < least * len(columns):
+        raise Withheld(
+            f"There are fewer than {least:g} {unit} for each of "
             f"{_count(len(columns), 'covariate')}."
         )
-    elif overfits(analysis, [sample.with_covariates(columns)]):
-        why = (
+    sample = sample.with_covariates(columns)
+    if overfits(analysis, [sample]):
+        text = (
             "The blocks' own impacts use up nearly all the units, which leaves too few to "
-            'estimate slopes. A plan can adjust for covariates with block_terms = "main".'
+            "estimate slopes."
         )
-    else:
-        return sample.with_covariates(columns)
-    leave_out(found, None, why)
+        raise Withheld(Note("no_spare_units", text))
     return sample
 
 
@@ -127,19 +136,27 @@ def describe(
     names, method = est.sample.model.covariates, analysis.method
     if not names:
         return found.omissions()
-    for name, values, r2, r in zip(names, sample.covariates, *_diagnostics(est), strict=True):
+    # Those that the plan names come first. The lasso's may mark a few rows, and are not described.
+    for name, values, r2, r in zip(names, sample.covariates, *_diagnostics(est), strict=False):
         control, *treated = missing_shares(sample, np.isnan(values))
         row = {"covariate": name, "missing_control": control, "r2_others": r2, "correlation": r}
         for arm, share in zip(analysis.arms, treated, strict=True):
             found.add("covariates", arm=arm, missing_treated=share, **row)
     unused = [name for name in names if name not in est.covariates]
     if unused and method.samples_blocks and method.cov_kwds.get("block_covariates"):
-        return found.omissions() + found.caveats(
+        text = (
             "Beside the blocks' own impacts there is no variation left to estimate a slope for "
-            f"{', '.join(unused)}, which can change the standard error but not the impact."
+            "{names}, which can change the standard error but not the impact."
         )
+        note = Note("no_spare_units", text, names=", ".join(unused))
+        return found.omissions() + found.caveats(note)
     for name in unused:
         why = "It adds nothing to the treatment, the blocks and the covariates before it."
+        if method.matched and method.form == SATURATED:
+            text = (
+                "Beside the blocks' own impacts there is no variation left to estimate its slope."
+            )
+            why = Note("no_spare_units", text)
         leave_out(found, name, why)
     return found.omissions()
 

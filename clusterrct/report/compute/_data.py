@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from itertools import compress
 from typing import Any
@@ -31,8 +31,9 @@ from clusterrct.files._cells import damaged_numbers, text_of
 from clusterrct.formula._arms import combine_arms, read_arms
 from clusterrct.formula._parse import Value
 from clusterrct.notes import Note
-from clusterrct.report.compute._disclosure import DisclosureRules
-from clusterrct.report.plan._plan import Plan
+from clusterrct.preparation._index import combine
+from clusterrct.report.compute._disclosure import DisclosureRules, withholding
+from clusterrct.report.plan._plan import Index, Plan
 
 
 class TrialData:
@@ -111,6 +112,28 @@ class TrialData:
             for code, level in enumerate(levels.labels)
         }
 
+    def baseline(self, names: Sequence[str], sample: Sample) -> list[Column]:
+        """Return some columns for a sample's rows, under their labels."""
+        return [
+            replace(
+                self.column(name, "baseline").take(sample.positions), name=self.plan.label(name)
+            )
+            for name in names
+        ]
+
+    def as_series(self, sample: Sample, values: Array, name: str) -> pd.Series:
+        """Spread the values of a sample's rows over those of the data."""
+        every = np.full(len(self.frame), np.nan)
+        every[sample.positions] = values
+        return pd.Series(every, self.frame.index, name=name)
+
+    def summary_index(self, index: Index) -> tuple[Array, list[Note]]:
+        design, in_control = self.everyone.design, np.zeros(len(self.frame), bool)
+        in_control[self.rows] = design.per_row(design.arms.codes) == 0
+        items = {self.plan.label(name): self.numbers(name, "outcome") for name in index.columns}
+        with withholding():
+            return combine(items, in_control, index.method, [*map(self.plan.label, index.reverse)])
+
     def _full_sample(self) -> Array:
         name = self.plan["full_sample"]
         if not name:
@@ -126,7 +149,7 @@ class TrialData:
     def _randomized_rows(self) -> Array:
         plan, known = self.plan, np.ones(len(self.frame), bool)
         ids = [*(plan["cluster"] or []), *(plan["block"] or [])]
-        outcomes = [one.column for domain in plan.domains for one in domain.outcomes]
+        outcomes = [name for role, name in plan.columns() if role == "outcome"]
         for name in plan.treatments:
             if name in (*ids, *outcomes):
                 raise DesignError(f"The treatment {name!r} has a second role in the plan.")

@@ -28,6 +28,8 @@ def withholding(statement: str = "{note}") -> Iterator[None]:
     """Take any refusal by the core for a reason to leave a result out."""
     try:
         yield
+    except ImportError:  # a missing extra is for the analyst to install
+        raise
     except DesignError as error:
         raise Withheld(error._note._within(statement)) from None
 
@@ -138,7 +140,9 @@ def as_percent(columns: dict[str, Any]) -> None:
     rows = ~np.isnan(columns["decimals"])
     unit = 10 ** columns["decimals"][rows]
     for name, values in columns.items():
-        if name in _IN_UNITS:
+        if "measure" in columns and name in _OF_A_RATIO:  # as fine as its means, as shares
+            values[rows] = (values[rows] * 100 * unit).round() / (100 * unit)
+        elif name in _IN_UNITS:
             values[columns["percent"]] *= 100
             values[rows] = (values[rows] * unit).round() / unit + 0.0
         elif name.startswith(("effect_size", "statistic")):
@@ -147,7 +151,9 @@ def as_percent(columns: dict[str, Any]) -> None:
             values[rows] = [float(f"{p:.3g}") for p in values[rows]]
 
 
+_OF_A_RATIO = {"estimate", "std_err", "conf_low", "conf_high"}
 _IN_UNITS = {
     *("mean", "treated_mean", "control_mean", "estimate", "std_err", "conf_low", "conf_high"),
     *("anderson_rubin_low", "anderson_rubin_high", "effects_sd", "effects_range"),
+    *("lower", "upper", "kept_mean", "lost_mean"),
 }

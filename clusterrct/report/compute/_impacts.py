@@ -13,6 +13,7 @@ from clusterrct.postestimation import _blocks, _descriptive
 from clusterrct.report.compute import _attrition, _covariates
 from clusterrct.report.compute._analysis import OutcomeAnalysis
 from clusterrct.report.compute._disclosure import Withheld
+from clusterrct.report.compute._learned import with_learned
 from clusterrct.report.compute._rows import TableRows
 from clusterrct.report.plan import _toml
 
@@ -25,11 +26,12 @@ _ONLY_DESCRIBE = {"neighbours", "small_blocks"}
 
 
 class FullSample(NamedTuple):
-    """An outcome's fit, its unit of effect sizes, and each arm's test of equal attrition."""
+    """An outcome's fit, its unit of effect sizes, and each arm's test of attrition and caveats."""
 
     est: Estimate
     sd: float
     attrition_pvalues: dict[str, float]
+    caveats: dict[str, list[str]]
 
 
 def impacts(analysis: OutcomeAnalysis, found: TableRows) -> FullSample:
@@ -38,13 +40,15 @@ def impacts(analysis: OutcomeAnalysis, found: TableRows) -> FullSample:
     attempt = found.draft()
     offered = _covariates.offered(analysis, plain, analysis.domain.covariates, attempt)
     sample = _covariates.completed(analysis, offered, attempt)
+    sample, caveats = with_learned(analysis, sample, attempt)
     try:
         est = analysis.fit(sample)
         found.accept(attempt)
     except Withheld as error:
-        est = analysis.fit(plain)
+        est, caveats = analysis.fit(plain), []
         _covariates.leave_out(found, None, error)
-    caveats = _covariates.describe(analysis, offered, est, found)
+    caveats += _covariates.describe(analysis, offered, est, found)
+    caveats += found.caveats(*analysis.warnings)
     said = _SAID_ELSEWHERE | ({"small_blocks"} if analysis.method.matched else set())
     notes = [note for note in est.notes if note.code not in said]
     caveats += found.caveats(*(note for note in notes if note.code not in _ONLY_DESCRIBE))
@@ -55,26 +59,36 @@ def impacts(analysis: OutcomeAnalysis, found: TableRows) -> FullSample:
     pvalues = dict(
         zip(analysis.arms, _attrition.differential_pvalues(analysis, est, found), strict=True)
     )
+    by_arm = {
+        arm: caveats + _attrition.caveats(pvalue, found.about(arm=arm))
+        for arm, pvalue in pvalues.items()
+    }
     for row in analysis.effect_rows(est):
-        lost = _attrition.caveats(pvalues[row["arm"]], found.about(arm=row["arm"]))
-        own.add("impacts", caveats=caveats + lost, **row)
+        own.add("impacts", caveats=by_arm[row["arm"]], **row)
     _model(analysis, est, found)
     _variation(analysis, est, icc, found)
-    return FullSample(est, sd, pvalues)
+    return FullSample(est, sd, pvalues, by_arm)
 
 
 def _model(analysis: OutcomeAnalysis, est: Estimate, found: TableRows) -> None:
-    spec = est.spec
+    spec, outcome, domain = est.spec, analysis.outcome, analysis.domain
     model = {
         "model": analysis.method.form,
         "estimand": spec.estimand,
         "estimator": spec.estimator,
         "cov_type": est.cov_type,
         "cov_kwds": ", ".join(_toml.line(*item) for item in spec.cov_kwds.items()),
-        "weights": analysis.outcome.weights or "",
+        "weights": outcome.weights or "",
         "covariates": "; ".join(est.covariates),
-        "exposure": analysis.data.plan.label(analysis.outcome.exposure or ""),
     }
+    lists = {
+        "exposure": [outcome.exposure] if outcome.exposure else [],
+        "index": outcome.index.columns if outcome.index else [],
+        "response_weights": domain.response_weights,
+        "select_covariates": domain.select_covariates,
+        "prognostic_score": domain.prognostic_score,
+    }
+    model |= {key: "; ".join(map(analysis.data.plan.label, names)) for key, names in lists.items()}
     for arm in analysis.arms:
         found.add("models", arm=arm, **model)
 

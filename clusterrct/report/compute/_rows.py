@@ -13,14 +13,18 @@ from clusterrct._inference import COLUMNS, effects_table
 from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _first_few, _warn
 from clusterrct.notes import Note
+from clusterrct.postestimation._ratios import as_ratios
 from clusterrct.report.compute._advice import advice, for_analyst
 from clusterrct.report.compute._disclosure import as_percent, decimals_for
 from clusterrct.report.plan._plan import Plan
+from clusterrct.report.plan._schema import ADJUSTMENTS
 from clusterrct.resampling._multiple import adjust
 
 _KEYS = "domain outcome arm"
 _GROUPS = "n_treated n_control treated_mean control_mean"
-_EFFECT = f"{_GROUPS} {' '.join(COLUMNS)} significant effect_size"
+_STEPS = "exposure index response_weights select_covariates prognostic_score"
+_TEST = f"{' '.join(COLUMNS)} significant"
+_EFFECT = f"{_GROUPS} {_TEST} effect_size"
 _SCALED = f"{_EFFECT} effect_size_low effect_size_high clusters blocks"
 _EQUAL = "pvalue_equal pvalue_equal_small_sample"
 TABLES = {
@@ -32,6 +36,11 @@ TABLES = {
         "percent decimals caveats",
         "compliers": f"{_KEYS} receipt variable level compliance {_SCALED} anderson_rubin_low "
         f"anderson_rubin_high {_EQUAL} percent decimals caveats",
+        "ratios": f"{_KEYS} variable level measure {_GROUPS} {_TEST} {_EQUAL} percent decimals "
+        "caveats",
+        "bounds": f"{_KEYS} lower upper conf_low conf_high trimmed percent decimals caveats",
+        "nonresponse": f"{_KEYS} variable n_kept n_lost kept_mean lost_mean {_TEST} percent "
+        "decimals",
         "sample": "arm n clusters blocks mean_size",
         "attrition": f"{_KEYS} n n_observed attrition differential clusters clusters_observed "
         "clusters_analysed n_analysed pvalue",
@@ -40,14 +49,14 @@ TABLES = {
         "covariates": f"{_KEYS} covariate missing_treated missing_control r2_others correlation",
         "variation": f"{_KEYS} icc icc_rct_yes design_effect blocks effects_sd effects_range "
         "share_positive pvalue_equal percent decimals",
-        "models": f"{_KEYS} model estimand estimator cov_type cov_kwds weights covariates exposure",
+        "models": f"{_KEYS} model estimand estimator cov_type cov_kwds weights covariates {_STEPS}",
         "left_out": f"{_KEYS} item reason advice",
         "notes": f"{_KEYS} note code caveat advice",
     }.items()
 }
 _TEXT = (
     f"{_KEYS} variable level receipt role covariate model estimand estimator cov_type cov_kwds "
-    "weights covariates item reason note code adjusted_for caveats gap advice exposure"
+    f"weights covariates item reason note code adjusted_for caveats gap advice measure {_STEPS}"
 ).split()
 _ROUNDS_TO_ZERO = Note(
     "rounds_to_zero",
@@ -143,13 +152,13 @@ def _finish(name: str, found: TableRows, plan: Plan) -> pd.DataFrame:
     if name == "compliers" and plan["round_binary"]:
         columns["compliance"] = columns["compliance"].round(2)
     if "caveats" in TABLES[name]:
-        vanished = (columns["std_err"] == 0) & (numbers("std_err") > 0)
+        vanished = (columns.get("std_err") == 0) & (numbers("std_err") > 0)
         columns["caveats"] = _caveats(rows, vanished, found)
     for key in columns:
         if key.partition("_")[0] in ("n", "clusters", "blocks", "decimals"):
             columns[key] = pd.array(columns[key].round(), dtype="Int64")
     table = pd.DataFrame({key: columns[key] for key in TABLES[name]})
-    if name in ("left_out", "notes", "descriptives"):  # the control comes up often
+    if name in ("left_out", "notes", "descriptives", "nonresponse"):  # the control comes up often
         table = table.drop_duplicates(ignore_index=True)
     return table
 
@@ -158,10 +167,12 @@ def _add_inference(columns: dict[str, Any], sd: Array, plan: Plan) -> None:
     """Fill in all that follows from the estimates, standard errors and degrees of freedom."""
     given = [columns[key] for key in ("estimate", "std_err", "df")]
     effects = effects_table(given, pd.RangeIndex(len(sd)), plan["alpha"])
+    if "measure" in columns:  # ratios come as logarithms, and with both means
+        effects = as_ratios(effects, "")
+    elif "control_mean" in columns:
+        columns["treated_mean"] = columns["control_mean"] + columns["estimate"]
     columns |= {key: effects[key].to_numpy(copy=True) for key in effects}
     columns["significant"] = columns["pvalue"] < plan["alpha"]
-    if "control_mean" in columns:
-        columns["treated_mean"] = columns["control_mean"] + columns["estimate"]
     if "effect_size_low" in columns:
         for key, source in {"": "estimate", "_low": "conf_low", "_high": "conf_high"}.items():
             columns["effect_size" + key] = columns[source] / sd
@@ -170,7 +181,7 @@ def _add_inference(columns: dict[str, Any], sd: Array, plan: Plan) -> None:
         words = np.array(["", "small", "moderate", "large"], object)
         columns["gap"] = words[1 * (size >= 0) + (size > 0.05) + (size > 0.25)]
     if "pvalue_adjusted" in columns:
-        method = {"benjamini-hochberg": "fdr_bh", "holm": "holm"}.get(plan["adjust"])
+        method = ADJUSTMENTS[plan["adjust"]]
         for domain in set(columns["domain"]) if method else ():
             family = columns["domain"] == domain
             columns["pvalue_adjusted"][family] = adjust(columns["pvalue"][family], str(method))

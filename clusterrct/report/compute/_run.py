@@ -16,6 +16,7 @@ from clusterrct.report.compute._data import TrialData
 from clusterrct.report.compute._disclosure import Withheld
 from clusterrct.report.compute._impacts import FullSample, impacts
 from clusterrct.report.compute._method import Method
+from clusterrct.report.compute._ratios import ratios, subgroup_ratios
 from clusterrct.report.compute._rows import TableRows
 from clusterrct.report.compute._subgroups import subgroup_impacts
 
@@ -79,6 +80,16 @@ def _run(analysis: OutcomeAnalysis, found: TableRows) -> FullSample | None:
         )
         for one in domain.subgroups
     }
+    if analysis.outcome.scale != "difference":
+        _attempt(found, "Ratios", ratios, analysis, result)
+        for variable, levels in by_variable.items():
+            if levels:
+                rows = found.about(variable=variable)
+                _attempt(rows, f"Ratios, by {variable}", subgroup_ratios, analysis, levels)
+    if domain.compare_lost:
+        _attempt(found, "Those lost and kept", _attrition.lost_and_kept, analysis, whole)
+    if domain.lee_bounds:
+        _attempt(found, "Lee bounds", _attrition.bounds, analysis, whole)
     for name in domain.receipt:
         receipt = pd.Series(data.numbers(name, "receipt"), data.frame.index)
         receipt.name = data.plan.label(name)

@@ -18,6 +18,7 @@ from clusterrct.report.compute import _covariates
 from clusterrct.report.compute._analysis import OutcomeAnalysis
 from clusterrct.report.compute._data import relabelled
 from clusterrct.report.compute._disclosure import Withheld, withholding
+from clusterrct.report.compute._learned import with_learned
 from clusterrct.report.compute._rows import TableRows, worded
 from clusterrct.report.plan._plan import Subgroup
 
@@ -107,7 +108,8 @@ def _sample(
     weights = analysis.outcome.weights if subgroup.weights is None else subgroup.weights or None
     names = analysis.domain.covariates if subgroup.covariates is None else subgroup.covariates
     offered = _covariates.offered(analysis, analysis.sample(weights, rows, found), names, found)
-    return _covariates.completed(analysis, offered, found)
+    sample = _covariates.completed(analysis, offered, found)
+    return with_learned(analysis, sample, found)[0] if subgroup.covariates is None else sample
 
 
 def _refuse_repeated_averages(analysis: OutcomeAnalysis, subgroup: Subgroup, codes: Array) -> None:

@@ -11,21 +11,48 @@ from pathlib import Path
 from typing import Any
 
 from clusterrct.design._model import ADDITIVE, POOLED, SATURATED
-from clusterrct.errors import DesignError
+from clusterrct.errors import DesignError, _unknown
 from clusterrct.report.plan import _schema, _toml
 
 _FORMS = {"interactions": SATURATED, "main": ADDITIVE, "none": POOLED}
+# A domain's lists of columns, and what an error calls one of each.
+_LISTS = {
+    "covariates": "covariate",
+    "receipt": "receipt",
+    "balance": "balance",
+    "select_covariates": "candidate",
+    "prognostic_score": "candidate",
+    "response_weights": "predictor",
+    "compare_lost": "baseline",
+}
 _IRREGULAR = {"people": "person", "children": "child", "women": "woman", "strata": "stratum"}
 
 
 @dataclass(frozen=True)
+class Index:
+    """Several outcomes as one; in those to ``reverse``, lower is better."""
+
+    columns: list[str]
+    reverse: list[str]
+    method: str
+
+
+@dataclass(frozen=True)
 class Outcome:
+    """``column`` is empty for an ``index``."""
+
     column: str
     label: str
     weights: str | None
     sd: float | None
     binary: bool | None
     exposure: str | None
+    scale: str
+    index: Index | None
+
+    @property
+    def columns(self) -> list[str]:
+        return self.index.columns if self.index else [self.column]
 
 
 @dataclass(frozen=True)
@@ -43,10 +70,15 @@ class Subgroup:
 class Domain:
     name: str
     outcomes: list[Outcome]
-    covariates: list[str]
     subgroups: list[Subgroup]
+    lee_bounds: bool
+    covariates: list[str]
     receipt: list[str]
     balance: list[str]
+    select_covariates: list[str]
+    prognostic_score: list[str]
+    response_weights: list[str]
+    compare_lost: list[str]
 
 
 class Plan:
@@ -147,38 +179,76 @@ class Plan:
         def setting(name: str) -> Any:
             return own.get(name, self[name]) or []
 
-        def entries(name: str) -> Iterator[tuple[str, str, Mapping[str, Any]]]:
-            for one in setting(name):
-                entry = {"column": one} if isinstance(one, str) else one
-                yield entry["column"], entry.get("label", self.label(entry["column"])), entry
+        def entries(name: str) -> list[dict[str, Any]]:
+            return [{"column": one} if isinstance(one, str) else one for one in setting(name)]
 
-        outcomes = [
-            Outcome(
-                column,
-                label,
-                entry.get("weights", setting("weights")) or None,
-                entry.get("sd"),
-                entry.get("binary"),
-                entry.get("exposure", setting("exposure")) or None,
-            )
-            for column, label, entry in entries("outcomes")
-        ]
-        for one in outcomes:
-            if one.exposure and one.binary:
-                raise DesignError(f"With an exposure, {one.label!r} is a rate. Leave binary out.")
+        shared = {name: setting(name) for name in ("weights", "exposure", "scale")}
+        outcomes = [self._outcome(shared | entry) for entry in entries("outcomes")]
         subgroups = [
-            Subgroup(column, label, *map(entry.get, ("weights", "covariates", "level_labels")))
-            for column, label, entry in entries("subgroups")
+            Subgroup(
+                entry["column"],
+                entry.get("label", self.label(entry["column"])),
+                *map(entry.get, ("weights", "covariates", "level_labels")),
+            )
+            for entry in entries("subgroups")
         ]
         _refuse_repeats([one.label for one in outcomes], "outcomes of a domain", "label")
         _refuse_repeats([one.label for one in subgroups], "subgroup variables", "label")
-        for name in ("covariates", "receipt", "balance"):
-            _refuse_repeats(
-                [self.label(one) for one in setting(name)], f"entries of {name}", "label"
+        lists = {name: setting(name) for name in _LISTS}
+        for name, columns in lists.items():
+            _refuse_repeats(list(map(self.label, columns)), f"entries of {name}", "label")
+        name, bounds = own.get("name", f"Domain {number}"), bool(setting("lee_bounds"))
+        domain = Domain(name, outcomes, subgroups, bounds, **lists)
+        self._check_steps(domain)
+        return domain
+
+    def _outcome(self, entry: Mapping[str, Any]) -> Outcome:
+        column, index = entry.get("column", ""), None
+        label = entry.get("label", self.label(column) or "Summary index")
+        exposure, scale = entry["exposure"] or None, entry["scale"] or "difference"
+        if entry.get("index"):
+            index = Index(entry["index"], entry.get("reverse", []), entry.get("method", "mean"))
+            if column or exposure or scale != "difference" or entry.get("binary"):
+                raise DesignError(
+                    f"The index {label!r} is in standard deviations, and takes no column, binary, "
+                    'exposure or scale. To undo those set further up, give it exposure = "" and '
+                    'scale = "difference".'
+                )
+            for name in index.reverse:
+                if name not in index.columns:
+                    raise _unknown("column to reverse", name, index.columns)
+            _refuse_repeats(list(map(self.label, index.columns)), "parts of an index", "label")
+        elif "reverse" in entry or "method" in entry:
+            raise DesignError(f'reverse and method are for an index = ["..."], unlike {label!r}.')
+        if exposure and (entry.get("binary") or scale == "odds"):
+            raise DesignError(
+                f"With an exposure, {label!r} is a rate, which is not binary and has no odds. For "
+                'the rate ratio, set scale = "risk".'
             )
-        name = own.get("name", f"Domain {number}")
-        lists = setting("covariates"), subgroups, setting("receipt"), setting("balance")
-        return Domain(name, outcomes, *lists)
+        weights, sd, binary = entry["weights"] or None, entry.get("sd"), entry.get("binary")
+        return Outcome(column, label, weights, sd, binary, exposure, scale, index)
+
+    def _check_steps(self, domain: Domain) -> None:
+        """Refuse predictors that are no baseline variables, and steps that need people's rows."""
+        outcomes = [name for one in domain.outcomes for name in one.columns]
+        design = [*self.treatments, *(self["cluster"] or ()), *(self["block"] or ())]
+        for setting, barred in {
+            "response_weights": outcomes,
+            "select_covariates": outcomes + design,
+            "prognostic_score": outcomes + design,
+        }.items():
+            if wrong := [name for name in getattr(domain, setting) if name in barred]:
+                raise DesignError(
+                    f"{wrong[0]!r} is an outcome or a part of the design, so it cannot be in "
+                    f"{setting}. List only variables measured before randomization."
+                )
+        on_people = ("lee_bounds", "compare_lost", "response_weights", "prognostic_score")
+        asked = [name for name in on_people if getattr(domain, name)]
+        asked += ["index" for one in domain.outcomes if one.index]
+        if asked and self["cluster_averages"]:
+            raise DesignError(
+                f"{asked[0]} needs a row for each person, not cluster_averages. Leave it out."
+            )
 
     def columns(self) -> Iterator[tuple[str, str]]:
         """List the role and the name of every column that the plan uses."""
@@ -187,15 +257,13 @@ class Plan:
         groups += [(name, self[name] or []) for name in ("cluster", "block")]
         for domain in self.domains:
             groups += [
-                ("outcome", [one.column for one in domain.outcomes]),
+                *(("outcome", one.columns) for one in domain.outcomes),
                 ("exposure", [one.exposure for one in domain.outcomes]),
                 ("subgroup", [one.column for one in domain.subgroups]),
                 ("weights", [one.weights for one in domain.outcomes]),
                 ("weights", [one.weights for one in domain.subgroups]),
-                ("covariate", domain.covariates),
                 *(("covariate", one.covariates or []) for one in domain.subgroups),
-                ("receipt", domain.receipt),
-                ("balance", domain.balance),
+                *((role, getattr(domain, name)) for name, role in _LISTS.items()),
             ]
         return ((role, name) for role, names in groups for name in names if name)
 

@@ -24,6 +24,16 @@ from clusterrct.files._options import Options
 VERSION = 1
 READ = tuple(field.name for field in dataclasses.fields(Options))
 
+# The plan's name for each correction of p-values, and the core's.
+ADJUSTMENTS = {
+    "benjamini-hochberg": "fdr_bh",
+    "sharpened": "sharpened",
+    "bonferroni": "bonferroni",
+    "holm": "holm",
+    "hochberg": "simes-hochberg",
+    "none": None,
+}
+
 _Check = Callable[[str, Any], Any]
 
 _COMMON = {
@@ -37,6 +47,9 @@ _COMMON = {
     "min_group_size": 10,
     "min_binary_count": 5,
     "round_binary": True,
+    "select_products": False,
+    "reps": 999,
+    "seed": 0,
 }
 # The estimand, estimator and covariance type also depend on the design; see _method.py.
 DEFAULTS: dict[str, dict[str, Any]] = {
@@ -127,6 +140,10 @@ def _number(wanted: str, allowed: Callable[[float], bool]) -> _Check:
     return check
 
 
+def _whole(least: int) -> _Check:
+    return _number(f"a whole number of {least} or more", lambda x: x >= least and x % 1 == 0)
+
+
 def _choice(*valid: str) -> _Check:
     def check(name: str, given: Any) -> str:
         found = {one.casefold(): one for one in valid}.get(_text(name, given).casefold(), given)
@@ -145,7 +162,9 @@ def _mapping(each: _Check) -> _Check:
     return check
 
 
-def _table(fields: Mapping[str, _Check], required: str | None = None) -> _Check:
+def _table(fields: Mapping[str, _Check], *required: str) -> _Check:
+    """Check a table of settings, which needs one of those ``required``."""
+
     def check(name: str, given: Any) -> dict[str, Any]:
         if not isinstance(given, Mapping):
             raise _refuse(name, "a table of settings", given)
@@ -161,16 +180,18 @@ def _table(fields: Mapping[str, _Check], required: str | None = None) -> _Check:
                 )
             if key not in fields:
                 raise _unknown(f"setting of {name}", key, fields)
-        if required and not given.get(required):
-            raise DesignError(f"Name the {required} in {name}.")
-        return {key: fields[key](key, one) for key, one in given.items() if one is not None}
+        found = {key: fields[key](key, one) for key, one in given.items() if one is not None}
+        if required and not any(map(found.get, required)):
+            raise DesignError(f"Name the {required[0]} in {name}.")
+        return found
 
     return check
 
 
 def _entries(fields: Mapping[str, _Check]) -> _Check:
     """Check a list whose entries are column names, or tables that say more."""
-    table = _table({"column": _column, "label": _text, "weights": _column, **fields}, "column")
+    fields = {"column": _column, "label": _text, "weights": _column, **fields}
+    table = _table(fields, "column", "index")
 
     def check(name: str, given: Any) -> list[Any]:
         each = f"each entry of {name}"
@@ -182,16 +203,28 @@ def _entries(fields: Mapping[str, _Check]) -> _Check:
     return check
 
 
+_MEASURE = {"exposure": _column, "scale": _choice("difference", "risk", "odds")}
+_OUTCOME: dict[str, _Check] = {
+    "sd": _number("a positive number", lambda x: x > 0),
+    "binary": _flag,
+    **_MEASURE,
+    "index": _columns,
+    "reverse": _columns,
+    "method": _choice("mean", "anderson"),
+}
 _DOMAIN: dict[str, _Check] = {
-    "outcomes": _entries(
-        {"sd": _number("a positive number", lambda x: x > 0), "binary": _flag, "exposure": _column}
-    ),
-    "exposure": _column,
+    "outcomes": _entries(_OUTCOME),
+    **_MEASURE,
     "covariates": _columns,
     "weights": _column,
     "subgroups": _entries({"covariates": _columns, "level_labels": _mapping(_text)}),
     "receipt": _columns,
     "balance": _columns,
+    "select_covariates": _columns,
+    "prognostic_score": _columns,
+    "response_weights": _columns,
+    "compare_lost": _columns,
+    "lee_bounds": _flag,
 }
 
 
@@ -239,11 +272,15 @@ _PLAN: dict[str, _Check] = {
     "max_missing": _number("a share from 0 to 1, such as 0.3", lambda x: 0 <= x <= 1),
     "min_per_covariate": _number("a number of 0 or more", lambda x: x >= 0),
     "alpha": _number("between 0 and 1, such as 0.05", lambda x: 0 < x < 1),
-    "adjust": _choice("benjamini-hochberg", "holm", "none"),
+    "adjust": _choice(*ADJUSTMENTS),
+    "select_products": _flag,
+    "response_classes": _whole(1),
+    "reps": _whole(20),
+    "seed": _whole(0),
     "subgroup_covariance": _flag,
     "joint_balance_test": _flag,
-    "min_group_size": _number("a whole number of 3 or more", lambda x: x >= 3 and x % 1 == 0),
-    "min_binary_count": _number("a whole number of 0 or more", lambda x: x >= 0 and x % 1 == 0),
+    "min_group_size": _whole(3),
+    "min_binary_count": _whole(0),
     "round_binary": _flag,
 }
 NAMES = tuple(_PLAN)
