@@ -172,7 +172,8 @@ def test_init_then_report(run):
     assert "exists already" in run("init", "trial.csv", "-o", "plans/main.toml")[2]
     status, out, err = run("report", "plans/main.toml")
     assert (status, err) == (0, "") and "Impacts" in out
-    expected = crt.evaluate(DATA, treatment="T", cluster="school", block="block", outcomes="y")
+    roles = {"treatment": "T", "cluster": "school", "block": "block"}
+    expected = crt.evaluate(DATA, **roles, outcomes="y", cov_type="design_robust")
     written = pd.read_csv("plans/main-report.csv")
     assert written["std_err"][0] == pytest.approx(expected.impacts["std_err"][0])
     assert Path("plans/main-report.html").read_text("utf-8").endswith("</html>\n")

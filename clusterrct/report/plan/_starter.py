@@ -31,7 +31,7 @@ version = {version}  # the format of this file; leave it as it is
 
 # ---- The design ----
 
-# The arm that was assigned.{treatment}
+# The arm that was assigned; or a list of 0/1 columns, one for each treatment.{treatment}
 # The control arm, unless it is 0 or is called control, placebo or comparison.
 # control = "usual care"
 
@@ -44,14 +44,18 @@ version = {version}  # the format of this file; leave it as it is
 # count = "column"  # the number of people behind each row
 # full_sample = "column"  # 1 in the rows of whole clusters, 0 in those of subgroups
 
-# ---- The analysis: the values shown are the defaults ----
+# ---- The analysis ----
 
+# Standard errors that allow for few or unequal clusters. For RCT-YES's own figures, remove this
+# line; population ("finite", "PATE", "UATE" or "CATE") then chooses among its variances.
+cov_type = "design_robust"
+
+# The values shown below are the defaults.
 # defaults = "rct-yes"  # or "wls": people count equally, and no covariate is imputed
 # estimand = "cluster"  # the average "cluster", "individual" or "block"
-# population = "finite"  # or "PATE" (the default for pairs), "UATE" or "CATE"
 # block_terms = "interactions"  # or "main", for block effects only
 # alpha = 0.05
-# adjust = "benjamini-hochberg"  # within each domain; or "holm" or "none"
+# adjust = "benjamini-hochberg"  # within each domain; or "sharpened", "holm", "none"
 # max_missing = 0.3  # a covariate with a larger share missing in an arm is not used
 # min_per_covariate = 5  # clusters needed for each covariate
 # min_group_size = 10  # smaller groups are not reported
@@ -60,6 +64,7 @@ version = {version}  # the format of this file; leave it as it is
 
 # labels = {{ "column" = "Reading score" }}
 # arm_labels = {{ "0" = "Usual practice", "1" = "Tutoring" }}
+# nouns = {{ people = "pupils", clusters = "schools", blocks = "districts" }}
 
 # ---- The outcomes: repeat this part for each domain ----
 
@@ -70,6 +75,10 @@ name = "Main outcomes"{outcomes}
 # subgroups = ["column"]
 # receipt = ["column"]  # 1 for those who took the treatment, for complier effects
 # weights = "column"
+# exposure = "column"  # person-time, if the outcomes are counts of events
+# scale = "difference"  # "risk" (for rates too) or "odds" adds the ratio
+# lee_bounds = false  # bounds on the impact, where outcomes are missing
+# compare_lost = ["column"]  # baseline variables on which to compare those lost with the rest
 """
 
 
