@@ -14,11 +14,13 @@ from clusterrct._display import Printable
 from clusterrct._inference import critical_value, effects_table, ratio
 from clusterrct._typing import Array
 from clusterrct.design._sample import Sample
+from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError, _count, _warn
+from clusterrct.estimators._hajek import inverse_shares
 from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate, Specification
 from clusterrct.postestimation import _joint
-from clusterrct.postestimation._descriptive import arm_means
+from clusterrct.postestimation._descriptive import trial_arm_means
 from clusterrct.postestimation._subgroups import subgroup_covariance
 
 WEAK = 10  # the usual bound on the first stage's F statistic
@@ -69,18 +71,26 @@ def _no_compliers(name: str) -> DesignError:
     return DesignError(Note("no_compliers", text, advice, name=name))
 
 
+def unadjusted_means(est: Estimate, outcome: Array | None = None) -> Array:
+    """Return each arm's mean of the fit's outcome or another, with the weights of the effect."""
+    sums = est.sums
+    if outcome is not None:
+        sample = replace(est.sample.without_covariates(), outcome=outcome)
+        sums = ClusterSums.from_sample(sample, est.spec.estimand)
+    if est.estimator.name == "hajek":
+        sums = replace(sums, weight=sums.weight * inverse_shares(sums, sums.arm[None])[0])
+    return trial_arm_means(sums)
+
+
 def control_means(est: Estimate, receipt: Array) -> Array:
     """Return the mean without treatment of each arm's compliers: RCT-YES (5.59), rearranged.
 
     mean = (E_0[y (1 - d)] - E_t[y (1 - d)]) / (E_t[d] - E_0[d]), with d the receipt.
     """
-    sample, estimand = est.sample, est.spec.estimand
     if not np.isin(receipt, (0, 1)).all():
-        return np.full(len(est.arms), arm_means(sample, estimand)[0])
-    untreated, rate = (
-        arm_means(replace(sample, outcome=values), estimand)
-        for values in (sample.outcome * (1 - receipt), receipt)
-    )
+        return np.full(len(est.arms), unadjusted_means(est)[0])
+    untreated = unadjusted_means(est, est.sample.outcome * (1 - receipt))
+    rate = unadjusted_means(est, receipt)
     return ratio(untreated[0] - untreated[1:], rate[1:] - rate[0])
 
 

@@ -79,3 +79,39 @@ def test_advice_names_settings_of_the_plan():
     with pytest.raises(crt.DesignError, match="Check that block names") as caught:
         evaluate(DATA.assign(block=DATA["T"]))
     assert "formula" not in str(caught.value)
+
+
+def unequal_shares():
+    data = trial(blocks=6, clusters=12)
+    rank = data.groupby(["block", "T"])["school"].rank("dense")
+    return data[(data["T"] != data["block"] % 2) | (rank <= 3)]
+
+
+@pytest.mark.parametrize("options", [{"cov_type": "design_robust"}, {"estimator": "hajek"}])
+def test_design_robust_and_hajek_serve_every_table(options):
+    data, right = unequal_shares(), "T + x" if "estimator" in options else "T*block + x"
+    more = {"covariates": "x", "subgroups": "sex", "receipt": "received", "balance": "z"}
+    report = evaluate(data, outcomes="y2", defaults="wls", **more, **options)
+    res = crt.wls(f"y2 ~ {right}", data, cluster="school", block="block", **options)
+    same(report.impacts, res.ate)
+    same(report.subgroups, res.subgroups("sex").effects)
+    same(report.compliers[:1], res.cace("received").effects)
+    same(report.balance, res.balance("z").effects)
+    assert report.attrition["pvalue"][1] == pytest.approx(res.attrition().effects["pvalue"].item())
+
+
+def test_hajek_drops_incomplete_blocks_and_weights_the_means_as_the_impact():
+    data = unequal_shares()
+    data = data.assign(y=data["y"].mask((data["block"] == 1) & (data["T"] == 0)))
+    report = evaluate(data, estimator="hajek", defaults="wls", receipt="received")
+    kept = data[data["block"] > 1]
+    clusters = [kept.groupby(by)["school"].transform("nunique") for by in ("block", ["block", "T"])]
+    weight = clusters[0] / clusters[1]
+
+    def means(values):
+        return (weight * values).groupby(kept["T"]).sum() / weight.groupby(kept["T"]).sum()
+
+    assert_allclose(report.impacts.loc[0, ["control_mean", "treated_mean"]].tolist(), means(kept.y))
+    untreated, rate = means(kept["y"] * (1 - kept["received"])), means(kept["received"])
+    expected = (untreated[0] - untreated[1]) / (rate[1] - rate[0])
+    assert report.compliers["control_mean"][0] == pytest.approx(expected)

@@ -17,7 +17,7 @@ from clusterrct.design._sample import Randomized, Sample
 from clusterrct.errors import DesignError, _count
 from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate, Specification
-from clusterrct.postestimation._descriptive import trial_arm_means
+from clusterrct.postestimation._complier import unadjusted_means
 from clusterrct.preparation._predictors import predictors
 from clusterrct.preparation._response import inverse_chances
 from clusterrct.report.compute._data import TrialData, is_binary
@@ -135,7 +135,9 @@ class OutcomeAnalysis:
     def take(self, sample: Sample, rows: Array) -> Sample:
         """Keep the rows in a mask, less the blocks that can then not be used."""
         try:
-            part = sample.take(rows)
+            part = (
+                sample.with_form(self.method.form_for_rows).take(rows).with_form(self.method.form)
+            )
         except DesignError:
             if self.data.rules.is_small(sample, rows):
                 raise Withheld(self.data.rules.too_few) from None
@@ -164,7 +166,7 @@ class OutcomeAnalysis:
             weight = self.data.rules.headcount(base)
         with withholding():  # taking rows looks only for the blocks that it leaves without an arm
             incomplete = base.design.incomplete_blocks(
-                self.method.form, base.roles.block, base.keeps_blocks
+                self.method.form_for_rows, base.roles.block, base.keeps_blocks
             )
         if incomplete:
             found.note(incomplete[1])
@@ -218,7 +220,7 @@ class OutcomeAnalysis:
         estimate, std_err, df = est.effects if effects is None else effects
         design = est.sample.design
         counts = np.bincount(design.arms.codes)
-        size, control = self.data.rules.by_arm(est.sample), trial_arm_means(est.sums)[0]
+        size, control = self.data.rules.by_arm(est.sample), unadjusted_means(est)[0]
         return [
             {
                 "arm": arm,

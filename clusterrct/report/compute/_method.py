@@ -75,6 +75,11 @@ class Method:
         return sampled and self.form == SATURATED
 
     @property
+    def form_for_rows(self) -> str:
+        """The form whose rule drops incomplete blocks; Hájek's estimator needs every arm too."""
+        return SATURATED if self.estimator == "hajek" else self.form
+
+    @property
     def drops_small_blocks(self) -> bool:
         wanted = self.plan["small_blocks"] == "drop"
         return wanted and self.form == SATURATED and not self.samples_blocks

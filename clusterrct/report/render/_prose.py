@@ -19,6 +19,10 @@ _ESTIMATORS = {
     "means": "weighted least squares on cluster means",
     "totals": "least squares on scaled cluster totals, adjusted for cluster size",
     "ht": "the Horvitz-Thompson estimator on cluster totals",
+    "totals_unscaled": "least squares on scaled cluster totals, adjusted for cluster size, with "
+    "unscaled covariates",
+    "ht_unscaled": "the Horvitz-Thompson estimator on cluster totals, with unscaled covariates",
+    "hajek": "Hájek's estimator, which pools each arm's weighted mean over the blocks",
     "pair_adjusted": "the covariate adjustment within pairs of Bai, Liu, Shaikh and Tabord-Meehan",
     "strata_adjusted": "the adjustment within strata of Bugni, Canay, Shaikh and Tabord-Meehan",
 }
@@ -30,6 +34,7 @@ _FORMS = {
 }
 _VARIANCES = {
     "design": "are design-based, and make no deduction for variation in the effect",
+    "design_robust": "are design-based, and corrected for each cluster's leverage",
     "design_fp": "are design-based, for the finite population of the units in the study",
     "CATE": "are design-based, and take the blocks as fixed and their units as a sample (CATE)",
     "sampled": "are design-based, and take the units as a sample from a larger population",
