@@ -26,14 +26,20 @@ def take(result: StatsmodelsResults, with_data: bool) -> storage.State:
     est = result._live
     state = storage.encode_model(result.model, with_data) | {
         "cov_type": result.cov_type,
-        "cov_kwds": storage.encode(result.cov_kwds),
-        "options": storage.encode(result._options),
+        "cov_kwds": storage.encode(_options(result.cov_kwds, with_data)),
+        "options": storage.encode(_options(result._options, with_data)),
         "use_t": result.use_t,
     }
     # A user's own covariance type may not be registered where the result is loaded.
     if est is not None and not (with_data and isinstance(est.cov, BuiltIn)):
         state["numbers"] = storage.encode(_numbers(result))
     return state
+
+
+def _options(options: dict[str, Any], with_data: bool) -> dict[str, Any]:
+    """Groups given for each row are data too."""
+    by_row = isinstance(options.get("groups"), np.ndarray)
+    return options | {"groups": "(removed)"} if by_row and not with_data else options
 
 
 def _numbers(result: StatsmodelsResults) -> dict[str, Any]:

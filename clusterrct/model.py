@@ -164,7 +164,8 @@ def wls(
         By default "design", or the estimator's own type if it has one. With few clusters, or
         clusters of unequal size, "design_robust" is the one to trust.
     cov_kwds : dict, optional
-        The covariance type's options.
+        The covariance type's options. ``{"groups": column or array}`` clusters the errors of CR0
+        to CR3 on groups of whole clusters, such as districts.
     use_t : bool, optional
         Use Student's t, or the normal distribution; by default as the covariance type does.
     missing : {"drop", "raise"}

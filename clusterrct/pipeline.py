@@ -13,6 +13,7 @@ import pandas as pd
 from clusterrct._inference import effects_table
 from clusterrct._typing import Array
 from clusterrct.covariance import _registry as registry
+from clusterrct.covariance._groups import for_whole_frame
 from clusterrct.design._labels import position_of
 from clusterrct.design._sample import Sample
 from clusterrct.design._sums import ClusterSums
@@ -99,7 +100,8 @@ class Estimate:
             raise DesignError("cov_kwds takes a dict, such as {'r2_adjust': False}.")
         if spec.use_t is not None and not isinstance(spec.use_t, np.bool_):
             _check_choice("use_t=", spec.use_t, (True, False))
-        self.cov = registry.create(self.cov_type, spec.cov_kwds)
+        self.spec = replace(spec, cov_kwds=for_whole_frame(spec.cov_kwds, sample))
+        self.cov = registry.create(self.cov_type, self.spec.cov_kwds)
         self.use_t = self.cov.use_t if spec.use_t is None else bool(spec.use_t)
         if not np.isfinite(self.sums.outcome_scale):
             raise DesignError(
@@ -161,14 +163,15 @@ class Estimate:
         return estimate(replace(self.sample, outcome=outcome), self.spec)
 
     def alternatives(self) -> dict[str, Estimate]:
-        """Apply every covariance type that serves this fit; its own keeps its options."""
+        """Apply every type that serves this fit. Its own keeps its options, and shares groups."""
         found = {}
         blocked = self.sums.design.blocks is not None
         for name in registry.accepting(self.estimator.name, self.sums.model.form, blocked):
             if registry.COV_TYPES[name]._ignores_clusters and self.fit.sums.within is not None:
                 continue
+            shared = {"groups"} & {*self.spec.cov_kwds} & {*registry.COV_TYPES[name].options}
             try:
-                found[name] = self.with_covariance(name, {})
+                found[name] = self.with_covariance(name, {k: self.spec.cov_kwds[k] for k in shared})
             except DesignError:
                 continue
         return found | {self.cov_type: self}

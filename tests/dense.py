@@ -253,11 +253,11 @@ class Regression:
         (n, k), m = self.X.shape, len(scores)
         return scores.T @ scores * (m / (m - 1) * (n - 1) / (n - k) if kind == 1 else 1)
 
-    def wishart_df(self, kind, contrasts):
+    def wishart_df(self, kind, contrasts, by="school"):
         """Satterthwaite's degrees of freedom for one contrast, HTZ's for several."""
         contrasts = np.atleast_2d(contrasts)
         g = np.array(
-            [contrasts @ m @ self.annihilator[rows] for rows, m in self._estimators(kind, "school")]
+            [contrasts @ m @ self.annihilator[rows] for rows, m in self._estimators(kind, by)]
         )
         g = power(np.einsum("isn,itn->st", g, g) * 1e6, -0.5) @ g * 1e3
         p, q = np.einsum("isn,jtn->ijst", g, g), len(contrasts)

@@ -9,6 +9,7 @@ import numpy as np
 
 from clusterrct._linalg import diagonal
 from clusterrct._typing import Array
+from clusterrct.covariance._groups import Groups
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _unknown
 from clusterrct.estimators._fit import Contrasts, Fit
@@ -68,8 +69,12 @@ class CovarianceType(Generic[FitT]):
 
     def __init__(self, **options: Any) -> None:
         for key in options:
-            if key == "groups":
-                raise DesignError("Name the clusters with cluster= in the call, not in cov_kwds.")
+            if key == "groups" and key not in self.options:
+                raise DesignError(
+                    "This covariance type takes no groups. Name the unit that was randomized with "
+                    'cluster= in the call; to cluster the errors above it, use cov_type="CR1" or '
+                    '"CR2" with these groups.'
+                )
             if key not in self.options:
                 raise _unknown("option in cov_kwds", key, self.options)
         self.options = {**self.options, **options}
@@ -93,6 +98,7 @@ class CovarianceType(Generic[FitT]):
     # What follows is private: built-in types override it to be faster or more exact.
 
     _design_based = False
+    _groups: Groups | None = None  # of clusters, on which the errors are clustered
     _ignores_clusters = False
     _includes_slope_error = True
     _small_sample_joint = False  # joint tests allow for few clusters

@@ -2,42 +2,118 @@
 
 from __future__ import annotations
 
-import numpy as np
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
-from clusterrct._linalg import divide
+import numpy as np
+from scipy import sparse
+
+from clusterrct import _sparse
+from clusterrct._linalg import divide, gram, group_sums, spread
 from clusterrct._typing import Array
 from clusterrct.covariance import _quadratic
-from clusterrct.covariance._base import BuiltIn
+from clusterrct.covariance._base import BuiltIn, Contributions
 from clusterrct.covariance._checks import check_residuals, single_cells
 from clusterrct.covariance._expected_size import mean_weights, size_notes
+from clusterrct.covariance._groups import Groups
 from clusterrct.covariance._registry import built_in
-from clusterrct.estimators._fit import Contrasts
+from clusterrct.design._sample import Sample
+from clusterrct.estimators._fit import Contrasts, Fit, apply
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
 
 
+class Scores(NamedTuple):
+    """The scores of the independent units, which are clusters or groups of them.
+
+    Entry k of ``own`` is a score of ``unit[k]`` on the absorbed mean ``cell[k]``. ``dense`` is
+    (assignments, dense columns, units).
+    """
+
+    cell: Array
+    unit: Array
+    own: Array
+    dense: Array
+
+    def form(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
+        """Return Σ_u s_u s_u', with s_u the unit's score on the contrasts."""
+        loadings, n_cells, n_units = (
+            fit.loadings(contrasts),
+            fit.cells.n_groups,
+            self.dense.shape[2],
+        )
+        if len(self.unit) == n_units:  # one entry for each unit, in their order
+            meat = _quadratic.Meat.of(self.cell, n_cells, self.own, self.dense)
+            return meat.form(loadings, only_diagonal)
+        on_cells, on_dense = loadings
+        if not sparse.issparse(on_cells) or len(fit.arm) > 1:
+            own = spread(_sparse.dense(on_cells)[None], self.cell[:, None]) * self.own[:, None]
+            scores = group_sums(own, self.unit, n_units) + on_dense @ self.dense
+            return _quadratic.inner(scores, scores, only_diagonal)
+        by_unit = on_cells @ sparse.csr_array(
+            (self.own[0], (self.cell[0], self.unit)), shape=(n_cells, n_units)
+        )
+        identity = sparse.csr_array(sparse.identity(n_units))
+        return (
+            _quadratic.sparse_quadratic(by_unit, identity, only_diagonal)
+            + _quadratic.both_ways(apply(by_unit, self.dense), on_dense, only_diagonal)
+            + _quadratic.quadratic(on_dense, gram(self.dense), only_diagonal)
+        )
+
+
 @built_in("CR0")
 class Sandwich(BuiltIn):
-    """The sum over clusters of the squared score."""
+    """The sum over clusters, or over ``groups`` of them, of the squared score (Liang and Zeger)."""
 
-    def _scores(self, fit: LeastSquaresFit) -> tuple[Array, Array]:
-        return fit.group_scores, fit.dense_scores
+    options: Mapping[str, Any] = {"groups": None}
+
+    def _bind(self, sample: Sample) -> None:
+        if self.options["groups"] is not None:
+            self._groups = Groups.read(sample, self.options["groups"])
+
+    def _n_units(self, fit: Fit) -> int:
+        return fit.n_clusters if self._coarser is None else len(self._coarser)
+
+    @property
+    def _coarser(self) -> Groups | None:
+        """The groups, unless they are the clusters themselves."""
+        groups = self._groups
+        return groups if groups is not None and len(groups) < len(groups.codes) else None
+
+    def _scores(self, fit: LeastSquaresFit) -> Scores:
+        cell, groups = fit.cells.group, self._coarser
+        if groups is None:
+            return Scores(cell, np.arange(fit.n_clusters), fit.group_scores, fit.dense_scores)
+        return Scores(cell, groups.codes, fit.group_scores, groups.sums(fit.dense_scores))
 
     def _covariance(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
-        meat = _quadratic.Meat.of(fit.cells.group, fit.cells.n_groups, *self._scores(fit))
-        result = meat.form(fit.loadings(contrasts), only_diagonal)
+        result = self._scores(fit).form(fit, contrasts, only_diagonal)
         if contrasts.cells is None:
             return result
-        return _quadratic.blank(result, contrasts.touch(single_cells(fit)), only_diagonal)
+        single = single_cells(fit) if self._coarser is None else self._coarser.single_cells(fit)
+        return _quadratic.blank(result, contrasts.touch(single), only_diagonal)
+
+    def df(self, fit: LeastSquaresFit, contrasts: Contrasts) -> Array | float:
+        return self._n_units(fit) - 1
+
+    def _contributions(self, fit: Fit, contrasts: Contrasts) -> Contributions:
+        if self._groups is None:
+            return super()._contributions(fit, contrasts)
+        return {"group": self._groups.aligned(fit.influence(contrasts)[0])}
 
     def check(self, fit: LeastSquaresFit) -> list[Note]:
-        return check_residuals(fit)
+        found, groups = check_residuals(fit), self._coarser
+        if groups is None:
+            return found
+        return groups.check(fit) + ([] if self._small_sample_joint else groups.too_few())
 
     def _on_residuals(self, fit: LeastSquaresFit) -> Array:
         """Return the weight of each cluster's mean residual in its score on each effect."""
         return mean_weights(fit)
 
     def notes(self, fit: LeastSquaresFit) -> list[Note]:
+        if self._coarser is not None:
+            return [self._coarser.note()]
         return size_notes(fit, self._on_residuals(fit), self.df(fit, fit.effects))
 
 
@@ -51,9 +127,9 @@ def small_sample_factor(fit: LeastSquaresFit, n_units: int) -> Array:
 class ScaledSandwich(Sandwich):
     """What Stata and statsmodels report as clustered errors."""
 
-    def _scores(self, fit: LeastSquaresFit) -> tuple[Array, Array]:
-        root = np.sqrt(small_sample_factor(fit, fit.n_clusters))[:, None]
-        return root * fit.group_scores, root[:, None] * fit.dense_scores
+    def _covariance(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
+        result = super()._covariance(fit, contrasts, only_diagonal)
+        return (result.T * small_sample_factor(fit, self._n_units(fit))).T
 
     def _on_residuals(self, fit: LeastSquaresFit) -> Array:
         return np.sqrt(small_sample_factor(fit, fit.n_clusters)) * mean_weights(fit)

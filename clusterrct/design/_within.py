@@ -4,11 +4,30 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from clusterrct._linalg import chunks, divide, gram, spread, transpose
 from clusterrct._typing import Array
+
+
+class PseudoRows(NamedTuple):
+    """A few rows for each cluster, in its order, with the cross-products of its real rows.
+
+    ``plain`` stands for the columns [1, deviations], and ``weighted`` for these times the weight.
+    If the rows of each cluster weigh the same, that is its ``weight`` instead; or neither, for 1.
+    """
+
+    cluster: Array
+    plain: Array
+    weighted: Array | None = None
+    weight: Array | None = None
+
+    @classmethod
+    def of(cls, cluster: Array, plain: Array, weight: Array) -> PseudoRows:
+        """Take one weight for all the rows of each cluster."""
+        return cls(cluster, plain, weight=None if (weight == 1).all() else weight)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +51,17 @@ class Within:
     @cached_property
     def total(self) -> Array:
         """Weighted cross-products over all rows."""
-        return self.weighted(self.deviation) @ self.deviation.T
+        return self._cross(None)
+
+    def _cross(self, member: Array | None) -> Array:
+        """Sum weighted cross-products over the rows of the clusters in a mask, or of all."""
+        weighted = self.weighted(self.deviation)
+        return (weighted if member is None else weighted * member[self.cluster]) @ self.deviation.T
+
+    @property
+    def n_products(self) -> int:
+        """The number of values that `products` needs."""
+        return self.n_clusters * len(self.deviation) ** 2
 
     @cached_property
     def products(self) -> Array:
@@ -49,58 +78,86 @@ class Within:
         products = np.ascontiguousarray(lower.T)
         return products + transpose(np.triu(products, 1))
 
-    def by_arm(self, arm: Array, n_arms: int) -> Array:
-        """Weighted cross-products for each arm: (assignments, arms, columns, columns)."""
-        size = len(self.deviation)
-        if len(arm) == 1:
-            row_arm, weighted = arm[0, self.cluster], self.weighted(self.deviation)
-            return np.array(
-                [[(weighted * (row_arm == t)) @ self.deviation.T for t in range(n_arms)]]
-            )
+    def _from_rows(self, arm: Array) -> bool:
+        """Tell whether a pass over the rows is cheaper than all the clusters' products."""
+        return len(arm) == 1 and "products" not in vars(self)
+
+    def by_arm(self, arm: Array, n_arms: int, factor: Array | None = None) -> Array:
+        """Weighted cross-products for each arm: (assignments, arms, columns, columns).
+
+        ``factor`` (assignments, clusters) multiplies the weights.
+        """
         member = arm[:, None, :] == np.arange(n_arms)[:, None]
-        sums = member.astype(float) @ self.products.reshape(self.n_clusters, -1)
-        return sums.reshape(len(arm), n_arms, size, size)
+        if factor is not None:
+            member = member * factor[:, None]
+        if self._from_rows(arm):
+            return np.array([[self._cross(in_arm) for in_arm in member[0]]])
+        return self._cross_from_products(member.astype(float))
+
+    def _cross_from_products(self, member: Array) -> Array:
+        sums = member @ self.products.reshape(self.n_clusters, -1)
+        return sums.reshape(*member.shape[:2], *self.products.shape[1:])
 
     def combine(self, loadings: Array, arm: Array, rows: slice = slice(None)) -> Array:
         """Apply each arm's (columns out, columns) matrix to the deviations of its rows."""
-        combined = loadings[:, 0] @ self.deviation[:, rows]
+        combined = self._apply(loadings[:, 0], rows)
         if loadings.shape[1] > 1:
             row_arm = arm[:, None, self.cluster[rows]]
             for t in range(1, loadings.shape[1]):
-                np.copyto(combined, loadings[:, t] @ self.deviation[:, rows], where=row_arm == t)
+                np.copyto(combined, self._apply(loadings[:, t], rows), where=row_arm == t)
         return combined
+
+    def _apply(self, matrix: Array, rows: slice) -> Array:
+        return matrix @ self.deviation[:, rows]
 
     def residual_products(self, loadings: Array, arm: Array) -> Array:
         """Sum weight * deviation * residual by cluster: (assignments, columns, clusters).
 
         ``loadings`` (assignments, arms or 1, columns) turn deviations into residuals.
         """
-        if len(arm) == 1:  # one pass over the rows is cheaper than all the products
-            residual = self.weighted(self.combine(loadings[:, :, None], arm)[0, 0])
-            return np.array([[self.sums(column * residual) for column in self.deviation]])
+        if not self._from_rows(arm):
+            return self._sums_from_products(loadings, arm)
+        return self._sums_with(self.weighted(self.combine(loadings[:, :, None], arm)[0, 0]))[None]
+
+    def _sums_with(self, values: Array) -> Array:
+        return np.array([self.sums(column * values) for column in self.deviation])
+
+    def _sums_from_products(self, loadings: Array, arm: Array) -> Array:
         own = spread(transpose(loadings), arm[:, None] if loadings.shape[1] > 1 else 0 * arm[0])
         return (self.products @ own.transpose(2, 1, 0)).transpose(2, 1, 0)
 
     @cached_property
-    def compressed(self) -> tuple[Array, Array]:
-        """A few pseudo-rows for each cluster, with the cross-products of its real rows.
+    def _mean_weight(self) -> Array:
+        if self.weight is None:
+            return np.ones(self.n_clusters)
+        return self.sums(self.weight) / self.sums(1.0)
 
-        The first array stands for the columns [1, deviations], the second for these times the
-        weight. Both are (clusters, pseudo-rows, columns), whatever the clusters' sizes.
-        """
+    @cached_property
+    def even_weights(self) -> bool:
+        """Whether the rows of each cluster weigh the same."""
+        weight = self.weight
+        return weight is None or np.allclose(weight, self._mean_weight[self.cluster], 1e-13, 0)
+
+    @cached_property
+    def n_pseudo_rows(self) -> Array:
+        """The number of rows that `compressed` gives each cluster."""
+        return np.full(self.n_clusters, (len(self.deviation) + 1) * (1 if self.even_weights else 2))
+
+    @cached_property
+    def compressed(self) -> PseudoRows:
+        """Take a square root of each cluster's cross-products, whatever its size."""
         size = len(self.deviation) + 1
-        count = self.sums(1.0)
-        level = np.ones(len(count)) if self.weight is None else self.sums(self.weight) / count
-        if self.weight is None or np.allclose(self.weight, level[self.cluster], 1e-13, 0):
+        cluster = np.repeat(np.arange(self.n_clusters), self.n_pseudo_rows)
+        if self.weight is None or self.even_weights:
             moments = np.zeros((self.n_clusters, size, size))
-            moments[:, 0, 0] = count
-            moments[:, 1:, 1:] = self.products / level[:, None, None]
-            plain = _square_root(moments)
-            return plain, plain * level[:, None, None]
+            moments[:, 0, 0] = self.sums(1.0)
+            moments[:, 1:, 1:] = self.products / self._mean_weight[:, None, None]
+            plain = _square_root(moments).reshape(-1, size)
+            return PseudoRows.of(cluster, plain, self._mean_weight)
         columns = [np.ones(len(self.cluster)), *self.deviation]
         m0, m1, m2 = (self._products(columns, self.weight**power) for power in range(3))
-        root = _square_root(np.block([[m0, m1], [m1, m2]]))
-        return root[..., :size], root[..., size:]
+        root = _square_root(np.block([[m0, m1], [m1, m2]])).reshape(-1, 2 * size)
+        return PseudoRows(cluster, root[:, :size], root[:, size:])
 
 
 def _square_root(moments: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -54,6 +55,10 @@ class Population:
         self.sample = replace(sample, outcome=sample.outcome + design.per_row(shift))
         if clusters is None:
             return
+        if isinstance(spec.cov_kwds, Mapping) and spec.cov_kwds.get("groups") is not None:
+            raise DesignError(
+                "Clusters drawn anew belong to no groups. Leave out clusters= or the groups."
+            )
         if self.tuples and clusters % self.tuple_size:
             raise DesignError(
                 f"The blocks of {self.tuple_size} are drawn whole, so clusters= must be a multiple "

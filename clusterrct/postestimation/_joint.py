@@ -29,7 +29,11 @@ def products(parts: Sequence[Part], n_analyses: int) -> Array:
     total = np.zeros((n_analyses * width, n_analyses * width))
     for level in dict.fromkeys(level for _, _, shares in parts for level in shares):
         present = [(i, sample, s[level]) for i, sample, s in parts if level in s]
-        positions, n_units = _positions([sample for _, sample, _ in present], level)
+        positions: Sequence[Array | slice]
+        if level == "group":  # these are numbered alike in every sample
+            positions, n_units = [slice(None)] * len(present), present[0][2].shape[1]
+        else:
+            positions, n_units = _positions([sample for _, sample, _ in present], level)
         matrix = np.zeros((len(total), n_units))
         for (i, _, shares), where in zip(present, positions, strict=True):
             matrix[i * width : (i + 1) * width, where] += shares

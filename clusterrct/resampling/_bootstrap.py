@@ -48,7 +48,8 @@ class Multipliers(Draws):
 class WildBootstrap(ResamplingTest):
     """Rebuild outcomes from the fit under the null, and studentize each refit by CR1.
 
-    Both are linear in the clusters' scores, so a draw never touches the rows.
+    Both are linear in the clusters' scores, so a draw never touches the rows. If the errors are
+    clustered on groups, all the clusters of a group share one weight.
     """
 
     label = "Wild bootstrap"
@@ -76,13 +77,19 @@ class WildBootstrap(ResamplingTest):
             text = "The wild bootstrap needs residuals in every arm, and this formula leaves none."
             advice = "Write 'T + block', or use randomization_test()."
             raise DesignError(Note("no_bootstrap_residuals", text, advice)) from error
-        if fit.cells.additive and fit.n_clusters < min(30, 2 * fit.cells.size):
+        self.groups = groups = est.cov._groups
+        n_units = fit.n_clusters if groups is None else len(groups)
+        if (
+            n_units == fit.n_clusters
+            and fit.cells.additive
+            and n_units < min(30, 2 * fit.cells.size)
+        ):
             text = "With an effect for each of so few pairs, the wild bootstrap rejects too often."
             advice = 'Use randomization_test(), or cov_type="CR2".'
             self._warnings.append(Note("bootstrap_few_pairs", text, advice))
-        draws = Multipliers(_SUPPORT[str(weights).lower()], fit.n_clusters, reps, seed)
+        draws = Multipliers(_SUPPORT[str(weights).lower()], n_units, reps, seed)
         super().__init__(est, target, draws, null, alternative)
-        self.fit, self.unchanged = fit, np.ones(fit.n_clusters)
+        self.fit, self.unchanged = fit, np.ones(n_units)
         self.footprint = 3 * fit.n_clusters
 
         # The estimate is the weighted sum of outcomes times r, a combination of the regressors.
@@ -99,14 +106,18 @@ class WildBootstrap(ResamplingTest):
         on_group = fit.weight * fit.residual[0] + pull * r_group
         on_dense = fit.dense_scores[0] + pull * r_dense
         share = self.own * on_group + self.on_dense @ on_dense
-        factor, floor = small_sample_factor(fit, fit.n_clusters), ROUNDING * self.step
+        factor, floor = small_sample_factor(fit, len(self.unchanged)), ROUNDING * self.step
 
         def refit(multiplier: Array) -> tuple[Array, Array]:
+            if self.groups is not None:
+                multiplier = multiplier[:, self.groups.codes]
             group_shift = fit.cells.sums(multiplier * on_group) / fit.cells.group_weight
             absorbed = (
                 spread(group_shift, fit.cells.group) * r_group + multiplier @ on_dense.T @ r_dense
             )
-            variance = factor * ((multiplier * share - absorbed) ** 2).sum(axis=1)
+            scores = multiplier * share - absorbed
+            scores = scores if self.groups is None else self.groups.sums(scores)
+            variance = factor * (scores**2).sum(axis=1)
             estimate, std_err = multiplier @ share, np.sqrt(variance)
             return np.where(abs(estimate) < floor, 0, estimate), np.where(
                 std_err < floor, 0, std_err

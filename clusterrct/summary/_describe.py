@@ -29,7 +29,11 @@ def describe(
     formula: str, regression: Regression, est: Estimate, cov_kwds: Mapping[str, object]
 ) -> dict[str, Any]:
     """Gather the summary's words and numbers, touching no coefficient of a block."""
-    options = [f"{k}={v}" for k, v in cov_kwds.items() if len(str(v)) < 40]
+    options = [
+        f"{k}={v}"
+        for k, v in cov_kwds.items()
+        if len(str(v)) < 40 and not isinstance(v, np.ndarray)
+    ]
     reference = "t distribution" if est.use_t else "normal distribution"
     words = describe_trial(
         formula,

@@ -108,7 +108,7 @@ CASES = [
     ({"cov_kwds": {"r2_adjust": "no"}}, "True or False"),
     ({"cov_kwds": {"shares": "counts"}}, "Did you mean 'count'"),
     ({"cov_kwds": {"df_covariates": -1}}, "0 or more"),
-    ({"cov_type": "cluster", "cov_kwds": {"groups": DATA["school"]}}, "cluster= in the call"),
+    ({"cov_kwds": {"groups": DATA["school"]}}, "cluster= in the call"),
     ({"cov_type": "pcve"}, "no meaning for the model 'T\\*block'.*work here: design, design_fp"),
     ({"cov_type": "matched_pair", "formula": "y ~ T"}, "name them with block="),
     ({"cov_type": "stratified", "formula": "y ~ T + block"}, "it is for 'T' or 'T\\*block'"),

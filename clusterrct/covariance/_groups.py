@@ -1,0 +1,162 @@
+"""Groups of whole clusters, on which the sandwich types can cluster their errors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clusterrct._linalg import group_sums
+from clusterrct._typing import Array
+from clusterrct.design._columns import clean
+from clusterrct.design._frames import id_names, resolve
+from clusterrct.design._labels import by_group, identify_known
+from clusterrct.design._sample import Sample
+from clusterrct.errors import DesignError, _count, _first_few
+from clusterrct.estimators._fit import refusal
+from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.notes import Masked, Note
+
+_FEW = 20  # groups, below which the plain sandwich is too small even if they are alike
+_BY_CHANCE = 7  # this many clusters share the arm of a neighbour with a chance under 1%
+
+
+def for_whole_frame(options: Mapping[str, Any], sample: Sample) -> Mapping[str, Any]:
+    """Give ``groups`` as a name or a value for each row of the data, so that it serves any subset.
+
+    As in statsmodels, the caller may have given values for the fitted rows alone.
+    """
+    value, frame = options.get("groups"), sample.frame
+    if value is None or isinstance(value, (str, int)):
+        return options
+    names = id_names(frame, value)
+    if len(names) == 1:
+        return {**options, "groups": names[0]}
+    if names or np.ndim(value) > 1:
+        raise DesignError(
+            "groups in cov_kwds is one column; there is no two-way clustering. If several columns "
+            "together name a group, combine them with data.groupby([...]).ngroup()."
+        )
+    if sample.rows is None or not hasattr(value, "__len__") or len(value) == len(frame):
+        return {**options, "groups": resolve(frame, value, "groups").to_numpy(copy=True)}
+    if len(value) != len(sample.rows) and not isinstance(value, pd.Series):
+        raise DesignError(
+            f"groups in cov_kwds has {len(value):,} values, but the data have {len(frame):,} rows "
+            f"and the fit uses {len(sample.rows):,}. Give a column name."
+        )
+    values = np.full(len(frame), None)
+    values[sample.rows] = resolve(pd.DataFrame(index=sample.index), value, "groups").to_numpy(
+        object
+    )
+    return {**options, "groups": values}
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """The group of each cluster. ``in_frame`` marks these groups among all those of the data."""
+
+    name: str
+    codes: Array
+    in_frame: Array
+
+    @classmethod
+    def read(cls, sample: Sample, value: object) -> Groups:
+        name = value if isinstance(value, str) else "groups"
+        levels = identify_known(clean(resolve(sample.frame, value, "groups"), name), "groups")
+        codes = levels.codes if sample.rows is None else levels.codes[sample.rows]
+        if (missing := codes < 0).any():
+            raise refusal(
+                "missing_groups",
+                "The groups {name!r} are missing in {rows} of the fit{where}.",
+                "Fill them in, or leave these rows out with subset=, as Stata does.",
+                name=name,
+                rows=_count(missing.sum(), "row"),
+                where=Masked(f": {_first_few(sample.index[missing])}"),
+            )
+        if (clusters := sample.design.clusters) is not None:
+            codes, varies = by_group(codes, clusters)
+            if varies.any():
+                raise refusal(
+                    "groups_split_clusters",
+                    "The groups {name!r} must hold whole clusters, but {which} of {cluster!r} are "
+                    "in several.",
+                    "Cluster the errors on the randomized unit (leave groups out), or above it.",
+                    name=name,
+                    which=clusters.masked(varies, "the clusters {}", "some clusters"),
+                    cluster=sample.roles.cluster,
+                )
+        used = np.bincount(codes, minlength=len(levels)) > 0
+        return cls(name, (np.cumsum(used) - 1)[codes], used)
+
+    def __len__(self) -> int:
+        return int(self.in_frame.sum())
+
+    def sums(self, values: Array) -> Array:
+        """Sum the last axis from clusters to groups."""
+        return group_sums(values, self.codes, len(self))
+
+    def aligned(self, values: Array) -> Array:
+        """Sum (rows, clusters) values to all the groups of the data, which subsets share."""
+        result = np.zeros((len(values), len(self.in_frame)))
+        result[:, self.in_frame] = self.sums(values)
+        return result
+
+    def single_cells(self, fit: LeastSquaresFit) -> Array:
+        """Mark the cell coefficients that rest on one group, whose residuals then sum to zero."""
+        cells = fit.cells
+        if cells.additive:
+            return np.zeros((len(fit.arm), cells.size), bool)
+        count, total = cells.sums(np.ones(fit.n_clusters)), cells.sums(self.codes.astype(float))
+        mean = np.take_along_axis(total / np.maximum(count, 1), cells.group, axis=1)
+        return cells.sums(abs(self.codes - mean)) == 0
+
+    def check(self, fit: LeastSquaresFit) -> list[Note]:
+        """Refuse, or warn of, groups whose scores are zero by construction."""
+        present = self.sums(1.0 * (fit.arm == np.arange(fit.sums.n_arms)[:, None])) > 0
+        if present.sum(axis=1).min() < 2:
+            raise refusal(
+                "single_group_arm",
+                "An arm lies in a single group of {name!r}, which is too few to estimate a "
+                "variance: each arm needs at least two.",
+                "Leave groups out of cov_kwds.",
+                name=self.name,
+            )
+        found = []
+        if present.sum() == len(self) <= fit.n_clusters - _BY_CHANCE:
+            text = "No group of {name!r} has more than one arm, so these seem to be what was "
+            text += "randomized. Randomization tests and the design types would then be wrong."
+            advice = "If so, pass them as cluster= and leave groups out of cov_kwds."
+            found.append(Note("groups_look_randomized", text, advice, name=self.name))
+        if fit.cells.additive:
+            return found
+        single = self.single_cells(fit).reshape(fit.cells.n_blocks, -1)
+        way_out = "Write 'T + block', or leave groups out of cov_kwds."
+        if single.all(axis=0).any():
+            raise refusal(
+                "all_cells_in_one_group",
+                "In every block an arm lies in a single group of {name!r}, which leaves no "
+                "residual to estimate its variance from.",
+                way_out,
+                name=self.name,
+            )
+        if single.any():
+            text = "The variance misses {cells} within a single group of {name!r}, in {blocks}."
+            count, blocks = _count(single.sum(), "cell"), fit.name_blocks(single.max(axis=1))
+            found.append(
+                Note("single_cells", text, way_out, cells=count, name=self.name, blocks=blocks)
+            )
+        return found
+
+    def too_few(self) -> list[Note]:
+        """Warn that CR0 and CR1 have too few groups."""
+        text = "With only {count} of {name!r}, this standard error is likely too small."
+        advice = 'Use cov_type="CR2" with the same groups, or wild_bootstrap().'
+        count = _count(len(self), "group")
+        return [Note("few_groups", text, advice, count=count, name=self.name)] * (len(self) < _FEW)
+
+    def note(self) -> Note:
+        text = "The errors are clustered on {count} of {name!r}, above the randomized unit."
+        return Note("grouped_errors", text, count=_count(len(self), "group"), name=self.name)
