@@ -54,7 +54,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "roles": (Roles, "outcome treatment cluster block weights cluster_size exposure"),
     "design": (Design, "clusters arms blocks sizes"),
     "levels": (Levels, "codes labels"),
-    "model": (Model, "form covariates slopes base by_arm"),
+    "model": (Model, "form covariates slopes base by_arm factorial"),
     "layout": (
         Layout,
         "pieces treatment plain_treatment arm_order block_factors block_reference block_contrast "

@@ -117,10 +117,13 @@ class Regression:
 
     @property
     def weights(self) -> Array:
-        sums = self.least_squares.sums
-        if sums.within is None:
-            return sums.weight.copy()
-        return np.ones(sums.n_rows) if sums.within.weight is None else sums.within.weight.copy()
+        fit = self.least_squares
+        within = fit.sums.within
+        factor = np.ones(fit.n_clusters) if fit.cells.factor is None else fit.cells.factor[0]
+        if within is None:
+            return fit.sums.weight * factor
+        factor = self.sums.design.per_row(factor)
+        return factor if within.weight is None else within.weight * factor
 
     @property
     def resid(self) -> Array:
@@ -139,6 +142,11 @@ class Regression:
         sums, ssr = self.fit.sums, float(self.fit.ssr[0])
         n, total, rank = sums.n_rows, sums.weight.sum(), float(self.fit.rank[0])
         centred = sums.outcome_scale**2 * total
+        level = sums.centre[-1]
+        if self.fit.cells.factor is not None:  # the regression's weights are not the sums'
+            weights, outcome = self.weights, self.endog
+            total, level = weights.sum(), np.average(outcome, weights=weights)
+            centred = weights @ (outcome - level) ** 2
         with np.errstate(divide="ignore"):
             llf = (np.log(self.weights).sum() - n * (np.log(2 * np.pi * ssr / n) + 1)) / 2
         return {
@@ -147,6 +155,6 @@ class Regression:
             "df_resid": n - rank,
             "ssr": ssr,
             "centered_tss": float(centred),
-            "uncentered_tss": float(centred + total * sums.centre[-1] ** 2),
+            "uncentered_tss": float(centred + total * level**2),
             "llf": float(llf),
         }

@@ -15,7 +15,7 @@ def single_cells(fit: LeastSquaresFit) -> Array:
     """Mark the cell coefficients that rest on one cluster, whose residual is then zero."""
     cells = fit.cells
     if cells.additive:
-        return np.zeros((len(fit.arm), cells.size), bool)
+        return np.zeros((len(fit.arm), cells.width), bool)
     return cells.sums(np.ones(fit.n_clusters)) == 1
 
 

@@ -108,7 +108,7 @@ class Groups:
         """Mark the cell coefficients that rest on one group, whose residuals then sum to zero."""
         cells = fit.cells
         if cells.additive:
-            return np.zeros((len(fit.arm), cells.size), bool)
+            return np.zeros((len(fit.arm), cells.width), bool)
         count, total = cells.sums(np.ones(fit.n_clusters)), cells.sums(self.codes.astype(float))
         mean = np.take_along_axis(total / np.maximum(count, 1), cells.group, axis=1)
         return cells.sums(abs(self.codes - mean)) == 0

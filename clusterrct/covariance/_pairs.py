@@ -63,7 +63,7 @@ class PairClustered(_BetweenBlocks[LeastSquaresFit]):
         scores = group_sums(fit.dense_scores, fit.block, fit.sums.n_blocks)
         if cells.additive:  # a block's residuals sum to zero, so its own mean has no variance
             result = _quadratic.quadratic(on_dense, gram(scores), only_diagonal)
-            own_mean = np.arange(cells.size)[None] < cells.n_groups
+            own_mean = np.arange(cells.width)[None] < cells.n_groups
             return _quadratic.blank(result, contrasts.touch(own_mean), only_diagonal)
         scores = np.concatenate([transpose(fit.cell_sums(fit.group_scores)), scores], axis=1)
         on_arms = np.broadcast_to(fit.on_arms(contrasts), (*on_dense.shape[:2], cells.n_arms))

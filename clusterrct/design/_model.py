@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from clusterrct._typing import Array
+from clusterrct.errors import DesignError
+from clusterrct.notes import Note
 
 POOLED, ADDITIVE, SATURATED = "T", "T + block", "T*block"
 
@@ -16,7 +18,8 @@ class Model:
     """What an estimator needs to know of a formula.
 
     Slope ``c`` multiplies ``by_arm[c, arm] * covariates[base[c]]``, so a new assignment changes
-    no row-level column.
+    no row-level column. Each arm has its own mean, unless a factorial leaves out interactions:
+    its effects are then ``factorial`` (arms, columns) times fewer coefficients.
     """
 
     form: str
@@ -24,6 +27,7 @@ class Model:
     slopes: list[str]
     base: Array
     by_arm: Array
+    factorial: Array | None = None
 
     @classmethod
     def additive(cls, form: str, covariates: list[str], n_arms: int) -> Model:
@@ -35,3 +39,15 @@ class Model:
     def crossed(self) -> bool:
         """Whether some slope differs between arms."""
         return bool((self.by_arm != self.by_arm[:, :1]).any())
+
+    def require_own_means(self, step: str) -> None:
+        if self.factorial is not None:
+            raise DesignError(
+                Note(
+                    "effects_add_up",
+                    "{step} needs each arm's own mean, and this formula takes the treatments' "
+                    "effects to add up.",
+                    "Cross them with '*', or name one at a time as treatment=.",
+                    step=step,
+                )
+            )

@@ -18,6 +18,7 @@ class Cells:
     Under ``T`` and ``T*block`` the groups are the arms of each block, and the coefficients are
     their means, block by block. Under ``T + block`` the groups are the blocks, the dense columns
     are the arms net of them, and the coefficients are the blocks' control means and the effects.
+    A factorial without its interactions is fitted likewise, with fewer dense columns than effects.
 
     ``factor`` (assignments, clusters) multiplies the clusters' weights in the regression, but not
     the blocks' shares. ``weight`` then has an axis for the assignments too.
@@ -25,7 +26,9 @@ class Cells:
 
     def __init__(self, sums: ClusterSums, arm: Array, factor: Array | None = None) -> None:
         form, weight, n_arms = sums.model.form, sums.weight, sums.n_arms
-        self.factor, self.n_arms, self.additive = factor, n_arms, form == ADDITIVE
+        factorial = sums.model.factorial
+        self.factor, self.n_arms = factor, n_arms
+        self.additive = form == ADDITIVE or factorial is not None
         self.weight = weight if factor is None else weight * factor
         # A formula without the block sees one block.
         self.block = np.zeros_like(sums.block) if form == POOLED else sums.block
@@ -41,9 +44,17 @@ class Cells:
         treated = arm[:, None] == np.arange(1, n_arms if self.additive else 1)[:, None]
         self.treated_share, net = self._demean(treated.astype(float))
         total = self.weighted(treated).sum(axis=2)
-        self.root, kept = inverse_root(self.weighted(net) @ transpose(net), total)
+        cross = self.weighted(net) @ transpose(net)
+        if factorial is None:
+            self.root, kept = inverse_root(cross, total)
+        else:
+            root, kept = inverse_root(
+                factorial[1:].T @ cross @ factorial[1:], total @ factorial[1:] ** 2
+            )
+            self.root = root @ factorial[1:].T
         self.dense = self.root @ net
-        self.size = self.n_groups + self.dense.shape[1]
+        self.size = self.n_groups + self.dense.shape[1]  # how many coefficients are free
+        self.width = self.n_groups + treated.shape[1]  # and how many there are
         self.identified: Array = kept.all(axis=1) & (self.group_weight.min(axis=1) > 0)
 
     def weighted(self, values: Array) -> Array:

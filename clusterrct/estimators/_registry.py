@@ -49,6 +49,8 @@ class Estimator:
                 form=sums.model.form,
                 others=", ".join(REGRESSIONS),
             )
+        if self.name not in ("wls", "means"):
+            sums.model.require_own_means(f"estimator={self.name!r}")
         fit = self.fit(self.prepare(sums), sums.arm[None])
         if np.isnan(fit.ate).any():
             raise refusal(

@@ -149,7 +149,7 @@ class LeastSquaresFit(Fit):
         value = super().estimate(contrasts) + self.slopes.coef @ contrasts.slopes.T
         if contrasts.cells is None:
             return value
-        level = self.sums.centre[-1] * (np.arange(self.cells.size) < self.cells.n_groups)
+        level = self.sums.centre[-1] * (np.arange(self.cells.width) < self.cells.n_groups)
         centred = apply(contrasts.cells, self.cell_coef[:, None])[..., 0]
         return value + centred + contrasts.cells @ level
 

@@ -45,23 +45,22 @@ def _unknown_form(layout: Layout) -> DesignError:
 def _form_with_dummies(pieces: list[Piece], layout: Layout, n_arms: int) -> tuple[str, list[Piece]]:
     level, inverse = _basis(pieces, False, n_arms)
     differences, block_inverse = _basis(pieces, True, n_arms)
-    if inverse is None and level.shape[1] < n_arms and "*" in layout.treatment:
-        first = next(iter(layout.dummies))
-        raise DesignError(
-            f"The treatments are given together in some arms, and each of the {n_arms} arms needs "
-            f"its own mean: write 'y ~ {layout.treatment[1:-1]}'. For the regression as typed, "
-            f'which takes the effects to add up, name one at a time: treatment="{first}".'
-        )
     additive = differences.shape[1] == 1 and np.ptp(differences) == 0
-    if inverse is None or (differences.size and block_inverse is None and not additive):
+    if inverse is None or len(np.unique(level, axis=0)) < n_arms:
+        raise _unknown_form(layout)
+    if level.shape[1] < n_arms and differences.size and not additive:
+        raise _partly_crossed(layout)
+    if differences.size and differences.shape[1] < n_arms and not additive:
+        raise _unknown_form(layout)
+    if differences.size and block_inverse is None:
         raise _unknown_form(layout)
     solved = list(pieces)
     for i, piece in enumerate(pieces):
         if piece.dummies is None:
             continue
         found = [part[i] for part in (inverse, block_inverse) if part and i in part]
-        rows = found[0] if found else np.eye(n_arms)[:1]  # any arm tells additive blocks apart
-        if not all(np.array_equal(rows, other) for other in found):
+        rows = found[0]
+        if not additive and not all(np.array_equal(rows, other) for other in found):
             raise _unknown_form(layout)
         solved[i] = replace(piece, dummies=replace(piece.dummies, inverse=rows))
     return ADDITIVE if additive else SATURATED if differences.size else POOLED, solved
@@ -72,7 +71,8 @@ def _basis(
 ) -> tuple[Array, dict[int, Array] | None]:
     """Gather the arms' columns that multiply the constant, or the differences between blocks.
 
-    If they are a basis, also return each piece's rows of the inverse.
+    If they are independent and span the constant, also return each piece's rows of an inverse.
+    With fewer columns than arms, it reads the coefficients off the first arms that suffice.
     """
     chosen = {
         i: piece.dummies.values
@@ -80,7 +80,43 @@ def _basis(
         if piece.dummies is not None and between_blocks in _SPANS[piece.block]
     }
     columns = np.hstack([np.zeros((n_arms, 0)), *chosen.values()])
-    if columns.shape[1] != n_arms or np.linalg.matrix_rank(columns) < n_arms:
+    first = _independent_rows(columns)
+    if len(first) < max(1, columns.shape[1]) or not _spans(columns, np.ones((n_arms, 1))):
         return columns, None
+    inverse = np.zeros(columns.T.shape)
+    inverse[:, first] = np.linalg.inv(columns[first]).round(12)
     cuts = np.cumsum([values.shape[1] for values in chosen.values()])[:-1]
-    return columns, dict(zip(chosen, np.split(np.linalg.inv(columns).round(12), cuts), strict=True))
+    return columns, dict(zip(chosen, np.split(inverse, cuts), strict=True))
+
+
+def _independent_rows(matrix: Array) -> list[int]:
+    rows: list[int] = []
+    for row in range(len(matrix) if matrix.size else 0):
+        if np.linalg.matrix_rank(matrix[[*rows, row]]) > len(rows):
+            rows.append(row)
+    return rows
+
+
+def _spans(columns: Array, others: Array) -> bool:
+    return len(_independent_rows(np.hstack([columns, others]))) == len(_independent_rows(columns))
+
+
+def factorial_coding(pieces: list[Piece], layout: Layout, by_arm: Array) -> Array | None:
+    """Return `Model.factorial`: the arms' columns less the control's, if there are too few."""
+    if not layout.dummies:
+        return None
+    level = _basis(pieces, False, by_arm.shape[1])[0]
+    if level.shape[1] == len(level):
+        return None
+    if not _spans(level, by_arm.T):  # centring such a covariate would change the model
+        raise _partly_crossed(layout)
+    effects = level - level[0]
+    return effects[:, _independent_rows(effects.T)]
+
+
+def _partly_crossed(layout: Layout) -> DesignError:
+    return DesignError(
+        "The formula leaves out terms of the treatments, and this regression needs each arm's own "
+        f"mean: write them as '{layout.treatment}'. For the regression as typed, name one at a "
+        f'time: treatment="{next(iter(layout.dummies))}".'
+    )

@@ -23,7 +23,7 @@ from clusterrct.formula._contrasts import (
     reference_position,
 )
 from clusterrct.formula._covariates import covariate_columns
-from clusterrct.formula._form import find_form
+from clusterrct.formula._form import factorial_coding, find_form
 from clusterrct.formula._layout import ArmColumns, Layout, Piece
 from clusterrct.formula._parse import Value
 from clusterrct.formula._slopes import SlopeColumns
@@ -79,12 +79,14 @@ def build_model(
     with_arms = [piece for piece in pieces if piece.arm != "none"]
     if any(piece.split or (piece.dummies and piece.block == "full") for piece in with_arms):
         changes["center"] = False
+    by_arm = np.array(slopes.by_arm, dtype=float).reshape(-1, len(arms))
     model = Model(
         form,
         list(slopes.recipes),
         slopes.names,
         np.array(slopes.base, dtype=np.intp),
-        np.array(slopes.by_arm, dtype=float).reshape(-1, len(arms)),
+        by_arm,
+        factorial_coding(pieces, layout, by_arm),
     )
     recipes = list(slopes.recipes.values())
     used = {name for recipe in recipes for name, _ in recipe}

@@ -160,6 +160,7 @@ class ComplierResults(Printable):
     """
 
     def __init__(self, est: Estimate, received: Any, alpha: float = 0.05) -> None:
+        est.sample.model.require_own_means("A complier effect")
         name, receipt = read_receipt(est.sample, received)
         self.notes: list[Note] = []
         if (missing := np.isnan(receipt)).any():

@@ -33,6 +33,7 @@ class Standardized:
     """
 
     def __init__(self, sample: Sample, estimand: str, binomial: bool) -> None:
+        sample.model.require_own_means("glm")
         self.estimand, self.binomial = estimand, binomial
         self.sample, by_share = _settle_blocks(sample)
         self._check_outcome()

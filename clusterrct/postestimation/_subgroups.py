@@ -97,6 +97,7 @@ def compare(
 
 def split(sample: Sample, column: str | ArrayLike) -> tuple[str, Parts, list[Note]]:
     """Return the variable's name, each level's sample or why it has none, and notes."""
+    sample.model.require_own_means("A test across subgroups")
     values, notes = sample.column(column, "subgroup"), []
     levels = identify_known(values, "subgroup")
     if values.missing is not None:

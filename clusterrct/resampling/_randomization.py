@@ -51,6 +51,7 @@ class RandomizationTest(ResamplingTest):
         assignments: ArrayLike | pd.DataFrame | None = None,
         term: Coefficient | None = None,
     ) -> None:
+        est.sums.model.require_own_means("The randomization test")
         sums, target = est.sums, Target(est, arm, term)
         draws: Draws
         if assignments is None:

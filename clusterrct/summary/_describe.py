@@ -161,6 +161,13 @@ def _reading_notes(regression: Regression) -> list[Note]:
     """Say where the formula was read in another way than statsmodels reads it."""
     layout, sums, notes = regression.layout, regression.sums, []
     crossed = crossed_factors(layout, sums.model)
+    if sums.model.factorial is not None:
+        text = (
+            "The treatments' effects are taken to add up. If they do not, each is an average over "
+            "the other treatments, and not the effect against the control."
+        )
+        advice = "'{treatment}' gives each arm its own effect."
+        notes.append(Note("effects_add_up", text, advice, treatment=layout.treatment))
     if layout.block_guessed:
         text = "{block!r} is taken as the blocks, because it is crossed with the treatment."
         advice = (

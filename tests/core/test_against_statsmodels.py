@@ -19,7 +19,7 @@ import clusterrct as crt
 INPUTS = (Path(__file__).parents[2] / "docs" / "inputs.md").read_text("utf-8")
 # How each refusal starts, and the words with which the docs list it.
 REFUSALS = {
-    "The treatments are given together": "A factorial without its interactions",
+    "The formula leaves out terms": "A factorial without its interactions",
     "The formula must give each arm": "A formula without the treatment's main effect",
     "An arm is absent from": '`T*block` with `incomplete_blocks="keep"`',
 }

@@ -69,6 +69,40 @@ def test_columns_of_zeros_and_ones_are_one_column_of_arms(data, arms, columns, r
         )
 
 
+@pytest.mark.parametrize("cov_type", ["design", "design_robust", "CR1", "CR2"])
+@pytest.mark.parametrize("rest", [" + x", " + C(block) + x + z"])
+def test_a_factorial_without_its_interaction(cov_type, rest):
+    formula = f"y ~ a + b{rest}"
+    res = fit(formula, FOUR, treatment=["a", "b"], cov_type=cov_type, weights="u")
+    assert_allclose(res.params, smf.wls(formula, FOUR, weights=FOUR.u).fit().params)
+    assert_allclose(res.ate.estimate, [*res.params[["a", "b"]], res.params[["a", "b"]].sum()])
+    assert "effects_add_up" in [note.code for note in res.notes]
+    # The same regression, read as one treatment and a covariate.
+    other = fit(formula, FOUR, treatment="b", cov_type=cov_type, weights="u")
+    if cov_type == "design":
+        assert_allclose(res.ate.std_err["b"], other.ate.std_err[1], rtol=0.1)
+    else:
+        assert_allclose(res.tidy(), other.tidy())
+        both = other.t_test("a + b")
+        assert_allclose(res.ate.iloc[2, :2], [both.effect.item(), both.sd.item()])
+    ours, right = res.wild_bootstrap(199, seed=1, arm="b"), other.wild_bootstrap(199, seed=1)
+    assert_allclose(ours.distribution, right.distribution)
+    assert_allclose(
+        res.arm_means().estimate.iloc[1:] - res.arm_means().estimate.iloc[0], res.ate.estimate
+    )
+    file = io.BytesIO()
+    res.save(file)
+    assert crt.ClusterResults.load(io.BytesIO(file.getvalue())).ate.equals(res.ate)
+    for step in (
+        lambda: res.randomization_test(arm="a"),
+        lambda: res.subgroups("sex"),
+        lambda: crt.glm("d ~ a + b", FOUR, cluster="school", treatment=["a", "b"]),
+        lambda: fit("y ~ a + b", FOUR, treatment=["a", "b"], estimator="totals"),
+    ):
+        with pytest.raises(crt.DesignError, match="effects to add up"):
+            step()
+
+
 def test_undeclared_arms_keep_their_rows():
     data = THREE.assign(block=np.where((THREE["T"] != 1) & (THREE.school % 3 == 0), 9, THREE.block))
     res = fit("y ~ d1 + d2 + C(block)", data, cov_type="CR1")
@@ -204,6 +238,16 @@ def test_spellings_of_r_and_stata(typed, ours):
     with pytest.raises(crt.DesignError) as caught:
         fit(f"y ~ T + {typed}", TWO)
     assert ours in str(caught.value)
+
+
+def test_hajeks_members_are_those_of_its_weighted_regression():
+    data = trials.trial(trials.MIXED)
+    cells = data.groupby(["block", "T"]).school.transform("nunique")
+    weights = data.u * data.groupby("block").school.transform("nunique") / cells
+    ours = fit("y ~ T + x", data, block="block", estimator="hajek", weights="u")
+    right = smf.wls("y ~ T + x", data, weights=weights).fit()
+    for member in ("params", "wresid", "rsquared", "uncentered_tss", "llf"):
+        assert_allclose(getattr(ours, member), getattr(right, member))
 
 
 def test_variable_labels_are_saved():
