@@ -71,6 +71,8 @@ def test_r_objects_that_cannot_be_parsed_are_not_called_damage():
 @pytest.mark.parametrize("version", [117, 118, 119])
 @pytest.mark.parametrize("byteorder", ["little", "big"])
 def test_stata_long_strings(tmp_path, version, byteorder):
+    if byteorder == "big" and pd.__version__.startswith("2."):
+        pytest.skip("pandas 2.1 writes big-endian long strings that it cannot read itself")
     table = {"a": ["Oak", "Elm", "Oak", ""], "y": [1, 2, 3, 4], "b": ["x" * 3000, "Oak", "z", "z"]}
     path = stata(tmp_path, table, version=version, byteorder=byteorder, convert_strl=["a", "b"])
     assert values(crt.read_data(path)) == table | {"a": ["Oak", "Elm", "Oak", None]}
