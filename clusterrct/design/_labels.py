@@ -126,7 +126,7 @@ def identify_known(column: Column, role: str) -> Levels:
 
 
 def lookalikes(labels: Sequence[Any]) -> list[Any]:
-    """List the labels that differ from another only in case, spaces or type."""
+    """List the labels that differ from another only in case, spaces, a final stop or type."""
     seen: dict[str, list[Any]] = {}
     for label in labels:
         seen.setdefault(bare(label), []).append(label)
@@ -137,10 +137,9 @@ def refuse_lookalikes(labels: Sequence[object], name: str, role: str) -> None:
     """Raise if two labels may be one label typed in two ways."""
     if alike := lookalikes(labels):
         raise DesignError(
-            f"The {role} column {name!r} has labels that differ only in case, spaces or type: "
-            f"{_first_few(alike, 6)}. If they are the same, spell them one way, as "
-            ".astype(str).str.lower().str.split().str.join('') does; if not, give them distinct "
-            "labels."
+            f"The {role} column {name!r} has labels that differ only in case, spaces, a final full "
+            f"stop or type: {_first_few(alike, 6)}. If they are the same, spell them one way; if "
+            "not, give them distinct labels."
         )
 
 

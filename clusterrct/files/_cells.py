@@ -101,13 +101,14 @@ def spellings(cell: object) -> set[str]:
 
 
 def bare(label: object) -> str:
-    """Reduce a label to what is left when case, spaces and invisible characters are ignored."""
+    """Ignore a label's case, spaces, invisible characters and final full stop."""
     text = str(label)
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text)
         text = "".join(char for char in text if unicodedata.category(char) != "Cf")
     # Other programs leave Excel's code for a line break in the text.
     text = " ".join(text.casefold().replace("_x000d_", " ").split())
+    text = text.removesuffix(".") or text
     return _SPACE_OUTSIDE_NUMBER.sub("", text) if " " in text else text
 
 

@@ -21,8 +21,13 @@ _MARKS = {
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}|\ufffd|[^\W\d][ƒ„†‡ˆ‰‹›˜¡¢£¤¥¦§¨©¬¯±³¶¸¹¼½¾¿÷][^\W\d]")
 
 
-def to_utf8(raw: bytes, encoding: str | None) -> bytes:
-    """Return the text as UTF-8, with no byte-order mark and with ``\\n`` ending each line."""
+def to_utf8(
+    raw: bytes, encoding: str | None, remedy: str = "Pass encoding= to confirm or correct that."
+) -> bytes:
+    """Return the text as UTF-8, with no byte-order mark and with ``\\n`` ending each line.
+
+    ``remedy`` ends the warning that an encoding was assumed.
+    """
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     known = marked or encoding or _unmarked_utf16(raw)
     if known or not raw.isascii():
@@ -35,7 +40,7 @@ def to_utf8(raw: bytes, encoding: str | None) -> bytes:
                     f"Line {line:,} is not valid {known}. Pass the file's own encoding=, "
                     "or save it again as UTF-8."
                 ) from None
-            text = _decode_legacy(raw)
+            text = _decode_legacy(raw, remedy)
         # Files joined end to end have marks in the middle too.
         raw = text.replace("\ufeff", "").encode()
     raw = raw.rstrip(b"\x00\x1a")
@@ -60,7 +65,7 @@ def _unmarked_utf16(raw: bytes) -> str | None:
     return None
 
 
-def _decode_legacy(raw: bytes) -> str:
+def _decode_legacy(raw: bytes, remedy: str) -> str:
     """Read Western European text with a warning; ask about anything else."""
     if b"\x00" in raw:
         return raw.decode("latin-1")  # not text at all, which the caller reports
@@ -73,7 +78,7 @@ def _decode_legacy(raw: bytes) -> str:
     if not mixed and not _NOT_WESTERN.search(western):
         word = re.findall(r"\w*[^\x00-\x7f]\w*", western[:10_000] + "é")[0]
         found = "The file is not UTF-8 and was read as Western European (cp1252)."
-        fix = "Line {line:,} has {word!r}. Pass encoding= to confirm or correct that."
+        fix = "Line {line:,} has {word!r}. " + remedy
         _warn(Note("assumed_encoding", found, fix, line=invalid[0], word=word))
         return raw.decode("cp1252")
 

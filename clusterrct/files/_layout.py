@@ -160,7 +160,7 @@ def _is_note(rows: Sequence[Row], kept: Array, last: int, width: int) -> bool:
         return False
     if _is_total(row):
         return True
-    prose = bool(re.search(r"\s.*\s|:|^[#*(]", cells[0]))
+    prose = bool(re.search(r"\s.*\s|:|^[#*(`]", cells[0]))
     out_of_place = 2 * sum(map(is_number, above)) > len(above)
     recent = kept[max(0, last - 20) : last + 1]
     set_apart = bool(recent[-1] - recent[0] >= len(recent))

@@ -34,19 +34,24 @@ def build_typed(variables: list[Variable], options: Options) -> pd.DataFrame:
             kept.append(new)
     named = dict(zip(distinct_names([variable.name for variable in kept]), kept, strict=True))
     options.check_columns(list(named))
-    frame = pd.DataFrame({name: _column(name, named[name], options) for name in named})
+    columns = {name: _column(name, named[name], options) for name in named}
     value_labels = {
         name: {text_of(code): label for code, label in variable.value_labels.items()}
         for name, variable in named.items()
-        if 0 < len(variable.value_labels) <= _limits.ARMS and frame[name].dtype.kind in "iuf"
+        if 0 < len(variable.value_labels) <= _limits.ARMS and _has_zero(columns[name])
     }
     labels = {name: (variable.label or "").strip() for name, variable in named.items()}
+    frame = pd.DataFrame(columns)
     frame.attrs = {"variable_labels": {name: label for name, label in labels.items() if label}}
     # A fit shows these if the column is its treatment. The rest are left out, because pandas
     # copies attrs at every step.
     if doubtful := {name: x for name, x in value_labels.items() if not zero_is_control(x)}:
         frame.attrs["value_labels"] = doubtful
     return frame
+
+
+def _has_zero(column: pd.Series) -> bool:
+    return column.dtype.kind in "iuf" and bool((column == 0).any())
 
 
 def _column(name: str, variable: Variable, options: Options) -> pd.Series:

@@ -21,8 +21,10 @@ _CONTROLS = (
 )
 _CONTROL = re.compile(_ARM.format(_CONTROLS), re.IGNORECASE)
 _TREATED = re.compile(_ARM.format("treated|treatment|intervention"), re.IGNORECASE)
+# "Control (no cash)" opens as a control's label does; "Malaria control" may be either arm.
+_OPENS_AS_CONTROL = re.compile(rf"[\W\d]*(?:{_CONTROLS}|no|not|non|none|false|without|c)\b", re.I)
 _HINTS_CONTROL = re.compile(
-    rf"\b(?:{_CONTROLS})\b|^[\W\d]*(?:no|not|non|none|false|without|c)\b", re.IGNORECASE
+    rf"^{_OPENS_AS_CONTROL.pattern}|\b(?:{_CONTROLS}|usual|standard|regular|normal|nothing)\b", re.I
 )
 _HINTS_TREATED = re.compile(r"[\W\d]*(?:yes|true|t|treat\w*|intervention|program\w*)\b", re.I)
 _NO_ANSWER = re.compile(
@@ -46,7 +48,7 @@ def zero_is_control(labels: Mapping[str, str]) -> bool:
     if any(map(_HINTS_CONTROL.search, others)) or _TREATED.fullmatch(zero):
         return False
     treated = bool(others) and all(map(_HINTS_TREATED.match, others))
-    return not zero or bool(_HINTS_CONTROL.search(zero)) or treated
+    return treated or bool(_OPENS_AS_CONTROL.match(zero))
 
 
 def apply_labels(column: pd.Series, labels: Mapping[object, str], choice: str | None) -> pd.Series:

@@ -179,8 +179,8 @@ def _factor_levels(value: Value, notes: list[Note]) -> Levels:
         notes.append(
             Note(
                 "similar_levels",
-                "The levels {levels} of {name!r} differ only in case or spaces, and are "
-                "used as separate levels.",
+                "The levels {levels} of {name!r} differ only in case, spaces or a final full "
+                "stop, and are used as separate levels.",
                 levels=_first_few(alike),
                 name=column.name,
             )

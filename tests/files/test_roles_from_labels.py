@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import clusterrct as crt
+from clusterrct.cli import main
 
 pytestmark = pytest.mark.filterwarnings("error::clusterrct.DesignWarning")
 
@@ -46,6 +47,32 @@ def test_labels_that_leave_doubt_are_shown(labelled, one, formula):
     with pytest.warns(crt.DesignWarning, match=f"0 = 'Cash', 1 = '{one[:7]}.*control=0"):
         assert effect(data, formula) == pytest.approx(EFFECT)
     assert effect(data, formula, control=1) == pytest.approx(-EFFECT)
+
+
+@pytest.mark.parametrize(
+    "labels", [("Malaria control", "Village"), ("No fees", "Standard fees"), (" ", "Témoin")]
+)
+def test_a_label_for_0_that_only_looks_like_a_control(labelled, labels):
+    with pytest.warns(crt.DesignWarning, match=f"1 = '{labels[1]}'"):
+        assert effect(labelled(*labels)) == pytest.approx(EFFECT)
+
+
+def test_a_report_shows_labels_in_doubt(labelled, tmp_path, capsys):
+    labelled("Cash", "Témoin")
+    plan = 'version = 1\ndata = "a.dta"\ntreatment = "T"\ncluster = "school"\n'
+    for setting in ("", "control = 0\n"):
+        (tmp_path / "a.toml").write_text(
+            f'{plan}{setting}[[domains]]\nname = "A"\noutcomes = ["y"]'
+        )
+        assert main(["report", str(tmp_path / "a.toml"), "--quiet"]) == 0
+        assert ("1 = 'Témoin'" in capsys.readouterr().err) == (not setting)
+
+
+def test_a_final_full_stop_makes_no_cluster():
+    names = "School " + TRIAL["school"].astype(str)
+    names.iloc[0] += "."
+    with pytest.raises(crt.DesignError, match="full stop"):
+        effect(TRIAL.assign(school=names))
 
 
 def test_a_plain_control_comes_before_other_names():

@@ -9,6 +9,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import clusterrct as crt
+from clusterrct.report.plan import _toml
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -34,6 +35,21 @@ def read(tmp_path):
         return crt.read_data(path, **options)
 
     return write_and_read
+
+
+def test_a_code_fence_is_no_row(read):
+    with pytest.warns(crt.DesignWarning, match="Skipped 1 row.*```"):
+        assert_frame_equal(read(f"```csv\n{CLEAN}```\n"), EXPECTED)
+
+
+def test_a_plan_is_given_advice_for_a_plan(tmp_path):
+    path = tmp_path / "plan.toml"
+    path.write_bytes('title = "Café"'.encode("cp1252"))
+    with pytest.warns(crt.DesignWarning, match="'Café'. Save the plan again as UTF-8"):
+        assert _toml.load(path) == {"title": "Café"}
+    path.write_text("```toml\nversion = 1\n```")
+    with pytest.raises(crt.DesignError, match="backticks"):
+        _toml.load(path)
 
 
 SAME = {

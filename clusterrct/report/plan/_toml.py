@@ -21,7 +21,7 @@ def load(path: Path) -> dict[str, Any]:
     """Read a TOML file as an editor may have saved it."""
     raw = path.read_bytes()
     try:
-        text = to_utf8(raw, None).decode()
+        text = to_utf8(raw, None, "Save the plan again as UTF-8.").decode()
     except DesignError:
         raise DesignError(
             f"{path.name} is not UTF-8 text. If it is a plan, save it again as UTF-8."
@@ -37,6 +37,8 @@ def _hint(text: str, error: Exception) -> str:
     line = text.split("\n")[int(number[1]) - 1] if number else ""
     if re.search("[“”‘’]", line):
         return 'Replace the curly quotes with straight ones (").'
+    if line.startswith("```"):
+        return "Remove the lines of backticks around the plan."
     if "\xa0" in line:
         return "Replace the no-break spaces in that line with plain ones."
     if "\\" in line:
