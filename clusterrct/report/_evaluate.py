@@ -19,6 +19,9 @@ from clusterrct.report.compute._run import run_plan
 from clusterrct.report.plan._plan import Plan
 from clusterrct.report.render._prose import describe_design, describe_methods
 
+# RCT-YES's own rule for pairs is no mishap, and rounding has warned already.
+_NO_WARNING = ("block_covariates", "no_spare_units", "rounds_to_zero")
+
 
 def evaluate(
     data: Any = None,
@@ -44,6 +47,8 @@ def evaluate(
         - ``outcomes``, or ``domains`` to group them;
         - ``covariates``, ``weights``, ``subgroups``, ``receipt`` and ``balance``, for all
           domains or for each;
+        - ``cov_type="design_robust"``, for intervals that hold with few or unequal clusters;
+        - ``scale``, ``exposure``, ``lee_bounds`` and ``response_weights``;
         - ``title``, ``labels`` and ``arm_labels``;
         - ``defaults="wls"`` for the defaults of `wls` in place of RCT-YES's.
 
@@ -62,7 +67,7 @@ def evaluate(
     Warns
     -----
     DesignWarning
-        If something was left out of the report.
+        If something was left out of the report, or an estimate has a caveat.
 
     Examples
     --------
@@ -79,7 +84,25 @@ def evaluate(
         items = left_out["item"].where(left_out["item"] != "The outcome", left_out["outcome"])
         text = "Left out {items}; the report lists each with its reason."
         _warn(Note("left_out", text, items=_count(items.nunique(), "item")))
+    _warn_of_caveats(report.notes)
     return report
+
+
+def _warn_of_caveats(notes: pd.DataFrame) -> None:
+    """Warn once of each kind of caveat that puts an estimate or its interval in doubt."""
+    serious = notes[notes["caveat"] & ~notes["code"].isin(_NO_WARNING)]
+    for code, rows in serious.groupby("code", sort=False):
+        first, others = rows.iloc[0], rows["outcome"].nunique() - 1
+        note = Note(
+            str(code),
+            "For {outcome!r}{more}: {text}",
+            "{advice}" * bool(first["advice"]),
+            outcome=first["outcome"],
+            more=f", and likewise for {_count(others, 'other outcome')}" * bool(others),
+            text=first["note"],
+            advice=first["advice"],
+        )
+        _warn(note)
 
 
 def build_report(data: Any, plan: Any, **settings: Any) -> Report:

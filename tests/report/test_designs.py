@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import clusterrct as crt
-from tests.report.trials import evaluate, reasons, trial
+from tests.report.trials import ROLES, evaluate, reasons, trial
 
 DATA = trial()
 FIGURES = ["estimate", "std_err", "df"]
@@ -115,3 +115,27 @@ def test_hajek_drops_incomplete_blocks_and_weights_the_means_as_the_impact():
     untreated, rate = means(kept["y"] * (1 - kept["received"])), means(kept["received"])
     expected = (untreated[0] - untreated[1]) / (rate[1] - rate[0])
     assert report.compliers["control_mean"][0] == pytest.approx(expected)
+
+
+def test_errors_can_be_clustered_on_groups():
+    data = DATA.assign(area=DATA.groupby("school").ngroup() % 20)
+    options = {"cov_type": "CR2", "cov_kwds": {"groups": "area"}}
+    report = evaluate(data, subgroups="sex", defaults="wls", **options)
+    res = crt.wls("y ~ T*block", data, cluster="school", **options)
+    same(report.impacts, res.ate)
+    same(report.subgroups, res.subgroups("sex").effects)
+    assert report.impacts["caveats"][0] == ""
+    for groups, message in [("aera", "Did you mean 'area'"), (["area"], "one column")]:
+        with pytest.raises(crt.DesignError, match=message):
+            evaluate(data, cov_type="CR2", cov_kwds={"groups": groups})
+
+
+def test_a_test_that_rejects_too_often_is_warned_of_with_the_setting_that_ends_it():
+    data = crt.datasets.blocked_trial(3, 4, size_cv=1, seed=2)
+    plan = ROLES | {"outcomes": ["y", "x"], "defaults": "wls"}
+    advice = 'likewise for 1 other outcome.*Set cov_type = "design_robust"'
+    with pytest.warns(crt.DesignWarning, match=advice) as caught:
+        report = crt.evaluate(data, plan)
+    assert len(caught) == 1 and caught[0].message.code in set(report.notes["code"])
+    assert report.impacts["caveats"][0] and "cov_type" not in report.impacts["caveats"][0]
+    assert set(crt.evaluate(data, plan, cov_type="design_robust").impacts["caveats"]) == {""}

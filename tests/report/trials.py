@@ -24,7 +24,7 @@ def evaluate(data, plan=None, **settings):
     if plan is None:
         settings = ROLES | ({} if "domains" in settings else {"outcomes": "y"}) | settings
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"Left out \d+ item", crt.DesignWarning)
+        warnings.filterwarnings("ignore", r"Left out \d+ item|For '", crt.DesignWarning)
         return crt.evaluate(data, plan, **settings)
 
 

@@ -22,7 +22,7 @@ _FEWEST_FOR_SPREAD, _FEWEST_FOR_RANGE = 3, 5
 _MOST_TESTED_BLOCKS = 1000
 # The methods say where the variance comes from, and left_out which covariates went.
 _SAID_ELSEWHERE = {"sampled_blocks", "dropped_covariates", "precision_weights"}
-_ONLY_DESCRIBE = {"neighbours", "small_blocks"}
+_ONLY_DESCRIBE = {"neighbours", "small_blocks", "grouped_errors"}
 
 
 class FullSample(NamedTuple):

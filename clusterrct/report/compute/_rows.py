@@ -14,8 +14,8 @@ from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _first_few, _warn
 from clusterrct.notes import Note
 from clusterrct.postestimation._ratios import as_ratios
-from clusterrct.report.compute._advice import advice, for_analyst
 from clusterrct.report.compute._disclosure import as_percent, decimals_for
+from clusterrct.report.compute._wording import advice, for_analyst, for_readers
 from clusterrct.report.plan._plan import Plan
 from clusterrct.report.plan._schema import ADJUSTMENTS
 from clusterrct.resampling._multiple import adjust
@@ -85,7 +85,7 @@ class TableRows:
         if "by" in self.keys:
             item += f", for the subgroups of {self.keys['by']}"
         note = reason._note if isinstance(reason, DesignError) else reason
-        shown = _public(note) or "The data do not allow the analysis that the plan asks for."
+        shown = for_readers(note) or "The data do not allow the analysis that the plan asks for."
         more = {"advice": advice(note), "detail": for_analyst(note)}
         self.add("left_out", item=item, reason=shown, caveat=caveat and f"{caveat} {shown}", **more)
 
@@ -121,12 +121,7 @@ class TableRows:
 
 def worded(notes: Iterable[str]) -> list[str]:
     unsafe = "The fit has a remark that is not shown, since it may name clusters or blocks."
-    return [_public(note) or unsafe for note in notes]
-
-
-def _public(text: str) -> str:
-    """Word a note of the core for readers. The report's own sentences are safe as they are."""
-    return text._public().strip() if isinstance(text, Note) else text
+    return [for_readers(note) or unsafe for note in notes]
 
 
 def _finish(name: str, found: TableRows, plan: Plan) -> pd.DataFrame:

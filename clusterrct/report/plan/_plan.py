@@ -98,6 +98,7 @@ class Plan:
         self.counts_people = not self["cluster_averages"] or bool(self["count"])
         treatment = self["treatment"]
         self.treatments: list[str] = treatment if isinstance(treatment, list) else [treatment]
+        self._groups = (self["cov_kwds"] or {}).get("groups", "")
         self._check_combinations()
         listed = self["domains"] or [{"name": "Outcomes"}]
         self.domains = [self._domain(one, number) for number, one in enumerate(listed, 1)]
@@ -172,6 +173,8 @@ class Plan:
                 'A block that lacks an arm has no impact of its own, so incomplete_blocks = "keep" '
                 'needs block_terms = "main".'
             )
+        if not isinstance(self._groups, str):
+            raise DesignError('In a plan, groups is one column: cov_kwds = { groups = "..." }.')
         if isinstance(self["treatment"], list) and self["control"] is not None:
             raise DesignError("With a list as treatment, the control is all 0. Leave control out.")
 
@@ -255,6 +258,7 @@ class Plan:
         groups: list[tuple[str, Sequence[str | None]]] = [("treatment", self.treatments)]
         groups += [(name, [self[name]]) for name in ("cluster_size", "full_sample", "count")]
         groups += [(name, self[name] or []) for name in ("cluster", "block")]
+        groups.append(("groups", [self._groups]))
         for domain in self.domains:
             groups += [
                 *(("outcome", one.columns) for one in domain.outcomes),

@@ -1,8 +1,17 @@
-"""What the author of a plan can do about a note, whose own advice is for a caller of ``wls``."""
+"""The core's notes, chosen by code and worded for a report's readers or for the plan's author."""
 
 from __future__ import annotations
 
 from clusterrct.notes import Note
+
+# Statements that name an option, or give a figure in other units than the report's.
+_FOR_READERS = {
+    "block_covariates": "The standard error leaves out the spread that the blocks' covariates "
+    "explain. If the impact varies with them, the interval is too narrow for the population.",
+    "weights_unused": "Every row counts equally, so the weights have no effect.",
+    "size_bias": "The outcome or the impact varies with the {unit}s' {what}, which in blocks this "
+    "small biases the estimate{arm} by about {errors:.1f} standard errors.",
+}
 
 _ROBUST = 'Set cov_type = "design_robust", without population or cov_kwds.'
 _FEWER = "Use fewer covariates."
@@ -11,6 +20,15 @@ _ADVICE = {
     "rejects_too_often": _ROBUST,
     "variance_too_small": _ROBUST,
     "few_pairs": _ROBUST,
+    "size_bias": 'Set estimator = "hajek" and cov_type = "design_robust", without block_terms, '
+    "population or cov_kwds.",
+    "block_covariates": "To keep that spread, set cov_kwds = { block_covariates = false }.",
+    "few_groups": 'Set cov_type = "CR2", with the same groups.',
+    "missing_groups": "Fill them in.",
+    "groups_split_clusters": "Leave groups out of cov_kwds.",
+    "single_group_arm": "Leave groups out of cov_kwds.",
+    "all_cells_in_one_group": 'Set block_terms = "main", or leave groups out of cov_kwds.',
+    "groups_look_randomized": "If so, name them as the cluster, and leave groups out of cov_kwds.",
     "single_cells": _ROBUST,
     "all_cells_single": _ROBUST,
     "ignores_clusters": _ROBUST,
@@ -40,6 +58,14 @@ _ADVICE = {
     "receipt_unrecorded": "If nobody there could receive the treatment, fill in 0 in the data.",
     "rounds_to_zero": "If the report's readers may see more digits, set round_binary = false.",
 }
+
+
+def for_readers(note: str) -> str:
+    """Mask clusters and blocks, and leave out the advice. The report's own sentences are safe."""
+    if not isinstance(note, Note):
+        return note
+    wraps_another = "note" in note.fields
+    return note._public(None if wraps_another else _FOR_READERS.get(note.code)).strip()
 
 
 def advice(note: str) -> str:
