@@ -35,6 +35,7 @@ nav:
   - few-clusters.md
   - missing.md
   - reports.md
+  - rct-yes.md
   - command-line.md
   - files.md
   - planning.md
