@@ -28,6 +28,7 @@ import pandas as pd
 from clusterrct.compat._columns import Columns
 from clusterrct.compat._model import ModelBase
 from clusterrct.compat._regression import Regression
+from clusterrct.design._coded import CodedColumn, CodedTerm, coded_terms
 from clusterrct.design._design import Design, Roles
 from clusterrct.design._labels import Levels
 from clusterrct.design._model import Model
@@ -53,6 +54,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     ),
     "roles": (Roles, "outcome treatment cluster block weights cluster_size exposure"),
     "design": (Design, "clusters arms blocks sizes"),
+    "coded_term": (CodedTerm, "codes table scale"),
     "levels": (Levels, "codes labels"),
     "model": (Model, "form covariates slopes base by_arm factorial"),
     "layout": (
@@ -165,6 +167,12 @@ def encode(value: Any) -> Any:
         if value.dtype != object:
             return {"__kind__": "array", "parts": (value.tobytes(), value.dtype.str, value.shape)}
         return {"__kind__": "objects", "items": encode(value.tolist())}
+    if isinstance(value, list) and (terms := list(coded_terms(value))):
+        # The columns of a factor share its codes, which are stored once.
+        shared = [
+            (terms.index(x.term), x.position) if isinstance(x, CodedColumn) else x for x in value
+        ]
+        return {"__kind__": "covariates", "terms": encode(terms), "columns": encode(shared)}
     if isinstance(value, (list, tuple, range)):
         return (tuple if isinstance(value, tuple) else list)(encode(item) for item in value)
     if isinstance(value, (dict, pd.Series)):
@@ -205,6 +213,11 @@ def decode(value: Any) -> Any:
             return np.frombuffer(content, dtype).reshape(shape).copy()
         case "objects":
             return pd.Series(parts["items"], dtype=object).to_numpy()
+        case "covariates":
+            return [
+                CodedColumn(parts["terms"][x[0]], x[1]) if isinstance(x, tuple) else x
+                for x in parts["columns"]
+            ]
         case "note":
             return as_note(parts["text"], parts["code"])
         case "randomized":

@@ -67,8 +67,14 @@ def _cell_means(fit: LeastSquaresFit) -> Any:
 
 def prediction_contrasts(fit: LeastSquaresFit, columns: Columns, rows: Rows) -> Contrasts:
     model, n_rows = fit.sums.model, len(rows.arm)
+    _limits.require(
+        8 * n_rows * fit.n_slopes,
+        _limits.MATRIX_ENTRIES,
+        f"The standard errors of {n_rows:,} predictions need {{}} values",
+        "Ask for fewer rows at a time, or use predict().",
+    )
     cells = sparse.csr_array(_cell_means(fit))[rows.block * fit.sums.n_arms + rows.arm]
-    centred = np.reshape(rows.covariates, (-1, n_rows)) - columns.centre[:, None]
+    centred = np.reshape([x[:] for x in rows.covariates], (-1, n_rows)) - columns.centre[:, None]
     slopes = (model.by_arm[:, rows.arm] * centred[model.base]).T - cells @ fit.targets().T
     return Contrasts(np.zeros((n_rows, fit.sums.n_arms - 1)), slopes, cells)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,6 +14,7 @@ from scipy import sparse
 
 from clusterrct import _limits, _sparse
 from clusterrct._typing import Array
+from clusterrct.design._coded import Covariate, sparse_matrix, take_rows
 from clusterrct.design._columns import clean
 from clusterrct.design._frames import get_column
 from clusterrct.design._model import Model
@@ -31,7 +32,7 @@ class Rows:
 
     arm: Array
     block: Array
-    covariates: list[Array]
+    covariates: Sequence[Covariate]
 
 
 @dataclass(frozen=True)
@@ -189,8 +190,9 @@ class Columns:
 
     def _slope_part(self, slopes: Array, rows: Rows) -> tuple[sparse.csr_array, Array]:
         by_arm, base = self.model.by_arm[slopes].T, self.model.base[slopes]
-        values = np.column_stack([rows.covariates[c] for c in base])
-        return sparse.csr_array(by_arm[rows.arm] * values), (by_arm - by_arm[0]) * self.centre[base]
+        values = sparse_matrix([rows.covariates[c] for c in base])
+        values.data *= by_arm[np.repeat(rows.arm, np.diff(values.indptr)), values.indices]
+        return values, (by_arm - by_arm[0]) * self.centre[base]
 
     def _cell_part(self, piece: Piece, rows: Rows) -> tuple[sparse.csr_array, Array]:
         arms, blocks = self.arm_coding(piece)[0], self.block_coding(piece.block)[0]
@@ -223,7 +225,7 @@ class Columns:
         step = 1 + _RUN // (len(self.roles) if dense else 1 + len(self.model.slopes))
         for start in range(0, len(rows.arm), step):
             some = slice(start, start + step)
-            part = Rows(rows.arm[some], rows.block[some], [x[some] for x in rows.covariates])
+            part = Rows(rows.arm[some], rows.block[some], take_rows(rows.covariates, some))
             yield some, *self._parts(part)
 
     def read(self, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> tuple[Rows, Array]:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from clusterrct._typing import Array
+from clusterrct.design._coded import Covariate, take_rows
 from clusterrct.design._columns import Column, clean
 from clusterrct.design._design import Design, Roles
 from clusterrct.design._frames import resolve
@@ -46,7 +47,7 @@ class Sample:
     model: Model
     design: Design
     outcome: Array
-    covariates: list[Array]
+    covariates: list[Covariate]
     weights: Array | None
     dropped: list[Note] = field(default_factory=list)  # what the summary says of the rows
     warnings: list[Note] = field(default_factory=list)  # there too, and issued
@@ -96,7 +97,7 @@ class Sample:
             rows=kept if self.rows is None else self.rows[kept],
             design=design,
             outcome=self.outcome[kept],
-            covariates=[column[kept] for column in self.covariates],
+            covariates=take_rows(self.covariates, kept),
             weights=None if self.weights is None else self.weights[kept],
             warnings=warnings,
         )
@@ -104,7 +105,7 @@ class Sample:
     def with_form(self, form: str) -> Sample:
         return replace(self, model=replace(self.model, form=form))
 
-    def with_covariates(self, columns: Mapping[str, Array]) -> Sample:
+    def with_covariates(self, columns: Mapping[str, Covariate]) -> Sample:
         """Replace the covariates by these, each with one slope for all arms."""
         model = Model.additive(self.model.form, list(columns), len(self.design.arms))
         return replace(self, model=model, covariates=list(columns.values()))

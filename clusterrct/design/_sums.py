@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from clusterrct import _limits
 from clusterrct._linalg import chunks
 from clusterrct._typing import Array
+from clusterrct.design._coded import CodedColumn, Covariate
+from clusterrct.design._coded_within import CodedWithin
 from clusterrct.design._design import Design, Roles
 from clusterrct.design._model import Model
 from clusterrct.design._sample import Sample
@@ -19,6 +23,7 @@ from clusterrct.notes import Note
 ESTIMANDS = ("individual", "cluster", "block")
 # A share of a column's variance that can only be rounding error.
 NEGLIGIBLE = 1e-20
+_COPIES = 7  # of the (columns, clusters) array, that a fit holds at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,20 +47,27 @@ class ClusterSums:
         """Make the one pass over the rows."""
         design, row_weight = sample.design, row_weights(sample, estimand)
         columns = [*sample.covariates, sample.outcome]
-        values = np.empty((len(columns), len(sample.outcome)))
-        # Taking off one value first keeps the sums accurate when a mean is huge.
-        origin = np.array([column[0] for column in columns])
-        for row, column, first in zip(values, columns, origin, strict=True):
-            np.subtract(column, first, out=row)
+        coded = np.array([isinstance(column, CodedColumn) for column in columns])
+        if coded.any():
+            _require_room(len(design.arms.codes), len(columns), design.clusters is not None)
         if design.clusters is None:
             weight = np.ones(len(sample.outcome)) if row_weight is None else row_weight
-            mean, within = values, None
-        else:
-            within = Within(design.clusters.codes, row_weight, values, len(design.clusters))
-            weight = design.clusters.sizes if row_weight is None else within.sums(row_weight)
-            mean = np.array([within.sums(within.weighted(row)) for row in values]) / weight
-            for rows in chunks(len(within.cluster)):
-                values[:, rows] -= mean.take(within.cluster[rows], axis=1)
+            origin, mean = _from_first(columns)
+            return cls(sample.roles, design, sample.model, weight, mean, origin, None).centred()
+        origin, mean = np.zeros(len(columns)), np.zeros((len(columns), len(design.clusters)))
+        origin[~coded], values = _from_first([columns[c] for c in np.flatnonzero(~coded)])
+        within = Within(design.clusters.codes, row_weight, values, len(design.clusters))
+        weight = design.clusters.sizes if row_weight is None else within.sums(row_weight)
+        plain = np.array([within.sums(within.weighted(row)) for row in values]) / weight
+        for rows in chunks(len(within.cluster)):
+            values[:, rows] -= plain.take(within.cluster[rows], axis=1)
+        mean[~coded] = plain
+        if coded.any():
+            within = CodedWithin.extend(within, columns, weight, mean)
+            first = mean[:, 0] * coded
+            origin += first
+            mean -= first[:, None]
+            mean[np.ptp(mean, axis=1) < 1e-13 * abs(first)] = 0  # constant but for rounding
         return cls(sample.roles, design, sample.model, weight, mean, origin, within).centred()
 
     def centred(self) -> ClusterSums:
@@ -111,6 +123,27 @@ class ClusterSums:
         """The outcome's standard deviation, against which rounding errors are judged."""
         within = 0.0 if self.within is None else self.within.total[-1, -1]
         return float(np.sqrt((self.mean[-1] ** 2 @ self.weight + within) / self.weight.sum()))
+
+
+def _from_first(columns: Sequence[Covariate]) -> tuple[Array, Array]:
+    """Take each column's first value off it, which keeps sums accurate when a mean is huge."""
+    origin = np.array([column[0] for column in columns])
+    values = np.empty((len(columns), len(columns[0])))
+    for row, column, first in zip(values, columns, origin, strict=True):
+        np.subtract(column, first, out=row)
+    return origin, values
+
+
+def _require_room(n_units: int, n_columns: int, clustered: bool) -> None:
+    """Refuse early: a coded column takes no room in the rows, but has a mean in every cluster."""
+    units = "clusters" if clustered else "individually randomized rows"
+    _limits.require(
+        _COPIES * n_units * n_columns,
+        _limits.MATRIX_ENTRIES,
+        f"Fitting {n_columns - 1:,} covariate columns to {n_units:,} {units} needs {{}} values",
+        "If a factor holds the randomization blocks, name it with block=; otherwise merge levels "
+        "or leave it out.",
+    )
 
 
 def row_weights(sample: Sample, estimand: str) -> Array | None:

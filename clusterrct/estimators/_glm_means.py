@@ -135,6 +135,12 @@ def _fitted_rows(sample: Sample, estimand: str, group: Array) -> tuple[Array, Ar
     mean outcome gives the same fit, and stands for its rows.
     """
     cluster = sample.design.per_row(np.arange(len(group)))
+    _limits.require(
+        5 * len(cluster) * len(sample.covariates),  # it makes coded columns dense, and copies them
+        _limits.MATRIX_ENTRIES,
+        f"With {len(sample.covariates):,} covariate columns, glm() needs {{}} values",
+        "Use fewer covariates, or wls() and its ratio().",
+    )
     values = np.array([*map(np.asarray, sample.covariates), sample.outcome], dtype=float)
     weight = row_weights(sample, estimand)
     weight = np.ones(len(cluster)) if weight is None else weight

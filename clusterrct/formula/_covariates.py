@@ -2,92 +2,52 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from clusterrct import _limits
 from clusterrct._typing import Array
-from clusterrct.design._labels import Levels
-from clusterrct.formula._contrasts import contrast_matrix
-from clusterrct.formula._layout import Layout, Recipe
+from clusterrct.design._coded import CodedColumn, CodedTerm, Covariate
+from clusterrct.formula._layout import Recipe
 from clusterrct.formula._parse import Value
+
+MANY_COLUMNS = 8  # factors that give a term this many columns stay as codes
 
 
 def covariate_columns(
     recipes: list[Recipe], values: Mapping[str, Value], codes: Mapping[str, Array]
-) -> list[Array]:
+) -> list[Covariate]:
     """Multiply out the covariate columns from evaluated factors and level codes."""
-    columns = []
-    for recipe in recipes:
-        first, *rest = (
-            how[codes[name]] if name in codes else values[name].columns[how].floats("covariate")
-            for name, how in recipe
-        )
-        columns.append(math.prod(rest, start=first))
-    return columns
+    # Columns can share codes when they differ only in the values that their factors' levels take.
+    alike: dict[tuple[tuple[str, int | None], ...], list[int]] = {}
+    for c, recipe in enumerate(recipes):
+        key = tuple((name, None if name in codes else how) for name, how in recipe)
+        alike.setdefault(key, []).append(c)
+    columns: dict[int, Covariate] = {}
+    for key, members in alike.items():
+        numbers = [values[name].columns[i].floats("covariate") for name, i in key if i is not None]
+        scale = math.prod(numbers[1:], start=numbers[0]) if numbers else None
+        factors = [name for name, i in key if i is None]
+        if scale is not None and not factors:
+            columns[members[0]] = scale
+            continue
+        tables = [np.array([dict(recipes[c])[name] for c in members]) for name in factors]
+        term = _product([codes[name] for name in factors], tables, scale)
+        for position, c in enumerate(members):
+            column = CodedColumn(term, position)
+            columns[c] = column if len(members) >= MANY_COLUMNS else column[:]
+    return [columns[c] for c in range(len(recipes))]
 
 
-class SlopeColumns:
-    """Collects the slope columns, term by term."""
-
-    def __init__(
-        self,
-        layout: Layout,
-        arms: list[Any],
-        values: Mapping[str, Value],
-        groups: Mapping[str, Levels],
-        contrasts: Mapping[str, Any],
-    ) -> None:
-        self.layout, self.arms, self.values = layout, arms, values
-        self.groups, self.contrasts = groups, contrasts
-        self.names: list[str] = []
-        self.base: list[int] = []
-        self.by_arm: list[Array] = []
-        self.recipes: dict[str, Recipe] = {}
-        self._position: dict[str, int] = {}
-
-    def add(self, coding: dict[str, str]) -> None:
-        self._check_size(coding)
-        treatment, n_arms = self.layout.treatment, len(self.arms)
-        options = [self._columns(name, how) for name, how in coding.items()]
-        for backwards in itertools.product(*reversed(options)):  # patsy varies the first fastest
-            chosen = dict(zip(coding, reversed(backwards), strict=True))
-            self.names.append(":".join(label for label, _ in chosen.values()))
-            arm = chosen.pop(treatment, ("", None))[1]
-            self.by_arm.append(np.ones(n_arms) if arm is None else np.arange(n_arms) == arm)
-            key = ":".join(chosen[name][0] for name in sorted(chosen))
-            self.recipes.setdefault(key, [(name, how) for name, (_, how) in chosen.items()])
-            self.base.append(self._position.setdefault(key, len(self._position)))
-
-    def _columns(self, name: str, coding: str) -> list[tuple[str, Any]]:
-        if name == self.layout.treatment:
-            return self.layout.arm_columns(coding, self.arms)
-        if coding == "numeric":
-            width = len(self.values[name].columns)
-            return [(f"{name}[{i}]" if width > 1 else name, i) for i in range(width)]
-        matrix, suffixes = contrast_matrix(
-            self.groups[name].labels, self.contrasts[name], coding, name
-        )
-        return [(name + suffix, matrix[:, i]) for i, suffix in enumerate(suffixes)]
-
-    def _check_size(self, coding: dict[str, str]) -> None:
-        width = 1
-        for name, how in coding.items():
-            if how == "numeric":
-                width *= len(self.values[name].columns)
-            else:
-                levels = self.arms if name == self.layout.treatment else self.groups[name]
-                width *= len(levels) - (how == "reduced")
-        total, term = len(self.names) + width, ":".join(coding)
-        n_rows = len(self.values[self.layout.treatment].columns[0].values)
-        remedy = (
-            "If it holds the randomization blocks, name it with block=; if it holds numbers, "
-            "convert it with pd.to_numeric; otherwise merge levels or leave it out."
-        )
-        what = f"With {term!r} (width {width:,}) the covariates have {{}}"
-        _limits.require(total, _limits.COVARIATE_COLUMNS, what + " columns", remedy)
-        _limits.require(total * n_rows, _limits.MATRIX_ENTRIES, what + " values", remedy)
+def _product(codes: list[Array], tables: list[Array], scale: Array | None) -> CodedTerm:
+    """Cross factors, each with a (columns, levels) table, into one."""
+    code, table = codes[0], tables[0]
+    for other, values in zip(codes[1:], tables[1:], strict=True):
+        table = (table[:, :, None] * values[:, None]).reshape(len(table), -1)
+        code = code.astype(np.intp) * values.shape[1] + other
+        # The combinations in which every column is zero need only one code between them.
+        used = table.any(axis=0)
+        code = (np.cumsum(used) * used)[code]
+        table = np.column_stack([np.zeros(len(table)), table[:, used]])
+    return CodedTerm(code.astype(np.intp, copy=False), table, scale)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from clusterrct._typing import Array
+from clusterrct.design._coded import Covariate
 from clusterrct.design._columns import Column, clean
 from clusterrct.design._labels import levels_of, position_of
 from clusterrct.errors import DesignError, _first_few
@@ -39,7 +40,9 @@ def _complete(columns: list[Column], n_rows: int) -> Array:
     return np.flatnonzero(~np.any([np.zeros(n_rows, bool), *masks], axis=0))
 
 
-def covariates(layout: Layout, recipes: list[Recipe], values: Mapping[str, Value]) -> list[Array]:
+def covariates(
+    layout: Layout, recipes: list[Recipe], values: Mapping[str, Value]
+) -> list[Covariate]:
     used = {name for recipe in recipes for name, _ in recipe} & set(layout.levels)
     codes = {name: level_codes(layout, values, name, layout.levels[name]) for name in used}
     return covariate_columns(recipes, values, codes)

@@ -14,6 +14,7 @@ from clusterrct._typing import Array
 from clusterrct.design._labels import Levels, position_of
 from clusterrct.errors import DesignError
 from clusterrct.formula._contrasts import contrast_matrix
+from clusterrct.formula._covariates import MANY_COLUMNS
 from clusterrct.formula._layout import Layout, Recipe, Split
 from clusterrct.formula._parse import Value
 
@@ -47,6 +48,7 @@ class SlopeColumns:
         self.by_arm: list[Array] = []
         self.recipes: dict[str, Recipe] = {}
         self._position: dict[str, int] = {}
+        self._row_columns = 0  # arrays as long as the data
 
     def products(self, coding: Mapping[str, str]) -> list[Product]:
         """List the columns of a term in patsy's order, in which the first factor varies fastest."""
@@ -105,13 +107,17 @@ class SlopeColumns:
         return [(name + suffix, matrix[:, i]) for i, suffix in enumerate(suffixes)]
 
     def check_size(self, coding: Mapping[str, str]) -> None:
-        width = 1
+        numeric = levels = arms = 1
         for name, how in coding.items():
             if how == "numeric":
-                width *= len(self.values[name].columns)
+                numeric *= len(self.values[name].columns)
+            elif name in self.layout.treatment_factors:
+                arms *= len(self.groups.get(name, self.arms)) - (how == "reduced")
             else:
-                width *= len(self.groups.get(name, self.arms)) - (how == "reduced")
-        total, term = len(self.names) + width, ":".join(coding)
+                levels *= len(self.groups[name]) - (how == "reduced")
+        width, term = numeric * levels * arms, ":".join(coding)
+        total = len(self.names) + width
+        self._row_columns += numeric * (levels if levels < MANY_COLUMNS else 1)
         n_rows = len(self.values[self.layout.treatment_factors[0]].columns[0].values)
         remedy = (
             "If it holds the randomization blocks, name it with block=; if it holds numbers, "
@@ -119,4 +125,6 @@ class SlopeColumns:
         )
         what = f"With {term!r} (width {width:,}) the covariates have {{}}"
         _limits.require(total, _limits.COVARIATE_COLUMNS, what + " columns", remedy)
-        _limits.require(total * n_rows, _limits.MATRIX_ENTRIES, what + " values", remedy)
+        _limits.require(
+            self._row_columns * n_rows, _limits.MATRIX_ENTRIES, what + " values", remedy
+        )

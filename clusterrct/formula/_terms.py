@@ -12,7 +12,7 @@ import patsy
 from patsy.redundancy import pick_contrasts_for_term
 
 from clusterrct import _limits
-from clusterrct._typing import Array
+from clusterrct.design._coded import Covariate
 from clusterrct.design._labels import Levels, levels_of, lookalikes
 from clusterrct.design._model import Model
 from clusterrct.errors import DesignError, _first_few
@@ -37,7 +37,7 @@ def build_model(
     arms: list[Any],
     blocks: Levels | None,
     notes: list[Note],
-) -> tuple[Model, Layout, list[Array]]:
+) -> tuple[Model, Layout, list[Covariate]]:
     """Complete a layout that holds only the roles; return the covariate columns too."""
     treated, block = layout.treatment_factors, layout.block
     terms = _merge_block(terms, layout.block_factors)

@@ -9,6 +9,7 @@ import numpy as np
 
 from clusterrct import _limits
 from clusterrct._typing import Array
+from clusterrct.design._coded import take_rows
 from clusterrct.design._design import Design
 from clusterrct.design._labels import Levels, natural_order
 from clusterrct.design._model import ADDITIVE, POOLED
@@ -149,7 +150,7 @@ class Population:
             rows=sample.positions[rows],
             design=Design(clusters, old.arms, blocks, sizes),
             outcome=sample.outcome[rows],
-            covariates=[column[rows] for column in sample.covariates],
+            covariates=take_rows(sample.covariates, rows),
             weights=None if sample.weights is None else sample.weights[rows],
         )
 

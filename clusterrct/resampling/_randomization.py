@@ -27,7 +27,7 @@ def footprint(est: Estimate) -> int:
     sums = est.fit.sums
     if sums.within is not None:
         _limits.require(
-            sums.n_clusters * len(sums.mean) ** 2,
+            sums.within.n_products,
             _limits.MATRIX_ENTRIES,
             "Refitting this many clusters and covariates needs {} values",
             'Use fewer covariates, or estimator="means".',
