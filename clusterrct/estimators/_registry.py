@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -76,6 +77,18 @@ ESTIMATORS = {
             HajekFit,
             "design_robust",
             (POOLED,),
+        ),
+        Estimator(
+            "totals_unscaled",
+            "cluster totals, adjusted for size; covariates unscaled",
+            partial(totals_with_size, scale_covariates=False),
+            on_totals=True,
+        ),
+        Estimator(
+            "ht_unscaled",
+            "Horvitz-Thompson; covariates unscaled",
+            partial(scaled_totals, scale_covariates=False),
+            on_totals=True,
         ),
         Estimator(
             "pair_adjusted",
