@@ -88,19 +88,27 @@ def _against_control(
     compared = complete[block] & ((arm == 0) | (arm == code))
     weight = weight * (counts.sum(axis=1)[block] / counts[block, arm])[cluster]  # m_b / m_bt
 
-    sides = []
+    rows = compared[cluster]
+    outcome, weight, cluster = (
+        everyone.outcome[rows],
+        weight[rows],
+        compared.cumsum()[cluster[rows]] - 1,
+    )
+    block, arm = block[compared], arm[compared]
+    observed = np.bincount(cluster, weight * ~np.isnan(outcome))
     for own in (0, code):
-        rows = (compared & (arm == own))[cluster]
-        if len(np.unique(cluster[rows & ~np.isnan(everyone.outcome)])) < 2:
+        if np.count_nonzero(observed[arm == own]) < 2:
             raise _too_few(everyone, own)
-        sides.append(_Arm(everyone.outcome[rows], weight[rows], cluster[rows], len(arm)))
-    control, treated = sides
-    lower, upper, trimmed = _bounds(control, treated, np.ones((len(arm), 1)))[:, 0]
 
-    bootstrap = ClusterBootstrap(block, arm == code, compared)
+    bootstrap = ClusterBootstrap(block, arm == code)
+    unit, n_units = bootstrap.unit[cluster], len(bootstrap.size)
+    control, treated = (
+        _Arm(outcome[own], weight[own], unit[own], n_units) for own in arm[cluster] == [[0], [code]]
+    )
+    lower, upper, trimmed = _bounds(control, treated, np.ones((n_units, 1)))[:, 0]
     draws = np.hstack([_bounds(control, treated, times) for times in bootstrap.batches(reps, rng)])
     defined = ~np.isnan(draws[0])
-    df = bootstrap.df(sum(side.observed / side.observed.sum() for side in sides))
+    df = bootstrap.df(observed / np.bincount(arm, observed)[arm])
     low, high = imbens_manski(lower, upper, draws[:2, defined].std(axis=1, ddof=1), df, alpha)
 
     notes = []
@@ -128,42 +136,46 @@ def _too_few(everyone: Sample, code: int) -> DesignError:
 
 
 class _Arm:
-    """One arm's outcomes in order, with each cluster's sums over runs of about √n of them.
+    """One arm's outcomes in order, with each unit's sums over runs of about √n of them.
 
-    A draw counts each cluster some number of times. It needs the sums of the whole runs below
-    its cut, and the rows of only the run in which the cut falls.
+    A draw counts each unit some number of times. It needs the sums of the whole runs below its
+    cut, and the rows of only the run in which the cut falls.
     """
 
-    def __init__(self, outcome: Array, weight: Array, cluster: Array, n_clusters: int) -> None:
-        known = np.flatnonzero(~np.isnan(outcome))
-        order = known[np.argsort(outcome[known])]
-        self.randomized = np.bincount(cluster, weight, n_clusters)
-        self.observed = np.bincount(cluster[known], weight[known], n_clusters)
+    def __init__(self, outcome: Array, weight: Array, unit: Array, n_units: int) -> None:
+        lost = np.isnan(outcome)
+        lost_weight = sparse.csr_array((weight[lost], (0 * unit[lost], unit[lost])), (1, n_units))
+        order = np.argsort(outcome)[: (~lost).sum()]
         self.origin = outcome[order[len(order) // 2]]  # keeps the sums accurate
-        y, weight, cluster = outcome[order] - self.origin, weight[order], cluster[order]
+        y, weight, unit = outcome[order] - self.origin, weight[order], unit[order]
 
         length = math.isqrt(len(y))
-        self.y, self.weight, self.cluster = (
+        self.y, self.weight, self.unit = (
             np.pad(values, (0, -len(y) % length)).reshape(-1, length)
-            for values in (y, weight, cluster)
+            for values in (y, weight, unit)
         )
-        where, shape = (np.arange(len(y)) // length, cluster), (len(self.y), n_clusters)
-        self.run_weight = sparse.csr_array((weight, where), shape).tocsc()
-        self.run_total = sparse.csr_array((weight * y, where), shape).tocsc()
+        where, shape = (np.arange(len(y)) // length, unit), (len(self.y), n_units)
+        sums = [sparse.csr_array((values, where), shape) for values in (weight, weight * y)]
+        self.sums = sparse.vstack([*sums, lost_weight]).tocsc()
 
-    def response(self, times: Array) -> Array:
-        return divide(self.observed @ times, self.randomized @ times)
+    def totals(self, times: Array) -> tuple[Array, Array, Array]:
+        """Return each run's weight and weighted outcome, as (runs, draws), and the share observed."""
+        sums = self.sums @ times
+        weight, total = np.split(sums[:-1], 2)
+        observed = weight.sum(axis=0)
+        return weight, total, divide(observed, observed + sums[-1])
 
-    def trimmed_means(self, times: Array, kept: Array) -> tuple[Array, Array]:
+    def trimmed_means(
+        self, times: Array, weight: Array, total: Array, kept: Array
+    ) -> tuple[Array, Array]:
         """Return the means of the lowest and of the highest share ``kept`` of the weight."""
-        weight, total = self.run_weight @ times, self.run_total @ times  # (runs, draws)
         up_to, draw = weight.cumsum(axis=0), np.arange(times.shape[1])
 
         def sum_of_lowest(amount: Array) -> Array:
             whole = up_to[:-1] < amount
             run = whole.sum(axis=0)
             left = amount - (weight[:-1] * whole).sum(axis=0)
-            rows = self.weight[run] * times[self.cluster[run], draw[:, None]]
+            rows = self.weight[run] * times[self.unit[run], draw[:, None]]
             taken = np.clip(left[:, None] - (rows.cumsum(axis=1) - rows), 0, rows)
             return (total[:-1] * whole).sum(axis=0) + (taken * self.y[run]).sum(axis=1)
 
@@ -174,17 +186,18 @@ class _Arm:
 
 
 def _bounds(control: _Arm, treated: _Arm, times: Array) -> Array:
-    """Return Lee's bounds and the share trimmed, with the clusters counted ``times``.
+    """Return Lee's bounds and the share trimmed, with the units counted ``times``.
 
     With s_t the share observed, arm t keeps the share min(s_0, s_1) / s_t of its weight, and the
     value at the cut counts in part. With L_t and H_t the means of its lowest and highest values,
 
         lower = L_1 − H_0        upper = H_1 − L_0
     """
-    response = np.array([control.response(times), treated.response(times)])
-    kept = divide(response.min(axis=0), response)
-    low_0, high_0 = control.trimmed_means(times, kept[0])
-    low_1, high_1 = treated.trimmed_means(times, kept[1])
+    weight_0, total_0, s_0 = control.totals(times)
+    weight_1, total_1, s_1 = treated.totals(times)
+    kept = divide(np.minimum(s_0, s_1), np.array([s_0, s_1]))
+    low_0, high_0 = control.trimmed_means(times, weight_0, total_0, kept[0])
+    low_1, high_1 = treated.trimmed_means(times, weight_1, total_1, kept[1])
     return np.array([low_1 - high_0, high_1 - low_0, 1 - kept.min(axis=0)])
 
 

@@ -11,17 +11,16 @@ from clusterrct.resampling._assignments import BATCH_FLOATS, progress
 
 
 class ClusterBootstrap:
-    """Rao and Wu's bootstrap of the ``compared`` clusters of two arms.
+    """Rao and Wu's bootstrap of the clusters of two arms.
 
     From a stratum of n units it draws n − 1 and counts each n / (n − 1) times, so that small
     strata get their full variance. A stratum is the clusters of one block and arm. Blocks with a
     single cluster in an arm are the units of one more stratum; a lone such block joins the
-    smallest other block.
+    smallest other block. ``unit`` is each cluster's unit, and ``size`` each unit's n.
     """
 
-    def __init__(self, block: Array, treated: Array, compared: Array) -> None:
-        self.n_clusters, self.members = len(block), np.flatnonzero(compared)
-        block, treated = np.unique(block[compared], return_inverse=True)[1], treated[compared]
+    def __init__(self, block: Array, treated: Array) -> None:
+        block = np.unique(block, return_inverse=True)[1]
         counts = np.bincount(2 * block + treated).reshape(-1, 2)
         small = counts.min(axis=1) == 1
         if small.sum() == 1:
@@ -37,20 +36,16 @@ class ClusterBootstrap:
         self.unit, self.size = np.argsort(order)[unit], size[order]
 
     def batches(self, reps: int, rng: np.random.Generator) -> Iterator[Array]:
-        """Yield how many times each cluster counts, as (clusters, draws)."""
-        step = int(np.clip(BATCH_FLOATS // self.n_clusters, 4, 1000))
-        sizes, n_units = np.unique(self.size, return_counts=True)
-        unit = np.zeros(self.n_clusters, np.intp)  # the others have no weight in the comparison
-        unit[self.members] = self.unit
+        """Yield how many times each unit counts, as (units, draws)."""
+        step = int(np.clip(BATCH_FLOATS // len(self.size), 16, 1000))
+        sizes, starts = np.unique(self.size, return_index=True)
         with progress(reps, "Lee bounds") as bar:
-            for start in range(0, reps, step):
-                draws = min(step, reps - start)
-                parts = [
-                    _times(n, total // n, draws, rng)
-                    for n, total in zip(sizes, n_units, strict=True)
-                ]
-                yield np.vstack(parts).take(unit, axis=0)
-                bar.update(draws)
+            for done in range(0, reps, step):
+                times = np.empty((len(self.size), min(step, reps - done)))
+                for n, part in zip(sizes.tolist(), np.split(times, starts[1:]), strict=True):
+                    _resample(n, part, rng)
+                yield times
+                bar.update(times.shape[1])
 
     def df(self, share: Array) -> float:
         """Return Satterthwaite's df, were the clusters' means equally noisy.
@@ -58,13 +53,16 @@ class ClusterBootstrap:
         ``share`` is each cluster's share of its arm's weight. With v the sum of its squares in a
         unit, df = (Σ v)² / Σ v² n / (n − 1).
         """
-        v = np.bincount(self.unit, share[self.members] ** 2)
+        v = np.bincount(self.unit, share**2)
         return max(float(v.sum() ** 2 / (v**2 @ (self.size / (self.size - 1)))), 1.0)
 
 
-def _times(n: int, n_strata: int, draws: int, rng: np.random.Generator) -> Array:
-    """Resample strata of ``n`` units each; return (units, draws)."""
-    drawn = rng.integers(n, size=(draws * n_strata, n - 1))
-    drawn += n * np.arange(draws * n_strata)[:, None]
-    hits = np.bincount(drawn.ravel(), minlength=draws * n_strata * n)
-    return hits.reshape(draws, -1).T * (n / (n - 1))
+def _resample(n: int, times: Array, rng: np.random.Generator) -> None:
+    """Fill in ``times``, which is (units, draws), for strata of ``n`` units each."""
+    draws = times.shape[1]
+    first = np.arange(times.size, step=n * draws)[:, None, None] + np.arange(draws)
+    position = rng.integers(n, size=(len(first), n - 1, draws))
+    position *= draws
+    position += first  # where the stratum's first unit is in the flattened array
+    hits = np.bincount(position.ravel(), minlength=times.size)
+    np.multiply(hits.reshape(times.shape), n / (n - 1), out=times)
