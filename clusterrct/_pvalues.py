@@ -9,8 +9,11 @@ import pandas as pd
 
 from clusterrct._typing import Seed
 from clusterrct.errors import DesignError, _unknown, _warn
+from clusterrct.generalized import GLMResults
 from clusterrct.resampling import _multiple
 from clusterrct.results import ClusterResults
+
+_Results = ClusterResults | GLMResults
 
 # Each method, as `_multiple` knows it, and its other names. Ours come first.
 _NAMES = {
@@ -36,8 +39,12 @@ def _spelt(name: object) -> str:
 _METHODS = {_spelt(name): method for method, names in _NAMES.items() for name in (method, *names)}
 
 
+def _outcome(fit: _Results) -> str:
+    return fit._stored["outcome"] if isinstance(fit, GLMResults) else fit.model.endog_names
+
+
 def adjust_pvalues(
-    results: ClusterResults | Sequence[ClusterResults] | Mapping[Any, ClusterResults],
+    results: _Results | Sequence[_Results] | Mapping[Any, _Results],
     method: str = "benjamini-hochberg",
     *,
     reps: int = 9999,
@@ -47,7 +54,7 @@ def adjust_pvalues(
 
     Parameters
     ----------
-    results : ClusterResults, or a list or dict of them
+    results : ClusterResults or GLMResults, or a list or dict of them
         One family of tests. A dict's keys name the rows; otherwise the outcomes do.
     method : str
         "benjamini-hochberg" and "sharpened" bound the false discovery rate. The second gives
@@ -83,14 +90,17 @@ def adjust_pvalues(
         raise _unknown("method", method, [names[0] for names in _NAMES.values()])
     given = results if isinstance(results, Iterable) else [results]
     fits = list(given.values() if isinstance(given, Mapping) else given)
-    if not fits or not all(isinstance(fit, ClusterResults) for fit in fits):
-        raise DesignError("adjust_pvalues takes results of clusterrct.wls, in a list or a dict.")
-    names = list(given) if isinstance(given, Mapping) else [fit.model.endog_names for fit in fits]
+    if not fits or not all(isinstance(fit, _Results) for fit in fits):
+        raise DesignError(
+            "adjust_pvalues takes results of clusterrct.wls or glm, in a list or a dict."
+        )
+    names = list(given) if isinstance(given, Mapping) else [_outcome(fit) for fit in fits]
     table = pd.concat([fit.ate for fit in fits], keys=names, names=["outcome", "arm"])
     if _METHODS[key] == "wy":
-        for note in dict.fromkeys(note for fit in fits for note in fit._estimate.sample.doubts):
+        tested = [f._test_estimate if isinstance(f, GLMResults) else f._estimate for f in fits]
+        for note in dict.fromkeys(note for est in tested for note in est.sample.doubts):
             _warn(note)
-        adjusted = _multiple.westfall_young([fit._estimate for fit in fits], reps, seed)
+        adjusted = _multiple.westfall_young(tested, reps, seed)
     else:
         adjusted = _multiple.adjust(table["pvalue"].to_numpy(), _METHODS[key])
     return table.assign(pvalue_adjusted=adjusted)
