@@ -120,6 +120,20 @@ def attrition(
     return AttritionResults(effects, rates, counts, differences, notes)
 
 
+def plain_estimate(sample: Sample, estimand: str) -> Estimate:
+    """Compare the arms' means in a way that suits any blocks, for a model that is not `wls`."""
+    estimator = "wls" if sample.design.blocks is None else "hajek"
+    spec = Specification(estimand, estimator, "design_robust")
+    return pipeline.estimate(sample.without_covariates().with_form(POOLED), spec)
+
+
+def sample_attrition_notes(sample: Sample, estimand: str) -> list[Note]:
+    try:
+        return attrition_notes(plain_estimate(sample, estimand)) if sample.randomized else []
+    except DesignError:
+        return []
+
+
 def attrition_notes(est: Estimate) -> list[Note]:
     """Say so if an arm clearly lost another share than the control; costs at most one fit."""
     if est.sample.randomized is None:
