@@ -25,7 +25,8 @@ from clusterrct.resampling._assignments import seed_sequence
 # The penalties tried, as shares of the least one that selects nothing.
 _PENALTIES = np.geomspace(1, 0.02, 30)
 _PURPOSE = "Choosing covariates by the lasso"
-RULE = 1
+# With fewer degrees of freedom than this times log(candidates), a 5% test can reject over 7%.
+_DF_PER_LOG = 30
 
 
 @dataclass(frozen=True)
@@ -55,10 +56,8 @@ def choose(
     chosen brings its two factors, so the fit does not depend on where they are centred.
     """
     sklearn("linear_model", _PURPOSE)
-    rng, sums = (
-        np.random.default_rng(seed_sequence(seed)),
-        ClusterSums.from_sample(sample, estimand),
-    )
+    rng = np.random.default_rng(seed_sequence(seed))
+    sums = ClusterSums.from_sample(sample, estimand)
     if sums.n_clusters < 2 * FOLDS:
         raise too_few(_PURPOSE, 2 * FOLDS, sums.unit)
     single = predictors(candidates)
@@ -155,7 +154,11 @@ def _folds(sums: ClusterSums, means: Array, rng: np.random.Generator) -> Array:
 
 
 def _path_to_best(x: Array, y: Array, fold: Array) -> list[Array]:
-    """List the columns in use at each penalty, from the largest to the one that predicts best."""
+    """List the columns in use at each penalty, from the largest down to the one chosen.
+
+    That is the largest whose error is within a standard error of the least. The least itself lets
+    in more noise, which shrinks the fit's standard error and gains little precision.
+    """
     lasso_path = sklearn("linear_model", _PURPOSE).lasso_path
     penalties = _PENALTIES * abs(y @ x).max() / len(y) * (1 + 1e-9)
 
@@ -174,20 +177,22 @@ def _path_to_best(x: Array, y: Array, fold: Array) -> list[Array]:
         squares[held_out] = (y[held_out, None] - x[held_out] @ slopes(~held_out, penalties)) ** 2
     error = squares.mean(axis=0)
     best = error.argmin()
-    best = np.argmax(error <= error[best] + RULE * squares[:, best].std() / np.sqrt(len(y)))
+    best = np.argmax(error <= error[best] + squares[:, best].std() / np.sqrt(len(y)))
     return [
         np.flatnonzero(abs(column) > 1e-9) for column in slopes(fold >= 0, penalties[: best + 1]).T
     ]
 
 
 def _size_warnings(sums: ClusterSums, spare: int, n_candidates: int) -> list[Note]:
-    if spare >= 5 * n_candidates:
+    if spare >= _DF_PER_LOG * np.log(max(n_candidates, 1)):
         return []
     note = Note(
         "lasso_size",
-        "The lasso chose among {candidates} with {units}. The standard error takes the choice as "
-        "given, so it is too small.",
-        "What holds: covariates named in advance, or prognostic_score().",
+        "The lasso chose among {candidates} with only {units}. The standard error takes the choice "
+        "as given, so a 5% test can reject a true null over 7% of the time, and a randomization "
+        "test of this fit is no safer. Covariates named in advance keep the test's size, and so "
+        "does a prognostic score.",
+        "See prognostic_score().",
         candidates=_count(n_candidates, "column"),
         units=_count(sums.n_clusters, sums.unit),
     )
