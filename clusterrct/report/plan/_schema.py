@@ -203,7 +203,7 @@ def _entries(fields: Mapping[str, _Check]) -> _Check:
     return check
 
 
-_MEASURE = {"exposure": _column, "scale": _choice("difference", "risk", "odds")}
+_MEASURE: dict[str, _Check] = {"exposure": _column, "scale": _choice("difference", "risk", "odds")}
 _OUTCOME: dict[str, _Check] = {
     "sd": _number("a positive number", lambda x: x > 0),
     "binary": _flag,
