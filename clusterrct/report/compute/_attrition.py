@@ -33,8 +33,9 @@ def differential_pvalues(analysis: OutcomeAnalysis, est: Estimate, found: TableR
     return data.attrition_tests.get(key, [np.nan] * len(analysis.arms))
 
 
-def caveats(pvalue: float, found: TableRows) -> list[str]:
-    if not pvalue < core._CLEAR:
+def caveats(analysis: OutcomeAnalysis, pvalue: float, found: TableRows) -> list[str]:
+    """Mark a difference that is clear even among all the trial's arms."""
+    if not pvalue < core._CLEAR / (len(analysis.data.arm_names) - 1):
         return []
     text = "Attrition differs clearly from the control's, which can bias the impact."
     return found.caveats(Note("differential_attrition", text))

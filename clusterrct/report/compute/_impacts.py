@@ -60,7 +60,7 @@ def impacts(analysis: OutcomeAnalysis, found: TableRows) -> FullSample:
         zip(analysis.arms, _attrition.differential_pvalues(analysis, est, found), strict=True)
     )
     by_arm = {
-        arm: caveats + _attrition.caveats(pvalue, found.about(arm=arm))
+        arm: caveats + _attrition.caveats(analysis, pvalue, found.about(arm=arm))
         for arm, pvalue in pvalues.items()
     }
     for row in analysis.effect_rows(est):
