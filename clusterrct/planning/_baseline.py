@@ -34,9 +34,10 @@ def read_sample(
     usable = np.logical_and.reduce([parsed.series[v].notna().to_numpy() for v in needed])
     if request.subset is not None:
         usable &= subset_mask(frame, request.subset)
-    if request.weights is not None:
-        weights = pd.to_numeric(resolve(frame, request.weights, "weights"), errors="coerce")
-        usable &= weights.to_numpy(float, na_value=0) != 0
+    for role in ("weights", "exposure"):
+        if (given := getattr(request, role)) is not None:
+            values = pd.to_numeric(resolve(frame, given, role), errors="coerce")
+            usable &= values.to_numpy(float, na_value=0) != 0
 
     def attempt(block: object) -> Sample:
         arms = _stand_in(_codes(frame, request.cluster), _codes(frame, block), usable)
@@ -54,9 +55,10 @@ def read_sample(
 
 def _absent_treatment(formula: object, frame: pd.DataFrame, request: Request) -> str | None:
     """Name the treatment if the data lack it."""
-    if request.treatment is not None or not isinstance(formula, str):
-        absent = isinstance(request.treatment, str) and not has_column(frame, request.treatment)
-        return request.treatment if absent else None
+    if isinstance(treatment := request.treatment, str):
+        return None if has_column(frame, treatment) else treatment
+    if treatment is not None or not isinstance(formula, str):
+        return None
     given = request.block if isinstance(request.block, (list, tuple)) else [request.block]
     blocks = [name for name in given if isinstance(name, str)]
     for written in _describe(formula)[2]:
@@ -77,7 +79,7 @@ def _absent_treatment(formula: object, frame: pd.DataFrame, request: Request) ->
 
 
 def _codes(frame: pd.DataFrame, ids: object) -> Array | None:
-    if ids is None:
+    if ids is None or ids is False:
         return None
     parts = [pd.factorize(part)[0] for part in resolve_ids(frame, ids, "cluster or block")]
     return np.unique(np.column_stack(parts), axis=0, return_inverse=True)[1].ravel()

@@ -52,7 +52,8 @@ class Population:
         sums = ClusterSums.from_sample(sample, spec.estimand)
         self.block = sums.block
         self.members = np.argsort(self.block, kind="stable")
-        shift = self._shift(sums if spec.estimator == "wls" else sums.aggregated(), pilot)
+        on_rows = spec.estimator in ("wls", "hajek")
+        shift = self._shift(sums if on_rows else sums.aggregated(), pilot)
         self.sample = replace(sample, outcome=sample.outcome + design.per_row(shift))
         if clusters is None:
             return

@@ -15,6 +15,7 @@ from clusterrct._typing import Array
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError, _check_choice, _count, _unknown, _warn
 from clusterrct.estimators._fit import Fit
+from clusterrct.estimators._hajek import HajekFit
 from clusterrct.estimators._wls import CrossProducts, LeastSquaresFit
 from clusterrct.formula._parse import caller_namespace
 from clusterrct.formula._rows import Request
@@ -45,7 +46,7 @@ def simulate_power(
     seed: int | np.random.Generator | None = None,
     cluster: ArrayLike | None = None,
     block: ArrayLike | None = None,
-    treatment: str | None = None,
+    treatment: str | Sequence[str] | None = None,
     control: Hashable = None,
     weights: ArrayLike | None = None,
     cluster_size: ArrayLike | None = None,
@@ -56,6 +57,7 @@ def simulate_power(
     use_t: bool | None = None,
     missing: str = "drop",
     subset: ArrayLike | None = None,
+    exposure: ArrayLike | None = None,
     **unknown: object,
 ) -> pd.DataFrame:
     """Estimate the power of an analysis from baseline or pilot data.
@@ -73,7 +75,7 @@ def simulate_power(
         estimated effects are taken out first, and its arms and their shares are kept.
     effect : float or list of float
         The effect of assignment, in the units of the formula's outcome, for every arm but the
-        control.
+        control. With ``exposure``, it is a difference in rates.
     clusters : int or list of int, optional
         By default the data's own clusters are randomized. Otherwise this many are drawn from
         them with replacement: within blocks, or as whole blocks if those are pairs or tuples.
@@ -89,7 +91,7 @@ def simulate_power(
         One covariance type, or several to compare on the same draws.
     cluster, block, treatment, control, weights, cluster_size, estimand, estimator
         As in `wls`.
-    cov_kwds, use_t, missing, subset
+    cov_kwds, use_t, missing, subset, exposure
         As in `wls`.
 
     Returns
@@ -123,7 +125,9 @@ def simulate_power(
     types: list[str | None] = named.tolist() if named.ndim == 1 else [named.item()]
     if not types or (len(types) > 1 and cov_kwds):
         raise DesignError("cov_type= names one or more types, and only one if cov_kwds= is given.")
-    request = Request(cluster, block, treatment, control, weights, cluster_size, missing, subset)
+    request = Request(
+        cluster, block, treatment, control, weights, cluster_size, missing, subset, exposure
+    )
     sample, pilot = read_sample(formula, data, caller_namespace(), request)
     specs = [Specification(estimand, estimator, name, cov_kwds or {}, use_t) for name in types]
 
@@ -238,6 +242,10 @@ def _fits(est: Estimate, prepared: ClusterSums, arms: Array, effect: float) -> l
         products = CrossProducts(prepared, arms)
         products.cell_coef[:, -1] += products.cells.absorb(effect * (arms[:, None] > 0))[0][:, 0]
         return [LeastSquaresFit(prepared, arms, products)]
+    if estimator.fit is HajekFit:  # likewise, and its variance rests on the residuals alone
+        fit = HajekFit(prepared, arms)
+        fit.ate = fit.ate + effect
+        return [fit]
     shifted = (est.sums.shifted(effect * (arm > 0)) for arm in arms)
     return [
         estimator.fit(estimator.prepare(t), a[None]) for t, a in zip(shifted, arms, strict=True)

@@ -52,6 +52,10 @@ SANDWICHES = ["CR0", "CR1", "CR2", "CR3", "HC1", "HC3", "nonrobust"]
         ("y ~ T + block + T*x", 4, ["design", "pcve", "CR2"], {"weights": "w"}),
         ("y ~ T + size", 4, ["design", "stratified", "CR2"], {"estimand": "cluster"}),
         ("y ~ T*block", 2, ["design", "design_sp"], {}),
+        ("y ~ T*block", 2, ["design_robust"], {}),
+        ("y ~ T + block + T*x", 4, ["design_robust"], {}),
+        ("y ~ T + T*x", 4, ["design_robust"], {"estimator": "hajek"}),
+        ("y ~ T + x", 2, ["design_robust"], {"estimator": "hajek"}),
         ("y ~ T + x", 2, ["matched_pair", "pcve"], {"estimator": "means"}),
         ("y ~ T", 4, ["design", "HC2"], {"estimator": "totals"}),
         ("y ~ T*block", 4, ["design"], {"estimator": "ht"}),
@@ -68,6 +72,28 @@ def test_equals_a_loop_over_every_assignment(formula, per_block, types, options)
     assert list(table.index) == [(name, 0.8) for name in types]
     assert_same(table, by_loop(formula, data, assignments, 0.8, types, **options))
     assert table["power"].between(0.01, 0.99).any()
+
+
+def test_with_exposure_the_effect_is_on_the_rate():
+    data = baseline()
+    data["events"] = np.random.default_rng(0).poisson(2 * data["w"])
+    options = {"cluster": "school", "effect": 0.6, "clusters": 16, "reps": 50, "seed": 1}
+    found = crt.simulate_power("events ~ T*block", data, exposure="w", **options)
+    expected = crt.simulate_power("I(events / w) ~ T*block", data, weights="w", **options)
+    pd.testing.assert_frame_equal(found, expected)
+
+
+def test_treatment_columns_and_no_blocks():
+    data = baseline(1, 12).assign(T=lambda d: d["school"] % 3)
+    data = data.assign(a=1 * (data["T"] == 1), b=1 * (data["T"] == 2))
+    options = {"cluster": "school", "effect": 0.8, "reps": 100, "seed": 1, "block": False}
+    found = crt.simulate_power("y ~ a + b", data, treatment=["a", "b"], **options)
+    assert list(found.index) == [(0.8, "a"), (0.8, "b")]
+    np.testing.assert_allclose(found, crt.simulate_power("y ~ C(T)", data, **options))
+    plain = crt.simulate_power(
+        "y ~ T", baseline().drop(columns="block"), **options | {"block": None}
+    )
+    np.testing.assert_allclose(crt.simulate_power("y ~ T", baseline(), **options), plain)
 
 
 def test_share_alpha_and_sides():
