@@ -116,6 +116,15 @@ def overstated(test: str, size: float, advice: str) -> Note:
     return Note("power_overstated", text, advice, test=test, size=size)
 
 
+def _too_small_to_trust(solution: Solution) -> bool:
+    """Tell the trials in which simulation found gaps of over three points."""
+    plan = solution.plan
+    smaller_arm = round(solution.clusters * min(plan.shares), 6)
+    if plan.size_cv2 > 0.5**2:
+        return smaller_arm <= 6
+    return smaller_arm < 3 and bool(plan.size_cv2 or plan.outcome.control)
+
+
 def cautions(solved: list[Solution]) -> Iterator[Note]:
     """Give one warning of each kind, for the worst of these trials."""
     tests = (statistic(s.plan, s.clusters, 0) for s in solved)
@@ -132,6 +141,9 @@ def cautions(solved: list[Solution]) -> Iterator[Note]:
             "the closed form can be several points off."
         )
         yield Note("power_approximate", text, "Use simulate_power().", most=_MOST_CHECKED_CV)
+    elif any(map(_too_small_to_trust, solved)):
+        text = "With so few clusters in an arm, the closed form can be several points off."
+        yield Note("power_approximate", text, "Use simulate_power().")
     events = [
         s.clusters * share * s.plan.outcome.events(effect)
         for s in solved

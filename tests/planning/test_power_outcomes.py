@@ -67,7 +67,7 @@ def test_within_three_points_of_simulation(design, outcome, cov_type):
     assert trials.rejection_rate(crt.mde(**trial), trial) == pytest.approx(0.8, abs=0.03)
 
 
-@pytest.mark.parametrize("cov_type", ["design", "design_sp"])
+@pytest.mark.parametrize("cov_type", ["design", "design_robust", "design_sp"])
 @pytest.mark.parametrize("design", trials.designs(24))
 def test_the_simulated_analysis_is_that_of_wls(design, cov_type):
     trial = {"clusters": 24, "size_cv": 0.5, "blocks": 2, **MEAN} | trials.designs(24)[design]
@@ -105,6 +105,14 @@ def test_units_and_the_coding_of_an_event_do_not_matter():
     assert 12 * crt.mde(clusters=30, **months) == pytest.approx(crt.mde(clusters=30, **RATE))
     flipped = crt.power(effect=0.1, clusters=30, **RISK | {"control_proportion": 0.6})
     assert flipped == pytest.approx(crt.power(effect=-0.1, clusters=30, **RISK))
+
+
+@pytest.mark.parametrize(
+    "trial", [{"clusters": 12, "size_cv": 0.6}, {"clusters": 8, "share": 0.25}]
+)
+def test_warns_of_few_clusters(trial):
+    with pytest.warns(crt.DesignWarning, match="so few clusters in an arm"):
+        crt.power(effect=0.01, cov_type="design_robust", **RATE, **trial)
 
 
 def test_warns_of_few_events():

@@ -1,16 +1,9 @@
-"""Simulated trials without covariates, of any outcome, analysed cell by cell in plain numpy.
-
-``python -m tests.planning.trials`` prints the closed form's gaps over a wide grid.
-"""
+"""Simulated trials without covariates, of any outcome, analysed cell by cell in plain numpy."""
 
 import itertools
-import warnings
 
 import numpy as np
-import pandas as pd
 from scipy import stats
-
-import clusterrct as crt
 
 
 def cluster_means(rng, shape, effect, trial):
@@ -101,27 +94,3 @@ def designs(clusters):
         "three arms": {"arms": 3},
         "triples": {"arms": 3, "blocks": "pairs"},
     }
-
-
-def main():
-    warnings.simplefilter("ignore", crt.DesignWarning)
-    rows = []
-    grid = itertools.product(("design", "design_robust"), OUTCOMES, (12, 24, 48), (0, 0.3, 0.6))
-    for cov_type, outcome, clusters, size_cv in grid:
-        for name, design in designs(clusters).items():
-            trial = OUTCOMES[outcome] | design
-            trial |= {"clusters": clusters, "size_cv": size_cv, "cov_type": cov_type}
-            try:
-                gap = 80 - 100 * rejection_rate(crt.mde(**trial), trial)
-            except crt.DesignError:  # no possible effect has that much power
-                continue
-            rows.append((cov_type, outcome, name, size_cv, clusters, gap))
-    gaps = pd.DataFrame(rows, columns=["type", "outcome", "design", "size_cv", "clusters", "gap"])
-    print("Closed form less simulated power at 80%, in points; the worst setting")
-    for by in ("outcome", "design"):
-        worst = gaps.groupby(["type", by, "size_cv", "clusters"]).gap.agg(lambda g: max(g, key=abs))
-        print(worst.unstack([2, 3]).round(1).to_string())
-
-
-if __name__ == "__main__":
-    main()

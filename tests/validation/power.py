@@ -1,5 +1,7 @@
-"""Closed-form power against trials that are simulated row by row and fitted by ``wls``."""
+"""Closed-form power against simulated trials."""
 
+import itertools
+import warnings
 from functools import partial
 
 import numpy as np
@@ -7,6 +9,7 @@ import pandas as pd
 from scipy import stats
 
 import clusterrct as crt
+from tests.planning import trials
 from tests.validation.harness import Cell, Study
 
 TARGET, TOLERANCE = 80, 3
@@ -100,6 +103,47 @@ def jobs(scale):
     ]
 
 
+KINDS = {
+    "Measurement": trials.OUTCOMES["ICC 0.2"],
+    "Proportion 0.05": trials.OUTCOMES["proportion 0.05"],
+    "Proportion 0.3": trials.OUTCOMES["proportion 0.3"],
+    "Rate": trials.OUTCOMES["rate"],
+    "Three levels": {"cluster_size": 60, "icc": 0.1, "subclusters": 3, "icc_subcluster": 0.1},
+    "Sampled blocks": trials.OUTCOMES["ICC 0.2"] | {"effect_sd": 0.2},
+}
+CELL_REPS = 10_000
+
+
+def worst_cell(kind, cov_type, clusters, reps):
+    """Give the power farthest from the target, among the plans not called approximate."""
+    designs, found = trials.designs(clusters), []
+    if cov_type == "design_sp":
+        designs = {name: design for name, design in designs.items() if "blocks" in design}
+    for design, size_cv in itertools.product(designs.values(), (0, 0.3, 0.6)):
+        plan = KINDS[kind] | design
+        plan |= {"clusters": clusters, "size_cv": size_cv, "cov_type": cov_type}
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", crt.DesignWarning)
+            try:
+                effect = crt.mde(power=TARGET / 100, **plan)
+            except crt.DesignError:  # no possible effect has that much power
+                continue
+        if "power_approximate" not in {w.message.code for w in caught}:
+            found.append(100 * trials.rejection_rate(effect, plan, reps))
+    worst = max(found, key=lambda power: abs(power - TARGET))
+    error = np.sqrt(worst * (100 - worst) / reps)
+    return [Power(f"{kind}, `{cov_type}`", f"{clusters} clusters", worst, error)]
+
+
+def outcome_jobs(scale):
+    return [
+        partial(worst_cell, kind, cov_type, clusters, max(10, round(CELL_REPS * scale)))
+        for kind, outcome in KINDS.items()
+        for cov_type in (["design_sp"] if "effect_sd" in outcome else ["design", "design_robust"])
+        for clusters in (12, 24, 48)
+    ]
+
+
 STUDIES = [
     Study(
         "power",
@@ -115,5 +159,22 @@ and then within them. Compliance is drawn for each person. The columns have
 between the arms to cut the Monte Carlo error.
 """,
         jobs,
-    )
+    ),
+    Study(
+        "power-outcomes",
+        "Closed-form power for other outcomes and designs",
+        f"""
+A cell is the simulated power farthest from the {TARGET}% that `mde` promised, over up to 18 plans
+of {CELL_REPS:,} trials each. The designs are complete randomization with a half or a quarter
+treated, blocks of four, pairs, three arms and matched triples; sampled blocks use the three with
+blocks. Sizes are lognormal with a coefficient of variation of 0, 0.3 or 0.6. Plans that `mde`
+refuses, or warns are approximate, are left out; the latter are those with 0.6 and at most six
+clusters in an arm. Measurements are normal (30 members, ICC 0.2; `effect_sd` 0.2 for sampled
+blocks). Proportions are beta-binomial (50 members and ICC 0.02 at 0.05; 30 and 0.05 at 0.3). Counts
+are gamma-Poisson (rate 0.02, person-time 400, `rate_cv` 0.25). Three levels have 60 members in 3
+subclusters, with both ICCs 0.1. Trials are analysed in plain numpy, which a test holds equal to
+`wls`.
+""",
+        outcome_jobs,
+    ),
 ]
