@@ -5,7 +5,8 @@ Bai, Liu, Shaikh and Tabord-Meehan (2023), section 4.1.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import sys
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import compress
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ APPROXIMATION = Note(
     "neighbourhoods of up to 100 points, which are then redrawn and matched again.",
 )
 _NEIGHBOURHOOD = 100
+_QUIET_SECONDS = 5
 _EPS = float(np.finfo(float).eps)
 
 
@@ -43,10 +45,24 @@ def match_pairs(points: np.ndarray, names: Sequence[str]) -> Matching:
     ``names`` label the columns in messages. Ties are broken by row position, so sort the
     rows by a label first if their order must not matter. Warns if the result is approximate.
     """
-    matching = match_euclidean(whiten(points, names))
+    points = whiten(points, names)
+    announce_wait([points])
+    matching = match_euclidean(points)
     if not matching.exact:
         _warn(APPROXIMATION)
     return matching
+
+
+def announce_wait(groups: Iterable[np.ndarray]) -> None:
+    """Say how long pairing within these groups will take, as the library shows no progress."""
+    sizes = [len(_pair_twins(g)[1]) for g in groups if g.shape[1] > 1 and len(g) > _NEIGHBOURHOOD]
+    # Fitted to the timings of tests/benchmarks/matching.py.
+    seconds = sum(13 * (n / 1000) ** 4 if n <= EXACT_LIMIT else n / 9000 for n in sizes)
+    if seconds > _QUIET_SECONDS and sys.stderr is not None:
+        wait = (
+            f"{round(seconds / 5) * 5} seconds" if seconds < 90 else f"{seconds / 60:.0f} minutes"
+        )
+        print(f"Matching {sum(sizes):,} points takes about {wait}.", file=sys.stderr, flush=True)
 
 
 def whiten(points: np.ndarray, names: Sequence[str]) -> np.ndarray:

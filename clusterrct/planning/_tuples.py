@@ -18,7 +18,10 @@ def matched_blocks(points: Array, stratum: Array, size: int) -> Array:
     """Give each whitened point its block, from 0; blocks 2k and 2k + 1 are close."""
     order = np.argsort(stratum, kind="stable")
     couples, singles, exact = [], [], True
-    for rows in np.split(order, np.flatnonzero(np.diff(stratum[order])) + 1):
+    strata = np.split(order, np.flatnonzero(np.diff(stratum[order])) + 1)
+    if size == 2:
+        _matching.announce_wait(points[rows] for rows in strata)
+    for rows in strata:
         groups, optimal = _groups(points[rows], size)
         exact &= optimal
         ordered = _side_by_side(points, [rows[group] for group in groups])
