@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from clusterrct.files._read import read_data
     from clusterrct.generalized import GLMResults, glm
     from clusterrct.model import ClusterWLS, wls
-    from clusterrct.planning._assign import assign
+    from clusterrct.planning._assign import allowed_assignments, assign
     from clusterrct.planning._power import mde, power
     from clusterrct.planning._simulate import simulate_power
     from clusterrct.preparation._index import summary_index
@@ -38,6 +38,7 @@ _HOMES = {
     "GLMResults": "generalized",
     "Report": "report",
     "adjust_pvalues": "_pvalues",
+    "allowed_assignments": "planning._assign",
     "assign": "planning._assign",
     "evaluate": "report",
     "glm": "generalized",
@@ -64,6 +65,7 @@ __all__ = [
     "GLMResults",
     "Report",
     "adjust_pvalues",
+    "allowed_assignments",
     "assign",
     "datasets",
     "evaluate",

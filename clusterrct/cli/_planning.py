@@ -7,13 +7,15 @@ import csv
 import io
 import itertools
 import sys
+import warnings
 from fractions import Fraction
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import clusterrct
-from clusterrct.cli._shared import add_columns, add_file, columns, flag, given, read
-from clusterrct.errors import DesignError, _count
+from clusterrct.cli._shared import add_columns, add_file, columns, flag, given, read, read_options
+from clusterrct.errors import DesignError, _count, _first_few, _warn
+from clusterrct.notes import Note
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,6 +64,12 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     add_columns(parser, "cluster", "the unit to assign; by default each row")
     add_columns(parser, "block", "assign separately within these groups")
     add_columns(parser, "match_on", "match clusters on this numeric column")
+    add_columns(parser, "balance_on", "draw from the assignments that balance this column best")
+    parser.add_argument("--keep", type=float, help="the share of assignments allowed (0.1)")
+    parser.add_argument("--candidates", type=int, help="how many assignments to score for balance")
+    parser.add_argument("--allowed", type=Path, metavar="CSV", help="write the allowed assignments")
+    parser.add_argument("--leftovers", help="independent (default), or balanced over the blocks")
+    parser.add_argument("--coin-flips", action="store_true", help="assign each cluster by itself")
     parser.add_argument("--arms", help="their number (2), or labels such as control,cash,tutoring")
     parser.add_argument("--shares", help="the treated share, or a ratio such as 2,1")
     parser.add_argument("--seed", type=int, help="a whole number; by default one is drawn")
@@ -82,27 +90,24 @@ def _assign(args: argparse.Namespace) -> None:
     from clusterrct.report._saving import check_targets, save
 
     inputs = [Path(args.file).expanduser()]
-    if args.output:
-        check_targets([args.output], inputs)
-        if args.output.suffix.lower() not in (".csv", ".txt"):
-            raise DesignError(
-                f"--output is a CSV file, so its name ends in .csv; not {str(args.output)!r}."
-            )
-        if args.output.exists() and not args.force:
-            raise DesignError(
-                f"{args.output} exists already, and may be the record of an assignment. Choose "
-                "another --output, or add --force."
-            )
+    check_targets([path for path in (args.output, args.allowed) if path], inputs)
+    for option in ("output", "allowed"):
+        _check_target(getattr(args, option), flag(option), args.force)
+    if args.allowed and (args.coin_flips or not args.balance_on):
+        raise DesignError("--allowed lists what --balance-on allows, and needs that option.")
     data = read(args)
-    options = {
-        role: columns(getattr(args, role), data) for role in ("cluster", "block", "match_on")
-    }
+    typed = _as_typed(args, data)
+    roles = ("cluster", "block", "match_on", "balance_on")
+    options: dict[str, Any] = {role: columns(getattr(args, role), data) for role in roles}
+    for role in ("cluster", "block"):
+        _keep_ids_apart(data, typed, options[role])
+    options |= given(args, ["keep", "candidates", "leftovers"])
     if args.arms is not None:
         labels = [label.strip() for label in args.arms.split(",")]
         options["arms"] = int(args.arms) if args.arms.isdecimal() else labels
     if args.shares is not None:
         options["shares"] = _shares(args.shares)
-    drawn = clusterrct.assign(data, seed=args.seed, **options)
+    drawn = clusterrct.assign(data, seed=args.seed, coin_flips=args.coin_flips, **options)
 
     added = {}
     # Without matching, the blocks are the file's own.
@@ -111,10 +116,13 @@ def _assign(args: argparse.Namespace) -> None:
         while free in data.columns:
             free = "assigned_" + free
         added[free] = drawn[name]
-    text = _as_csv(data.assign(**added))
-    if args.output:
-        save([(args.output, text.encode("utf-8-sig"))], inputs)
-    else:
+    text = _as_csv(typed.assign(**added))
+    files = [(args.output, text)] if args.output else []
+    if args.allowed:
+        allowed = clusterrct.allowed_assignments(data, seed=drawn.attrs["seed"], **options)
+        files.append((args.allowed, _as_csv(allowed)))
+    save([(path, content.encode("utf-8-sig")) for path, content in files], inputs)
+    if not args.output:
         sys.stdout.write(text)
 
     cluster = options["cluster"]
@@ -130,6 +138,40 @@ def _assign(args: argparse.Namespace) -> None:
     )
 
 
+def _check_target(path: Path | None, option: str, force: bool) -> None:
+    if path and path.suffix.lower() not in (".csv", ".txt"):
+        raise DesignError(f"{option} is a CSV file, so its name ends in .csv; not {str(path)!r}.")
+    if path and path.exists() and not force:
+        raise DesignError(
+            f"{path} exists already, and may be the record of an assignment. Choose another "
+            f"{option}, or add --force."
+        )
+
+
+def _as_typed(args: argparse.Namespace, data: pd.DataFrame) -> pd.DataFrame:
+    """Read the file again without interpreting its cells; labelled columns keep their labels."""
+    names = [name for name in data.columns if data[name].dtype != "category"]
+    options = read_options(args) | {"as_text": names, "na_values": None}
+    with warnings.catch_warnings(action="ignore", category=clusterrct.DesignWarning):
+        return clusterrct.read_data(args.file, **options)
+
+
+def _keep_ids_apart(data: pd.DataFrame, typed: pd.DataFrame, ids: str | list[str] | None) -> None:
+    """Use an id column's text if reading it as numbers would merge ids.
+
+    Other ids stay as read, because recorded seeds depend on their order.
+    """
+    for name in data.columns.intersection([ids] if isinstance(ids, str) else ids or []):
+        spellings = typed[name].groupby(data[name], observed=True).transform("nunique")
+        if len(merged := typed[name][spellings > 1].unique()):
+            data[name] = typed[name].where(data[name].notna())
+            text = (
+                "The ids {ids} in {name!r} are taken to differ, though some are equal as numbers."
+            )
+            advice = "If so, give as_text={name!r} here and in the analysis; if not, retype them."
+            _warn(Note("ids_kept_apart", text, advice, ids=_first_few(merged), name=name))
+
+
 def _shares(text: str) -> float | list[float]:
     try:
         parts = [Fraction(part) for part in text.replace(":", ",").split(",")]
@@ -141,11 +183,12 @@ def _shares(text: str) -> float | list[float]:
 
 def _as_csv(table: pd.DataFrame) -> str:
     from clusterrct._display import as_spreadsheet_text
+    from clusterrct.files._cells import is_number
 
     def safe(cell: object) -> object:
         if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
             return int(cell)  # whole numbers beside a missing value were read as floats
-        return as_spreadsheet_text(cell) if isinstance(cell, str) else cell
+        return as_spreadsheet_text(cell) if isinstance(cell, str) and not is_number(cell) else cell
 
     rows = [table.columns, *table.astype(object).where(table.notna(), "").to_numpy()]
     text = io.StringIO()

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-import hashlib
 import numbers
 import secrets
 from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from clusterrct import _limits
 from clusterrct._matching import whiten
 from clusterrct._typing import Array
 from clusterrct.design._frames import as_frame
 from clusterrct.design._labels import Levels, lookalikes, natural_order
-from clusterrct.errors import DesignError, _count, _first_few, _unknown, _warn
+from clusterrct.errors import DesignError, _check_choice, _count, _first_few, _unknown, _warn
 from clusterrct.notes import Note
-from clusterrct.planning._roster import matching_values, read_ids, rows_as_clusters, stratum_of
+from clusterrct.planning import _draw
+from clusterrct.planning._constrained import KEEP, Constraint, standardize
+from clusterrct.planning._roster import cluster_values, read_ids, rows_as_clusters, stratum_of
 from clusterrct.planning._tuples import matched_blocks
 
 _LARGEST_TUPLE = 20
@@ -33,8 +36,13 @@ def assign(
     arms: int | Sequence[Hashable] = 2,
     shares: float | Sequence[float] | Mapping[Hashable, float] | None = None,
     seed: int | None = None,
+    balance_on: str | Sequence[str] | None = None,
+    keep: float = KEEP,
+    candidates: int | None = None,
+    leftovers: str = "independent",
+    coin_flips: bool = False,
 ) -> pd.DataFrame:
-    """Assign clusters to arms at random: completely, in blocks, or in matched pairs or tuples.
+    """Assign clusters to arms at random: completely, in blocks, matched or under a constraint.
 
     Parameters
     ----------
@@ -55,6 +63,19 @@ def assign(
     seed : int, optional
         The same clusters and seed give the same assignment, whatever the order of the rows and
         in every release. Without one, a seed is drawn and kept in the result's ``attrs["seed"]``.
+    balance_on : str or list of str, optional
+        Numeric or text columns, or ``"cluster_size"``. The assignment is drawn from those that
+        balance the clusters' means of them best: constrained randomization.
+    keep : float, default 0.1
+        With ``balance_on``, the share of the candidate assignments that is allowed.
+    candidates : int, optional
+        With ``balance_on``, how many assignments to draw and score; all, if there are no more.
+        By default up to a million are listed in full, and otherwise 100,000 are drawn.
+    leftovers : {"independent", "balanced"}, default "independent"
+        Whether blocks that do not divide evenly are rounded each by itself, or together so that
+        the arms' totals are as planned.
+    coin_flips : bool, default False
+        Assign each cluster independently of the others, which leaves the arms' sizes to chance.
 
     Returns
     -------
@@ -63,10 +84,15 @@ def assign(
         numbers from 1 when it is absent, has several columns, or is formed by matching. Matched
         blocks 1 and 2 are close to each other, as are 3 and 4, and so on.
 
+    See Also
+    --------
+    allowed_assignments : The set that ``balance_on`` draws from, for the randomization test.
+
     Notes
     -----
     In each block an arm gets its share of the clusters, rounded up or down at random so that
-    every cluster has exactly the stated probabilities.
+    every cluster has exactly the stated probabilities. Only ``balance_on`` with unequal shares
+    changes them, because an outlying cluster is more easily balanced in the larger arm.
 
     Pairs minimize the total distance (Bai, Liu, Shaikh and Tabord-Meehan, section 4.1); past
     1,500 clusters in a block they are approximate, with a warning. Other arms or shares give the
@@ -84,6 +110,121 @@ def assign(
     2      C     49          0      1
     3      D     80          0      2
     """
+    drawn = _randomize(**locals())
+    cluster_of_row, blocks = drawn.clusters.codes, drawn.blocks
+    result = pd.DataFrame(
+        {
+            "treatment": pd.Series(drawn.labels).array[drawn.arm[cluster_of_row]],
+            "block": pd.Series(blocks.labels).array[blocks.codes[cluster_of_row]],
+        },
+        index=drawn.index,
+    )
+    result.attrs["seed"] = drawn.seed
+    return result
+
+
+def allowed_assignments(
+    data: object,
+    *,
+    cluster: ArrayLike | None = None,
+    block: ArrayLike | None = None,
+    match_on: str | Sequence[str] | None = None,
+    arms: int | Sequence[Hashable] = 2,
+    shares: float | Sequence[float] | Mapping[Hashable, float] | None = None,
+    seed: int | None = None,
+    balance_on: str | Sequence[str] | None = None,
+    keep: float = KEEP,
+    candidates: int | None = None,
+    leftovers: str = "independent",
+) -> pd.DataFrame:
+    """List the assignments that constrained randomization draws from.
+
+    Give it the data and the arguments that `assign` was given, the seed among them.
+
+    Parameters
+    ----------
+    data, cluster, block, match_on, arms, shares, seed, balance_on, keep, candidates, leftovers
+        As in `assign`. ``balance_on`` is required.
+
+    Returns
+    -------
+    DataFrame
+        The arms, with a row for each assignment and a column for each cluster, ready for
+        ``randomization_test(assignments=)``. One row is the assignment that `assign` draws.
+
+    Notes
+    -----
+    All rows have the same number of clusters in each arm of each block. The test of two among
+    several arms leaves the others as drawn. So where assignments are too many to list, the table
+    also has such rows for each two arms, allowed by the same limit on the imbalance.
+
+    Examples
+    --------
+    >>> import clusterrct as crt
+    >>> pupils = crt.datasets.blocked_trial(seed=1).drop(columns="T")
+    >>> design = dict(cluster="school", block="block", balance_on="x", candidates=5000, seed=1)
+    >>> pupils["T"] = crt.assign(pupils, **design)["treatment"]
+    >>> allowed = crt.allowed_assignments(pupils, **design)
+    >>> len(allowed)
+    500
+    >>> result = crt.wls("y ~ T*block + x", pupils, cluster="school")
+    >>> test = result.randomization_test(assignments=allowed)
+    """
+    options = dict(locals())
+    if balance_on is None:
+        raise DesignError(
+            "Give balance_on=, as to assign(). Without a constraint no list is needed: "
+            "randomization_test() follows blocks and pairs by itself."
+        )
+    drawn = _randomize(**options, coin_flips=False)
+    assert drawn.constraint is not None
+    ids = drawn.clusters.index("cluster")
+    if not ids.is_unique:
+        raise DesignError(
+            "The data's index has repeats, so it cannot name the clusters. Give cluster=."
+        )
+    order = np.argsort(pd.factorize(ids, sort=True)[0])
+    labels = pd.Series(drawn.labels).to_numpy()
+    table = pd.DataFrame(labels[drawn.constraint.for_tests()[:, order]], columns=ids[order])
+    table.index.name, table.attrs["seed"] = "assignment", drawn.seed
+    return table
+
+
+class _Drawn(NamedTuple):
+    index: pd.Index
+    clusters: Levels
+    blocks: Levels  # of the clusters
+    labels: list[Hashable]
+    arm: Array
+    seed: int
+    constraint: Constraint | None
+
+
+def _randomize(
+    *,
+    data: object,
+    cluster: object,
+    block: object,
+    match_on: object,
+    arms: object,
+    shares: object,
+    seed: int | None,
+    balance_on: object,
+    keep: float,
+    candidates: int | None,
+    leftovers: str,
+    coin_flips: bool,
+) -> _Drawn:
+    _check_choice("leftovers", leftovers, ("independent", "balanced"))
+    _check_choice("coin_flips", coin_flips, (True, False, np.True_, np.False_))
+    balanced = leftovers == "balanced"
+    if coin_flips and (balanced or match_on is not None or balance_on is not None):
+        raise DesignError(
+            "Coin flips assign each cluster by itself. Leave out coin_flips=, or else match_on=, "
+            "balance_on= and leftovers=."
+        )
+    if balance_on is None and (keep != KEEP or candidates is not None):
+        raise DesignError("keep= and candidates= need balance_on=, the columns to balance.")
     frame = as_frame(data)
     if not len(frame):
         raise DesignError("The data have no rows. Give one row for each cluster or member.")
@@ -101,35 +242,23 @@ def assign(
         blocks = Levels(stratum, _block_labels(strata))
     else:
         size = _tuple_size(chances)
-        codes = matched_blocks(whiten(*matching_values(frame, match_on, clusters)), stratum, size)
+        points = whiten(*cluster_values(frame, match_on, clusters, "match_on"))
+        codes = matched_blocks(points, stratum, size)
         blocks = Levels(codes, list(range(1, codes.max() + 2)))
-    _warn_of_missing_arms(strata, np.bincount(stratum), chances, blocked=block is not None)
-
-    arm = _draw(blocks.codes, chances, seed)
-    result = pd.DataFrame(
-        {
-            "treatment": pd.Series(labels).array[arm[clusters.codes]],
-            "block": pd.Series(blocks.labels).array[blocks.codes[clusters.codes]],
-        },
-        index=frame.index,
-    )
-    result.attrs["seed"] = seed
-    return result
-
-
-def _draw(block: Array, chances: Array, seed: int) -> Array:
-    """Shuffle each block, space it evenly along (0, 1) from a random start, and cut by share."""
-    size = np.bincount(block)
-    order = np.lexsort((_uniforms(seed, "order", len(block)), block))
-    place = np.argsort(order) - (np.cumsum(size) - size)[block]
-    position = (place + _uniforms(seed, "start", len(size))[block]) / size[block]
-    return np.searchsorted(np.cumsum(chances)[:-1], position, side="right")
-
-
-def _uniforms(seed: int, purpose: str, count: int) -> Array:
-    """Draw from a standard hash, whose stream no library's release can change."""
-    stream = hashlib.shake_256(f"clusterrct.assign {purpose} {seed}".encode()).digest(8 * count)
-    return (np.frombuffer(stream, dtype="<u8") >> np.uint64(11)) / 2.0**53
+    if coin_flips:
+        arm = _draw.by_coin_flips(len(clusters), chances, seed)
+        _warn_of_empty_arms(strata, stratum, arm, len(labels))
+    else:
+        _warn_of_missing_arms(strata, np.bincount(stratum), chances, blocked=block is not None)
+        arm = _draw.within_blocks(blocks.codes, chances, seed, balanced)
+    constraint = None
+    if balance_on is not None:  # the draw above settles how many clusters each arm gets
+        z = standardize(*cluster_values(frame, balance_on, clusters, "balance_on"), blocks.codes)
+        constraint = Constraint(z, arm, blocks.codes, keep, candidates, seed)
+        arm = constraint.chosen
+        for note in constraint.cautions(clusters, labels):
+            _warn(note)
+    return _Drawn(frame.index, clusters, blocks, labels, arm, seed, constraint)
 
 
 def _checked_seed(seed: object) -> int:
@@ -154,6 +283,7 @@ def _arm_labels(arms: object, clusters: int) -> list[Hashable]:
             f"{_count(clusters, 'cluster')} cannot fill {len(labels):,} arms. "
             "Check cluster=, or use fewer arms."
         )
+    _limits.require(len(labels), _limits.ARMS, "arms= asks for {} arms", "No more can be analysed.")
     if any(not pd.api.types.is_scalar(x) or pd.isna(x) or not str(x).strip() for x in labels):
         raise DesignError("Each label in arms= must be a number or text, and not missing or blank.")
     if lookalikes(labels) or len(set(labels)) < len(labels):
@@ -218,3 +348,12 @@ def _warn_of_missing_arms(strata: Levels, size: Array, chances: Array, blocked: 
     elif short.any():
         text = "With so few clusters, an arm may get none."
         _warn(Note("arm_not_assured", text, "Use more clusters or more even shares."))
+
+
+def _warn_of_empty_arms(strata: Levels, stratum: Array, arm: Array, arms: int) -> None:
+    filled = np.bincount(np.unique(stratum * arms + arm) // arms)
+    if (filled < arms).any():
+        where = strata.masked(filled < arms, " in blocks {}") if len(strata) > 1 else ""
+        text = "The coin flips left an arm without clusters{where}."
+        advice = "With so few clusters, leave out coin_flips=."
+        _warn(Note("arm_left_empty", text, advice, where=where))

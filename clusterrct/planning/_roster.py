@@ -7,14 +7,17 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
+from clusterrct import _limits
 from clusterrct._typing import Array
 from clusterrct.design._columns import Column, clean
 from clusterrct.design._frames import get_column, has_column, id_names, resolve_ids
-from clusterrct.design._labels import Levels, by_group, identify
+from clusterrct.design._labels import Levels, by_group, identify, identify_known
 from clusterrct.errors import DesignError, _count, _first_few, _warn
 from clusterrct.notes import Note
 
 _SIZE = "cluster_size"
+_FEW_LEVELS = 5  # such as "1", "2" and "3 or more"
+_ROLES = {"match_on": "matching variable", "balance_on": "balancing variable"}
 
 
 def read_ids(frame: pd.DataFrame, value: object, role: str) -> Levels:
@@ -61,49 +64,79 @@ def stratum_of(clusters: Levels, strata: Levels) -> Array:
     return stratum
 
 
-def matching_values(
-    frame: pd.DataFrame, match_on: object, clusters: Levels
+def cluster_values(
+    frame: pd.DataFrame, given: object, clusters: Levels, keyword: str
 ) -> tuple[Array, list[str]]:
-    """Give the cluster means of the matching variables, and their names."""
-    names = list(match_on) if isinstance(match_on, (list, tuple, pd.Index)) else [match_on]
+    """Give the cluster means of the variables to match or balance on, and a name for each."""
+    names = list(given) if isinstance(given, (list, tuple, pd.Index)) else [given]
     if not names or not all(isinstance(name, (str, int)) for name in names):
-        raise DesignError("match_on= takes a column name or a list of them.")
-    columns = []
+        raise DesignError(f"{keyword}= takes a column name or a list of them.")
+    found, role = [], _ROLES[keyword]
     for name in names:
         if name != _SIZE or has_column(frame, name):
-            column = clean(get_column(frame, name, "match_on column"), str(name))
-            columns.append(_cluster_means(column, clusters))
+            column = clean(get_column(frame, name, f"{keyword} column"), str(name))
+            text = column.labels is not None and (column.declared or column.stray_text())
+            if text and keyword == "balance_on":
+                found += [(share, column.name) for share in _level_shares(column, clusters, role)]
+            else:
+                found.append((_cluster_means(column, clusters, role), column.name))
         elif len(clusters) < len(frame):
-            columns.append(np.bincount(clusters.codes))
+            found.append((np.bincount(clusters.codes), _SIZE))
         else:
             raise DesignError(
                 f"{_SIZE!r} counts the rows of each cluster, and each has one. Give cluster=, or "
-                "match on the column that holds the sizes."
+                "name the column that holds the sizes."
             )
-    return np.column_stack(columns), [str(name) for name in names]
+    return np.column_stack([values for values, _ in found]), [name for _, name in found]
 
 
-def _cluster_means(column: Column, clusters: Levels) -> Array:
-    if column.labels is not None and (stray := column.stray_text()):
+def _level_shares(column: Column, clusters: Levels, role: str) -> Array:
+    """Give the share of each cluster's rows at each level but the first: (levels, clusters)."""
+    levels, stray = identify_known(column, role), column.stray_text()
+    if not column.declared and len(levels) > max(2 * len(stray), _FEW_LEVELS):
         raise DesignError(
-            f"The matching variable {column.name!r} must be numeric but holds {_first_few(stray)}. "
-            "Recode it as numbers, or give it as block= to match within its levels."
+            f"The {role} {column.name!r} is mostly numbers but holds {_first_few(stray)}. Recode "
+            "these values, or make the column a Categorical."
         )
-    values = column.floats("matching variable")
-    seen = ~np.isnan(values)
-    values, codes = values[seen], clusters.codes[seen]
-    count = np.bincount(codes, minlength=len(clusters))
+    if len(levels) >= min(len(clusters), _limits.SUBGROUPS):
+        raise DesignError(
+            f"The {role} {column.name!r} is text with {len(levels):,} different values, too many "
+            "to balance. Group them, or recode them as numbers."
+        )
+    seen = levels.codes >= 0
+    count = _count_seen(column.name, seen, clusters, role)
+    rows = np.zeros((len(levels), len(clusters)))
+    np.add.at(rows, (levels.codes[seen], clusters.codes[seen]), 1)
+    return rows[min(1, len(levels) - 1) :] / count
+
+
+def _count_seen(name: str, seen: Array, clusters: Levels, role: str) -> Array:
+    """Count each cluster's rows that have a value; every cluster needs one."""
+    count = np.bincount(clusters.codes[seen], minlength=len(clusters))
     if not count.all():
         raise DesignError(
-            f"The matching variable {column.name!r} is missing for {clusters.named(count == 0)}. "
-            "Fill it in (a rough value only loosens the match), or match on other variables."
+            f"The {role} {name!r} is missing for {clusters.named(count == 0)}. Fill it in (a rough "
+            "value only loosens the balance), or use other variables."
         )
     if not seen.all():
         text = (
-            "The matching variable {name!r} is missing in {rows}; their clusters are matched on "
-            "the mean of the other rows."
+            "The {role} {name!r} is missing in {rows}; their clusters get the mean of the other "
+            "rows."
         )
-        _warn(Note("partly_missing", text, name=column.name, rows=_count((~seen).sum(), "row")))
+        _warn(Note("partly_missing", text, role=role, name=name, rows=_count((~seen).sum(), "row")))
+    return count
+
+
+def _cluster_means(column: Column, clusters: Levels, role: str) -> Array:
+    if column.labels is not None and (stray := column.stray_text()):
+        raise DesignError(
+            f"The {role} {column.name!r} must be numeric but holds {_first_few(stray)}. "
+            "Recode it as numbers, or give it as block= to match within its levels."
+        )
+    values = column.floats(role)
+    seen = ~np.isnan(values)
+    count = _count_seen(column.name, seen, clusters, role)
+    values, codes = values[seen], clusters.codes[seen]
     # Summed in sorted order from each cluster's least value: row order cannot move the last digit.
     order = np.lexsort((values, codes))
     values, codes = values[order], codes[order]

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import clusterrct as crt
-from clusterrct.planning._assign import _draw
+from clusterrct.planning._draw import within_blocks
 
 pytestmark = pytest.mark.filterwarnings("error::clusterrct.DesignWarning")
 
@@ -87,10 +87,63 @@ def assert_frequencies(draws, chances):
         assert low <= hits.min() <= hits.max() <= high
 
 
+@pytest.mark.parametrize("balanced", [False, True])
 @pytest.mark.parametrize("chances", [[0.5, 0.5], [0.7, 0.3], [0.2, 0.35, 0.45]])
-def test_odd_blocks_keep_the_stated_probabilities(chances):
+def test_odd_blocks_keep_the_stated_probabilities(chances, balanced):
     block = np.repeat(np.arange(5), [1, 2, 3, 5, 7])
-    assert_frequencies([_draw(block, np.array(chances), seed) for seed in range(5000)], chances)
+    seeds = range(2000 if balanced else 5000)
+    assert_frequencies(
+        [within_blocks(block, np.array(chances), s, balanced) for s in seeds], chances
+    )
+
+
+@settings(derandomize=True, deadline=None, max_examples=60, database=None)
+@given(
+    sizes=st.lists(st.integers(1, 9), min_size=1, max_size=25),
+    ratio=st.lists(st.integers(1, 7), min_size=2, max_size=5),
+    seed=st.integers(0, 10**6),
+)
+def test_balanced_leftovers_round_every_block_and_every_total(sizes, ratio, seed):
+    block, chances = np.repeat(np.arange(len(sizes)), sizes), np.divide(ratio, sum(ratio))
+    counts = np.zeros((len(sizes), len(ratio)))
+    np.add.at(counts, (block, within_blocks(block, chances, seed, balanced=True)), 1)
+    excess = counts - np.outer(sizes, chances)
+    assert max(abs(excess).max(), abs(excess.sum(axis=0)).max()) < 1 - 1e-9
+
+
+def test_twenty_strata_of_three_treat_thirty():
+    data = pd.DataFrame({"school": range(60), "stratum": np.arange(60) // 3})
+    options = {"cluster": "school", "block": "stratum", "leftovers": "balanced"}
+    assert {crt.assign(data, seed=s, **options).treatment.sum() for s in range(20)} == {30}
+
+
+def test_coin_flips_are_independent():
+    options = {"cluster": "school", "shares": 0.3, "coin_flips": True, "seed": 1}
+    arm = crt.assign({"school": range(10_000, 22_000)}, **options).treatment.to_numpy()
+    treated_of_four = np.bincount(arm.reshape(-1, 4).sum(axis=1))
+    expected = 3000 * stats.binom.pmf(range(5), 4, 0.3)
+    assert stats.chisquare(treated_of_four, expected).pvalue > 0.001
+    with pytest.warns(crt.DesignWarning, match="left an arm without clusters in blocks"):
+        crt.assign(schools(40), block="x", **options)
+
+
+def test_no_more_arms_than_can_be_analysed():
+    assert crt.assign(schools(200), arms=100, seed=1).treatment.nunique() == 100
+    with pytest.raises(crt.DesignError, match="101 arms; the limit is 100"):
+        crt.assign(schools(202), arms=101)
+
+
+def test_a_long_matching_says_how_long(capsys, monkeypatch):
+    def in_order(points):
+        return np.arange(len(points) // 2 * 2).reshape(-1, 2)
+
+    monkeypatch.setattr("clusterrct._matching._blossom", in_order)
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(1500, 2)), columns=["x", "z"])
+    crt.assign(data, match_on="x")
+    crt.assign(data[:300], match_on=["x", "z"])
+    assert not capsys.readouterr().err
+    crt.assign(data, match_on=["x", "z"])
+    assert capsys.readouterr().err == "Matching 1,500 points takes about 65 seconds.\n"
 
 
 @pytest.mark.parametrize("chances", [[0.5, 0.5], [2 / 3, 1 / 3]])
@@ -102,7 +155,8 @@ def test_matched_leftovers_keep_the_stated_probabilities(chances):
 
 def test_every_assignment_is_equally_likely():
     block, half = np.repeat([0, 1], [4, 3]), np.array([0.5, 0.5])
-    counts = np.unique([_draw(block, half, s) for s in range(4000)], axis=0, return_counts=True)[1]
+    draws = [within_blocks(block, half, s, balanced=False) for s in range(4000)]
+    counts = np.unique(draws, axis=0, return_counts=True)[1]
     assert len(counts) == 6 * 6
     assert stats.chisquare(counts).pvalue > 0.001
 
