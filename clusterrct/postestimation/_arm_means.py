@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from copy import copy
-from dataclasses import replace
 
 import numpy as np
 
@@ -53,8 +52,8 @@ def linearized(est: Estimate, means: Array, values: Array, slope: Array) -> Esti
     else:
         takes_contrast = not isinstance(fit, StrataAdjustedFit)
     if takes_contrast:
-        control = _mean_contrasts(fit)[:1].combined((slope[1:] - slope[0])[:, None])
-        contrasts = replace(control, ate=np.diag(slope[1:]))
+        gradient = np.diag(slope)[1:] - np.diag(slope)[0]
+        contrasts = _mean_contrasts(fit).combined(gradient)
         errors = _errors(est, fit, contrasts)
     if np.isnan(errors).any():
         fit = _scaled(fit, slope / slope[0], means)
