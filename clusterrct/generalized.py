@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from copy import copy
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -40,6 +40,10 @@ if TYPE_CHECKING:
 __all__ = ["GLMResults", "glm"]
 
 _LINKS = {"binomial": "logit", "poisson": "log"}
+_INSTEAD = dict.fromkeys(
+    ("params", "bse", "tvalues", "pvalues", "conf_int", "tidy"),
+    "The working model's coefficients are not the effects: use ate, ratio() or arm_means().",
+) | {"subgroups": "Fit each level with subset=, or use wls() and its subgroups(scale=)."}
 
 
 def glm(
@@ -48,7 +52,7 @@ def glm(
     family: str | Family | type[Family] = "binomial",
     *,
     cluster: ColumnLike | None = None,
-    block: ColumnLike | None = None,
+    block: ColumnLike | Literal[False] | None = None,
     treatment: str | Sequence[str] | None = None,
     control: Hashable = None,
     weights: ColumnLike | None = None,
@@ -282,6 +286,12 @@ class GLMResults:
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> object:
+            hint = _INSTEAD.get(name, "")
+            raise AttributeError(f"The results of glm have no {name!r}. {hint}".strip())
+
     def fit(self) -> GLMResults:
         """Return these results, so that ``crt.glm(...).fit()`` works as in statsmodels."""
         return self
@@ -331,12 +341,14 @@ class GLMResults:
         >>> test.exact, len(test.distribution)
         (True, 1024)
         """
-        test = _ResidualTest(self._test_estimate, reps, seed, null, alternative, arm, assignments)
         if null != 0:
             raise DesignError(
                 "glm's randomization test is of no effect, null=0. For another constant effect, "
                 "use that of wls()."
             )
+        for note in self._sample.doubts if assignments is None else []:
+            _warn(note)
+        test = _ResidualTest(self._test_estimate, reps, seed, null, alternative, arm, assignments)
         result = ResamplingResults(test)
         result.estimate = float(self.ate["estimate"].iloc[test.est.arm_code(arm) - 1])
         return result

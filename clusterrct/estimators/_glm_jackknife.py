@@ -11,7 +11,7 @@ from clusterrct.design._sums import ClusterSums
 
 def small_blocks(counts: Array) -> Array:
     """Mark the blocks with a single cluster in some arm; a trial without blocks has none."""
-    return counts.min(axis=1) < (2 if len(counts) > 1 else 0)
+    return (counts == 1).any(axis=1) & (len(counts) > 1)
 
 
 def jackknife(estimates: Array) -> Array:

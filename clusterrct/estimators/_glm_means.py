@@ -131,8 +131,8 @@ def null_residuals(sample: Sample, estimand: str, binomial: bool, block: Array) 
 def _fitted_rows(sample: Sample, estimand: str, group: Array) -> tuple[Array, Array, Array]:
     """Return the cluster, the covariates with the outcome last, and the weight of the rows.
 
-    They are sorted by their cluster's ``group``. If no covariate varies within a cluster, its
-    mean outcome gives the same fit, and stands for its rows.
+    They are sorted by their cluster's ``group``. Rows of one cluster with the same covariates
+    become one row, with their mean outcome and total weight, which gives the same fit.
     """
     cluster = sample.design.per_row(np.arange(len(group)))
     _limits.require(
@@ -141,13 +141,11 @@ def _fitted_rows(sample: Sample, estimand: str, group: Array) -> tuple[Array, Ar
         f"With {len(sample.covariates):,} covariate columns, glm() needs {{}} values",
         "Use fewer covariates, or wls() and its ratio().",
     )
-    values = np.array([*map(np.asarray, sample.covariates), sample.outcome], dtype=float)
-    weight = row_weights(sample, estimand)
-    weight = np.ones(len(cluster)) if weight is None else weight
-    one_row = np.empty(len(group), np.intp)
-    one_row[cluster] = np.arange(len(cluster))
-    if (values[:-1] == values[:-1, one_row[cluster]]).all():
-        events, weight = np.bincount(cluster, weight * values[-1]), np.bincount(cluster, weight)
-        cluster, values = cluster[one_row], np.vstack([values[:-1, one_row], events / weight])
-    order = np.argsort(group[cluster], kind="stable")
-    return cluster[order], values.take(order, axis=1), weight[order]
+    keys = np.array([*map(np.asarray, sample.covariates), cluster], dtype=float)
+    order = np.lexsort([*keys, group[cluster]])
+    keys, weight = keys.take(order, axis=1), row_weights(sample, estimand)
+    weight = np.ones(len(order)) if weight is None else weight[order]
+    first = np.flatnonzero(np.append(True, (keys[:, 1:] != keys[:, :-1]).any(axis=0)))
+    events, weight = (np.add.reduceat(v, first) for v in (weight * sample.outcome[order], weight))
+    values = np.vstack([keys[:-1].take(first, axis=1), events / weight])
+    return cluster[order[first]], values, weight

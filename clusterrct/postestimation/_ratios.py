@@ -12,7 +12,7 @@ import pandas as pd
 from clusterrct._inference import COLUMNS, effects_table
 from clusterrct._typing import Array, ColumnLike
 from clusterrct.design._sample import Sample
-from clusterrct.errors import DesignError, _check_choice, _warn
+from clusterrct.errors import DesignError, _unknown, _warn
 from clusterrct.notes import Note, as_note
 from clusterrct.pipeline import Estimate
 from clusterrct.postestimation import _arm_means, _subgroups
@@ -32,6 +32,14 @@ class Figures(NamedTuple):
     effects: Array | None
     warnings: Sequence[Note] = ()
     refusal: Note | None = None
+
+
+def check_scale(scale: object) -> None:
+    if not (isinstance(scale, str) and scale in SCALES):
+        raise DesignError(
+            f"{_unknown('scale', scale, SCALES)} 'risk' serves rates and means too, and the "
+            "difference is in ate."
+        )
 
 
 def as_ratios(logs: pd.DataFrame, scale: str) -> pd.DataFrame:
@@ -108,13 +116,13 @@ def kept_table(kept: Kept, name: str, alpha: float) -> pd.DataFrame:
 
 
 def kept_ratio(kept: Kept, scale: str, alpha: float) -> pd.DataFrame:
-    _check_choice("scale", scale, SCALES)
+    check_scale(scale)
     return kept_table(kept, scale, alpha)
 
 
 def log_ratios(est: Estimate, scale: str) -> tuple[Estimate, list[Note]]:
     """Return the estimate whose effects are the log ratios, and the warnings on them."""
-    _check_choice("scale", scale, SCALES)
+    check_scale(scale)
     warnings = check_events(est.sample, est.spec.estimand, scale)
     means = _arm_means.adjusted_means(est)
     _check_means(est.sample, means, scale, 1e-12 * est.sums.outcome_scale)
@@ -145,7 +153,7 @@ def by_subgroup(
     est: Estimate, column: ColumnLike, scale: str, covariance: bool = True, alpha: float = 0.05
 ) -> _subgroups.SubgroupResults:
     """Estimate the ratios within each level of a variable, and test that their logs are equal."""
-    _check_choice("scale", scale, SCALES)
+    check_scale(scale)
     name, samples, notes = _subgroups.split(est.sample, column)
     found: dict[Hashable, Estimate] = {}
     for label, part in _subgroups.fit_subgroups(est, name, samples, notes).items():

@@ -89,6 +89,8 @@ def codes(res):
         ("T*x + g", FOURS, "binomial", {"estimand": "cluster", "weights": "u"}),
         ("T + C(block) + x + z", FOURS, "binomial", {"cluster_size": "N"}),
         ("T + x", FOURS, "poisson", {"exposure": "u"}),
+        ("T*sex + g", FOURS, "binomial", {"weights": "u"}),
+        ("C(T) + C(block) + x", [[3, 3, 0], [2, 0, 3], [2, 2, 2]], "binomial", {}),
         ("T + C(block) + T:x", FOURS, "poisson", {"estimand": "block"}),
         ("C(T)*C(block) + x", [[3, 3, 2], [2, 3, 3]], "binomial", {}),
         ("C(T) + C(block) + C(T)*x", [[3, 3, 2], [2, 3, 3]], "poisson", {}),
@@ -126,6 +128,21 @@ def test_more_units_than_a_batch():
     y, arm = data.y.to_numpy(), data["T"].to_numpy()
     means = [[y[(arm == t) & (np.arange(300) != i)].mean() for t in (0, 1)] for i in range(-1, 300)]
     assert_like(glm("T", data, cluster=None), np.array(means))
+
+
+def test_arms_from_several_columns():
+    data = outcomes([[3, 3, 3, 3]]).eval("cash = T % 2").eval("training = T // 2")
+    res = glm("cash*training + x", data, treatment=["cash", "training"])
+    assert list(res.ratio().index) == ["cash", "training", "cash + training"]
+    assert_like(res, refits("C(T) + x", data))
+    assert "\ncash + training " in str(res)
+    test = res.randomization_test(arm="training")
+    assert (test.estimate, len(test.distribution)) == (res.ate.estimate["training"], 20)
+
+
+def test_the_working_model_has_no_coefficients_to_misread():
+    with pytest.raises(AttributeError, match="use ate, ratio"):
+        _ = glm("T", outcomes(FOURS)).params
 
 
 def test_a_pair_that_lost_an_arm_is_dropped():
