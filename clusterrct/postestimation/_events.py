@@ -10,11 +10,12 @@ from clusterrct.design._sums import row_weights
 from clusterrct.errors import DesignError, _first_few
 from clusterrct.notes import Note
 
-# Fewer effective clusters than this in an arm, and simulated intervals cover under 92%.
-ENOUGH_CLUSTERS = 4.0
+# With an arm's events in fewer effective clusters than this, simulated intervals can cover under
+# 92%. Satterthwaite's degrees of freedom allow for that, down to events in one or two clusters.
+ENOUGH, ENOUGH_FOR_SATTERTHWAITE = 4.0, 2.5
 
 
-def check_events(sample: Sample, estimand: str, scale: str) -> list[Note]:
+def check_events(sample: Sample, estimand: str, scale: str, enough: float = ENOUGH) -> list[Note]:
     """Refuse an outcome that has no ratio on this scale; return warnings about one that has."""
     name, outcome = sample.roles.outcome, sample.outcome
     if scale == "odds":
@@ -25,7 +26,7 @@ def check_events(sample: Sample, estimand: str, scale: str) -> list[Note]:
             "zero is a true zero."
         )
         return [Note("negative_outcome", text, "Prefer the difference in ate.", name=name)]
-    found = few_events(sample, estimand, scale == "odds")
+    found = few_events(sample, estimand, scale == "odds", enough)
     if scale == "risk" and least == 1 and outcome.max() == 2 and np.isin(outcome, (1, 2)).all():
         text = "{name!r} is always 1 or 2, so this is a ratio of mean codes, not of risks."
         found.append(Note("coded_outcome", text, "Code no as 0 and yes as 1.", name=name))
@@ -63,7 +64,9 @@ def require_range(sample: Sample, most: float, needs: str, advice: str) -> None:
         )
 
 
-def few_events(sample: Sample, estimand: str, both_ways: bool) -> list[Note]:
+def few_events(
+    sample: Sample, estimand: str, both_ways: bool, enough: float = ENOUGH
+) -> list[Note]:
     """Refuse an arm without events, and warn of one whose events lie in few clusters.
 
     With E_j the weighted events of cluster j, an arm has (Σ E_j)² / Σ E_j² effective clusters
@@ -91,13 +94,13 @@ def few_events(sample: Sample, estimand: str, both_ways: bool) -> list[Note]:
             )
         effective[what] = 1 / np.bincount(arms.codes, (events / total[arms.codes]) ** 2)
     what = min(effective, key=lambda side: effective[side].min())
-    if effective[what].min() >= ENOUGH_CLUSTERS:
+    if effective[what].min() >= enough - 1e-9:
         return []
     return [
         Note(
             "few_events",
             "In the arm {arm}, the {what} of {name!r} rest on the equivalent of only {count:.1f} "
-            "{unit}s, so the interval may be too narrow.",
+            "{unit}s, so the interval is only a rough guide.",
             "For a p-value that holds its level, use randomization_test().",
             arm=arms.labels[effective[what].argmin()],
             what=what,

@@ -15,8 +15,7 @@ from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _unknown, _warn
 from clusterrct.notes import Note, as_note
 from clusterrct.pipeline import Estimate
-from clusterrct.postestimation import _arm_means, _subgroups
-from clusterrct.postestimation._events import check_events
+from clusterrct.postestimation import _arm_means, _events, _subgroups
 
 SCALES = ("risk", "odds")
 ON_LOG_SCALE = "A ratio's standard error and test are those of its logarithm."
@@ -123,7 +122,9 @@ def kept_ratio(kept: Kept, scale: str, alpha: float) -> pd.DataFrame:
 def log_ratios(est: Estimate, scale: str) -> tuple[Estimate, list[Note]]:
     """Return the estimate whose effects are the log ratios, and the warnings on them."""
     check_scale(scale)
-    warnings = check_events(est.sample, est.spec.estimand, scale)
+    allows_for_few = est.cov._small_sample_joint and est.use_t
+    enough = _events.ENOUGH_FOR_SATTERTHWAITE if allows_for_few else _events.ENOUGH
+    warnings = _events.check_events(est.sample, est.spec.estimand, scale, enough)
     means = _arm_means.adjusted_means(est)
     _check_means(est.sample, means, scale, 1e-12 * est.sums.outcome_scale)
     return _arm_means.linearized(est, means, *link(means, scale)), warnings

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import clusterrct as crt
-from tests.trials import BIG, MIXED, PAIRS, THREE_ARMS, TRIPLES, trial
+from tests.trials import BIG, MIXED, ONE_SMALL, PAIRS, THREE_ARMS, TRIPLES, trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::clusterrct.DesignWarning")
 FIGURES = ["estimate", "std_err", "df"]
@@ -81,8 +81,11 @@ def test_sandwiches_are_the_delta_method(right, cov_type, scale):
     assert_allclose(res.ratio(scale).std_err ** 2, np.diag(gradient @ covariance @ gradient.T))
 
 
-def test_cr2_has_the_degrees_of_freedom_of_the_contrast():
-    res = fit("T", binary(BIG), cov_type="CR2")
+@pytest.mark.parametrize(
+    "keywords", [{"cov_type": "CR2"}, {"cov_type": "design_robust"}, {"estimator": "hajek"}]
+)
+def test_satterthwaite_degrees_of_freedom_are_those_of_the_contrast(keywords):
+    res = fit("T", binary(MIXED), **keywords)
     control, treated = res.arm_means().estimate
     test = res.t_test([1 / treated - 1 / control, 1 / treated])
     assert_allclose(res.ratio().std_err, test.sd.item())
@@ -104,6 +107,14 @@ DESIGNS = [
     ("T", BIG, {"cov_type": "stratified"}),
     ("C(T)*block", THREE_ARMS, {"cov_type": "stratified"}),
     ("T*block", MIXED, {"cov_type": "CR2"}),
+    ("T", BIG, {"cov_type": "design_robust", "weights": "u"}),
+    ("C(T)*block", THREE_ARMS, {"cov_type": "design_robust", "cov_kwds": {"icc": 0.1}}),
+    ("T*block", PAIRS, {"cov_type": "design_robust"}),
+    ("T*block", MIXED, {"cov_type": "design_robust"}),
+    ("T*block", [[2, 1]] * 8, {"cov_type": "design_robust"}),
+    ("T*block", ONE_SMALL, {"cov_type": "design_robust"}),
+    ("T", MIXED, {"estimator": "hajek"}),
+    ("C(T)", TRIPLES, {"estimator": "hajek", "estimand": "cluster"}),
 ]
 
 
@@ -116,7 +127,9 @@ def test_the_error_is_that_of_the_effect_on_scaled_outcomes(right, cells, keywor
     slope = link(means, scale)[1]
     scaled = data.assign(y=slope[data["T"]] * (data.y - means[data["T"]]))
     right = fit(right, scaled, **keywords).ate
-    assert_allclose(res.ratio(scale)[["std_err", "df"]], right[["std_err", "df"]])
+    assert_allclose(res.ratio(scale).std_err, right.std_err)
+    if res.cov_type != "design_robust":  # whose df depend on the contrast; see the test above
+        assert_allclose(res.ratio(scale).df, right.df)
 
 
 OTHERS = [
@@ -155,6 +168,26 @@ def test_pairs_by_hand():
     assert res.arm_means().std_err.isna().all()
     sampled = res.get_robustcov_results("design_sp").arm_means()
     assert_allclose(sampled[FIGURES], np.column_stack([risks.mean(), risks.sem(), [8, 8]]))
+
+
+@pytest.mark.parametrize("right", ["T + x", "T*x"])
+def test_hajek_means_are_average_predictions(right):
+    data = binary(MIXED)
+    block, cell = (data.groupby(by).school.transform("nunique") for by in ("block", ["block", "T"]))
+    theirs = smf.wls(f"y ~ {right}", data, weights=data.u * block / cell).fit()
+    means = mean_rows(theirs.model, data) @ theirs.params
+    res = fit(right, data, estimator="hajek", weights="u")
+    assert_allclose(res.arm_means().estimate, means)
+    assert_allclose(res.ratio().estimate, means[1] / means[0])
+
+
+def test_with_a_row_for_each_cluster_design_robust_is_hc2():
+    data = binary(BIG).groupby(["school", "block", "T"], as_index=False)[["y", "x"]].mean()
+    theirs = smf.ols("y ~ T + C(block) + x", data).fit(cov_type="HC2")
+    rows = mean_rows(theirs.model, data.assign(u=1))
+    gradient = np.diff(rows / (rows @ theirs.params)[:, None], axis=0)
+    res = fit("T + block + x", data, cov_type="design_robust")
+    assert_allclose(res.ratio().std_err, theirs.t_test(gradient).sd.item())
 
 
 def test_pair_adjusted_means_follow_the_paper():
@@ -235,6 +268,12 @@ def test_warnings():
     ]:
         res = fit("T*block", data.assign(y=outcome))
         assert codes(lambda res=res: res.ratio()) == expected
+
+
+def test_satterthwaite_types_need_fewer_clusters_with_events():
+    res = fit("T", binary([[3, 3]], seed=1).assign(y=lambda d: d.u), estimand="cluster")
+    assert codes(res.ratio) == ["few_events"]
+    assert codes(res.get_robustcov_results("design_robust").ratio) == []
 
 
 def test_subgroups_are_one_regression():
