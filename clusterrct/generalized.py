@@ -21,6 +21,7 @@ from clusterrct.formula._rows import Request
 from clusterrct.model import _refuse_unknown
 from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate
+from clusterrct.postestimation._outline import outline_sample
 from clusterrct.postestimation._ratios import (
     ON_LOG_SCALE,
     SCALES,
@@ -181,6 +182,7 @@ class GLMResults:
         sums, model = found.sums, "logistic" if found.binomial else "Poisson"
         method = f"glm: average predictions of a {model} working model"
         errors = f"jackknife, one {found.unit} at a time, t distribution"
+        covariates = found.linear.covariates
         self._stored: dict[str, Any] = {
             "outcome": sums.roles.outcome,
             "rate": sums.roles.exposure is not None,
@@ -188,6 +190,9 @@ class GLMResults:
             "n_clusters": sums.n_clusters,
             "description": describe_trial(
                 formula, sums, self.estimand, method, errors, found.notes
+            ),
+            "outline": outline_sample(
+                found.sample, self.estimand, family, found.by_share, covariates, "jackknife", {}
             ),
             "tables": keep_figures(found.sample, found.figures, ["means", "ate", *SCALES]),
         }

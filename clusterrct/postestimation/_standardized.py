@@ -28,6 +28,7 @@ class Standardized:
     Attributes
     ----------
     sample : the rows and the model that were used.
+    by_share : whether the blocks are left out of the model, and enter through weights.
     means : (1 + units, arms), the first row from all the data.
     warnings, notes : what can make the result wrong, and all that a reader should know.
     """
@@ -35,13 +36,13 @@ class Standardized:
     def __init__(self, sample: Sample, estimand: str, binomial: bool) -> None:
         sample.model.require_own_means("glm")
         self.estimand, self.binomial = estimand, binomial
-        self.sample, by_share = _settle_blocks(sample)
+        self.sample, self.by_share = _settle_blocks(sample)
         self._check_outcome()
         few_events = _events.few_events(self.sample, estimand, binomial)
         self.sums, linear = pipeline.fit_sample(self.sample, Specification(estimand))
         assert isinstance(linear, LeastSquaresFit)
         self.linear = linear
-        self.model = WorkingModel(self.sample, linear, estimand, binomial, by_share)
+        self.model = WorkingModel(self.sample, linear, estimand, binomial, self.by_share)
         self._check_fit()
 
         means, drifting, lost = [self.model.means(self.model.whole)], [], []
@@ -53,7 +54,7 @@ class Standardized:
         self.warnings = [*self.sample.warnings, *linear.warnings()]
         self.warnings += self._unstable(np.vstack(drifting), np.vstack(lost))
         self.warnings += few_events
-        self.notes = [*self.sample.dropped, *self.warnings, *self._block_notes(by_share)]
+        self.notes = [*self.sample.dropped, *self.warnings, *self._block_notes()]
 
     @property
     def unit(self) -> str:
@@ -152,12 +153,12 @@ class Standardized:
             if marked.any()
         ]
 
-    def _block_notes(self, by_share: bool) -> list[Note]:
+    def _block_notes(self) -> list[Note]:
         design, form, found = self.sample.design, self.sample.model.form, []
         if design.blocks is None:
             return []
         fields = {"block": self.sums.roles.block, "treatment": self.sums.roles.treatment}
-        if by_share:
+        if self.by_share:
             text = (
                 "The blocks of {block!r} are not in the model. Each {unit} is weighted by the "
                 "inverse of its arm's share of its block, and the jackknife leaves out one "

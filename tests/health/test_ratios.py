@@ -81,6 +81,20 @@ def test_sandwiches_are_the_delta_method(right, cov_type, scale):
     assert_allclose(res.ratio(scale).std_err ** 2, np.diag(gradient @ covariance @ gradient.T))
 
 
+@pytest.mark.parametrize("right", ["a + b + x", "a*b + C(block)"])
+def test_a_factorial_is_the_delta_method(right):
+    data = binary([[3, 4, 3, 3], [4, 3, 3, 4]]).eval("a = T % 2").eval("b = T // 2")
+    theirs = sandwich(smf.ols(f"y ~ {right}", data), data, "CR0")
+    under = (data.assign(a=t % 2, b=t // 2) for t in range(4))
+    info = patsy.dmatrix(right, data).design_info
+    rows = np.array([np.mean(patsy.build_design_matrices([info], d)[0], axis=0) for d in under])
+    means = rows @ theirs.params
+    gradient = (rows / means[:, None])[1:] - rows[0] / means[0]
+    table = fit(right, data, treatment=["a", "b"], cov_type="CR0").ratio()
+    assert_allclose(table.estimate, means[1:] / means[0])
+    assert_allclose(table.std_err, theirs.t_test(gradient).sd)
+
+
 @pytest.mark.parametrize(
     "keywords", [{"cov_type": "CR2"}, {"cov_type": "design_robust"}, {"estimator": "hajek"}]
 )
