@@ -17,6 +17,8 @@ from clusterrct.design._labels import Levels, identify, identify_known
 from clusterrct.errors import DesignError, _first_few
 from clusterrct.notes import Note
 
+_MOST_NUMBERS = 20  # among the levels of a text column, as in grades "K", "1", ..., "12"
+
 
 @dataclass(frozen=True)
 class Predictor:
@@ -69,8 +71,7 @@ def predictors(columns: Sequence[Column]) -> list[Predictor]:
     for column in columns:
         if column.missing is not None and column.missing.all():
             continue
-        is_text = column.labels is not None and (column.declared or column.stray_text())
-        found += _indicators(column) if is_text else [_filled(column)]
+        found += _indicators(column) if _is_text(column) else [_filled(column)]
         if column.missing is not None:
             term = f"I(1 * {_quoted(column.name)}.isna())"
             found.append(
@@ -78,6 +79,14 @@ def predictors(columns: Sequence[Column]) -> list[Predictor]:
             )
         check_width(len(found), len(column.values))
     return [predictor for predictor in found if np.ptp(predictor.values) > 0]
+
+
+def _is_text(column: Column) -> bool:
+    """Many numbers and a few words, such as "n/a", are not levels: reading them names the words."""
+    if column.labels is None or column.declared:
+        return column.declared
+    words = len(column.stray_text())
+    return words > 0 and len(column.used_labels()) - words <= max(_MOST_NUMBERS, words)
 
 
 def check_width(width: int, n_rows: int) -> None:

@@ -168,6 +168,7 @@ def test_refusals():
     for action, words in [
         (lambda: select("y ~ T", data, ["x", "y"]), "cannot be candidates: 'y'"),
         (lambda: select("y ~ T", data, ["x", "block"]), "block="),
+        (lambda: select("y ~ T", data.assign(x=["n/a", *map(str, data.N[1:])]), "x"), "'n/a'"),
         (lambda: select("y ~ T", data, []), "one or more columns"),
         (lambda: select("y ~ T", few, ["x"]), "at least 10 clusters"),
         (lambda: crt.prognostic_score("y", few, ["x"], cluster="school"), "at least 5 clusters"),
