@@ -708,7 +708,7 @@ class ClusterResults(StatsmodelsResults):
         >>> lost.rates.round(1).tolist()
         [0.1, 0.1]
         """
-        return _attrition.attrition(self._estimate, columns, alpha)
+        return _warned(_attrition.attrition(self._estimate, columns, alpha))
 
     def lee_bounds(
         self, reps: int = 999, seed: Seed = None, *, alpha: float = 0.05
@@ -743,12 +743,8 @@ class ClusterResults(StatsmodelsResults):
         [0.1]
         """
         self._warn_of_doubts()
-        bounds = _lee.lee_bounds(
-            self._estimate.sample, self._estimate.spec.estimand, reps, seed, alpha
-        )
-        for note in bounds.notes:
-            _warn(note)
-        return bounds
+        est = self._estimate
+        return _warned(_lee.lee_bounds(est.sample, est.spec.estimand, reps, seed, alpha))
 
     @property
     def design_effect(self) -> float:
@@ -862,7 +858,13 @@ class ClusterResults(StatsmodelsResults):
         self.__dict__.update(attributes)
 
 
-_Noted = TypeVar("_Noted", _subgroups.SubgroupResults, _complier.ComplierResults)
+_Noted = TypeVar(
+    "_Noted",
+    _subgroups.SubgroupResults,
+    _complier.ComplierResults,
+    _attrition.AttritionResults,
+    _lee.LeeBounds,
+)
 
 
 def _warned(result: _Noted) -> _Noted:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sized
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -67,7 +68,8 @@ def randomized(sample: Sample) -> Sample:
     lost row counts. The result's ``warnings`` say what was set aside.
     """
     # Keep the blocks that lack an arm: each use has its own rule for them.
-    everyone, notes, roles = sample.everyone().with_form(POOLED), [], sample.roles
+    everyone, roles = sample.everyone().with_form(POOLED), sample.roles
+    notes = [note for note in everyone.warnings if note.code == "unplaced_rows"]
     if (weights := everyone.weights) is not None:
         lost = np.isnan(everyone.outcome)
         excluded = weights == 0
@@ -113,7 +115,7 @@ def attrition(
     weight = estimand_weights(everyone, spec.estimand)
     rates = pd.Series(np.bincount(arm, weight * lost) / np.bincount(arm, weight), arms, name="rate")
     differences = None
-    if columns is not None:
+    if columns is not None and not (isinstance(columns, Sized) and len(columns) == 0):
         differences = _lost_less_kept(everyone, weight, _variables(everyone, columns), alpha)
     notes = [*everyone.warnings, *on_missing.sample.warnings]
     counts = _counts(design, lost, est.sample.design, arms)

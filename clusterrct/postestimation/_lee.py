@@ -159,7 +159,7 @@ class _Arm:
         self.sums = sparse.vstack([*sums, lost_weight]).tocsc()
 
     def totals(self, times: Array) -> tuple[Array, Array, Array]:
-        """Return each run's weight and weighted outcome, as (runs, draws), and the share observed."""
+        """Return the runs' weights and weighted outcomes, and the share observed, by draw."""
         sums = self.sums @ times
         weight, total = np.split(sums[:-1], 2)
         observed = weight.sum(axis=0)

@@ -11,6 +11,8 @@ import clusterrct as crt
 from clusterrct.resampling._multiple import adjust
 from tests import trials
 
+pytestmark = pytest.mark.filterwarnings("ignore::clusterrct.DesignWarning")
+
 
 @pytest.fixture(scope="module")
 def fits():
