@@ -79,7 +79,7 @@ def solve(rows: Rows, intercepts: Array, slopes: Array, factors: Factors) -> Sol
     an `INFINITE` intercept keeps it, and adds nothing to the slopes.
     """
     intercepts, slopes = intercepts.copy(), slopes.copy()
-    drifting = np.zeros(slopes.shape, bool)
+    drifting, stalled = np.zeros(slopes.shape, bool), np.zeros(len(slopes), int)
     fits, events = np.arange(len(slopes)), rows.weight @ rows.y
     for iteration in range(_MOST_STEPS):
         here = intercepts[fits], slopes[fits]
@@ -92,7 +92,9 @@ def solve(rows: Rows, intercepts: Array, slopes: Array, factors: Factors) -> Sol
         intercepts[fits] += share[:, None] * on_groups
         slopes[fits] += share[:, None] * on_slopes
         drifting[fits] = (moves > _DRIFTING) | ~(kept | lost[fits])
-        fits = fits[(size > _SETTLED) & (gain > _NO_GAIN * events)]
+        # One more step tells separation from a last correction that an outlier makes look long.
+        stalled[fits] += gain <= _NO_GAIN * events
+        fits = fits[(size > _SETTLED) & (stalled[fits] < 2)]
         if not len(fits):
             break
     return Solution(intercepts, slopes, drifting, lost)

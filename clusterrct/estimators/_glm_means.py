@@ -51,7 +51,7 @@ class WorkingModel:
         # Slope c multiplies by_arm[c, arm] * base[c]; an arm's indicator has a base of ones.
         kept = np.flatnonzero(linear.slopes.kept[0])
         indicators = np.eye(sums.n_arms)[1 : sums.n_arms if self._additive else 1]
-        centred = values[model.base[kept]] - sums.centre[model.base[kept], None]
+        centred = _centred(values[model.base[kept]])
         self._base = np.vstack([np.ones((len(indicators), len(cluster))), centred])
         self._by_arm = np.vstack([indicators, model.by_arm[kept]])
         self.names = [sums.roles.treatment] * len(indicators) + [model.slopes[c] for c in kept]
@@ -119,13 +119,18 @@ def fit_all(rows: Rows) -> Solution:
 def null_residuals(sample: Sample, estimand: str, binomial: bool, block: Array) -> Array:
     """Return y - μ from the model without the treatment, with an intercept for each ``block``."""
     cluster, values, weight = _fitted_rows(sample, estimand, block)
-    x = values[:-1] - (values[:-1] @ weight / weight.sum())[:, None]
+    x = _centred(values[:-1])
     rows = Rows(binomial, block[cluster], x, values[-1], weight)
     found, fitted = fit_all(rows), np.empty(len(cluster))
     for group, run in rows.runs(1):
         fitted[run] = rows.mean(found.intercepts[:, group], found.slopes, x[:, run])[0]
     by_cluster = np.bincount(cluster, weight * fitted) / np.bincount(cluster, weight)
     return sample.outcome - sample.design.per_row(by_cluster)
+
+
+def _centred(columns: Array) -> Array:
+    """Take off the medians: an outlier moves the mean, though the fit may give it no weight."""
+    return columns - np.median(columns, axis=1, keepdims=True) if len(columns) else columns
 
 
 def _fitted_rows(sample: Sample, estimand: str, group: Array) -> tuple[Array, Array, Array]:

@@ -51,6 +51,7 @@ class Standardized:
             drifting.append(solution.drifting)
             lost.append(solution.lost & ~self.model.whole.lost)
         self.means = np.vstack(means)
+        self._check_means()
         self.warnings = [*self.sample.warnings, *linear.warnings()]
         self.warnings += self._unstable(np.vstack(drifting), np.vstack(lost))
         self.warnings += few_events
@@ -117,6 +118,19 @@ class Standardized:
                 "Leave that term out or merge its rare levels, or use wls() and its ratio().",
                 names=self._names(whole.drifting),
                 outcome=self.sample.roles.outcome,
+            )
+
+    def _check_means(self) -> None:
+        """Refuse means far above every outcome, which exp() makes of an outlying covariate."""
+        if (wild := ~(self.means <= 2 * self.sample.outcome.max())).any() and not self.binomial:
+            raise refusal(
+                "extrapolation",
+                "{when} model predicts a mean of {outcome!r} in the arm {arms} that is far above "
+                "every value seen. It extrapolates from extreme values of a covariate.",
+                "Correct such values or take logs, give the arms one slope, or use wls().",
+                when="The" if wild[0].any() else f"Without one {self.unit}, the",
+                outcome=self.sample.roles.outcome,
+                arms=self.sample.design.arms.named(wild.any(axis=0)),
             )
 
     def _names(self, marked: Array) -> str:

@@ -190,6 +190,23 @@ def test_far_from_the_starting_values():
     assert_like(glm(right, data, "poisson"), refits(right, data, "poisson"), 1e-6)
 
 
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_an_outlier_is_not_separation(family):
+    data = outcomes(FOURS, family)
+    row = data.y.idxmin()
+    far = data.assign(x=data.x.mask(data.index == row, -1e8))  # predicted 0 under both arms
+    means = refits("T + x", data.drop(row), family)
+    assert_jackknife(glm("T + x", far, family).ratio(), np.diff(np.log(means)), 1e-6)
+
+
+def test_extrapolation_is_refused():
+    data = outcomes(FOURS, "poisson")
+    data["x"] *= 1 - 2 * data["T"]  # the slopes now have opposite signs
+    data.loc[data.query("T == 0").y.idxmin(), "x"] = -200
+    with pytest.raises(crt.DesignError, match="The model predicts.*arm 1.*extrapolates"):
+        glm("T*x", data, "poisson")
+
+
 def test_events_in_one_cluster_give_a_difference_but_no_ratio():
     data = outcomes(FOURS)
     data.loc[
