@@ -48,7 +48,13 @@ class Regression:
         self, cov_type: str | None, options: Mapping[str, Any], use_t: bool | None
     ) -> Estimate:
         spec = Specification(self.estimand, self.estimator.name, cov_type, options, use_t)
-        return pipeline.estimate(self.sample, spec, self.fitted)
+        try:
+            return pipeline.estimate(self.sample, spec, self.fitted)
+        except DesignError as error:
+            causes = [note for note in self.sample.warnings if note.code == "cluster_effects"]
+            if causes and error._note.code in ("too_few_clusters", "no_df"):
+                raise DesignError(causes[0]) from None
+            raise
 
     @property
     def least_squares(self) -> LeastSquaresFit:

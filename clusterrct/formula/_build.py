@@ -19,11 +19,13 @@ from clusterrct.design._labels import Levels, doubtful_control
 from clusterrct.design._model import ADDITIVE, POOLED
 from clusterrct.design._sample import Randomized, Sample
 from clusterrct.errors import DesignError, _check_choice, _count, _first_few
-from clusterrct.formula import _doubts, _roles
+from clusterrct.formula import _arm_doubts, _group_doubts, _roles
+from clusterrct.formula._across_rows import across_rows
 from clusterrct.formula._arms import combine_arms, read_arms, treatment_name
 from clusterrct.formula._contrasts import in_order
 from clusterrct.formula._layout import Layout, crossed_factors
 from clusterrct.formula._parse import Formula, Value, parse
+from clusterrct.formula._reading import Reading
 from clusterrct.formula._rows import Request, UsableRows
 from clusterrct.formula._terms import build_model
 from clusterrct.notes import Note
@@ -116,7 +118,7 @@ class _Builder:
         design = Design.from_rows(
             roles, clusters, arms, blocks, data.numbers("cluster_size", data.rows)
         )
-        reading = _doubts.Reading(data, values, self.treatment, self.block_names, design, roles)
+        reading = Reading(data, values, self.treatment, self.block_names, design, roles)
 
         layout = replace(layout, block_factors=factors, block_guessed=self.block_guessed)
         try:
@@ -124,7 +126,8 @@ class _Builder:
                 formula.terms, values, layout, arms.labels, blocks, notes
             )
         except DesignError:
-            reading.refuse_cluster_effects()
+            if cause := _group_doubts.cluster_effects(reading):  # it has the better way out
+                raise DesignError(cause) from None
             raise
         # Beside the columns of other arms, a block without this arm still has arms to compare.
         keep = request.incomplete_blocks == "keep" or (
@@ -140,16 +143,18 @@ class _Builder:
                 f"'+ {layout.block}', or write '{layout.treatment}*{layout.block}'."
             )
         outcome, weights = self._per_exposure(outcome, data.rows)
-        remarks, changed = reading.across_rows()
+        remarks, changed = across_rows(data, values)
         described = [*data.dropped, *remarks]
-        warnings = [*self.warnings, *notes, *reading.warnings(), *changed]
+        warnings = [*self.warnings, *notes, *changed]
+        warnings += [*_arm_doubts.warnings(reading), *_group_doubts.warnings(reading)]
+        doubts = [_arm_doubts.undeclared_arms(reading), _group_doubts.strata(reading)]
         if model.crossed:
             # With center=False no coefficient is that average, so the remark only describes.
-            rounds = reading.rounds(crossed_factors(layout, model))
+            rounds = _arm_doubts.rounds(reading, crossed_factors(layout, model))
             (warnings if layout.center else described).extend(rounds)
         sample = Sample(
             data.frame, data.rows, roles, model, design, outcome, covariates, weights,
-            described, warnings, keeps_blocks=keep, doubts=reading.doubts(),
+            described, warnings, keeps_blocks=keep, doubts=list(filter(None, doubts)),
         )  # fmt: skip
         if data.rows is not None:
             sample = replace(sample, randomized=Randomized(partial(self._everyone, sample)))
@@ -199,6 +204,11 @@ class _Builder:
             sizes = known_means(sizes, clusters.codes)
         changes: dict[str, Any] = {"rows": rows, "design": replace(design, sizes=sizes)}
         changes |= {"frame": pd.DataFrame(), "outcome": outcome, "weights": weights}
+        if unplaced := len(data.subset()) - len(rows):
+            text = "Attrition does not count {rows} without an arm, cluster or block."
+            advice = "If they were in the trial, fill these in, or it is understated."
+            note = Note("unplaced_rows", text, advice, rows=_count(unplaced, "row"))
+            changes["warnings"] = [note]
         return replace(sample.without_covariates(), **changes)
 
     def _settle_block(self, values: Mapping[str, Value], clusters: Levels | None) -> list[Note]:

@@ -217,9 +217,10 @@ def parse(text: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> Formu
                 f'Q("{name}").'
             ) from None
         if isinstance(tree.body, ast.BinOp) and isinstance(tree.body.op, ast.BitOr):
+            fixed = f"For fixed effects write '+ C({ast.unparse(tree.body.right)})'. "
             raise DesignError(
-                f"Formulas have no random effects or absorbed terms, as in {name!r}. For fixed "
-                f"effects write '+ C({ast.unparse(tree.body.right)})'. Name the clusters with "
+                f"Formulas have no random effects or absorbed terms, as in {name!r}. "
+                f"{'' if ast.unparse(tree.body.left) == '1' else fixed}Name the clusters with "
                 f"cluster= and the blocks with block=. For a logical or, write I({name})."
             )
         resolver = _Resolver(tree, frame, namespace, series)

@@ -140,7 +140,7 @@ class UsableRows:
 
     def before_dropping(self, factor: Factor) -> Value | None:
         """Evaluate a factor as statsmodels does, before any row is dropped; None if none was."""
-        every = self._subset()
+        every = self.subset()
         if self.rows is None or len(self.rows) == len(every):
             return None
         columns = {name: self.variables[name].take(every) for name in factor.variables}
@@ -151,7 +151,8 @@ class UsableRows:
         kept = np.searchsorted(every, self.rows)
         return replace(value, columns=[column.take(kept) for column in value.columns])
 
-    def _subset(self) -> Array:
+    def subset(self) -> Array:
+        """Return the positions of the rows asked for, before any is dropped."""
         if self.request.subset is None:
             return np.arange(len(self.frame))
         return np.flatnonzero(subset_mask(self.frame, self.request.subset))
@@ -166,7 +167,7 @@ class UsableRows:
 
     def randomized(self, treatment: list[Factor]) -> Array:
         """Return the rows with a known arm, cluster and block, whatever else they lack."""
-        rows = self._subset()
+        rows = self.subset()
         rows = rows[_known([*self.given["cluster"], *self.given["block"]], rows)]
         for factor in treatment:
             rows = rows[self.defined(factor, rows)]

@@ -60,7 +60,7 @@ CASES = [
     ({"data": trials.trial([[1, 5]]), "formula": "y ~ T", "cov_type": "CR1"}, "single cluster"),
     ({"data": trials.trial([[1, 1]]), "formula": "y ~ T + block"}, "single cluster"),
     ({"data": trials.trial([[4, 4, 1], [4, 4, 0]]), "formula": "y ~ T + block"}, "single cluster"),
-    ({"formula": "y ~ T + C(school)"}, "too few clusters.*fewer covariates"),
+    ({"formula": "y ~ T + C(school)"}, "lies in one cluster.*Leave it out"),
     ({"formula": "y ~ T + (1|school)"}, "no random effects.*cluster="),
     ({"formula": "y ~ T + x | block"}, r"no random effects.*\+ C\(block\)"),
     ({"data": FEW, "formula": "y ~ T*block + z + z2 + z3 + N"}, "fewer covariates"),

@@ -142,7 +142,20 @@ def test_strata_under_any_name_are_a_warning_where_they_matter():
 
 def test_a_product_made_by_hand():
     assert "product_by_hand" in codes("y ~ T + girl + both", TWO.eval("both = T * girl"))
+    assert "product_by_hand" in codes("y ~ T + girl + both", TWO.eval("both = (1 - T) * girl"))
     assert "product_by_hand" not in codes("y ~ T*girl", TWO)
+
+
+def test_strata_as_columns_made_by_hand():
+    data = TWO.assign(**{f"p{i}": (TWO.school % 5 == i) * 1 for i in range(4)})
+    res = fit("y ~ T + p0 + p1 + p2 + p3", data)
+    assert "possible_blocks" in heard(lambda: res.randomization_test(50))[1]
+
+
+@pytest.mark.parametrize("name", ["t_base", "treats_water", "repair", "strategy", "arm_size"])
+def test_names_that_raise_no_doubt(name):
+    found = codes(f"y ~ T + C({name})", TWO.assign(**{name: TWO.school % 2}))
+    assert not {"treatment_in_doubt", "possible_blocks"} & set(found)
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)
@@ -179,8 +192,11 @@ def test_a_sum_of_centred_coefficients_warns():
 
 def test_effects_of_clusters_point_to_the_same_difference_in_differences():
     formula = "y ~ C(school) + post + T:post"
-    with pytest.raises(crt.DesignError, match=r"y ~ T\*post"):
-        fit(formula, ROUNDS, treatment="T")
+    for typed in (formula, "y ~ T*post + C(school)"):
+        for cov_type in ("design", "design_robust", "CR1", "CR2"):
+            with pytest.raises(crt.DesignError, match=r"y ~ T\*post"):
+                fit(typed, ROUNDS, treatment="T", cov_type=cov_type)
+    assert "cluster_effects" in codes("y ~ T*post + C(school)", ROUNDS, cov_type="HC1")
     assert_allclose(
         fit("y ~ T*post", ROUNDS).params["T:post"], ols(formula, ROUNDS).params["T:post"]
     )
@@ -256,3 +272,8 @@ def test_variable_labels_are_saved():
     fit("y ~ T", data).save(file)
     loaded = crt.ClusterResults.load(io.BytesIO(file.getvalue()))
     assert loaded.model.data.frame.attrs["variable_labels"] == {"y": "Test score"}
+
+
+def test_lost_rows_without_a_cluster_are_not_overlooked():
+    data = TWO.assign(y=TWO.y.mask(TWO.index < 30), school=TWO.school.mask(TWO.index < 20))
+    assert "unplaced_rows" in heard(fit("y ~ T", data).attrition)[1]

@@ -1,0 +1,138 @@
+"""Notice where the data suggest other arms than were taken. No check changes a number."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from clusterrct.design._labels import Levels, by_group
+from clusterrct.errors import _first_few
+from clusterrct.formula._reading import BY_CHANCE, Reading
+from clusterrct.notes import Note
+
+_LIKE_TREATMENT = re.compile(
+    r"(t|tr|trt|tx|arm|intervention)(_?\d+)?|(\w*_)?(treat(ed|ment)?|assign(ed|ment)?)(\d*|_\w+)",
+    re.I,
+)
+_MAYBE_TREATMENT = re.compile(r"(t|tr|trt|tx|arm|intervention)_\w+|(\w*_)?(treat|assign)\w*", re.I)
+_LIKE_ROUNDS = re.compile(
+    r"(\w*_)?(post|after|endline|follow_?up|pre|baseline|round|wave|period|survey|svy|visit)|time",
+    re.I,
+)
+_MOST_CODED_ARMS = 8  # 0, 1, 2, ... up to here are taken for codes of arms without a word
+
+
+def warnings(reading: Reading) -> list[Note]:
+    found = [undeclared_arms(reading) or _another_treatment(reading), _amount(reading)]
+    found += [_product(reading, name) for name in reading.plain]
+    return [note for note in found if note is not None]
+
+
+def undeclared_arms(reading: Reading) -> Note | None:
+    if not reading.other_arms or reading.request.treatment is not None:
+        return None
+    return Note(
+        "undeclared_arms",
+        "{others} and {treatment!r} are never 1 together, as if they marked different arms. "
+        "Only {treatment!r} is taken as the treatment, so the others count as controls.",
+        "If they are arms, pass treatment={every}; if not, treatment={treatment!r}.",
+        others=_first_few(reading.other_arms),
+        treatment=reading.roles.treatment,
+        every=[reading.roles.treatment, *reading.other_arms],
+    )
+
+
+def _another_treatment(reading: Reading) -> Note | None:
+    # Beside a treatment with a plain name, t_score or treats_water is no rival.
+    sure = _LIKE_TREATMENT.fullmatch(reading.roles.treatment)
+    for name, value in reading.plain.items() if reading.request.treatment is None else ():
+        text = str(name)
+        alike = _LIKE_TREATMENT.fullmatch(text) or (not sure and _MAYBE_TREATMENT.fullmatch(text))
+        marks = reading.by_cluster(value) if alike else None
+        if marks is not None and (value.categorical or np.isin(marks, range(10)).all()):
+            return Note(
+                "treatment_in_doubt",
+                "{treatment!r} is taken as the treatment because it stands first, and "
+                "{other!r} as a covariate.",
+                "Say what was randomized: treatment={other!r}, treatment={treatment!r} or a "
+                "list of both.",
+                treatment=reading.roles.treatment,
+                other=name,
+            )
+    return None
+
+
+def _amount(reading: Reading) -> Note | None:
+    labels = reading.design.arms.labels
+    if len(labels) == 2 or reading.treatment.categorical or isinstance(labels[0], str):
+        return None
+    codes = sorted(labels) == list(range(len(labels))) and len(labels) <= _MOST_CODED_ARMS
+    if codes or reading.request.control is not None:
+        return None
+    return Note(
+        "amount_as_arms",
+        "The numbers in {treatment!r} are taken as {count} arms, not as an amount.",
+        "If they are arms, write C({treatment}). To compare any amount with none, write "
+        "I({treatment} > 0).",
+        treatment=reading.roles.treatment,
+        count=len(labels),
+    )
+
+
+def _product(reading: Reading, name: str) -> Note | None:
+    """Notice a covariate that was made by multiplying with the treatment."""
+    value = reading.plain[name]
+    of_controls = len(reading.design.arms) == 2 and name not in reading.other_arms
+    of_controls = of_controls and reading.zero_in(value, 1)
+    if not (of_controls or reading.zero_in(value, 0)):
+        return None
+    values, design = value.columns[0].values, reading.design
+    arm, units = (
+        design.per_row(design.arms.codes),
+        design.per_row(np.arange(len(design.arms.codes))),
+    )
+    inside, count = np.isin(arm, arm[values != 0]), len(np.unique(units[values != 0]))
+    if not by_group(values, Levels(arm, design.arms.labels))[1].any():
+        return None  # it repeats the treatment, and is dropped for that
+    partners = [
+        other
+        for other, found in reading.plain.items()
+        if other != name and np.array_equal(found.columns[0].values[inside], values[inside])
+    ]
+    by_chance = of_controls or np.mean(design.arms.codes > 0) ** count > BY_CHANCE
+    if count < 2 or (by_chance and not partners):
+        return None
+    return Note(
+        "product_by_hand",
+        "{name!r} is 0 throughout the {arm} arm, like a product with the treatment. The "
+        "treatment's coefficient is then not the average effect, and {name!r} stays fixed "
+        "when the trial is randomized again.",
+        "Write '{treatment}*{partner}' in its place; center=False gives the same coefficients.",
+        name=name,
+        treatment=reading.roles.treatment,
+        arm="treated" if of_controls else "control",
+        partner=(partners or ["x"])[0],
+    )
+
+
+def rounds(reading: Reading, crossed: list[str]) -> list[Note]:
+    """Notice survey rounds among the factors that the treatment is crossed with."""
+    found = []
+    for name, value in reading.plain.items():
+        if not _LIKE_ROUNDS.fullmatch(str(name)) or not any(
+            value is reading.values.get(c) for c in crossed
+        ):
+            continue
+        if value.categorical or np.isin(value.columns[0].values, range(20)).all():
+            found.append(
+                Note(
+                    "average_over_rounds",
+                    "The average effect is taken over every value of {name!r}, so it includes "
+                    "any baseline rows, from before the treatment.",
+                    "For one round use effect_at({name}=...). The interaction is the "
+                    "difference in differences.",
+                    name=name,
+                )
+            )
+    return found

@@ -1,0 +1,142 @@
+"""Notice where the data suggest other blocks or clusters than were taken."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from clusterrct._typing import Array
+from clusterrct.design._design import Design
+from clusterrct.design._labels import Levels, by_group, levels_of
+from clusterrct.errors import _first_few
+from clusterrct.formula import _roles
+from clusterrct.formula._reading import Reading
+from clusterrct.notes import Note
+
+_LIKE_BLOCKS = re.compile(
+    r"(?i:(?<![a-z])(block|blk|strat(?!eg)|pair|triplet|match))|(?<=[a-z])(Block|Strat|Pair)"
+)
+
+
+def warnings(reading: Reading) -> list[Note]:
+    found = [_named_strata(reading), _coarser_cluster(reading), cluster_effects(reading)]
+    return [note for note in found if note is not None]
+
+
+def strata(reading: Reading) -> Note | None:
+    """Return the warning for the steps that randomize again, or compare within blocks."""
+    return _named_strata(reading) or _possible_strata(reading) or _strata_by_hand(reading)
+
+
+def _cluster_level(reading: Reading) -> dict[str, Array]:
+    """The covariates that could hold blocks, if the user has not said what the blocks are."""
+    if reading.design.blocks is not None or reading.request.block is False:
+        return {}
+    found = {
+        name: reading.by_cluster(value)
+        for name, value in reading.plain.items()
+        if value.categorical or (_LIKE_BLOCKS.search(str(name)) and not _roles.is_block_name(name))
+    }
+    return {name: x for name, x in found.items() if x is not None and (x % 1 == 0).all()}
+
+
+def _named_strata(reading: Reading) -> Note | None:
+    return _strata([name for name in _cluster_level(reading) if _LIKE_BLOCKS.search(str(name))])
+
+
+def _possible_strata(reading: Reading) -> Note | None:
+    found, arms = [], reading.design.arms
+    for name, values in _cluster_level(reading).items():
+        codes, labels = pd.factorize(values)
+        counts = Design(None, arms, Levels(codes, list(labels)), None).counts()
+        expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
+        mixed = np.mean((counts > 0).sum(axis=1)[codes] > 1) > 0.5
+        # A variable with two levels, such as sex, is common; it must also be balanced.
+        if mixed and (len(labels) > 2 or (len(labels) == 2 and abs(counts - expected).max() < 1)):
+            found.append(name)
+    return _strata(found)
+
+
+def _strata(names: list[str]) -> Note | None:
+    if not names:
+        return None
+    return Note(
+        "possible_blocks",
+        "{names} may hold the strata or pairs, but the trial is taken as randomized without any.",
+        "If it was randomized within them, pass block={first!r}; if not, block=False.",
+        names=_first_few(names),
+        first=names[0],
+    )
+
+
+def _strata_by_hand(reading: Reading) -> Note | None:
+    """Notice three or more 0/1 columns that mark separate groups of clusters, in all arms."""
+    if reading.design.blocks is not None or reading.request.block is False:
+        return None
+    arms = reading.design.arms.codes
+    taken, names = np.zeros(len(arms), bool), []
+    for name, value in reading.plain.items() if len(reading.plain) > 2 else ():
+        some = value.columns[0].values[reading.some]
+        marks = reading.by_cluster(value) if ((some == 0) | (some == 1)).all() else None
+        if marks is None or not np.isin(marks, (0, 1)).all() or not 0 < marks.mean() < 0.4:
+            continue
+        if not taken[marks == 1].any() and np.ptp(arms[marks == 1]):
+            taken |= marks == 1
+            names.append(name)
+    if len(names) < 3 or taken.mean() < 0.6:
+        return None
+    return Note(
+        "possible_blocks",
+        "{names} may mark the strata, but the trial is taken as randomized without any.",
+        "If it was randomized within them, pass one column of their ids as block=; if not, "
+        "block=False.",
+        names=_first_few(names),
+    )
+
+
+def _coarser_cluster(reading: Reading) -> Note | None:
+    """Notice a list of ids in which one column alone holds whole arms."""
+    columns, design = reading.data.given["cluster"], reading.design
+    for column in columns if len(columns) > 1 else ():
+        groups = levels_of(column.take(reading.data.rows))
+        coarser = 2 * len(design.arms) <= len(groups) < len(design.arms.codes)
+        if coarser and not by_group(design.per_row(design.arms.codes), groups)[1].any():
+            return Note(
+                "coarser_cluster",
+                "Each combination of {cluster!r} is taken as randomized on its own, but the "
+                "treatment is the same throughout each {name!r}.",
+                "A list is not two-way clustering. If those were randomized, pass "
+                "cluster={name!r}; if not, put the combinations in one column.",
+                cluster=reading.roles.cluster,
+                name=column.name,
+            )
+    return None
+
+
+def cluster_effects(reading: Reading) -> Note | None:
+    """Notice an effect for each cluster, or for each of some units within the clusters."""
+    clusters = reading.design.clusters
+    if clusters is None:
+        return None
+    for factor in reading.data.formula.right:
+        value = reading.values[factor.name]
+        if (factor.name,) not in reading.data.formula.terms or not value.categorical:
+            continue
+        for rows in (reading.some, slice(None)):
+            codes, labels = pd.factorize(value.columns[0].values[rows])
+            if by_group(clusters.codes[rows], Levels(codes, list(labels)))[1].any():
+                break
+        else:
+            return Note(
+                "cluster_effects",
+                "Each level of {name!r} lies in one cluster, so its effects absorb the "
+                "treatment's.",
+                "Leave it out. With survey rounds, write 'y ~ {treatment}*post' and read "
+                "{treatment}:post: that is the same difference in differences when each level "
+                "has the same share of its rows in each round.",
+                name=factor.name,
+                treatment=reading.roles.treatment,
+            )
+    return None
