@@ -21,6 +21,7 @@ from clusterrct.formula._rows import Request
 from clusterrct.model import _refuse_unknown
 from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate
+from clusterrct.postestimation import _attrition, _balance, _lee
 from clusterrct.postestimation._outline import outline_sample
 from clusterrct.postestimation._ratios import (
     ON_LOG_SCALE,
@@ -32,6 +33,7 @@ from clusterrct.postestimation._ratios import (
 )
 from clusterrct.postestimation._standardized import Standardized, residual_estimate
 from clusterrct.resampling._randomization import RandomizationTest
+from clusterrct.results import _warned
 from clusterrct.summary._describe import describe_trial
 from clusterrct.summary._layout import TrialSummary, named_arms
 
@@ -183,14 +185,13 @@ class GLMResults:
         method = f"glm: average predictions of a {model} working model"
         errors = f"jackknife, one {found.unit} at a time, t distribution"
         covariates = found.linear.covariates
+        notes = [*found.notes, *_attrition.sample_attrition_notes(found.sample, self.estimand)]
         self._stored: dict[str, Any] = {
             "outcome": sums.roles.outcome,
             "rate": sums.roles.exposure is not None,
             "nobs": sums.n_rows,
             "n_clusters": sums.n_clusters,
-            "description": describe_trial(
-                formula, sums, self.estimand, method, errors, found.notes
-            ),
+            "description": describe_trial(formula, sums, self.estimand, method, errors, notes),
             "outline": outline_sample(
                 found.sample, self.estimand, family, found.by_share, covariates, "jackknife", {}
             ),
@@ -358,8 +359,40 @@ class GLMResults:
         result.estimate = float(self.ate["estimate"].iloc[test.est.arm_code(arm) - 1])
         return result
 
+    def attrition(
+        self, columns: _balance.Columns | None = None, *, alpha: float = 0.05
+    ) -> _attrition.AttritionResults:
+        """Compare the arms on the share whose outcome is missing; see `ClusterResults.attrition`.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> data = crt.datasets.blocked_trial(seed=1)
+        >>> data["passed"] = (1.0 * (data.y > 0)).mask(data.index % 10 == 0)
+        >>> list(crt.glm("passed ~ T + x", data, cluster="school").attrition().effects.index)
+        [1]
+        """
+        plain = _attrition.plain_estimate(self._sample, self.estimand)
+        return _warned(_attrition.attrition(plain, columns, alpha))
+
+    def lee_bounds(
+        self, reps: int = 999, seed: Seed = None, *, alpha: float = 0.05
+    ) -> _lee.LeeBounds:
+        """Bound the difference, without the working model; see `ClusterResults.lee_bounds`.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> data = crt.datasets.blocked_trial(seed=1)
+        >>> data["passed"] = (1.0 * (data.y > 0)).mask(data.index % 10 == 0)
+        >>> bounds = crt.glm("passed ~ T + x", data, cluster="school").lee_bounds(seed=1)
+        >>> bool(bounds.lower[1] <= bounds.upper[1])
+        True
+        """
+        return _warned(_lee.lee_bounds(self._sample, self.estimand, reps, seed, alpha))
+
     def remove_data(self) -> None:
-        """Forget all row-level data. All but `randomization_test` still works."""
+        """Forget all row-level data. The tables and the summary still work."""
         self._rows = None
         self.__dict__.pop("_test_estimate", None)
 

@@ -148,10 +148,10 @@ def _step_lengths(
     """Return the share of each step to take: a long one is halved until the likelihood rises."""
 
     def likelihood(which: Array, share: Array) -> Array:
-        moved = (
+        intercepts, slopes = (
             at[which] + share[which, None] * by[which] for at, by in zip(here, step, strict=True)
         )
-        return _log_likelihood(rows, *moved, fits=fits[which], factors=factors)
+        return _log_likelihood(rows, intercepts, slopes, fits[which], factors)
 
     share = np.minimum(1, divide(10 + abs(here[1]) @ rows.reach, size, 1.0))
     long = np.flatnonzero(size > _SAFE)

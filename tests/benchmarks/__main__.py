@@ -4,5 +4,14 @@ import subprocess
 import sys
 
 print("| What | Ours | Theirs | Ratio |\n|---|---|---|---|", flush=True)
-for name in ("fit", "resampling", "missing", "report", "files", "constrained", "matching"):
+for name in (
+    "fit",
+    "resampling",
+    "health",
+    "missing",
+    "report",
+    "files",
+    "constrained",
+    "matching",
+):
     subprocess.run([sys.executable, "-m", f"tests.benchmarks.{name}"], check=True)

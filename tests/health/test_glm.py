@@ -244,6 +244,11 @@ def test_the_randomization_test_by_enumeration():
     assert_allclose(np.sort(test.distribution), np.sort(t), atol=1e-7)
     assert test.pvalue == np.mean(abs(t) >= abs(t[0]) - 1e-9)
     assert test.estimate == res.ate.estimate[1]
+    ids = data.groupby("school")[["block", "T"]].first()
+    allowed = ids["T"].to_numpy() ^ (signs[::3, ids.block - 1] < 0)
+    assert res.randomization_test(assignments=allowed).pvalue == np.mean(
+        abs(t[::3]) >= abs(t[0]) - 1e-9
+    )
     with pytest.raises(crt.DesignError, match="no interval"):
         test.conf_int()
     with pytest.raises(crt.DesignError, match="null=0"):
@@ -269,6 +274,21 @@ def test_saving(remove_data):
         assert loaded.randomization_test(99, 1).pvalue == pvalue
     steps = [step.name for step, _, _ in pickletools.genops(pickle.dumps(res))]
     assert steps.count("STACK_GLOBAL") == 1  # the results' own class, and else only builtins
+
+
+def test_missing_outcomes_are_weighed_as_without_the_model():
+    data = outcomes([[6, 6]] * 3)
+    data["y"] = data.y.mask((data["T"] == 1) & (data.index % 3 == 0))
+    res = glm("T + block + x", data)
+    plain = crt.wls("y ~ T", data, cluster="school", block="block", estimator="hajek")
+    assert_frame_equal(res.attrition().effects, plain.attrition().effects)
+    assert_allclose(res.lee_bounds(99, 1), plain.lee_bounds(99, 1))
+    assert codes(res)[-1] == codes(plain)[-1] != "dropped_rows"
+
+
+def test_load_refuses_other_pickles():
+    with pytest.raises(crt.DesignError, match="holds a dict, not clusterrct results"):
+        crt.load(io.BytesIO(pickle.dumps({})))
 
 
 def test_families():

@@ -1,0 +1,43 @@
+"""The cost of a ratio and of the GLM's jackknife: python -m tests.benchmarks.health."""
+
+import numpy as np
+import statsmodels.api as sm
+
+import clusterrct as crt
+from tests.benchmarks._measure import seconds, show, trial
+
+CLUSTERS, PEER_FITS = 200, 5
+
+
+def main():
+    for rows, clusters, blocks in [(4_000, 40, 4), (1_000_000, 2_000, 50)]:
+        data = trial(rows, clusters, blocks).eval("y = y > 1")
+        for cov_type in ("design", "design_robust", "CR2"):
+
+            def fit(data=data, cov_type=cov_type):
+                return crt.wls("y ~ T*block + x1", data, cluster="school", cov_type=cov_type)
+
+            times = seconds(fit().ratio, fit, repeats=5)
+            show(f"`ratio()` on {rows:,} rows (`{cov_type}`), against the fit", *times)
+
+    data = trial(100_000, CLUSTERS, 10).eval("y = y > 1")
+    x, y = sm.add_constant(data[["T", "x1", "x2", "x3"]].to_numpy()), data["y"].to_numpy(float)
+    for family in (sm.families.Binomial(), sm.families.Poisson()):
+
+        def ours(family=family):
+            crt.glm("y ~ T + x1 + x2 + x3", data, family, cluster="school")
+
+        def theirs(family=family):
+            for school in range(PEER_FITS):
+                kept = np.flatnonzero(data["school"] != school)
+                sm.GLM(y[kept], x[kept], family).fit()
+
+        own, peer = seconds(ours, theirs, repeats=3)
+        what = f"`glm` ({type(family).__name__}) on 100,000 rows in {CLUSTERS} clusters"
+        show(
+            f"{what}, against {CLUSTERS} fits of statsmodels' GLM", own, peer * CLUSTERS / PEER_FITS
+        )
+
+
+if __name__ == "__main__":
+    main()
