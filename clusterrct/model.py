@@ -157,7 +157,8 @@ def wls(
     estimator : {"wls", "means", "totals", "ht", "hajek", "pair_adjusted", "strata_adjusted"}
         Least squares on rows, on cluster means, or on scaled cluster totals with or without
         cluster size as a covariate; ratio means pooled over the blocks, which cluster size does
-        not bias; or covariate adjustment within pairs or strata.
+        not bias; or covariate adjustment within pairs or strata. "totals_unscaled" and
+        "ht_unscaled" enter the covariates as cluster means, not times size.
     cov_type : str, optional
         "design", "design_robust", "design_fp", "design_sp", "CR0" to "CR3", "HC0" to "HC3",
         "nonrobust", "pcve", "matched_pair", "stratified", or a name given to `register_cov_type`.

@@ -22,6 +22,7 @@ _LIKE_BLOCKS = re.compile(
 
 def warnings(reading: Reading) -> list[Note]:
     found = [_named_strata(reading), _coarser_cluster(reading), cluster_effects(reading)]
+    found += [_merged_ids(reading, role) for role in ("cluster", "block")]
     return [note for note in found if note is not None]
 
 
@@ -113,6 +114,28 @@ def _coarser_cluster(reading: Reading) -> Note | None:
                 name=column.name,
             )
     return None
+
+
+def _merged_ids(reading: Reading, role: str) -> Note | None:
+    """Notice ids numbered 3.1, 3.2, ... 3.9, of which a tenth would be the first again."""
+    columns = reading.data.given[role]
+    groups = reading.design.clusters if role == "cluster" else reading.design.blocks
+    if groups is None or len(columns) != 1 or columns[0].values.dtype.kind != "f":
+        return None
+    ids = np.round(groups.labels, 6)
+    first = np.floor(ids[np.round(ids % 1, 6) == 0.1])
+    runs = np.isin(np.round(first[:, None] + np.arange(1, 10) / 10, 6), ids).all(axis=1)
+    # With 3.0 or 3.01 among them, the digits are decimals and not a count.
+    runs &= ~np.isin(first, ids) & ~np.isin(np.round(first + 0.01, 6), ids)
+    if not runs.any():
+        return None
+    return Note(
+        "merged_ids",
+        "The ids in {name!r} were read as numbers, so 3.1 and 3.10 would be one {role}.",
+        "Read the column as text: as_text={name!r}.",
+        name=columns[0].name,
+        role=role,
+    )
 
 
 def cluster_effects(reading: Reading) -> Note | None:

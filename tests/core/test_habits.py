@@ -277,3 +277,12 @@ def test_variable_labels_are_saved():
 def test_lost_rows_without_a_cluster_are_not_overlooked():
     data = TWO.assign(y=TWO.y.mask(TWO.index < 30), school=TWO.school.mask(TWO.index < 20))
     assert "unplaced_rows" in heard(fit("y ~ T", data).attrition)[1]
+
+
+def test_ids_that_count_past_nine_behind_a_point():
+    typed = TWO.assign(school="3." + TWO.school.astype(str))
+    typed = typed[(TWO.school % 10 > 0) & (TWO.school < 20)]
+    assert "merged_ids" in codes("y ~ T", typed.astype({"school": float}))
+    assert "merged_ids" not in codes("y ~ T", typed)
+    for step in (0.1, 0.01, 0.37):
+        assert "merged_ids" not in codes("y ~ T", TWO.assign(school=(TWO.school - 1) * step))
