@@ -58,7 +58,7 @@ def linearized(est: Estimate, means: Array, values: Array, slope: Array) -> Esti
     if np.isnan(errors).any():
         fit = _scaled(fit, slope / slope[0], means)
         contrasts = fit.effects.combined(slope[0] * np.eye(len(means) - 1))
-        errors = _errors(est, fit, contrasts)
+        errors = _errors(est, fit, fit.effects) * [[slope[0]], [1]]
     result = copy(est)
     result.fit = copy(fit)
     result.fit.effects = contrasts
@@ -69,8 +69,10 @@ def linearized(est: Estimate, means: Array, values: Array, slope: Array) -> Esti
 
 def _errors(est: Estimate, fit: Fit, contrasts: Contrasts) -> Array:
     """Return the standard errors and degrees of freedom, both NaN where there is no variance."""
-    errors = np.array([est.std_err(fit, contrasts)[0], est.df(fit, contrasts)[0]])
-    return np.where(np.isnan(errors[0]), np.nan, errors)
+    std_err = est.std_err(fit, contrasts)[0]
+    unknown = np.isnan(std_err)
+    df = np.nan if unknown.all() else est.df(fit, contrasts)[0]
+    return np.array([std_err, np.where(unknown, np.nan, df)])
 
 
 def _samples_blocks(est: Estimate) -> bool:

@@ -6,19 +6,20 @@ import statsmodels.api as sm
 import clusterrct as crt
 from tests.benchmarks._measure import seconds, show, trial
 
-CLUSTERS, PEER_FITS = 200, 5
+CLUSTERS, PEER_FITS = 200, 5  # the peer's time is that of a few fits, scaled up
 
 
 def main():
-    for rows, clusters, blocks in [(4_000, 40, 4), (1_000_000, 2_000, 50)]:
+    for rows, clusters, blocks in [(4_000, 40, 4), (4_000, 40, 20), (1_000_000, 2_000, 50)]:
         data = trial(rows, clusters, blocks).eval("y = y > 1")
-        for cov_type in ("design", "design_robust", "CR2"):
+        for cov_type in ("design", "design_robust"):
 
             def fit(data=data, cov_type=cov_type):
                 return crt.wls("y ~ T*block + x1", data, cluster="school", cov_type=cov_type)
 
             times = seconds(fit().ratio, fit, repeats=5)
-            show(f"`ratio()` on {rows:,} rows (`{cov_type}`), against the fit", *times)
+            what = f"{rows:,} rows, {clusters:,} clusters, {blocks} blocks, `{cov_type}`"
+            show(f"`ratio()` ({what}), against the fit", *times)
 
     data = trial(100_000, CLUSTERS, 10).eval("y = y > 1")
     x, y = sm.add_constant(data[["T", "x1", "x2", "x3"]].to_numpy()), data["y"].to_numpy(float)
