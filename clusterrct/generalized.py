@@ -188,7 +188,7 @@ class GLMResults:
         notes = [*found.notes, *_attrition.sample_attrition_notes(found.sample, self.estimand)]
         self._stored: dict[str, Any] = {
             "outcome": sums.roles.outcome,
-            "rate": sums.roles.exposure is not None,
+            "rate": sums.roles.exposure is not None or bool(found.sample.outcome.max() > 1),
             "nobs": sums.n_rows,
             "n_clusters": sums.n_clusters,
             "description": describe_trial(formula, sums, self.estimand, method, errors, notes),

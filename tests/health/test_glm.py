@@ -295,6 +295,8 @@ def test_families():
     data = outcomes(FOURS)
     for family in (sm.families.Poisson(), sm.families.Poisson, "Poisson"):
         assert_frame_equal(glm("T + x", data, family).ate, glm("T + x", data, "poisson").ate)
+    assert "Risk ratio" in str(glm("T", data, "poisson"))
+    assert "Rate ratio" in str(glm("T", outcomes(FOURS, "poisson"), "poisson"))
     assert glm("T", data, sm.families.Binomial()).family == "binomial"
 
 
