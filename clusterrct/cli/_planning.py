@@ -151,9 +151,15 @@ def _check_target(path: Path | None, option: str, force: bool) -> None:
 def _as_typed(args: argparse.Namespace, data: pd.DataFrame) -> pd.DataFrame:
     """Read the file again without interpreting its cells; labelled columns keep their labels."""
     names = [name for name in data.columns if data[name].dtype != "category"]
-    options = read_options(args) | {"as_text": names, "na_values": None}
+    options: dict[str, Any] = read_options(args) | {"as_text": names, "na_values": None}
     with warnings.catch_warnings(action="ignore", category=clusterrct.DesignWarning):
-        return clusterrct.read_data(args.file, **options)
+        typed = clusterrct.read_data(args.file, **options)
+    if not (typed.index.equals(data.index) and typed.columns.equals(data.columns)):
+        raise DesignError(
+            "It is unclear which rows belong to the table. Remove the notes and empty rows around "
+            "it, or give header_row=."
+        )
+    return typed
 
 
 def _keep_ids_apart(data: pd.DataFrame, typed: pd.DataFrame, ids: str | list[str] | None) -> None:

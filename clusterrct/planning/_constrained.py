@@ -63,18 +63,15 @@ class Constraint:
     def __init__(
         self, z: Array, arm: Array, block: Array, keep: float, candidates: int | None, seed: int
     ) -> None:
-        if isinstance(keep, bool) or not isinstance(keep, numbers.Real) or not 0 < keep <= 1:
-            raise DesignError(
-                f"keep= is the share of assignments allowed, above 0 and at most 1; got {keep!r}."
-            )
+        share = _checked_share(keep)
         self.z, self.block, self.seed = z, block, seed
         self.counts = np.zeros((block.max() + 1, arm.max() + 1), int)
         np.add.at(self.counts, (block, arm), 1)
         self.among: list[int] = np.unique(arm).tolist()
-        self.most_listed, self.draws = _budget(candidates, len(arm))
+        most_listed, self.draws = _budget(candidates, len(arm))
 
-        arms, self.complete = self._candidates(arm, self.among, self.most_listed, self.draws)
-        scores, last = self.scores(arms), max(round(keep * len(arms)), 1) - 1
+        arms, self.complete = self._candidates(arm, self.among, most_listed, self.draws)
+        scores, last = self.scores(arms), max(round(share * len(arms)), 1) - 1
         self.cutoff = np.partition(scores, last)[last] + _TIE * scores.mean()
         self.allowed = _distinct(arms[scores <= self.cutoff])
         self._require_enough(len(arms))
@@ -94,7 +91,7 @@ class Constraint:
         scores, sizes = np.zeros(len(arms)), self.counts.sum(axis=0)
         step = max(_BATCH_FLOATS // len(self.z), 16)
         for start, t in itertools.product(range(0, len(arms), step), self.among):
-            sums = self.z.T @ (t == arms[start : start + step].T).astype(float)
+            sums = self.z.T @ np.equal(arms[start : start + step].T, t).astype(float)
             scores[start : start + step] += (sums**2).sum(axis=0) / sizes[t]
         return scores
 
@@ -176,6 +173,14 @@ class Constraint:
             yield Note("few_allowed_assignments", text, advice, pairs=pairs)
 
 
+def _checked_share(keep: object) -> float:
+    if isinstance(keep, bool) or not isinstance(keep, numbers.Real) or not 0 < float(keep) <= 1:
+        raise DesignError(
+            f"keep= is the share of assignments allowed, above 0 and at most 1; got {keep!r}."
+        )
+    return float(keep)
+
+
 def _budget(candidates: object, clusters: int) -> tuple[int, int]:
     """Give the most assignments that are listed in full, and how many to draw otherwise."""
     room = max(_MOST_ENTRIES // clusters, 1)
@@ -183,7 +188,7 @@ def _budget(candidates: object, clusters: int) -> tuple[int, int]:
         return min(_MOST_LISTED, room), min(_DRAWN, room)
     if not isinstance(candidates, numbers.Real) or candidates < 1 or candidates % 1 != 0:
         raise DesignError(f"candidates= is a whole number of 1 or more, not {candidates!r}.")
-    count = math.floor(candidates)
+    count = int(float(candidates))
     what = f"candidates= asks for {{}} assignments of {clusters:,} clusters"
     _limits.require(count, min(room, _limits.DRAWS), what, "Ask for fewer.")
     return count, count
