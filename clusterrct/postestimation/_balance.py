@@ -24,10 +24,9 @@ from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate, Specification
 from clusterrct.postestimation import _joint
-from clusterrct.postestimation._descriptive import arm_means, standard_deviations
-from clusterrct.resampling._assignments import Permutations
+from clusterrct.postestimation._descriptive import standard_deviations, trial_arm_means
 from clusterrct.resampling._base import at_least, pvalue_from
-from clusterrct.resampling._randomization import footprint
+from clusterrct.resampling._randomization import footprint, reassignments
 
 # Past this gap between blocks' treated shares, a test that ignores the blocks is not valid.
 _SIMILAR_SHARES = 0.1
@@ -44,8 +43,8 @@ class BalanceResults(Printable):
     effects : DataFrame
         An effects table indexed by column, and by arm too when there are several. A categorical
         column has a row for each level (one row if it has two).
-    means : DataFrame
-        The mean of each column in each arm.
+    means, arm_sd, nobs : DataFrame
+        The mean, standard deviation and number of rows of each column in each arm.
     sd, standardized : Series
         For each difference, the standard deviation pooled within arms, and the difference over it.
     statistic, pvalue : float
@@ -65,6 +64,8 @@ class BalanceResults(Printable):
     df: tuple[float, float]
     pvalue: float
     notes: list[Note]
+    arm_sd: pd.DataFrame
+    nobs: pd.DataFrame
 
     def _parts(self) -> list[str | pd.DataFrame]:
         test = f"F({self.df[0]:g}, {self.df[1]:g}) = {self.statistic:.3f}, p = {self.pvalue:.4f}"
@@ -83,7 +84,7 @@ def balance(
     """Compare the arms; with ``rct_yes`` the joint test ignores blocks where RCT-YES does."""
     sample, spec = _unadjusted(est)
     variables = _variables(sample, columns)
-    effects, means, pooled_sd, notes = [], [], [], []
+    effects, by_arm, pooled_sd, notes = [], [], [], []
     for name, values in variables.items():
         one = _compare(sample, spec, name, values)
         part = one.sample
@@ -95,15 +96,15 @@ def balance(
         if one.cov._compares_within_cells(one.fit):
             std_err = np.sqrt(np.diag(_pooled_covariance([one]))) * (std_err > 0)
         effects.append([estimate, std_err, df])
-        means.append(arm_means(part, spec.estimand))
         sd, count = standard_deviations(part)
+        by_arm.append([trial_arm_means(one.sums, spec.estimator), sd, count])
         pooled_sd.append(np.sqrt(np.nansum(sd**2 * (count - 1)) / (count - 1).sum()))
 
     table = _joint.table_by(list(variables), "column", est.arms, np.hstack(effects), alpha)
     arms = sample.design.arms.index(sample.roles.treatment)
     sds = pd.Series(np.repeat(pooled_sd, len(est.arms)), table.index, name="sd")
     try:
-        complete, values_by_column = _complete_rows(sample, variables.values())
+        complete, values_by_column = _complete_rows(sample, spec, variables.values())
         if ignores_blocks := rct_yes and _rct_yes_pools(complete, spec, values_by_column[0]):
             complete, spec = (
                 complete.with_form(POOLED),
@@ -117,15 +118,19 @@ def balance(
     except DesignError as error:
         statistic = df1 = df2 = pvalue = np.nan
         notes.append(Note("no_joint_test", "No joint test. {reason}", reason=error._note))
+    index = pd.Index(list(variables), name="column")
+    means, arm_sd, nobs = (pd.DataFrame(list(x), index, arms) for x in zip(*by_arm, strict=True))
     return BalanceResults(
         table,
-        pd.DataFrame(means, pd.Index(list(variables), name="column"), arms),
+        means,
         sds,
         (table["estimate"] / sds.where(sds > 0)).rename("standardized"),
         statistic,
         (df1, df2),
         pvalue,
         notes,
+        arm_sd,
+        nobs,
     )
 
 
@@ -164,7 +169,11 @@ class RandomizedBalance(NamedTuple):
 
 
 def joint_randomization_test(
-    est: Estimate, columns: Columns, reps: int = 1999, seed: Seed = None
+    est: Estimate,
+    columns: Columns,
+    reps: int = 1999,
+    seed: Seed = None,
+    assignments: ArrayLike | pd.DataFrame | None = None,
 ) -> RandomizedBalance:
     """Test all differences at once, reassigning every arm's clusters within their blocks.
 
@@ -173,10 +182,10 @@ def joint_randomization_test(
     counts as one of these, so the test keeps its size with any number of draws.
     """
     sample, spec = _unadjusted(est)
-    complete, values = _complete_rows(sample, _variables(sample, columns).values())
+    complete, values = _complete_rows(sample, spec, _variables(sample, columns).values())
     estimates = _distinct_estimates(complete, spec, values)
     sums, width = estimates[0].sums, len(estimates) * len(est.arms)
-    draws = Permutations(sums.arm, sums.block, range(sums.n_arms), reps, seed)
+    draws = reassignments(estimates[0], range(sums.n_arms), reps, seed, assignments)
     if len(estimates) >= sums.n_clusters - sums.n_blocks or width >= draws.size:
         text = "There are too few {unit}s or draws for so many columns."
         raise DesignError(Note("too_many_columns", text, unit=sums.unit))
@@ -200,7 +209,8 @@ def joint_randomization_test(
 def _compare(sample: Sample, spec: Specification, name: str, values: Array) -> Estimate:
     """Estimate the differences in one variable, on the rows that have it."""
     try:
-        return pipeline.estimate(replace(sample, outcome=values).take(~np.isnan(values)), spec)
+        part = replace(sample, outcome=values).take(~np.isnan(values))
+        return pipeline.estimate(_joint.comparable(part, spec), spec)
     except DesignError as error:
         text = "Cannot compare {name!r} between the arms. {note}"
         raise DesignError(error._note._within(text, name=name)) from error
@@ -225,12 +235,12 @@ def _variables(sample: Sample, columns: Columns) -> dict[str, Array]:
 
 
 def _unadjusted(est: Estimate) -> tuple[Sample, Specification]:
-    """Return the design without covariates; every estimator then reduces to "wls"."""
+    """Return the design without covariates; most estimators then reduce to "wls"."""
     sample = replace(est.sample.without_covariates(), warnings=[])
     if est.estimator.name == "strata_adjusted":
         sample = sample.with_form(SATURATED)
     options = {k: v for k, v in est.spec.cov_kwds.items() if k != "df_covariates"}
-    estimator = "means" if est.estimator.name == "means" else "wls"
+    estimator = est.estimator.name if est.estimator.name in ("means", "hajek") else "wls"
     return sample, replace(est.spec, estimator=estimator, cov_type=est.cov_type, cov_kwds=options)
 
 
@@ -265,10 +275,12 @@ def _pooled_covariance(estimates: Sequence[Estimate]) -> Array:
     return np.sum(list(map(np.kron, by_arm, signs)), axis=0)
 
 
-def _complete_rows(sample: Sample, columns: Collection[Array]) -> tuple[Sample, list[Array]]:
+def _complete_rows(
+    sample: Sample, spec: Specification, columns: Collection[Array]
+) -> tuple[Sample, list[Array]]:
     """Keep the rows that have every column."""
     sample = replace(sample, covariates=list(columns))
-    sample = sample.take(~np.isnan(np.sum(sample.covariates, axis=0)))
+    sample = _joint.comparable(sample.take(~np.isnan(np.sum(sample.covariates, axis=0))), spec)
     return replace(sample, covariates=[]), sample.covariates
 
 
@@ -288,7 +300,7 @@ def _distinct_estimates(
     """Compare the arms on each column that adds something, unlike the last level of a factor."""
     estimates = [pipeline.estimate(replace(sample, outcome=column), spec) for column in columns]
     means, block = np.vstack([a.sums.mean for a in estimates]), estimates[0].sums.block
-    if sample.model.form == POOLED:
+    if sample.model.form == POOLED and spec.estimator != "hajek":
         block = np.zeros_like(block)
     net = means - spread(group_sums(means, block, block.max() + 1) / np.bincount(block), block)
     total = np.array([a.sums.outcome_scale**2 * len(block) for a in estimates])

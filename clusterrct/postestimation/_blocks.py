@@ -105,7 +105,7 @@ def heterogeneity_contrasts(est: Estimate) -> tuple[Contrasts, list[Note]]:
         text = (
             "Most cells hold fewer than five {unit}s, so this large-sample test rejects too often."
         )
-        advice = 'cov_type="CR2" gives a small-sample test.'
+        advice = 'cov_type="design_robust" or "CR2" gives a small-sample test.'
         notes.append(Note("small_cells_compared", text, advice, unit=unit))
     rows = np.flatnonzero(np.repeat(known, width))
     later, first = contrasts[rows[width:]], contrasts[np.resize(rows[:width], len(rows) - width)]

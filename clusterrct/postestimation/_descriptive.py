@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from clusterrct import pipeline
 from clusterrct._inference import effects_table
 from clusterrct._linalg import divide
 from clusterrct._typing import Array
@@ -16,18 +15,16 @@ from clusterrct.design._model import ADDITIVE, POOLED, Model
 from clusterrct.design._sample import Sample
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError
+from clusterrct.estimators._hajek import inverse_shares
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
-from clusterrct.pipeline import Estimate, Fitted, Specification
+from clusterrct.pipeline import Estimate
 
 
-def arm_means(sample: Sample, estimand: str) -> Array:
+def trial_arm_means(sums: ClusterSums, estimator: str = "wls") -> Array:
     """Return each arm's unadjusted mean, weighting the blocks as the effect does."""
-    return trial_arm_means(ClusterSums.from_sample(sample.without_covariates(), estimand))
-
-
-def trial_arm_means(sums: ClusterSums) -> Array:
-    """The same from cluster-level sums, with no pass over the rows."""
+    if estimator == "hajek":
+        sums = replace(sums, weight=sums.weight * inverse_shares(sums, sums.arm[None])[0])
     if sums.model.form == ADDITIVE:  # the arms' differences are those of the regression
         fit = LeastSquaresFit(_outcome_means(sums), sums.arm[None])
         control = fit.cell_coef[0, : fit.cells.n_groups] @ fit.cells.share
@@ -76,20 +73,17 @@ def effect_size(est: Estimate, sd: float | None) -> pd.DataFrame:
 
 def design_effect(est: Estimate) -> float:
     """Divide (7.12) by (5.10): the variance as randomized, over that had rows been randomized."""
-    sample, design = est.sample.without_covariates().with_form(POOLED), est.sample.design
-    if design.clusters is None:
+    if est.sample.design.clusters is None:
         return 1.0
-    means = replace(_outcome_means(est.sums), model=sample.model)
-    fitted = Fitted(means, LeastSquaresFit(means, means.arm[None]))
-    clustered = (
-        pipeline.estimate(sample, Specification(cov_type="design_fp"), fitted).effects[1] ** 2
-    )
-    return float(divide(clustered.sum(), _variance_without_clusters(sample).sum(), np.nan))
+    sums = est.sums
+    share = sums.weight / np.bincount(sums.arm, sums.weight)[sums.arm]
+    deviation = sums.mean[-1] - np.bincount(sums.arm, share * sums.mean[-1])[sums.arm]
+    clustered = _finite_variance(sums.arm, share, deviation)
+    return float(divide(clustered.sum(), _finite_variance(*_deviations(est.sample)).sum(), np.nan))
 
 
-def _variance_without_clusters(sample: Sample) -> Array:
-    """Equation (5.10) for each arm, with the user's weights; a fit to the rows is far slower."""
-    arm, share, deviation = _deviations(sample)
+def _finite_variance(arm: Array, share: Array, deviation: Array) -> Array:
+    """Equation (5.10) for each arm, from each unit's share of its arm's weight."""
     count = np.bincount(arm)
     variance = np.bincount(arm, (share * deviation) ** 2) * divide(count, count - 1, np.nan)
     sd = np.sqrt(count * variance)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,21 @@ from clusterrct._inference import effects_table
 from clusterrct._linalg import divide
 from clusterrct._typing import Array
 from clusterrct.covariance._base import Contributions
+from clusterrct.design._model import SATURATED
 from clusterrct.design._sample import Sample
-from clusterrct.pipeline import Estimate
+from clusterrct.pipeline import Estimate, Specification
 
 Part = tuple[int, Sample, Contributions]  # which analysis, whose units, their contributions
+
+
+def comparable(part: Sample, spec: Specification) -> Sample:
+    """Drop the blocks that lack an arm from part of a sample, if the estimator needs them all."""
+    if spec.estimator != "hajek":  # the other estimators' blocks are in the formula
+        return part
+    lacking = part.design.incomplete_blocks(SATURATED, part.roles.block)
+    if lacking is None:
+        return part
+    return replace(part.take(~lacking[0]), warnings=[*part.warnings, lacking[1]])
 
 
 def own_parts(estimates: Sequence[Estimate]) -> list[Part]:

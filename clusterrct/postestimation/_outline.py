@@ -47,7 +47,9 @@ def outline(est: Estimate) -> Outline:
     name = est.estimator.name
     by_weights = name == "hajek" or name not in REGRESSIONS
     method = est.spec.estimand, name, by_weights, est.covariates
-    return outline_sample(est.sample, *method, est.cov_type, est.spec.cov_kwds)
+    defaults = type(est.cov).options
+    chosen = {k: v for k, v in est.spec.cov_kwds.items() if not np.array_equal(v, defaults.get(k))}
+    return outline_sample(est.sample, *method, est.cov_type, chosen)
 
 
 def outline_sample(

@@ -58,8 +58,11 @@ class SubgroupResults(Printable):
             test = f"too few units for a small-sample p-value (in large samples, {test})"
         elif self.small_sample_pvalue != self.pvalue:
             test = f"small-sample p = {self.small_sample_pvalue:.4f} (in large samples, {test})"
-        title = f"Effects by {self.effects.index.names[0]}"
-        return [title, self.effects, f"Test of equal effects: {test}.", *self.notes]
+        scale = self.effects.attrs.get("scale")
+        what = {"risk": "Ratios", "odds": "Odds ratios"}.get(scale, "Effects")
+        on_logs = ["A ratio's standard error and test are those of its logarithm."] * bool(scale)
+        title, tested = f"{what} by {self.effects.index.names[0]}", f"Test of equal {what.lower()}"
+        return [title, self.effects, *on_logs, f"{tested}: {test}.", *self.notes]
 
 
 def subgroups(
@@ -121,6 +124,7 @@ def fit_subgroups(
     est: Estimate, name: str, samples: Parts, notes: list[Note]
 ) -> dict[Hashable, Estimate]:
     """Analyse each level, with weights rebuilt within it; say in ``notes`` which failed."""
+    samples = {label: _comparable(part, est) for label, part in samples.items()}
     usable = {label: s for label, s in samples.items() if isinstance(s, Sample)}
     found = samples | pipeline.estimate_together(usable, est.spec)
     fitted = {}
@@ -136,6 +140,13 @@ def fit_subgroups(
         text = "No level of {name!r} can be analysed. {note}"
         raise DesignError(notes[-1]._within(text, name=name))
     return fitted
+
+
+def _comparable(part: Sample | DesignError, est: Estimate) -> Sample | DesignError:
+    try:
+        return part if isinstance(part, DesignError) else _joint.comparable(part, est.spec)
+    except DesignError as error:
+        return error
 
 
 def own_warnings(part: Estimate, whole: Estimate) -> list[Note]:

@@ -11,6 +11,7 @@ from clusterrct._typing import Array, Seed
 from clusterrct.covariance._checks import check_residuals
 from clusterrct.covariance._sandwich import small_sample_factor
 from clusterrct.errors import DesignError, _check_choice
+from clusterrct.estimators._hajek import HajekFit
 from clusterrct.estimators._registry import REGRESSIONS
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note, as_note
@@ -67,6 +68,11 @@ class WildBootstrap(ResamplingTest):
     ) -> None:
         fit, target = est.fit, Target(est, arm, term)
         _check_choice("bootstrap weights", str(weights).lower(), _SUPPORT)
+        if isinstance(fit, HajekFit):
+            text = 'The wild bootstrap would ignore the blocks, which estimator="hajek" keeps out '
+            text += "of the regression."
+            advice = "Use randomization_test(), or fit 'T + block' with estimator=\"wls\"."
+            raise DesignError(Note("no_bootstrap", text, advice))
         if not isinstance(fit, LeastSquaresFit):
             text = "The wild bootstrap is for regressions: estimator={names}."
             advice = "Use randomization_test(), which serves every estimator."

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -35,6 +35,19 @@ def footprint(est: Estimate) -> int:
     return est.cov._footprint(est.fit)
 
 
+def reassignments(
+    est: Estimate,
+    arms: Sequence[int],
+    reps: int,
+    seed: Seed,
+    assignments: ArrayLike | pd.DataFrame | None,
+) -> Draws:
+    """Return the assignments that move clusters among these arms: the user's, or the design's."""
+    if assignments is None:
+        return Permutations(est.sums.arm, est.sums.block, arms, reps, seed)
+    return Listed(assignments, est.sample, arms)
+
+
 class RandomizationTest(ResamplingTest):
     """Take the null effect out of the outcomes, reassign the arms compared, and refit."""
 
@@ -53,11 +66,7 @@ class RandomizationTest(ResamplingTest):
     ) -> None:
         est.sums.model.require_own_means("The randomization test")
         sums, target = est.sums, Target(est, arm, term)
-        draws: Draws
-        if assignments is None:
-            draws = Permutations(sums.arm, sums.block, target.arms, reps, seed)
-        else:
-            draws = Listed(assignments, est.sample, target.arms)
+        draws = reassignments(est, target.arms, reps, seed, assignments)
         super().__init__(est, target, draws, null, alternative)
         self.footprint, self.unchanged = footprint(est), sums.arm
         self.quadratic = est.cov._is_quadratic

@@ -39,6 +39,8 @@ CASES = [
     (ONE_BLOCK, "y ~ T*C(g)", "T:C(g)[T.c]", [0, 1], {"estimand": "cluster"}),
     ([[3, 4]], "y ~ T*z", "T:z", [0, 1], {"estimator": "means", "cov_type": "HC2"}),
     (THREE_ARMS, "y ~ C(T)*post", "C(T)[T.2]:post", [0, 2], {"cov_type": "CR1"}),
+    (BLOCKS, "y ~ T*block", "T:block[T.2]", [0, 1], {"cov_type": "design_robust"}),
+    ([[2, 1], [2, 2]], "y ~ T*post", "T:post", [0, 1], {"estimator": "hajek"}),
 ]
 
 
@@ -53,6 +55,24 @@ def test_the_distribution_is_that_of_a_loop(cells, formula, term, arms, options)
     assert test.statistic == pytest.approx(observed)
     assert_allclose(np.sort(test.distribution), np.sort(every), rtol=1e-7, atol=1e-9)
     assert test.pvalue == share_at_least(abs(every), abs(observed))
+
+
+def test_a_factorials_interaction_reassigns_all_four_arms():
+    def factors(data):
+        return data.assign(a=data["T"] % 2, b=data["T"] // 2)
+
+    data, options = rounds([[2, 2, 2, 2]]), {"treatment": ["a", "b"]}
+    names = np.array(["control", "a", "b", "a + b"])
+    actual = data.groupby("school")["T"].first()
+    arms = [
+        actual,
+        *(actual.sample(frac=1, random_state=i).set_axis(actual.index) for i in range(6)),
+    ]
+    drawn = (factors(data.assign(T=data["school"].map(arm))) for arm in arms)
+    expected = [fit("y ~ a*b", other, **options).tvalues["a:b"] for other in drawn]
+    res = fit("y ~ a*b", factors(data), **options)
+    test = res.randomization_test(term="a:b", assignments=names[np.array(arms)])
+    assert_allclose(test.distribution, expected)
 
 
 @pytest.mark.parametrize("formula", ["y ~ T*post", "y ~ T*post + block + x"])

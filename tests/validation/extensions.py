@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import clusterrct as crt
+from clusterrct.postestimation._balance import joint_randomization_test
 from tests.validation.harness import Study, percent
 
 REPS = 2000
@@ -139,6 +140,50 @@ def run(cases, name, column, target, scale):
     return [percent(name, column, hits, target)]
 
 
+UNEQUAL = [[6, 2], [2, 6], [4, 4], [4, 4]]
+ROBUST, HAJEK = {"cov_type": "design_robust"}, {"estimator": "hajek"}
+CORRECTED = {
+    "`design_robust`: 32 clusters, 25% to 75% treated": (UNEQUAL, "y ~ T*block + x", ROBUST),
+    "`design_robust`: 16 pairs": (PAIRS[:16], "y ~ T*block + x", ROBUST),
+    "`hajek`: 32 clusters, 25% to 75% treated": (UNEQUAL, "y ~ T + x", HAJEK),
+    "`hajek`: 16 pairs": (PAIRS[:16], "y ~ T + x", HAJEK),
+}
+
+
+def run_corrected(name, scale):
+    (cells, formula, options), rng = CORRECTED[name], np.random.default_rng(list(name.encode()))
+    pvalues, columns = [], ["x", "w", "girl"]
+    for _ in range(round(REPS * scale / 2)):
+        res = fit(formula, simulate(rng, cells, sizes=(10, 100)), **options)
+        found = {
+            "Subgroups": res.subgroups("girl").small_sample_pvalue,
+            "Balance": res.balance(columns).pvalue,
+            "By randomization": joint_randomization_test(res._estimate, columns, 99, rng).pvalue,
+            "Estimands": res.compare_estimands().loc["difference", "pvalue"],
+        }
+        pvalues.append(found)
+    return [percent(name, test, p <= 0.05, 5) for test, p in pd.DataFrame(pvalues).items()]
+
+
+def run_term(name, scale):
+    """Test an interaction that is zero, beside an effect of one s.d. that the test leaves in."""
+    cells, rng, pvalues = TERMS[name], np.random.default_rng(list(name.encode())), []
+    for _ in range(round(REPS * scale / 2)):
+        data = simulate(rng, cells)
+        data = data.assign(y=data["y"] + 0.5 * (data["T"] > 0), a=data["T"] % 2, b=data["T"] // 2)
+        if len(cells[0]) == 2:
+            res, term = fit("y ~ T*girl + block", data), "T:girl[T.True]"
+        else:  # both treatments together add up
+            data["y"] += data["a"] * data["b"] * (EFFECT + 0.5)
+            res, term = fit("y ~ a*b + block", data, treatment=["a", "b"]), "a:b"
+        tests = {"Randomization": res.randomization_test, "Wild bootstrap": res.wild_bootstrap}
+        pvalues.append({key: test(99, rng, term=term).pvalue for key, test in tests.items()})
+    return [percent(name, test, p <= 0.05, 5) for test, p in pd.DataFrame(pvalues).items()]
+
+
+TERMS = {"`T:girl`, 16 clusters": [[4, 4]] * 2, "`a:b` in a factorial, 24 clusters": [[3] * 4] * 2}
+
+
 def jobs(cases, column, target):
     return lambda scale: [partial(run, cases, name, column, target, scale) for name in cases]
 
@@ -170,5 +215,29 @@ RCT-YES's chi-squared test of subgroups holds its size with 200 clusters, and re
 fewer, because it takes the variances as known. `small_sample_pvalue` mends most of that. Between
 pairs it is conservative, as is the variance that it uses.
 """,
+    ),
+    Study(
+        "extensions_robust",
+        "The same tests under `design_robust` and `hajek`",
+        f"""
+Percent of {REPS // 2:,} such trials, with clusters of 10 to 100, in which a 5% test rejects a true
+null: two subgroups by `small_sample_pvalue`; balance on three columns by Hotelling's test and by
+randomization, with 99 draws; and equal estimands.
+""",
+        lambda scale: [partial(run_corrected, name, scale) for name in CORRECTED],
+        """
+No test rejects too often. The test by randomization has its nominal size. The others are
+conservative, most of all when a few large clusters carry an arm, so they also have less power.
+""",
+    ),
+    Study(
+        "extensions_terms",
+        "Resampling one coefficient",
+        f"""
+Percent of {REPS // 2:,} trials in two blocks in which `term=`, with 99 draws, rejects at 5% an
+interaction that is zero. Each treatment has an effect of 1, so the randomization test is not exact.
+""",
+        lambda scale: [partial(run_term, name, scale) for name in TERMS],
+        "Both tests keep their size; the randomization test can be a little conservative.",
     ),
 ]
