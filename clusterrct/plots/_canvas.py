@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import textwrap
+from collections import Counter
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -52,6 +53,17 @@ def wrapped(label: object, width: int = 30) -> str:
     return "\n".join(lines if len(lines) <= 2 else [lines[0], "…" + text[1 - width :]])
 
 
+def kept_apart(labels: Sequence[object], width: int = 30) -> list[str]:
+    """Wrap labels, and cut none of those that would then look alike."""
+    whole = [" ".join(str(label).split()) for label in labels]
+    alike = Counter(wrapped(text, width) for text in set(whole))
+    cut = (wrapped(text, width) for text in whole)
+    return [
+        short if alike[short] == 1 else textwrap.fill(text, max(width, len(text) // 3 + 1))
+        for short, text in zip(cut, whole, strict=True)
+    ]
+
+
 def figure(value: float, places: int) -> str:
     return typeset(value, places, most_decimals=6, largest=1e9)
 
@@ -61,3 +73,4 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[object], **options
     made = ax.legend(handles, ["-"] * len(labels), frameon=False, fontsize="small", **options)
     for text, label in zip(made.get_texts(), labels, strict=True):
         text.set(text=str(label), **PLAIN)
+    made.get_title().set(fontsize="small", **PLAIN)

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import astuple, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from clusterrct import _display
 from clusterrct._typing import Array
+from clusterrct.design._design import Roles
 from clusterrct.design._sums import ClusterSums
-from clusterrct.errors import DesignError, _check_choice
+from clusterrct.errors import DesignError, _check_choice, _count
 from clusterrct.plots import _canvas
 from clusterrct.plots._canvas import INK, PALE, PLAIN
+from clusterrct.postestimation._outline import plain_name, variable_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,7 +57,8 @@ def cluster_means(results: Any, *, ax: Axes | None = None, by: str = "arm") -> A
             f"plots.cluster_means takes the results of wls, not a {type(results).__name__}."
         )
     sums: ClusterSums = results._estimate.sums
-    roles, design = sums.roles, sums.design
+    roles, design = _for_readers(sums.roles, results._estimate.sample.frame), sums.design
+    sums = replace(sums, roles=roles)
     if by == "block" and design.blocks is None:
         raise DesignError('by="block" needs a fit with blocks. Name them with block=.')
     if by == "size" and design.clusters is None and design.sizes is None:
@@ -77,12 +82,21 @@ def cluster_means(results: Any, *, ax: Axes | None = None, by: str = "arm") -> A
         ax.scatter(x[own], mean[own], size, rasterized=len(own) > 5000, zorder=2, **style)
         handles.append(_key(style))
     if by != "arm":
-        labels = [_canvas.wrapped(f"{roles.treatment} = {arm}", 18) for arm in design.arms.labels]
-        _canvas.legend(ax, handles, labels, loc="upper left", bbox_to_anchor=(1, 1))
+        labels, title = _canvas.kept_apart(design.arms.labels, 22), roles.treatment
+        if all(len(f"{title} = {label}") <= 18 for label in labels):
+            labels, title = [f"{title} = {label}" for label in labels], ""
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "alignment": "left"}
+        _canvas.legend(ax, handles, labels, title=_canvas.wrapped(title, 24), **place)
     what = roles.outcome if roles.cluster is None else f"Mean of {roles.outcome} by {roles.cluster}"
     ax.set_ylabel(_canvas.wrapped(what, 42), **PLAIN)
     ax.margins(y=0.08)
     return ax
+
+
+def _for_readers(roles: Roles, frame: pd.DataFrame) -> Roles:
+    """Call each variable by its label, or by its column's name."""
+    labels = variable_labels(frame)
+    return Roles(*(name and plain_name(name, labels) for name in astuple(roles)))
 
 
 def _key(style: dict[str, Any]) -> Any:
@@ -105,15 +119,16 @@ def _scatter_width(values: Array) -> Array:
 
 def _by_arm(ax: Axes, sums: ClusterSums, mean: Array) -> Array:
     x, labels, crowded = sums.arm.astype(float), [], sums.n_arms > 4
-    for arm, label in enumerate(sums.design.arms.labels):
+    names = _canvas.kept_apart(sums.design.arms.labels, 24 if crowded else 48 // sums.n_arms)
+    for arm, name in enumerate(names):
         own = sums.arm == arm
         x[own] += 0.3 * _scatter_width(mean[own])
         level = np.average(mean[own], weights=sums.weight[own])
         ax.plot([arm - 0.38, arm + 0.38], [level] * 2, color=INK, linewidth=2, zorder=3)
-        name = _canvas.wrapped(label, 24 if crowded else 60 // sums.n_arms)
+        count = _count(own.sum(), sums.unit)
         places = _display.places(float(mean.std() / np.sqrt(sums.n_clusters / 4)))
         between = ", " if crowded else "\n"
-        labels.append(f"{name}\nn = {own.sum():,}{between}mean {_canvas.figure(level, places)}")
+        labels.append(f"{name}\n{count}{between}mean {_canvas.figure(level, places)}")
     slant: dict[str, Any] = {
         "rotation": 40,
         "ha": "right",
@@ -136,7 +151,7 @@ def _by_block(ax: Axes, sums: ClusterSums, mean: Array) -> Array:
         ax.set_xticks([])
     else:
         assert sums.design.blocks is not None
-        labels = [_canvas.wrapped(label, 16) for label in sums.design.blocks.labels]
+        labels = _canvas.kept_apart(sums.design.blocks.labels, 16)
         upright = blocks * (max(map(len, labels)) + 1) > 64
         ax.set_xticks(range(blocks), labels, rotation=90 * upright, **PLAIN)
         ax.tick_params(axis="x", length=0, labelsize="small" if blocks > 20 else "medium")

@@ -11,16 +11,20 @@ import pandas as pd
 
 from clusterrct import _display
 from clusterrct._typing import Array
-from clusterrct.errors import DesignError, _first_few
+from clusterrct.errors import DesignError, _check_choice, _first_few
 from clusterrct.plots import _canvas
 from clusterrct.plots._canvas import GREY, INK, PALE, PLAIN
 from clusterrct.postestimation._balance import BalanceResults
+from clusterrct.postestimation._outline import plain_name
+from clusterrct.postestimation._ratios import SCALES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _COLUMNS = ["estimate", "conf_low", "conf_high"]
 _MOST_LABELLED = 60
+_ESTIMATE = "Estimate and confidence interval"
+_RATIOS = {"risk": "Ratio", "odds": "Odds ratio", "log": "Ratio"}
 
 
 def forest(
@@ -31,7 +35,8 @@ def forest(
     reference: float | None = 0.0,
     sort: bool | None = None,
     values: bool = True,
-    xlabel: str = "Estimate and confidence interval",
+    xlabel: str = _ESTIMATE,
+    scale: str | None = None,
 ) -> Axes:
     """Draw each row of an effects table as a point with its confidence interval.
 
@@ -48,12 +53,15 @@ def forest(
     overall : DataFrame or result, optional
         The pooled effect, drawn under the rows as a diamond.
     reference : float or None, default 0
-        Where to draw a vertical line.
+        Where to draw a vertical line. Among ratios, 0 stands for no effect: a line at 1.
     sort : bool, optional
         Whether to order the rows by estimate.
     values : bool, default True
         Whether to print the numbers right of the rows.
     xlabel : str
+    scale : {"risk", "odds", "log"}, optional
+        Draw ratios, on a log axis: those of each result's ``ratio(scale)``, or with "log" those
+        in a table of your own. A table that ``ratio()`` made needs no ``scale``.
 
     Returns
     -------
@@ -67,20 +75,33 @@ def forest(
     >>> [label.get_text() for label in ax.get_yticklabels()]
     ['1', '2', '3', '4', 'Overall']
     """
-    rows = _effects(table)
-    pooled = rows.iloc[:0] if overall is None else _effects(overall)
+    _check_choice("scale", scale, (None, *_RATIOS))
+    rows = _effects(table, scale)
+    scale = rows.attrs["scale"]
+    pooled = rows.iloc[:0] if overall is None else _effects(overall, scale)
+    _one_scale([rows, pooled])
     if reference is not None and not _is_finite(reference):
         raise DesignError(f"reference= is a number or None, not {reference!r}.")
+    if scale is not None:
+        reference = 1.0 if reference == 0 else reference
+        if (pd.concat([rows, pooled]) < 0).to_numpy().any() or (reference or 1) < 0:
+            raise DesignError("A log axis is for ratios, but some of these numbers are negative.")
+        if xlabel == _ESTIMATE:
+            xlabel = f"{_RATIOS[scale]} and confidence interval (log scale)"
     crowded = len(rows) > _MOST_LABELLED
     sort = crowded if sort is None else sort
     index = _telling_levels(rows.index)
     order = np.argsort(-rows["estimate"].to_numpy(), kind="stable") if sort else range(len(rows))
     cells, index = rows.to_numpy()[order], index[order]
 
-    labels = [] if crowded else [_label(key) for key in index]
-    labels += ["Overall" + f", {_label(key)}" * (len(pooled) > 1) for key in pooled.index]
-    pitch = 0.38 if any("\n" in label for label in labels) else 0.28
+    labels = [] if crowded else _canvas.kept_apart(list(map(_label, index)))
+    labels += _canvas.kept_apart(
+        ["Overall" + f", {_label(key)}" * (len(pooled) > 1) for key in pooled.index]
+    )
+    pitch = max([0.28, *(0.2 + 0.18 * label.count("\n") for label in labels)])
     ax = _canvas.axes(ax, 6.8, 4.5 if crowded else 1.0 + pitch * (len(labels) + 0.5))
+    if scale is not None:
+        ax.set_xscale("log")
     step = len(rows) / 14 if crowded else 1.0
     y = np.arange(len(rows), dtype=float)
     below = y[-1] + step * (1.3 + np.arange(len(pooled)))
@@ -95,14 +116,17 @@ def forest(
     if len(pooled) == 1 and np.isfinite(pooled.iloc[0, 0]):
         ax.axvline(pooled.iloc[0, 0], color=INK, linewidth=0.8, linestyle=":", zorder=1.5)
 
+    if scale is not None:
+        _ratio_ticks(ax)
+
     labelled = np.append(y[: 0 if crowded else None], below)
     ax.set_yticks(labelled, labels, **PLAIN)
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
-    name = ", ".join(str(name) for name in index.names if name is not None)
+    name = ", ".join(_label(name) for name in index.names if name is not None)
     if crowded:
         name = f"{name or 'Rows'} ({len(rows):,}{', in order of estimate' if sort else ''})"
-    ax.set_ylabel(name if len(rows) > 2 or len(name) < 10 else "", **PLAIN)
+    ax.set_ylabel(_canvas.wrapped(name, 45) if len(rows) > 2 or len(name) < 10 else "", **PLAIN)
     ax.set_xlabel(xlabel, **PLAIN)
     if values:
         _print_values(ax, labelled, np.vstack([cells[: 0 if crowded else None], pooled]))
@@ -158,15 +182,19 @@ def _is_finite(value: Any) -> bool:
     return isinstance(value, numbers.Real) and bool(np.isfinite(float(value)))
 
 
-def _effects(given: Any) -> pd.DataFrame:
-    """Find the estimates and intervals in whatever holds them."""
+def _effects(given: Any, scale: str | None) -> pd.DataFrame:
+    """Find the estimates and intervals in whatever holds them; ``attrs`` has their scale."""
     if isinstance(given, Mapping) and given:
-        parts = [_effects(part) for part in given.values()]
+        parts = [_effects(part, scale) for part in given.values()]
         # One level for the rows of every part, however many each had.
         keys = [_label(key) for key, part in zip(given, parts, strict=True) for _ in part.index]
         own = [_label(key) for part in parts for key in _telling_levels(part.index)]
         levels = [keys] if len(keys) == len(parts) else [keys, own]
-        return pd.DataFrame(np.vstack(parts), pd.MultiIndex.from_arrays(levels), _COLUMNS)
+        found = pd.DataFrame(np.vstack(parts), pd.MultiIndex.from_arrays(levels), _COLUMNS)
+        found.attrs["scale"] = _one_scale(parts)
+        return found
+    if scale is not None and hasattr(type(given), "ratio"):
+        given = given.ratio("risk" if scale == "log" else scale)
     table = given.to_frame().T if isinstance(given, pd.Series) else given
     for name in ("effects", "ate"):
         if not isinstance(table, pd.DataFrame):
@@ -184,7 +212,41 @@ def _effects(given: Any) -> pd.DataFrame:
         cells = np.column_stack([table[c].to_numpy(float, na_value=np.nan) for c in _COLUMNS])
     except (TypeError, ValueError):
         raise DesignError(f"The columns {_first_few(_COLUMNS)} must hold numbers.") from None
-    return pd.DataFrame(cells, table.index, _COLUMNS)
+    found, own_scale = pd.DataFrame(cells, table.index, _COLUMNS), table.attrs.get("scale")
+    own_scale = own_scale if own_scale in SCALES else None
+    if scale in SCALES and own_scale != scale:
+        raise DesignError(
+            f"This table does not hold ratios on the scale {scale!r}. Make it with "
+            f"ratio({scale!r}) or subgroups(..., scale={scale!r}); for ratios of your own, pass "
+            'scale="log".'
+        )
+    found.attrs["scale"] = scale or own_scale
+    return found
+
+
+def _one_scale(tables: list[pd.DataFrame]) -> str | None:
+    scales = {table.attrs["scale"] for table in tables if len(table)}
+    if len(scales) > 1:
+        raise DesignError(
+            "One axis cannot show both differences and ratios, or two kinds of ratio. Pass the "
+            'results themselves with scale="risk" or "odds", or draw them apart.'
+        )
+    return scales.pop()
+
+
+def _ratio_ticks(ax: Axes) -> None:
+    """Mark a log axis with plain numbers, however short or long it is."""
+    from matplotlib import ticker
+
+    decades = np.ptp(np.log10(ax.get_xlim()))
+    steps = (1, 1.5, 2, 3, 5, 7) if decades < 1.1 else (1, 2, 5) if decades < 2.5 else (1,)
+    ax.xaxis.set_major_locator(
+        ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
+        if decades < 0.6
+        else ticker.LogLocator(subs=steps, numticks=7)
+    )
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
 
 
 def _telling_levels(index: pd.Index) -> pd.Index:
@@ -194,7 +256,7 @@ def _telling_levels(index: pd.Index) -> pd.Index:
 
 
 def _label(key: Any) -> str:
-    return _canvas.wrapped(", ".join(map(str, key)) if isinstance(key, tuple) else key)
+    return ", ".join(plain_name(part, {}) for part in (key if isinstance(key, tuple) else [key]))
 
 
 def _shade_groups(ax: Axes, group: Array) -> None:
@@ -212,6 +274,8 @@ def _draw_rows(
     colour: str = _canvas.COLOURS[0],
     crowded: bool = False,
 ) -> None:
+    if ax.get_xscale() == "log":  # where a ratio of 0 is infinitely far to the left
+        cells = np.where(cells == 0, -np.inf, cells)
     estimate, low, high = cells.T
     drawn = np.isfinite(estimate)
     known = drawn & ~np.isnan(low) & ~np.isnan(high)
@@ -239,6 +303,7 @@ def _print_values(ax: Axes, y: Array, cells: Array) -> None:
     for height, row, width in zip(y, cells, widths, strict=True):
         # Rows share their decimals, but for one on another scale altogether.
         places = _display.places(width if 0 < width < typical / 10 else typical)
+        places = max(places, 2) if ax.get_xscale() == "log" else places
         estimate, low, high = (_canvas.figure(value, places) for value in row)
         text = estimate if np.isnan(row[1:]).any() else f"{estimate}  [{low}, {high}]"
         ax.annotate(

@@ -1,0 +1,72 @@
+"""Plots name things for readers, and draw ratios on a log axis."""
+
+import matplotlib.pyplot as plt
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import clusterrct as crt
+
+pytestmark = pytest.mark.filterwarnings("ignore::clusterrct.DesignWarning")
+DATA = crt.datasets.blocked_trial(seed=1).eval("passed = y > 0")
+RES = crt.wls("passed ~ T*block", DATA, cluster="school")
+
+
+@pytest.fixture(autouse=True)
+def close():
+    yield
+    plt.close("all")
+
+
+def texts(items):
+    return [" ".join(item.get_text().split()) for item in items]
+
+
+def test_names_that_differ_only_in_the_middle_stay_apart():
+    names = [
+        f"Schools of the second cohort that got {x} from the health ministry in 2024" for x in "AB"
+    ]
+    data = DATA.assign(**{"the arm": DATA["T"].map(dict(enumerate(names))), "the score": DATA["y"]})
+    data.attrs["variable_labels"] = {"school": "village"}
+    res = crt.wls("Q('the score') ~ Q('the arm')*block", data, cluster="school", control=names[0])
+    ax = crt.plots.cluster_means(res, by="size")
+    assert texts(ax.get_legend().get_texts()) == names
+    assert ax.get_legend().get_title().get_text() == "the arm"
+    assert ax.get_ylabel() == "Mean of the score by village"
+    ticks = texts(crt.plots.cluster_means(res).get_xticklabels())
+    assert [tick.split(" mean ")[0] for tick in ticks] == [f"{x} 20 clusters" for x in names]
+    assert texts(crt.plots.forest(dict.fromkeys(names, res)).get_yticklabels()) == names
+    assert texts(crt.plots.forest(crt.adjust_pvalues(res)).get_yticklabels()) == ["the score"]
+
+
+def test_ratios_get_a_log_axis_and_an_overall_ratio():
+    found = RES.subgroups("sex", scale="odds")
+    ax = crt.plots.forest(found, overall=RES)
+    reference, rows, overall = (line.get_xdata() for line in ax.lines[:3])
+    assert (ax.get_xscale(), reference[0]) == ("log", 1)
+    assert_allclose([*rows, *overall], [*found.effects.estimate, *RES.ratio("odds").estimate])
+    assert ax.get_xlabel().startswith("Odds ratio")
+    assert str(found).startswith("Odds ratios by sex")
+
+
+def test_scale_takes_the_ratios_of_results_or_of_a_plain_table():
+    fits = {"wls": RES, "glm": crt.glm("passed ~ T + x", DATA, cluster="school")}
+    ax = crt.plots.forest(fits, scale="risk")
+    assert_allclose(ax.lines[1].get_xdata(), [fit.ratio().estimate[1] for fit in fits.values()])
+    own = pd.DataFrame({"estimate": [0.5], "conf_low": [0.0], "conf_high": [2.0]})
+    assert 0.1 < crt.plots.forest(own, scale="log").get_xlim()[0] < 0.5
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "message"),
+    [
+        ({"a": RES.ate, "b": RES.ratio()}, {}, "both differences and ratios"),
+        (RES.ate, {"overall": RES.ratio()}, "both differences and ratios"),
+        (RES.ratio(), {"overall": RES.ate}, "does not hold ratios"),
+        (RES.ratio(), {"scale": "odds"}, "does not hold ratios"),
+        (-abs(RES.ate), {"scale": "log"}, "negative"),
+    ],
+)
+def test_scales_are_not_mixed(table, options, message):
+    with pytest.raises(crt.DesignError, match=message):
+        crt.plots.forest(table, **options)
