@@ -39,6 +39,7 @@ nav:
   - command-line.md
   - files.md
   - planning.md
+  - tables.md
   - plots.md
   - large-data.md
   - coming-from.md

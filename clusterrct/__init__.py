@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from clusterrct.preparation._selection import select_covariates
     from clusterrct.report import Report, evaluate
     from clusterrct.results import ClusterResults
+    from clusterrct.tables._balance import balance_table
+    from clusterrct.tables._impact import impact_table
 
 __version__ = "0.1.0"
 
@@ -40,8 +42,10 @@ _HOMES = {
     "adjust_pvalues": "_pvalues",
     "allowed_assignments": "planning._assign",
     "assign": "planning._assign",
+    "balance_table": "tables._balance",
     "evaluate": "report",
     "glm": "generalized",
+    "impact_table": "tables._impact",
     "load": "_loading",
     "mde": "planning._power",
     "power": "planning._power",
@@ -67,9 +71,11 @@ __all__ = [
     "adjust_pvalues",
     "allowed_assignments",
     "assign",
+    "balance_table",
     "datasets",
     "evaluate",
     "glm",
+    "impact_table",
     "load",
     "mde",
     "plots",
