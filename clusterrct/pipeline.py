@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from clusterrct._inference import effects_table
+from clusterrct._inference import critical_value, effects_table
 from clusterrct._typing import Array
 from clusterrct.covariance import _registry as registry
+from clusterrct.covariance._base import BuiltIn
+from clusterrct.covariance._expected_size import TOO_OFTEN, expected_size
 from clusterrct.covariance._groups import for_whole_frame
 from clusterrct.design._labels import position_of
+from clusterrct.design._model import POOLED, SATURATED
 from clusterrct.design._sample import Sample
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError, _check_choice, _unknown
 from clusterrct.estimators._cautions import design_notes, design_warnings
 from clusterrct.estimators._fit import Contrasts, Fit
 from clusterrct.estimators._registry import ALL_FORMS, get_estimator
+from clusterrct.estimators._size_bias import size_bias_notes
 from clusterrct.estimators._wls import LeastSquaresFit, with_common_slopes
 from clusterrct.notes import Note, as_note
 
@@ -50,7 +55,20 @@ class Fitted(NamedTuple):
 
 def estimate(sample: Sample, spec: Specification, fitted: Fitted | None = None) -> Estimate:
     """Reduce the rows to sums, fit them, and take the covariance."""
-    return Estimate(sample, spec, fitted or fit_sample(sample, spec))
+    if fitted is None:
+        sample = usable(sample, spec.estimator)
+        fitted = fit_sample(sample, spec)
+    return Estimate(sample, spec, fitted)
+
+
+def usable(sample: Sample, estimator: str) -> Sample:
+    """Drop the blocks that lack an arm for hajek, which needs every arm in each."""
+    if estimator != "hajek":
+        return sample
+    incomplete = sample.design.incomplete_blocks(SATURATED, sample.roles.block)
+    if incomplete is None:
+        return sample
+    return replace(sample.take(~incomplete[0]), warnings=[*sample.warnings, incomplete[1]])
 
 
 def fit_sample(sample: Sample, spec: Specification) -> Fitted:
@@ -109,7 +127,7 @@ class Estimate:
             )
         self._check_combination()
         self.cov._bind(sample)
-        self.cov_warnings = [as_note(text, "own_type") for text in self.cov.check(self.fit) or []]
+        self._checked = [as_note(text, "own_type") for text in self.cov.check(self.fit) or []]
         if not (self.effects[2] > 0).all():
             raise DesignError(
                 Note(
@@ -129,6 +147,11 @@ class Estimate:
             return
         if not blocked and self.cov._accepts(name, form, True):
             problem = "needs the pairs or strata: name them with block="
+        elif name == "hajek":
+            problem = (
+                'does not allow for estimator="hajek", which weights each cluster by the shares '
+                "of the arms in its block"
+            )
         else:
             problem = f"has no meaning for the model '{form}' with estimator={name!r}"
             forms = [f"'{other}'" for other in ALL_FORMS if self.cov._accepts(name, other, True)]
@@ -225,6 +248,53 @@ class Estimate:
         return position + 1
 
     @cached_property
+    def expected_size(self) -> float:
+        """How often the 5% test of an effect would reject a true null; NaN if not judged."""
+        terms = partial(self.cov._null_terms, self.fit)
+        return expected_size(self.fit, terms, lambda: critical_value(self.effects[2], 0.05))
+
+    @property
+    def _robust_by_hajek(self) -> bool:
+        """Whether design_robust needs hajek to allow for the blocks as this type does."""
+        return self.cov.needs_block and self.sums.model.form == POOLED
+
+    @cached_property
+    def cov_warnings(self) -> list[Note]:
+        """What can make the standard error or the test wrong."""
+        said = any(note.code == "small_strata" for note in self._checked)
+        if said or not self.expected_size > TOO_OFTEN:
+            return self._checked
+        too_often = Note(
+            "rejects_too_often",
+            "This 5% test may reject a true null about {size:.0%} of the time. {why}",
+            "Check it with randomization_test() and calibrate(). For an interval that holds, use "
+            '{estimator}cov_type="design_robust".',
+            why=self.cov._why_too_often(self.fit),
+            size=round(self.expected_size, 2),
+            estimator='estimator="hajek" with ' * self._robust_by_hajek,
+        )
+        return [*self._checked, too_often]
+
+    @cached_property
+    def bias_warnings(self) -> list[Note]:
+        """The check for bias from the clusters' sizes."""
+        return size_bias_notes(self.fit, self.effects[1])
+
+    def remedies(self) -> dict[str, Estimate]:
+        """The analyses that the warnings point to, by name; those that these data allow."""
+        codes = {note.code for note in [*self.cov_warnings, *self.bias_warnings]}
+        narrow = bool(codes & {"rejects_too_often", "small_strata", "single_cells"})
+        found = {}
+        with suppress(DesignError):
+            if narrow and not self._robust_by_hajek:
+                found["design_robust"] = self.with_covariance("design_robust", {})
+        with suppress(DesignError):
+            if "size_bias" in codes or (narrow and self._robust_by_hajek):
+                spec = Specification(self.spec.estimand, "hajek")
+                found["hajek"] = estimate(self.sample.with_form(POOLED), spec)
+        return found
+
+    @cached_property
     def warnings(self) -> list[Note]:
         """What can make the result wrong, from the data to the covariance."""
         found = [
@@ -234,11 +304,13 @@ class Estimate:
         if (self.effects[1] == 0).any():
             text = "The standard error is zero: the formula fits the outcome exactly."
             found.append(Note("exact_fit", text))
-        return [*found, *self.fit.warnings(), *self.cov_warnings]
+        return [*found, *self.fit.warnings(), *self.cov_warnings, *self.bias_warnings]
 
     @cached_property
     def notes(self) -> list[Note]:
         """All that a reader should know: the rows dropped, the warnings, and what describes."""
         described = [as_note(text, "own_type") for text in self.cov.notes(self.fit)]
+        if isinstance(self.cov, BuiltIn) and not self.cov._ignores_clusters:
+            described += self.cov._lone_slopes(self.fit).notes(self.cov._blanks_lone_slopes)
         described += design_notes(self.sums, self.estimator, self.fit)
         return [*self.sample.dropped, *self.warnings, *described]

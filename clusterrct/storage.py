@@ -76,13 +76,14 @@ _RECORDS: dict[str, tuple[type, str]] = {
 _KINDS = {cls: kind for kind, (cls, _) in _RECORDS.items()}
 
 # The defaults of the release that wrote format 1, which stored only the options typed.
-_DESIGN_1 = {"df_covariates": None, "r2_adjust": True, "shares": "weight"}
+_SLOPES_1 = {"independent_slopes": True}
+_DESIGN_1 = _SLOPES_1 | {"df_covariates": None, "r2_adjust": True, "shares": "weight"}
 _OPTIONS_1: dict[str, State] = {
     "design": _DESIGN_1,
     "design_fp": _DESIGN_1,
     "design_sp": _DESIGN_1 | {"parameter": "PATE", "block_covariates": False},
-    "matched_pair": {"match_on": None},
-    "stratified": {"pi": None, "tau": 0},
+    "matched_pair": _SLOPES_1 | {"match_on": None},
+    "stratified": _SLOPES_1 | {"pi": None, "tau": 0},
 }
 
 

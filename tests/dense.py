@@ -145,6 +145,20 @@ class Regression:
         df = self.m - h - self.v - (self.arms - 1)
         return kappa * self.m / df * ((c["we"] * net) ** 2).sum() / information**2, df
 
+    def slope_covariance(self, column):
+        """The effect's covariance with a slope under design, for two arms."""
+        sandwich, effect = self.sandwich(0), self.contrast()
+        ratio = self.design_variance()[0] / (effect @ sandwich @ effect)
+        return min(1, np.sqrt(ratio)) * effect @ sandwich[:, column]
+
+    def rests_on_one_cluster(self):
+        """Mark the coefficients that some cluster's rows are needed to estimate."""
+        lost = np.zeros(self.X.shape[1], bool)
+        for school in self.clusters.index:
+            rest = self.X[self.data["school"] != school]
+            lost |= np.diag(np.linalg.pinv(rest, 1e-10) @ rest) < 1 - 1e-8
+        return lost
+
     def mean_residuals(self):
         """M: how each cluster's mean residual moves when one cluster's outcomes rise by 1."""
         self.member = pd.get_dummies(self.data["school"]).to_numpy(float).T

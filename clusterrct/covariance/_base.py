@@ -9,7 +9,10 @@ import numpy as np
 
 from clusterrct._linalg import diagonal
 from clusterrct._typing import Array
+from clusterrct.covariance._expected_size import Noise
 from clusterrct.covariance._groups import Groups
+from clusterrct.covariance._lone_slopes import LoneSlopes
+from clusterrct.covariance._quadratic import blank
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _unknown
 from clusterrct.estimators._fit import Contrasts, Fit
@@ -143,6 +146,13 @@ class CovarianceType(Generic[FitT]):
         """
         return {"cluster": fit.influence(contrasts)[0]}
 
+    def _null_terms(self, fit: FitT, noise: Noise) -> Array | None:
+        """Return what `expected_size` needs of the variance; None to have no such check."""
+        return None
+
+    def _why_too_often(self, fit: FitT) -> str:
+        return f"The arms or blocks have too few {fit.sums.unit}s for it, or too unequal weights."
+
     def _compares_within_cells(self, fit: FitT) -> bool:
         """Whether the variance is the sum of cell variances, which balance tests may pool."""
         return False
@@ -152,15 +162,31 @@ class BuiltIn(CovarianceType[FitT]):
     """A type whose one formula gives either the whole matrix or only its diagonal."""
 
     _is_quadratic = True
+    _blanks_lone_slopes = False
+    _lone: LoneSlopes | None = None
 
     def _covariance(self, fit: FitT, contrasts: Contrasts, only_diagonal: bool) -> Array:
         raise NotImplementedError
 
     def covariance(self, fit: FitT, contrasts: Contrasts) -> Array:
-        return self._covariance(fit, contrasts, False)
+        return self._known(fit, contrasts, False)
 
     def _variances(self, fit: FitT, contrasts: Contrasts) -> Array:
-        return self._covariance(fit, contrasts, True)
+        return self._known(fit, contrasts, True)
+
+    def _lone_slopes(self, fit: FitT) -> LoneSlopes:
+        last = self._lone
+        if last is None or last.fit is not fit:
+            last = self._lone = LoneSlopes(fit)
+        return last
+
+    def _known(self, fit: FitT, contrasts: Contrasts, only_diagonal: bool) -> Array:
+        result = self._covariance(fit, contrasts, only_diagonal)
+        if self._blanks_lone_slopes and contrasts.slopes.any():
+            lone = self._lone_slopes(fit)
+            if lone.found:
+                return blank(result, lone.mark(contrasts), only_diagonal)
+        return result
 
     def _check_flags(self, *names: str) -> None:
         for name in names:

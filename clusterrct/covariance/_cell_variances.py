@@ -93,12 +93,15 @@ class CellVariances:
 
     @cached_property
     def small_deviations(self) -> Array:
+        return self.deviations(self.fit.block_effects)
+
+    def deviations(self, block_effects: Array) -> Array:
         """RCT-YES (8.16) for the h small blocks: V_S = h/(h - 1) Σ (a_b - ā)², a_b = w_b β_b / W.
 
         These are the (assignments, arms - 1, blocks) terms whose squares sum to it.
         """
         small, h = ~self.big, self.n_small[:, None]
-        a = small * self.fit.cells.share[:, None] * transpose(self.fit.block_effects)
+        a = small * self.fit.cells.share[:, None] * transpose(block_effects)
         deviations = a - small * divide(a.sum(axis=1, keepdims=True), h)
         return transpose(deviations * np.sqrt(divide(h, h - 1)))
 
@@ -129,12 +132,12 @@ class CellVariances:
         """Mark the cells whose own variance the design cannot estimate."""
         return ~(self.usable & self.usable[..., :1]).reshape(self.shape[0], -1)
 
-    def cluster_contributions(self) -> Array:
-        """Each cluster's share of the big blocks' part, for one assignment."""
-        fit = self.fit
+    def on_residuals(self) -> Array:
+        """The weight of each mean residual in the big blocks' part, for one assignment."""
+        cells = self.fit.cells
         weights = self.on_means[0] * np.sqrt(self.inflation[0, :, None])
         by_cell = weights.transpose(1, 0, 2).reshape(self.shape[2] - 1, -1)
-        return spread(by_cell, fit.cells.group) * fit.group_scores
+        return spread(by_cell, cells.group) * cells.weight / cells.own_group_weight
 
     def expected_ratio(self) -> float:
         """Expected over true variance of the big blocks, were cluster means equally noisy."""

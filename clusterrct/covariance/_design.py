@@ -8,27 +8,34 @@ from typing import Any
 
 import numpy as np
 
-from clusterrct._linalg import divide, spread, transpose
+from clusterrct._linalg import diagonal, divide, spread, transpose
 from clusterrct._sparse import block_diagonal, dense, identity, kron, like
 from clusterrct._typing import Array
 from clusterrct.covariance import _quadratic
-from clusterrct.covariance._base import BuiltIn, Contributions
+from clusterrct.covariance._base import Contributions
 from clusterrct.covariance._cell_variances import CellVariances
 from clusterrct.covariance._checks import check_arms, lone_block_notes, small_block_notes, too_few
-from clusterrct.covariance._expected_size import CHECK_IT, TOO_SMALL, size_notes
+from clusterrct.covariance._expected_size import Noise
 from clusterrct.covariance._registry import built_in
+from clusterrct.covariance._slopes import WithSlopes
 from clusterrct.errors import DesignError, _check_choice
 from clusterrct.estimators._fit import Contrasts, apply, refusal
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
 
+_TOO_SMALL = 0.9  # expected over true variance
+
 
 @built_in("design")
-class DesignBased(BuiltIn[LeastSquaresFit]):
+class DesignBased(WithSlopes[LeastSquaresFit]):
     """`CellVariances` for ``T`` and ``T*block``, and `_additive_weights` for ``T + block``."""
 
-    options: Mapping[str, Any] = {"df_covariates": None, "r2_adjust": True, "shares": "weight"}
-    _includes_slope_error = False
+    options: Mapping[str, Any] = {
+        "df_covariates": None,
+        "r2_adjust": True,
+        "shares": "weight",
+        **WithSlopes.options,
+    }
     _design_based = True
     _finite_population = False
 
@@ -59,11 +66,9 @@ class DesignBased(BuiltIn[LeastSquaresFit]):
             )
         return last
 
-    def _covariance(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
+    def _own(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
         form = self._additive if fit.cells.additive else self._saturated
-        return form(fit, contrasts, only_diagonal) + _quadratic.slope_part(
-            fit, contrasts, only_diagonal
-        )
+        return form(fit, contrasts, only_diagonal)
 
     def _effect_covariance(self, fit: LeastSquaresFit) -> Array:
         return self._cells(fit).effect_covariance()
@@ -137,7 +142,7 @@ class DesignBased(BuiltIn[LeastSquaresFit]):
             return {"cluster": self._additive_weights(fit)[1][0] * fit.residual}
         cells = self._cells(fit)
         between = {"block": cells.small_deviations[0]} if (cells.n_small > 1).any() else {}
-        return {"cluster": cells.cluster_contributions(), **between}
+        return {"cluster": cells.on_residuals() * fit.residual, **between}
 
     def _compares_within_cells(self, fit: LeastSquaresFit) -> bool:
         return not fit.cells.additive and not self._cells(fit).n_small.any()
@@ -168,18 +173,27 @@ class DesignBased(BuiltIn[LeastSquaresFit]):
             raise too_few(fit, v, "")
         return lone_block_notes(fit, cells.big[0])
 
-    def notes(self, fit: LeastSquaresFit) -> list[Note]:
+    def _null_terms(self, fit: LeastSquaresFit, noise: Noise) -> Array | None:
         if fit.cells.additive:
-            return size_notes(fit, self._additive_weights(fit)[1][0], self.df(fit, fit.effects))
-        cells, unit = self._cells(fit), fit.sums.unit
-        notes = small_block_notes(fit, cells.big[0])
-        if (ratio := cells.expected_ratio()) < TOO_SMALL:
-            text = (
-                "With few {unit}s of unequal weight, this variance may be only {ratio:.0%} of the "
-                "true one."
-            )
-            notes.append(Note("variance_too_small", text, CHECK_IT, unit=unit, ratio=ratio))
-        return notes
+            return self._additive_weights(fit)[1] * noise.residual[:, None]
+        cells = self._cells(fit)
+        # A lone small block scales up the variance of the others.
+        stretch = np.sqrt(1 + divide(cells.borrowed, diagonal(cells.big_part)))[..., None]
+        within = stretch * cells.on_residuals() * noise.residual[:, None]
+        if not (cells.n_small > 1).any():
+            return within
+        return np.dstack([within, cells.deviations(noise.block_effects)])
+
+    def _why_too_often(self, fit: LeastSquaresFit) -> str:
+        if fit.cells.additive or (ratio := self._cells(fit).expected_ratio()) >= _TOO_SMALL:
+            return super()._why_too_often(fit)
+        return (
+            f"With few {fit.sums.unit}s of unequal weight, this variance may be only {ratio:.0%} "
+            "of the true one."
+        )
+
+    def notes(self, fit: LeastSquaresFit) -> list[Note]:
+        return [] if fit.cells.additive else small_block_notes(fit, self._cells(fit).big[0])
 
 
 @built_in("design_fp")

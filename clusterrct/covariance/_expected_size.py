@@ -1,63 +1,99 @@
 """How often a 5% test would reject, were the clusters' means equally noisy.
 
-The design alone decides this, so a summary can say when a variance is not to be trusted.
+The design alone decides this, so a fit can say when its variance is not to be trusted.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
 import numpy as np
 from scipy import special
 
-from clusterrct._linalg import spread
+from clusterrct._linalg import spread, transpose
 from clusterrct._typing import Array
+from clusterrct.design._model import POOLED, SATURATED, Model
+from clusterrct.estimators._fit import Fit
+from clusterrct.estimators._strata_adjusted import StrataAdjustedFit
 from clusterrct.estimators._wls import LeastSquaresFit
-from clusterrct.notes import Note
 
-TOO_OFTEN = 0.075  # half as much again as the test's level
-TOO_SMALL = 0.9  # expected over true variance
-CHECK_IT = "Check it with randomization_test() and calibrate()."
-
-
-def mean_weights(fit: LeastSquaresFit) -> Array:
-    """Return the (arms - 1, clusters) weight of each cluster's mean in each effect."""
-    return fit.mean_weights(fit.effects)[0]
+TOO_OFTEN = 0.07
+_LIGHT = 0.01  # no leverage matters when every cluster has less of its cell and arm than this
+_TERMS = 6_000  # draws times effective clusters, for a Monte Carlo error of about 0.002
 
 
-def _residuals(fit: LeastSquaresFit, means: Array) -> Array:
-    """Fit the model to (draws, clusters) outcomes that are constant within clusters."""
-    cells, dense, weighted = fit.cells, fit.dense[0], means * fit.weight
-    return (
-        means
-        - spread(cells.sums(weighted) / cells.group_weight, cells.group)
-        - (weighted @ dense.T @ dense)
-    )
+@dataclass(frozen=True)
+class Noise:
+    """(draws, clusters) outcomes that are constant within clusters, fitted by a fit's model."""
+
+    fit: LeastSquaresFit
+    means: Array
+
+    @cached_property
+    def group_means(self) -> Array:
+        cells = self.fit.cells
+        return cells.sums(self.means * cells.weight) / cells.group_weight
+
+    @cached_property
+    def residual(self) -> Array:
+        cells, dense = self.fit.cells, self.fit.dense[0]
+        explained = (self.means * cells.weight) @ dense.T @ dense
+        return self.means - spread(self.group_means, cells.group) - explained
+
+    @property
+    def block_effects(self) -> Array:
+        """The (draws, arms - 1, blocks) differences of cell means under ``T*block``."""
+        means = transpose(self.group_means.reshape(len(self.means), self.fit.cells.n_blocks, -1))
+        return means[:, 1:] - means[:, :1]
 
 
-def _size(fit: LeastSquaresFit, on_means: Array, on_residuals: Array, critical: float) -> float:
-    """Split the noise into z, which moves the estimate, and the rest.
+def expected_size(
+    fit: Fit, terms: Callable[[Noise], Array | None], critical: Callable[[], Array]
+) -> float:
+    """Return the largest size among the effects' tests; NaN if there is no need or no way to tell.
 
-    Given the rest, the test rejects where a quadratic in z is positive, so few draws are needed.
+    ``terms`` gives (draws, arms - 1, units) values, linear in the noise, whose squares sum to the
+    variance. Split the noise into z, which moves the estimate, and the rest. Given the rest, the
+    test rejects where a quadratic in z is positive, so few draws are needed.
     """
-    length = np.linalg.norm(on_means)
-    along, draws = on_means / length, int(np.clip(100_000 // fit.n_clusters, 2, 1_000))
+    model = fit if isinstance(fit, LeastSquaresFit) else _without_covariates(fit)
+    if _is_light(model):
+        return np.nan
+    on_noise = model.mean_weights(model.effects)[0]
+    length = np.sqrt((on_noise**2).sum(axis=1))
+    along = on_noise / length[:, None]
+    n_effects, effective = len(along), 1 / (along**4).sum(axis=1).max()
+    draws = int(min(_TERMS / effective, 400, 400_000 / along.size)) + 2
     rest = np.random.default_rng(0).standard_normal((draws, fit.n_clusters))
-    rest -= np.outer(rest @ along, along)
-    scores = _residuals(fit, np.vstack([along, rest])) * (on_residuals * critical / length)
-    a, b, c = 1 - scores[0] @ scores[0], scores[1:] @ scores[0], (scores[1:] ** 2).sum(axis=1)
-    root = np.sqrt(np.maximum(b**2 + a * c, 0))
-    between = abs(special.ndtr((b + root) / a) - special.ndtr((b - root) / a)).mean()
-    return float(1 - between if a > 0 else between)
+    found = terms(Noise(model, np.vstack([along, rest])))
+    if found is None:
+        return np.nan
+    found = found * (critical() / length)[:, None]
+    of_z = found[np.arange(n_effects), np.arange(n_effects)]
+    of_rest = found[n_effects:] - (rest @ along.T)[..., None] * of_z
+    a = 1 - (of_z**2).sum(axis=1)
+    b, c = np.einsum("dtu,tu->dt", of_rest, of_z), np.einsum("dtu,dtu->dt", of_rest, of_rest)
+    half = np.sqrt(np.maximum(b**2 + a * c, 0))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        between = abs(special.ndtr((b + half) / a) - special.ndtr((b - half) / a)).mean(axis=0)
+    return float(np.fmax.reduce(np.where(a > 0, 1 - between, between)))
 
 
-def size_notes(fit: LeastSquaresFit, on_residuals: Array, df: Array | float) -> list[Note]:
-    """Judge a variance that sums the squares of ``on_residuals`` times the mean residuals."""
-    critical = np.broadcast_to(special.stdtrit(df, 0.975), fit.ate.shape)[0]
-    arms = zip(mean_weights(fit), on_residuals, critical, strict=True)
-    size = max(_size(fit, *arm) for arm in arms)
-    if not size > TOO_OFTEN:
-        return []
-    text = (
-        "With so few {unit}s in each arm or block, or such unequal weights, this 5% test may "
-        "reject a true null about {size:.0%} of the time."
+def _is_light(fit: LeastSquaresFit) -> bool:
+    """Tell whether every cell and arm has so many clusters that no test can be far out."""
+    pooled = fit.sums.model.form == POOLED and fit.sums.n_blocks > 1
+    cells = fit.cell_sums(fit.weight) if pooled else fit.cells.group_weight
+    least = min(cells.min(), np.bincount(fit.arm[0], fit.weight).min())
+    return fit.weight.max() < _LIGHT * least and fit.n_slopes < _LIGHT * fit.n_clusters
+
+
+def _without_covariates(fit: Fit) -> LeastSquaresFit:
+    """Stand in for an estimator that is no single regression."""
+    sums = fit.sums
+    form = SATURATED if isinstance(fit, StrataAdjustedFit) else POOLED
+    model, mean, centre = Model.additive(form, [], sums.n_arms), sums.mean[-1:], sums.centre[-1:]
+    return LeastSquaresFit(
+        replace(sums, model=model, mean=mean, centre=centre, within=None), fit.arm
     )
-    return [Note("rejects_too_often", text, CHECK_IT, unit=fit.sums.unit, size=size)]

@@ -20,8 +20,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from clusterrct._linalg import divide, group_sums, matrix_power, spread, transpose
+from clusterrct._linalg import diagonal, divide, group_sums, inverse_root, spread, transpose
 from clusterrct._typing import Array
+from clusterrct.covariance._satterthwaite import Membership, Vectors, satterthwaite_df, wishart_df
 
 _EXACT = 1e-11  # a residual with less variance than this is zero by construction
 _FLOOR = 1e-5  # dividing by a smaller variance would lose the degrees of freedom to rounding
@@ -86,87 +87,98 @@ class MeanResiduals:
 
 
 class Moments:
-    """The mean and variance of V_st = g_s'K g_t, where g_sj = c_sj · scale_j · residual_j.
+    """The degrees of freedom of V_st = g_s'K g_t, where g_sj = c_sj · scale_j · residual_j.
 
     With V_st = e'Ae for a symmetric A, and normal errors, E V = tr(AS) and Var V = 2 tr(ASAS).
-    Weights c are (assignments, contrasts, clusters). Without ``pooling`` K is the identity.
+    Weights c are (assignments, contrasts, clusters). Here K is the identity, and the sums are
+    those of CR2 for one row in each cluster.
     """
 
-    def __init__(self, residuals: MeanResiduals, pooling: Pooling | None = None) -> None:
-        self.pooling, x, u = pooling, residuals.x, residuals.u
-        self.group, self.n_groups = residuals.group[:, None, None], residuals.n_groups
-        if pooling is not None:  # K links the groups, so each needs a column of its own
-            member = residuals.group[:, None] == np.arange(-1, self.n_groups)[:, None]
-            x, u = (np.concatenate([member * v[:, :1], v[:, 1:]], axis=1) for v in (x, u))
-            self.group, self.n_groups = np.zeros_like(self.group[:1]), 1
-        self.x, self.u = x[:, None], u[:, None]
+    def __init__(self, residuals: MeanResiduals) -> None:
+        self.cells = Membership(residuals.group, residuals.n_groups)
+        self.x, self.u = residuals.x[:, None], residuals.u[:, None]
         # Noise added to a nearly exact residual keeps its variance, and loses only correlations
         # with clusters of next to no weight.
-        self.variance = np.maximum(residuals.variance, _FLOOR)[:, None]
-        self.diagonal = residuals.phi + self.variance - residuals.variance[:, None]
-        self.scale = np.sqrt(residuals.phi / self.variance) * ~residuals.exact[:, None]
+        variance = np.maximum(residuals.variance, _FLOOR)[:, None]
+        self.diagonal = residuals.phi + variance - residuals.variance[:, None]
+        self.scale = np.sqrt(residuals.phi / variance) * ~residuals.exact[:, None]
 
-    def of(self, c_s: Array, c_t: Array) -> tuple[Array, Array]:
-        """Return E V_st and Var V_st, each (assignments, contrasts)."""
-        s, t, d = c_s * self.scale, c_t * self.scale, self.diagonal
-        if self.pooling is None:
-            a = s * t
-            ax, au = a[:, :, None] * self.x, a[:, :, None] * self.u
-            ad, adad = (a * d).sum(axis=2), ((a * d) ** 2).sum(axis=2)
-        else:
-            ax, au, ad, adad = self._pooled(self.pooling, s, t)
-        mean = ad + 2 * (self.x * au).sum(axis=(2, 3))
-        xax, xau, uau = self._cross(self.x, ax), self._cross(self.x, au), self._cross(self.u, au)
-        mixed = np.einsum("dqcj,dqcj->dq", ax * d[:, None], au)
-        return mean, 2 * (adad + 4 * mixed + 2 * _trace(xax, uau) + 2 * _trace(xau, xau))
-
-    def _pooled(self, pooling: Pooling, s: Array, t: Array) -> tuple[Array, Array, Array, Array]:
-        """Return AX, AU, tr(AD) and tr(ADAD), for A = diag(k s t) + σ (s t' + t s')/2 in a unit."""
-        (k, sigma), d, sums = pooling.parts(), self.diagonal, pooling.sums
-        a, left, right = k * s * t, s[:, :, None], t[:, :, None]
-
-        def times_a(v: Array) -> Array:
-            one = left * sums(right * v)
-            both = one if s is t else (one + right * sums(left * v)) / 2
-            return a[:, :, None] * v + sigma[:, None] * both
-
-        std = s * t * d
-        adad = (a * d) ** 2 + 2 * sigma * a * d * std
-        adad += sigma**2 * (std * sums(std) + s * s * d * sums(t * t * d)) / 2
-        return times_a(self.x), times_a(self.u), ((k + sigma) * std).sum(axis=2), adad.sum(axis=2)
-
-    def _cross(self, x: Array, y: Array) -> tuple[Array, Array, Array, Array]:
-        """Σ_j x_j y_j' = [[diag(groups), top'], [side, corner]], as a cluster is in one group."""
-        own_x, dense_x, own_y, dense_y = x[:, :, :1], x[:, :, 1:], y[:, :, :1], y[:, :, 1:]
-        groups, top, side = (
-            group_sums(product, self.group, self.n_groups)
-            for product in (own_x * own_y, own_x * dense_y, dense_x * own_y)
-        )
-        return groups, top, side, dense_x @ transpose(dense_y)
+    def vectors(self, c: Array) -> Vectors:
+        scaled = (c * self.scale)[:, :, None]
+        return Vectors(scaled * np.sqrt(self.diagonal)[:, None], scaled * self.x, scaled * self.u)
 
     def satterthwaite_df(self, c: Array) -> Array:
         """Return ν = 2 (E V)² / Var V for each assignment and contrast."""
-        step = max(1, 500_000 // (len(c) * self.x[0].size))
-        parts = (c[:, start : start + step] for start in range(0, c.shape[1], step))
-        mean, variance = np.concatenate([self.of(part, part) for part in parts], axis=2)
+        q, (width, m) = c.shape[1], self.x.shape[2:]
+        if len(c) == 1 and m * (width + q) < q * width**2:
+            return self._by_pairs(c)
+        return np.hstack([satterthwaite_df(self.cells, self.vectors(run)) for run in self._runs(c)])
+
+    def _runs(self, c: Array) -> list[Array]:
+        step = max(1, 500_000 // self.x.size)
+        return [c[:, start : start + step] for start in range(0, c.shape[1], step)]
+
+    def _by_pairs(self, c: Array) -> Array:
+        """Sum over pairs of clusters, some rows of S at a time: quicker for hundreds of slopes."""
+        a, x, u, group = (c * self.scale)[0] ** 2, self.x[0, 0], self.u[0, 0], self.cells.group[0]
+        mean, square, step = np.zeros(len(a)), np.zeros(len(a)), max(1, 1_000_000 // len(group))
+        for rows in np.split(np.arange(len(group)), range(step, len(group), step)):
+            s = np.outer(x[0, rows], u[0]) + np.outer(u[0, rows], x[0])
+            s = s * (group[rows, None] == group) + x[1:, rows].T @ u[1:] + u[1:, rows].T @ x[1:]
+            s[rows - rows[0], rows] += self.diagonal[0, 0, rows]
+            mean += a[:, rows] @ s[rows - rows[0], rows]
+            square += (a[:, rows] * (a @ (s**2).T)).sum(axis=1)
+        return divide(mean**2, square, np.nan)[None]
+
+    def wishart_df(self, c: Array) -> float:
+        """Return η of the HTZ test (Pustejovsky and Tipton 2018), for one assignment."""
+        return wishart_df(self.cells, self.vectors(c))
+
+
+class PooledMoments(Moments):
+    """`Moments` with the K of a `Pooling`. Writing D for Φ,
+
+    tr(AS)   = tr(AD) + 2 tr(X'AU),
+    tr(ASAS) = tr(ADAD) + 4 tr(X'ADAU) + 2 tr(X'AX U'AU) + 2 tr(X'AU X'AU).
+    """
+
+    def __init__(self, residuals: MeanResiduals, pooling: Pooling) -> None:
+        super().__init__(residuals)
+        self.pooling = pooling
+        # K links the groups, so each needs a column of its own.
+        member = residuals.group[:, None, None] == np.arange(residuals.n_groups)[:, None]
+        self.x, self.u = (
+            np.concatenate([member * v[:, :, :1], v[:, :, 1:]], axis=2) for v in (self.x, self.u)
+        )
+
+    def _of(self, c_s: Array, c_t: Array) -> tuple[Array, Array]:
+        """Return E V_st and Var V_st, for A = diag(k s t) + σ (s t' + t s')/2 within each unit."""
+        (k, sigma), sums, d = self.pooling.parts(), self.pooling.sums, self.diagonal
+        s, t = c_s * self.scale, c_t * self.scale
+        a, std, left, right = k * s * t, s * t * d, s[:, :, None], t[:, :, None]
+
+        def times_a(v: Array) -> Array:
+            one = left * sums(right * v)
+            both = one if c_s is c_t else (one + right * sums(left * v)) / 2
+            return a[:, :, None] * v + sigma[:, None] * both
+
+        ax, au = times_a(self.x), times_a(self.u)
+        xax, xau, uau = self.x @ transpose(ax), self.x @ transpose(au), self.u @ transpose(au)
+        adad = (a * d) ** 2 + 2 * sigma * a * d * std
+        adad += sigma**2 * (std * sums(std) + s * s * d * sums(t * t * d)) / 2
+        mixed = np.einsum("dqcj,dqcj->dq", ax * d[:, None], au)
+        low_rank = (xax * uau + xau * transpose(xau)).sum(axis=(2, 3))
+        mean = ((k + sigma) * std).sum(axis=2) + 2 * diagonal(xau).sum(axis=2)
+        return mean, 2 * (adad.sum(axis=2) + 4 * mixed + 2 * low_rank)
+
+    def satterthwaite_df(self, c: Array) -> Array:
+        mean, variance = np.concatenate([self._of(run, run) for run in self._runs(c)], axis=2)
         return divide(2 * mean**2, variance, np.nan)
 
     def wishart_df(self, c: Array) -> float:
-        """Return η = q(q + 1) / Σ_st Var V_st, after turning the contrasts so that E V = I.
-
-        This is the HTZ test of Pustejovsky and Tipton (2018), for one assignment.
-        """
-        rows = [c[:, [s]] for s in range(c.shape[1])]
-        mean = np.array([self.of(row, c)[0][0] for row in rows])
-        scale = divide(1.0, np.sqrt(abs(np.diag(mean))))
-        turn = matrix_power(mean * np.outer(scale, scale), -0.5) * scale
-        c, q = turn @ c, round(float(np.trace(turn @ mean @ turn.T)))
-        total = sum(self.of(c[:, [s]], c)[1].sum() for s in range(c.shape[1]))
+        """Return η = q(q + 1) / Σ_st Var V_st, after turning the contrasts so that E V = I."""
+        q = c.shape[1]
+        mean = np.array([self._of(c[:, [s]], c)[0][0] for s in range(q)])
+        c = inverse_root(mean, np.diag(mean))[0] @ c
+        total = sum(self._of(c[:, [s]], c)[1].sum() for s in range(q))
         return float(divide(q * (q + 1), np.asarray(total), np.nan))
-
-
-def _trace(first: tuple[Array, ...], second: tuple[Array, ...]) -> Array:
-    """Return the trace of the product of two matrices from `Moments._cross`."""
-    groups, top, side, corner = second
-    pairs = zip(first, (groups, side, top, transpose(corner)), strict=True)
-    return np.sum([(x * y).sum(axis=(2, 3)) for x, y in pairs], axis=0)

@@ -12,7 +12,9 @@ from clusterrct._matching import match_pairs
 from clusterrct._typing import Array
 from clusterrct.covariance import _quadratic
 from clusterrct.covariance._base import BuiltIn, Contributions, FitT
+from clusterrct.covariance._expected_size import Noise
 from clusterrct.covariance._registry import built_in
+from clusterrct.covariance._slopes import WithSlopes
 from clusterrct.design._labels import natural_order
 from clusterrct.design._model import ADDITIVE, POOLED
 from clusterrct.design._sample import Sample
@@ -23,9 +25,9 @@ from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Masked, Note
 
 
-def scaled_residuals(fit: Fit) -> Array:
+def scaled_residuals(fit: Fit, residual: Array) -> Array:
     """Return Ŷ, each cluster's mean residual times its relative weight."""
-    return fit.weight / fit.weight.mean() * fit.residual
+    return fit.weight / fit.weight.mean() * residual
 
 
 class _BetweenBlocks(BuiltIn[FitT]):
@@ -72,9 +74,13 @@ class PairClustered(_BetweenBlocks[LeastSquaresFit]):
     def _contributions(self, fit: Fit, contrasts: Contrasts) -> Contributions:
         return {"block": group_sums(fit.influence(contrasts)[0], fit.block, fit.sums.n_blocks)}
 
+    def _null_terms(self, fit: LeastSquaresFit, noise: Noise) -> Array:
+        scores = fit.mean_weights(fit.effects) * noise.residual[:, None]
+        return group_sums(scores, fit.block, fit.sums.n_blocks)
+
 
 @built_in("matched_pair")
-class MatchedPair(_BetweenBlocks[Fit]):
+class MatchedPair(_BetweenBlocks[Fit], WithSlopes[Fit]):
     """Bai, Liu, Shaikh and Tabord-Meehan (5), for h blocks of m clusters in all:
 
         S_b = Σ_(arm 1 of b) Ŷ_j / m_1 - Σ_(arm 0 of b) Ŷ_j / m_0
@@ -84,10 +90,9 @@ class MatchedPair(_BetweenBlocks[Fit]):
     twin is ``dense.matched_pair_variance``.
     """
 
-    options: Mapping[str, Any] = {"match_on": None}
+    options: Mapping[str, Any] = {"match_on": None, **WithSlopes.options}
     formulas: ClassVar[tuple[str, ...]] = (POOLED,)
     estimators: ClassVar[tuple[str, ...]] = (*REGRESSIONS, "pair_adjusted")
-    _includes_slope_error = False
 
     def _bind(self, sample: Sample) -> None:
         blocks, names = sample.design.blocks, self.options["match_on"]
@@ -105,29 +110,37 @@ class MatchedPair(_BetweenBlocks[Fit]):
         self._neighbours = order[matching.pairs]
         self._how = f"{'' if matching.exact else 'approximately '}matched on {_first_few(names)}"
 
-    def _terms(self, fit: Fit) -> Array:
+    def _terms(self, fit: Fit, residual: Array) -> Array:
         """Return the sums of Ŷ / m_t as (assignments, arms, blocks)."""
         arm_counts = fit.counts.sum(axis=1, keepdims=True)
-        return transpose(divide(fit.cell_sums(scaled_residuals(fit)), arm_counts))
+        return transpose(divide(fit.cell_sums(scaled_residuals(fit, residual)), arm_counts))
 
-    def _covariance(self, fit: Fit, contrasts: Contrasts, only_diagonal: bool) -> Array:
-        terms, n_arms = self._terms(fit), fit.sums.n_arms  # S_b is a difference of these
+    def _own(self, fit: Fit, contrasts: Contrasts, only_diagonal: bool) -> Array:
+        terms, n_arms = (
+            self._terms(fit, fit.residual),
+            fit.sums.n_arms,
+        )  # S_b is a difference of these
         odd, even = (terms[..., side] for side in self._neighbours.T)
         squares, products = gram(terms), _quadratic.both_ways(odd, even, False)
         middle = squares - (1 - fit.sums.n_blocks / fit.n_clusters) * products
         if n_arms > 2:  # neighbours are needed only for an arm's product with itself
             tuples = (1 - 1 / n_arms) * (squares - products) * np.eye(n_arms) + squares / n_arms
             middle = np.where((fit.counts == 1).all(axis=(1, 2))[:, None, None], tuples, middle)
-        result = _quadratic.quadratic(fit.on_arms(contrasts), middle, only_diagonal)
-        return result + _quadratic.slope_part(fit, contrasts, only_diagonal)
+        return _quadratic.quadratic(fit.on_arms(contrasts), middle, only_diagonal)
+
+    def _mixed_terms(self, fit: Fit, residual: Array) -> Array:
+        """Mix neighbours by the angle that gives terms whose squares sum to equation (5)."""
+        angle = np.arcsin(1 - fit.sums.n_blocks / fit.n_clusters) / 2
+        terms = fit.on_arms(fit.effects) @ self._terms(fit, residual)
+        pairs = terms[..., self._neighbours]
+        terms[..., self._neighbours] = np.cos(angle) * pairs - np.sin(angle) * pairs[..., ::-1]
+        return terms
 
     def _contributions(self, fit: Fit, contrasts: Contrasts) -> Contributions:
-        # Mixing neighbours by this angle gives terms whose squares sum to equation (5).
-        angle = np.arcsin(1 - fit.sums.n_blocks / fit.n_clusters) / 2
-        terms = fit.on_arms(fit.effects) @ self._terms(fit)[0]
-        pairs = terms[:, self._neighbours]
-        terms[:, self._neighbours] = np.cos(angle) * pairs - np.sin(angle) * pairs[..., ::-1]
-        return {"block": terms}
+        return {"block": self._mixed_terms(fit, fit.residual)[0]}
+
+    def _null_terms(self, fit: Fit, noise: Noise) -> Array:
+        return self._mixed_terms(fit, noise.residual)
 
     def check(self, fit: Fit) -> list[Note]:
         super().check(fit)

@@ -10,7 +10,7 @@ from scipy import sparse
 from clusterrct._linalg import gram, group_sums, transpose
 from clusterrct._sparse import Matrix, dense
 from clusterrct._typing import Array
-from clusterrct.estimators._fit import Contrasts, Fit, apply
+from clusterrct.estimators._fit import apply
 
 
 def inner(left: Array, right: Array, only_diagonal: bool) -> Array:
@@ -32,13 +32,6 @@ def sparse_quadratic(weights: Matrix, middle: Matrix, only_diagonal: bool) -> Ar
     """Return ``quadratic`` for one assignment, and arrays that may be sparse."""
     left = weights @ middle
     return ((left * weights).sum(axis=1) if only_diagonal else dense(left @ weights.T))[None]
-
-
-def slope_part(fit: Fit, contrasts: Contrasts, only_diagonal: bool) -> Array | float:
-    """Return what the slopes add when taken as independent, from the cluster sandwich."""
-    if not contrasts.slopes.any():
-        return 0.0
-    return quadratic(contrasts.slopes, fit.slope_covariance, only_diagonal)
 
 
 def blank(result: Array, unknown: Array, only_diagonal: bool) -> Array:

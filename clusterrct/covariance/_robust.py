@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import sparse
 
 from clusterrct import _limits
 from clusterrct._linalg import diagonal, divide, gram, group_sums, spread, transpose
@@ -22,8 +23,9 @@ from clusterrct.covariance._checks import (
     small_block_notes,
     too_few,
 )
-from clusterrct.covariance._mean_residuals import MeanResiduals, Moments, Pooling
+from clusterrct.covariance._mean_residuals import MeanResiduals, Moments, PooledMoments, Pooling
 from clusterrct.covariance._registry import built_in
+from clusterrct.covariance._satterthwaite import local_contrasts, local_df
 from clusterrct.design._model import SATURATED
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError
@@ -86,18 +88,22 @@ class CorrectedScores:
 
     def __init__(self, fit: LeastSquaresFit, phi: Array | float) -> None:
         self.fit, cells = fit, fit.cells
+        size = fit.sums.n_arms - 1  # a ratio's fit has other contrasts for its effects
+        self.effects = Contrasts(np.eye(size), np.zeros((size, fit.n_slopes)))
         self.residuals = MeanResiduals(cells.weight, cells.group, cells.n_groups, fit.dense, phi)
         self.pooling = hajek_pooling(fit) if isinstance(fit, HajekFit) else None
-        self.big = np.ones((len(fit.arm), 1, fit.sums.n_arms - 1), bool)
+        self.big = np.ones((len(fit.arm), 1, size), bool)
         if fit.sums.model.form == SATURATED:
             self.big = big_blocks(fit.counts)
         self.small = None if self.big.all() else SmallBlocks(fit, ~transpose(self.big))
         self.counted = True if self.small is None else spread(transpose(self.big), fit.block)
-        self.of_effects = fit.influence(fit.effects) * self.residuals.scale[:, None] * self.counted
+        self.of_effects = fit.influence(self.effects) * self.residuals.scale[:, None] * self.counted
 
     @cached_property
     def moments(self) -> Moments:
-        return Moments(self.residuals, self.pooling)
+        if self.pooling is None:
+            return Moments(self.residuals)
+        return PooledMoments(self.residuals, self.pooling)
 
     def _root(self, scores: Array) -> Array:
         return scores if self.pooling is None else self.pooling.root(scores)
@@ -115,7 +121,7 @@ class CorrectedScores:
         """Return g'Kg, and what a lone small block borrows."""
         fit, cells, ate = self.fit, self.fit.cells, contrasts.ate
         middle = self.borrowed[..., None] * np.eye(ate.shape[1])
-        if contrasts.cells is None and not contrasts.slopes.any():
+        if contrasts.only_effects:
             middle = middle + gram(self._root(self.of_effects))
             return _quadratic.quadratic(ate, middle, only_diagonal)
         # A cluster whose mean is fitted exactly still informs the slopes through its rows.
@@ -142,8 +148,27 @@ class CorrectedScores:
         fit = self.fit
         if self.small is None:
             return fit.mean_weights(contrasts)
-        of_effects = fit.mean_weights(fit.effects) * self.counted
+        of_effects = fit.mean_weights(self.effects) * self.counted
         return contrasts.ate @ of_effects + fit.mean_weights(contrasts.without_effects())
+
+    def within_df(self, contrasts: Contrasts) -> Array:
+        """Return tr(Q)² / tr(Q²), the degrees of freedom of g'Kg."""
+        fit, moments = self.fit, self.moments
+        df, rest = np.empty((len(fit.arm), len(contrasts))), np.arange(len(contrasts))
+        if self.pooling is None and len(fit.arm) == 1 and sparse.issparse(contrasts.cells):
+            on_groups, on_dense = fit.loadings(contrasts)
+            local = local_contrasts(moments.cells, on_groups, on_dense[0])
+            if (local := local[~contrasts.ate[local].any(axis=1)]).size:
+                root = np.sqrt(fit.cells.group_weight)
+                on_groups = sparse.csr_array(on_groups[local].multiply(1 / root))
+                basis = moments.vectors(fit.cells.weighted(self.residuals.x))
+                df[0, local] = local_df(moments.cells, basis, on_groups, on_dense[0, local])
+                rest = np.delete(rest, local)
+        step = max(1, 4_000_000 // fit.arm.size)
+        for start in range(0, len(rest), step):
+            some = rest[start : start + step]
+            df[:, some] = moments.satterthwaite_df(self.mean_weights(contrasts[some]))
+        return df
 
     def within_clusters(self, contrasts: Contrasts) -> Array:
         """Mark the contrasts that compare rows within clusters, and so have next to no c_j."""
@@ -187,6 +212,7 @@ class DesignRobust(BuiltIn[LeastSquaresFit]):
     options: Mapping[str, Any] = {"icc": None}
     estimators: ClassVar[tuple[str, ...]] = (*REGRESSIONS, "hajek")
     _small_sample_joint = True
+    _blanks_lone_slopes = True
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
@@ -223,17 +249,16 @@ class DesignRobust(BuiltIn[LeastSquaresFit]):
         return _quadratic.blank(result, contrasts.touch(single_cells(fit)), only_diagonal)
 
     def df(self, fit: LeastSquaresFit, contrasts: Contrasts) -> Array:
-        scores, step = self._scores(fit), max(1, 2_000_000 // fit.arm.size)
-        runs = (contrasts[start : start + step] for start in range(0, len(contrasts), step))
-        df = np.hstack([scores.moments.satterthwaite_df(scores.mean_weights(run)) for run in runs])
+        scores = self._scores(fit)
+        df = scores.within_df(contrasts)
         if scores.small is not None:
             within = scores.within_blocks(contrasts, True), df
             between = scores.between_blocks(contrasts, True), scores.small_df(contrasts.ate)
             df = satterthwaite_rule([within, between])
-        if contrasts is fit.effects:
+        if contrasts.only_effects:
             return df
         unknown = scores.within_clusters(contrasts) | np.isnan(df)
-        return np.where(unknown, self.df(fit, fit.effects).min(axis=1, keepdims=True), df)
+        return np.where(unknown, self.df(fit, scores.effects).min(axis=1, keepdims=True), df)
 
     def _joint(self, fit: LeastSquaresFit, contrasts: Contrasts) -> tuple[float, float]:
         scores, q = self._scores(fit), len(contrasts)
@@ -260,7 +285,7 @@ class DesignRobust(BuiltIn[LeastSquaresFit]):
     def _contributions(self, fit: LeastSquaresFit, contrasts: Contrasts) -> Contributions:
         scores = self._scores(fit)
         g = contrasts.ate @ scores.of_effects
-        if contrasts.cells is not None or contrasts.slopes.any():
+        if not contrasts.only_effects:
             scale = np.where(scores.residuals.exact, 1, scores.residuals.scale)
             g = g + fit.influence(contrasts.without_effects()) * scale[:, None]
         if scores.pooling is not None:

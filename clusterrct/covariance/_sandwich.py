@@ -14,7 +14,7 @@ from clusterrct._typing import Array
 from clusterrct.covariance import _quadratic
 from clusterrct.covariance._base import BuiltIn, Contributions
 from clusterrct.covariance._checks import check_residuals, single_cells
-from clusterrct.covariance._expected_size import mean_weights, size_notes
+from clusterrct.covariance._expected_size import Noise
 from clusterrct.covariance._groups import Groups
 from clusterrct.covariance._registry import built_in
 from clusterrct.design._sample import Sample
@@ -109,12 +109,15 @@ class Sandwich(BuiltIn):
 
     def _on_residuals(self, fit: LeastSquaresFit) -> Array:
         """Return the weight of each cluster's mean residual in its score on each effect."""
-        return mean_weights(fit)
+        return fit.mean_weights(fit.effects)[0]
+
+    def _null_terms(self, fit: LeastSquaresFit, noise: Noise) -> Array | None:
+        if self._coarser is not None:
+            return None
+        return self._on_residuals(fit) * noise.residual[:, None]
 
     def notes(self, fit: LeastSquaresFit) -> list[Note]:
-        if self._coarser is not None:
-            return [self._coarser.note()]
-        return size_notes(fit, self._on_residuals(fit), self.df(fit, fit.effects))
+        return [] if self._coarser is None else [self._coarser.note()]
 
 
 def small_sample_factor(fit: LeastSquaresFit, n_units: int) -> Array:
@@ -132,4 +135,4 @@ class ScaledSandwich(Sandwich):
         return (result.T * small_sample_factor(fit, self._n_units(fit))).T
 
     def _on_residuals(self, fit: LeastSquaresFit) -> Array:
-        return np.sqrt(small_sample_factor(fit, fit.n_clusters)) * mean_weights(fit)
+        return np.sqrt(small_sample_factor(fit, fit.n_clusters)) * fit.mean_weights(fit.effects)[0]

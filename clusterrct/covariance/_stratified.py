@@ -11,11 +11,12 @@ import pandas as pd
 from clusterrct._linalg import divide, gram, spread, transpose
 from clusterrct._typing import Array
 from clusterrct.covariance import _quadratic
-from clusterrct.covariance._base import BuiltIn, Contributions
+from clusterrct.covariance._base import Contributions
 from clusterrct.covariance._checks import check_residuals, single_cells
-from clusterrct.covariance._expected_size import CHECK_IT, TOO_SMALL
+from clusterrct.covariance._expected_size import Noise
 from clusterrct.covariance._pairs import scaled_residuals
 from clusterrct.covariance._registry import built_in
+from clusterrct.covariance._slopes import WithSlopes
 from clusterrct.design._model import POOLED, SATURATED
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _first_few, _unknown
@@ -29,15 +30,14 @@ _Fit = LeastSquaresFit | StrataAdjustedFit
 
 
 @built_in("stratified")
-class Stratified(BuiltIn[_Fit]):
+class Stratified(WithSlopes[_Fit]):
     """Bugni et al. (23) to (25), with variances taken within cells; appendix A.4 when adjusted."""
 
-    options: Mapping[str, Any] = {"pi": None, "tau": 0}
+    options: Mapping[str, Any] = {"pi": None, "tau": 0, **WithSlopes.options}
     formulas: ClassVar[tuple[str, ...]] = (POOLED, SATURATED)
     estimators: ClassVar[tuple[str, ...]] = (*REGRESSIONS, "strata_adjusted")
     needs_block = True
     use_t = False
-    _includes_slope_error = False
 
     def _bind(self, sample: Sample) -> None:
         arms, blocks = sample.design.arms.labels, sample.design.blocks
@@ -53,24 +53,20 @@ class Stratified(BuiltIn[_Fit]):
         if len(arms) > 2 and self._tau.any():
             raise DesignError('With three or more arms, tau is 0 or "bernoulli".')
 
-    def _covariance(self, fit: _Fit, contrasts: Contrasts, only_diagonal: bool) -> Array:
+    def _own(self, fit: _Fit, contrasts: Contrasts, only_diagonal: bool) -> Array:
         if isinstance(fit, StrataAdjustedFit):
             middle = (gram(fit.within_strata) + gram(fit.between_strata)) / fit.n_clusters**2
             return _quadratic.quadratic(contrasts.ate, middle, only_diagonal)
-        slopes = _quadratic.slope_part(fit, contrasts, only_diagonal)
         if fit.sums.model.form == POOLED:
-            return (
-                _quadratic.quadratic(fit.on_arms(contrasts), self._pooled(fit), only_diagonal)
-                + slopes
-            )
-        cells = fit.cells
-        meat = _quadratic.Meat.of(cells.group, cells.n_groups, fit.group_scores, _between(fit))
+            return _quadratic.quadratic(fit.on_arms(contrasts), self._pooled(fit), only_diagonal)
+        cells, between = fit.cells, _between(fit, fit.block_effects)
+        meat = _quadratic.Meat.of(cells.group, cells.n_groups, fit.group_scores, between)
         result = meat.form((cells.expand(contrasts), contrasts.ate[None]), only_diagonal)
-        return _quadratic.blank(result + slopes, contrasts.touch(single_cells(fit)), only_diagonal)
+        return _quadratic.blank(result, contrasts.touch(single_cells(fit)), only_diagonal)
 
-    def _moments(self, fit: Fit) -> tuple[Array, Array, Array, Array]:
+    def _moments(self, fit: Fit, residual: Array) -> tuple[Array, Array, Array, Array]:
         """Return p_b, π_t, the cell means of Ŷ, and Ŷ less its cell's mean."""
-        scaled, counts = scaled_residuals(fit), fit.counts
+        scaled, counts = scaled_residuals(fit, residual), fit.counts
         share = counts.sum(axis=2, keepdims=True) / fit.n_clusters
         pi = counts.sum(axis=1, keepdims=True) / fit.n_clusters if self._pi is None else self._pi
         mean = divide(fit.cell_sums(scaled), counts, np.nan)
@@ -78,7 +74,7 @@ class Stratified(BuiltIn[_Fit]):
 
     def _pooled(self, fit: Fit) -> Array:
         """Return the covariance of the arm means."""
-        share, pi, mean, net = self._moments(fit)
+        share, pi, mean, net = self._moments(fit, fit.residual)
         own = divide(fit.cell_sums(net**2), fit.counts) / pi
         if self._bernoulli:
             # With two arms, τ = π(1 - π) added to the between-strata term gives just this.
@@ -98,15 +94,23 @@ class Stratified(BuiltIn[_Fit]):
         if isinstance(fit, StrataAdjustedFit) or self._bernoulli:
             return super()._contributions(fit, contrasts)
         if fit.sums.model.form == SATURATED:
-            own = fit.cells.own(fit.cells.ate_weights()) * fit.weight * fit.residual
-            return {"cluster": (own + _between(fit))[0]}
-        share, pi, mean, net = self._moments(fit)
+            return {"cluster": _saturated_terms(fit, fit.residual, fit.block_effects)[0]}
+        within, between = self._pooled_terms(fit, fit.residual)
+        return {"cluster": within[0], "block": between[0]}
+
+    def _pooled_terms(self, fit: Fit, residual: Array) -> tuple[Array, Array]:
+        """Return the clusters' and the strata's terms, whose squares sum to the variance."""
+        share, pi, mean, net = self._moments(fit, residual)
         on_arms, root = fit.on_arms(fit.effects), np.sqrt(share[0] / fit.n_clusters)
         scale = (root / np.sqrt(pi * fit.counts)).reshape(-1)[fit.cell[0]]
-        return {
-            "cluster": on_arms[:, fit.arm[0]] * net * scale,
-            "block": on_arms @ (root * mean[0]).T,
-        }
+        return on_arms[:, fit.arm[0]] * (net * scale)[:, None], on_arms @ transpose(root * mean)
+
+    def _null_terms(self, fit: _Fit, noise: Noise) -> Array:
+        if noise.fit.sums.model.form == SATURATED:
+            return _saturated_terms(noise.fit, noise.residual, noise.block_effects)
+        if self._bernoulli:
+            return noise.fit.mean_weights(fit.effects) * noise.residual[:, None]
+        return np.dstack(self._pooled_terms(fit, noise.residual))
 
     def check(self, fit: _Fit) -> list[Note]:
         sums, counts = fit.sums, fit.counts[0]
@@ -139,27 +143,23 @@ class Stratified(BuiltIn[_Fit]):
                 "Most cells hold fewer than five {unit}s, but this variance is for large strata "
                 "and is too small here."
             )
-            advice = 'Use cov_type="design" or randomization_test().'
+            advice = (
+                'Use cov_type="design" or randomization_test(). With unequal weights, prefer '
+                'cov_type="design_robust".'
+            )
             warnings.append(Note("small_strata", text, advice, unit=sums.unit))
         return warnings
 
-    def notes(self, fit: _Fit) -> list[Note]:
-        counts = fit.counts[0]
-        ratio = 1 - counts.size / fit.n_clusters
-        if ratio >= TOO_SMALL or np.mean(counts < 5) > 0.5:  # check() has warned of the latter
-            return []
-        text = (
-            "With {count:.0f} {unit}s in a cell on average, this large-sample variance may be only "
-            "{ratio:.0%} of the true one."
-        )
-        fields = {"count": counts.mean(), "unit": fit.sums.unit, "ratio": ratio}
-        return [Note("variance_too_small", text, CHECK_IT, **fields)]
 
-
-def _between(fit: LeastSquaresFit) -> Array:
+def _between(fit: LeastSquaresFit, block_effects: Array) -> Array:
     """Each cluster's share of the error that comes from sampling the strata's sizes."""
-    deviation = fit.block_effects - fit.ate[..., None]
+    deviation = block_effects - (block_effects @ fit.cells.share)[..., None]
     return deviation[..., fit.block] * fit.weight / fit.weight.sum()
+
+
+def _saturated_terms(fit: LeastSquaresFit, residual: Array, block_effects: Array) -> Array:
+    own = fit.cells.own(fit.cells.ate_weights()) * fit.weight * residual[:, None]
+    return own + _between(fit, block_effects)
 
 
 def _one_each(value: object, labels: list[Hashable], name: str, group: str) -> Array:

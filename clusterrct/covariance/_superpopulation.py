@@ -11,6 +11,7 @@ from clusterrct._linalg import divide, gram, inverse_root
 from clusterrct._typing import Array
 from clusterrct.covariance._base import Contributions
 from clusterrct.covariance._design import DesignBased
+from clusterrct.covariance._expected_size import Noise
 from clusterrct.covariance._registry import built_in
 from clusterrct.design._model import SATURATED
 from clusterrct.errors import _check_choice
@@ -83,6 +84,9 @@ class SuperPopulation(DesignBased):
         if not self._sampled(fit):
             return super()._contributions(fit, contrasts)
         return {"block": self._deviations(fit)[0][0]}
+
+    def _null_terms(self, fit: LeastSquaresFit, noise: Noise) -> Array | None:
+        return None if self._sampled(fit) else super()._null_terms(fit, noise)
 
     def _compares_within_cells(self, fit: LeastSquaresFit) -> bool:
         return not self._sampled(fit) and super()._compares_within_cells(fit)

@@ -44,6 +44,10 @@ class Contrasts:
         cells = None if self.cells is None else like(matrix, self.cells) @ self.cells
         return Contrasts(matrix @ self.ate, matrix @ self.slopes, cells)
 
+    @property
+    def only_effects(self) -> bool:
+        return self.cells is None and not self.slopes.any()
+
     def without_effects(self) -> Contrasts:
         return Contrasts(np.zeros(self.ate.shape), self.slopes, self.cells)
 
@@ -140,11 +144,6 @@ class Fit:
     def cluster_covariates(self) -> Array:
         """The number of covariate columns that are constant within clusters."""
         return np.full(len(self.arm), len(self.sums.model.covariates))
-
-    @property
-    def slope_covariance(self) -> Array:
-        """The cluster sandwich of the slopes."""
-        return np.zeros((len(self.arm), 0, 0))
 
     def estimate(self, contrasts: Contrasts) -> Array:
         """Return the (assignments, rows) values of the contrasts."""

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from clusterrct._linalg import diagonal, divide, gram, group_sums, inverse_root, spread, transpose
+from clusterrct._linalg import diagonal, divide, group_sums, inverse_root, spread, transpose
 from clusterrct._sparse import Matrix
 from clusterrct._typing import Array
 from clusterrct.design._sums import NEGLIGIBLE, ClusterSums
@@ -36,25 +36,21 @@ class CrossProducts:
         self.cell_coef, self.net = self.cells.absorb(values)
         within = np.zeros((1, len(source), len(source)))
         if sums.within is not None:
-            totals = self.within_totals = _within_totals(sums, arm, factor)
+            totals = self.within_totals = within_totals(sums, arm, factor)
             within = (self.selection @ totals @ transpose(self.selection)).sum(axis=1)
         self.cross = cells.weighted(self.net) @ transpose(self.net) + within
         self.within = diagonal(within)[:, :-1]
         self.total = (values[:, :-1] ** 2 @ cells.weight[..., None])[..., 0] + self.within
 
 
-def _within_totals(sums: ClusterSums, arm: Array, factor: Array | None) -> Array:
+def within_totals(sums: ClusterSums, arm: Array, factor: Array | None) -> Array:
     """Sum the products of the rows' deviations: for each arm, if the slopes differ by arm."""
     assert sums.within is not None
-    crossed = sums.model.crossed
+    if sums.model.crossed:
+        return sums.within.by_arm(arm, sums.n_arms, factor)
     if factor is None:
-        return sums.within.by_arm(arm, sums.n_arms) if crossed else sums.within.total[None, None]
-    values, code = np.unique(factor, return_inverse=True)
-    n_arms, code = sums.n_arms if crossed else 1, code.reshape(arm.shape)
-    parts = sums.within.by_arm(code * n_arms + arm * crossed, len(values) * n_arms)
-    return np.tensordot(
-        values, parts.reshape(len(arm), len(values), n_arms, *parts.shape[2:]), (0, 1)
-    )
+        return sums.within.total[None, None]
+    return sums.within.by_arm(np.zeros_like(arm), 1, factor)
 
 
 @dataclass(frozen=True)
@@ -168,6 +164,12 @@ class LeastSquaresFit(Fit):
         slopes = self.slopes.root @ self.products.net[:, :-1]
         return np.concatenate([self.cells.dense, slopes], axis=1)
 
+    @property
+    def leverage(self) -> Array:
+        """How far a cluster's fitted mean moves when all its own outcomes rise by 1."""
+        own = divide(1.0, self.cells.own_group_weight)
+        return self.cells.weight * (own + np.einsum("dcj,dcj->dj", self.dense, self.dense))
+
     @cached_property
     def within_loadings(self) -> Array:
         """How a row's deviations add to its dense columns and, in the last row, its residual."""
@@ -207,10 +209,6 @@ class LeastSquaresFit(Fit):
     @property
     def slope_scores(self) -> Array:
         return self.dense_scores[:, self.cells.dense.shape[1] :]
-
-    @property
-    def slope_covariance(self) -> Array:
-        return gram(transpose(self.slopes.root) @ self.slope_scores)
 
     def influence(self, contrasts: Contrasts) -> Array:
         on_groups, on_dense = self.loadings(contrasts)

@@ -49,6 +49,7 @@ def describe(
         "covariate_names": names,
         "covariates": values,
         "folded": folded,
+        "remedies": {name: np.array(other.effects) for name, other in est.remedies().items()},
     }
 
 

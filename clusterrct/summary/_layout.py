@@ -15,6 +15,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from clusterrct._display import WIDTH, as_spreadsheet_text, number
+from clusterrct._inference import effects_table
 
 _WIDTHS = (10, 10, 8, 8, 7, 10, 10)
 _LABEL = 13
@@ -59,17 +60,22 @@ class TrialSummary(Summary):
         self._title, self._facts = description["title"], description["facts"]
         self._folded = description["folded"]
         self._notes = [f"[{i}] {note}" for i, note in enumerate(description["notes"], 1)]
-        letter = "z" if np.isinf(next(iter(sections.values()))["df"]).all() else "t"
-        self._header = ["estimate", "std err", letter, "df", f"P>|{letter}|"]
-        self._header += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        self._bounds = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         self._sections: list[list[list[str]]] = []
         self.tables = [SimpleTable([list(fact) for fact in self._facts], title=self._title)]
-        for heading, table in sections.items():
+        first, *others = sections.items()
+        remedies = [  # what the warnings point to, right under the estimate
+            (f"With {name}", effects_table(figures, first[1].index, alpha))
+            for name, figures in description.get("remedies", {}).items()
+        ]
+        for heading, table in [first, *remedies, *others]:
             self._add(heading, table)
 
     def _add(self, heading: str, table: pd.DataFrame, footnote: str | None = None) -> None:
         if len(table):
-            rows = [[heading, *self._header], *_cells(table)]
+            letter = "z" if np.isinf(table["df"]).all() else "t"
+            header = ["estimate", "std err", letter, "df", f"P>|{letter}|", *self._bounds]
+            rows = [[heading, *header], *_cells(table)]
             self._sections.append(rows)
             self.tables.append(SimpleTable(rows[1:], headers=rows[0]))
         if footnote is not None and footnote not in self._folded:

@@ -63,7 +63,7 @@ def test_unequal_weights_in_small_cells_get_a_note():
         ([[1, 1]] * 10, "T + block", "design", None),
         ([[4, 4]], "T + z + N", "CR1", "may reject a true null"),
         ([[20, 20]], "T + z", "CR1", None),
-        ([[5, 5]] * 3, "T*block", "stratified", "only 80% of the true one"),
+        ([[5, 5]] * 3, "T*block", "stratified", "With design_robust"),
         ([[20, 20]] * 2, "T*block", "stratified", None),
     ],
 )

@@ -26,7 +26,7 @@ from clusterrct.cli import main
 from tests.released.figures import lines, plain
 
 HERE = Path(__file__).parent
-SLOPES_KWDS = {}
+SLOPES_KWDS = {"independent_slopes": True}
 DESIGN_BASED = ("design", "design_fp", "design_sp", "matched_pair", "stratified")
 CALLS = {}
 
