@@ -217,7 +217,7 @@ def _difference(x: Array, lost: Array, weight: Array, cluster: Array) -> list[fl
         means.append(first + part @ (x - first))  # exact for a constant column
         if np.count_nonzero(share) > 1:
             scores.append(np.bincount(cluster, part * (x - means[-1])) / np.sqrt(1 - share))
-            dfs.append(max(1 / (share @ share) - 1, 1))
+            dfs.append(max(1 / float(share @ share) - 1, 1.0))
     if len(scores) < 2:
         return [*means, np.nan, np.nan]
     return [*means, float(np.linalg.norm(scores[1] - scores[0])), min(dfs)]

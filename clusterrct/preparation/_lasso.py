@@ -190,7 +190,7 @@ def _size_warnings(sums: ClusterSums, spare: int, n_candidates: int) -> list[Not
         "lasso_size",
         "The lasso chose among {candidates} with only {units}. The standard error takes the choice "
         "as given, so a 5% test can reject a true null over 7% of the time, and a randomization "
-        "test of this fit is no safer. Covariates named in advance keep the test's size, and so "
+        "test of this fit is not exact. Covariates named in advance keep the test's size, and so "
         "does a prognostic score.",
         "See prognostic_score().",
         candidates=_count(n_candidates, "column"),

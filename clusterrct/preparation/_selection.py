@@ -18,6 +18,8 @@ from clusterrct.preparation._lasso import choose
 from clusterrct.preparation._predictors import named_columns, refuse_roles
 from clusterrct.results import ClusterResults
 
+_OF_THE_FIT = ("cov_type", "cov_kwds", "use_t")
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class CovariateSelection(Printable):
@@ -47,7 +49,7 @@ class CovariateSelection(Printable):
         use_t: bool | None = None,
     ) -> ClusterResults:
         """Fit `formula` to the rows; the parameters are those of `wls`."""
-        given = {"cov_type": cov_type, "cov_kwds": cov_kwds, "use_t": use_t}
+        given: dict[str, Any] = {"cov_type": cov_type, "cov_kwds": cov_kwds, "use_t": use_t}
         earlier = self._covariance if cov_type is None else {}
         return self._model.fit(**earlier | {k: v for k, v in given.items() if v is not None})
 
@@ -103,7 +105,7 @@ def select_covariates(
     'design'
     """
     _check_choice("products=", products, (True, False))
-    covariance = {k: keywords.pop(k) for k in ("cov_type", "cov_kwds", "use_t") if k in keywords}
+    covariance = {k: keywords.pop(k) for k in list(keywords) if k in _OF_THE_FIT}
     base = ClusterWLS(formula, data, cluster=cluster, **keywords)._regression
     sample, roles = base.sample, base.sample.roles
     columns = [c.take(sample.rows) for c in named_columns(sample.frame, candidates, "candidates")]

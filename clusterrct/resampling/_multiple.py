@@ -51,7 +51,7 @@ def westfall_young(estimates: Sequence[Estimate], reps: int, seed: Seed) -> Arra
     arm, block, n_arms, parts = _one_trial(estimates)
     draws = Permutations(arm, block, range(n_arms), reps, seed)
     observed = abs(np.concatenate([studentize(*est.effects[:2]) for est in estimates]))
-    order, hits, undefined = np.argsort(observed, kind="stable"), 0, 0
+    order, hits, undefined = np.argsort(observed, kind="stable"), np.zeros(len(observed), int), 0
     for _, batch in draws.batches(max(map(footprint, estimates)), "Westfall-Young"):
         columns = []
         for est, (members, codes) in zip(estimates, parts, strict=True):
