@@ -1,5 +1,7 @@
 """Sizes past which a request is refused before anything is allocated."""
 
+import numpy as np
+
 from clusterrct.errors import DesignError
 
 ARMS = 100
@@ -9,9 +11,24 @@ MATRIX_ENTRIES = 400_000_000
 SATTERTHWAITE_TERMS = 20_000_000_000
 SQUARE_MATRIX = 10_000
 DRAWS = 10_000_000
+_SPARE = 25_000_000  # floats, for the temporary arrays beside a large one
 
 
 def require(size: int, limit: int, what: str, remedy: str) -> None:
     """Refuse a size past its limit; ``what`` has a ``{}`` for the size."""
     if size > limit:
         raise DesignError(f"{what.replace('{}', f'{size:,}')}; the limit is {limit:,}. {remedy}")
+
+
+def require_memory(floats: int, what: str, remedy: str) -> None:
+    """Refuse at once a step whose arrays the system would not grant.
+
+    The trial array is never written to, so it takes neither time nor physical memory.
+    """
+    if floats < _SPARE:
+        return
+    try:
+        np.empty(floats + _SPARE)
+    except MemoryError:
+        size = f"{8e-9 * floats:.1f} GB"
+        raise DesignError(f"{what} needs {size}, which is more than is free. {remedy}") from None

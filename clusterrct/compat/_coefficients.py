@@ -89,13 +89,11 @@ def stack(parts: list[Contrasts]) -> Contrasts:
     return Contrasts(ate, slopes, _sparse.stack(cells, axis=0))
 
 
-def require_square(size: int) -> None:
-    _limits.require(
-        size,
-        _limits.SQUARE_MATRIX,
-        "A covariance matrix of {} coefficients is too large",
-        "Use ate, bse or tidy(), or ask for a few with cov_params(column=[...]) or t_test().",
-    )
+def require_square(size: int, n_slopes: int) -> None:
+    what = "A covariance matrix of {} coefficients"
+    remedy = "Use ate, bse or tidy(), or ask for a few with cov_params(column=[...]) or t_test()."
+    _limits.require(size, _limits.SQUARE_MATRIX, what + " is too large", remedy)
+    _limits.require_memory(size * (size + 4 * n_slopes), what.format(f"{size:,}"), remedy)
 
 
 @dataclass(eq=False)
@@ -122,7 +120,7 @@ class Live:
         return Live(self.est, self.contrasts.combined(matrix))
 
     def covariance(self) -> Array:
-        require_square(len(self.contrasts))
+        require_square(len(self.contrasts), self.est.fit.n_slopes)
         size = len(self.contrasts)
         matrix, runs = np.empty((size, size)), np.split(np.arange(size), range(_RUN, size, _RUN))
         # Two runs at a time, because a type's temporary arrays are many times its result.

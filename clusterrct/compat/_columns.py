@@ -203,12 +203,11 @@ class Columns:
         return by_cell[rows.block * len(arms) + rows.arm][:, order], shift[:, order]
 
     def matrix(self, rows: Rows) -> Array:
-        _limits.require(
-            len(rows.arm) * sum(self.width(*piece) for piece in self.pieces),
-            _limits.MATRIX_ENTRIES,
-            "The design matrix would have {} entries",
-            "ate, summary(), tidy() and predict() do not need it.",
-        )
+        size = len(rows.arm) * len(self.roles)
+        remedy = "ate, summary(), tidy() and predict() do not need it."
+        what = "The design matrix would have {} entries"
+        _limits.require(size, _limits.MATRIX_ENTRIES, what, remedy)
+        _limits.require_memory(size, "The design matrix", remedy)
         matrix = np.empty((len(rows.arm), len(self.roles)))
         for some, raw, shift in self._runs(rows):
             matrix[some] = raw.toarray() - shift[rows.arm[some]]

@@ -23,7 +23,7 @@ from clusterrct.notes import Note
 ESTIMANDS = ("individual", "cluster", "block")
 # A share of a column's variance that can only be rounding error.
 NEGLIGIBLE = 1e-20
-_COPIES = 7  # of the (columns, clusters) array, that a fit holds at once
+_COPIES = 12  # of the (columns, clusters) array, that a fit and its covariance may hold at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class ClusterSums:
         columns = [*sample.covariates, sample.outcome]
         coded = np.array([isinstance(column, CodedColumn) for column in columns])
         if coded.any():
-            _require_room(len(design.arms.codes), len(columns), design.clusters is not None)
+            _require_room(len(design.arms.codes), len(columns) - 1, design.clusters is not None)
         if design.clusters is None:
             weight = np.ones(len(sample.outcome)) if row_weight is None else row_weight
             origin, mean = _from_first(columns)
@@ -134,16 +134,16 @@ def _from_first(columns: Sequence[Covariate]) -> tuple[Array, Array]:
     return origin, values
 
 
-def _require_room(n_units: int, n_columns: int, clustered: bool) -> None:
+def _require_room(n_units: int, n_covariates: int, clustered: bool) -> None:
     """Refuse early: a coded column takes no room in the rows, but has a mean in every cluster."""
     units = "clusters" if clustered else "individually randomized rows"
-    _limits.require(
-        _COPIES * n_units * n_columns,
-        _limits.MATRIX_ENTRIES,
-        f"Fitting {n_columns - 1:,} covariate columns to {n_units:,} {units} needs {{}} values",
+    size, what = n_units * n_covariates, f"Fitting {n_covariates:,} columns to {n_units:,} {units}"
+    remedy = (
         "If a factor holds the randomization blocks, name it with block=; otherwise merge levels "
-        "or leave it out.",
+        "or leave it out."
     )
+    _limits.require(size, _limits.MATRIX_ENTRIES, what + " needs {} values", remedy)
+    _limits.require_memory(_COPIES * (size + n_covariates**2), what, remedy)
 
 
 def row_weights(sample: Sample, estimand: str) -> Array | None:
