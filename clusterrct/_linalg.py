@@ -43,6 +43,9 @@ def group_sums(values: Array, group: Array, n_groups: int) -> Array:
     """Sum the last axis by group. ``group`` broadcasts against ``values``."""
     shape = np.broadcast(values, group).shape
     lines = math.prod(shape[:-1])
+    if lines > 1 and shape[-1] >= 1_000 and group.size == shape[-1] == values.shape[-1]:
+        each = [np.bincount(group.ravel(), x, n_groups) for x in values.reshape(lines, -1)]
+        return np.reshape(each, (*shape[:-1], n_groups))  # spares an index as large as the values
     if lines > 1:
         group = group + n_groups * np.arange(lines).reshape(*shape[:-1], 1)
     if values.size != math.prod(shape):
@@ -90,8 +93,19 @@ def inverse_root(cross: Array, total: Array) -> tuple[Array, Array]:
             pivot = np.sqrt(np.where(kept[..., c], column[..., 0], np.inf))
             lower[..., c:, c] = column / pivot[..., None]
         lower = np.where(kept[..., None], lower, np.eye(size))
-    root = 1 / lower if size == 1 else np.linalg.inv(lower)
-    return root * kept[..., None] * (scale * kept)[..., None, :], kept
+    return _invert_lower(lower) * kept[..., None] * (scale * kept)[..., None, :], kept
+
+
+def _invert_lower(lower: Array) -> Array:
+    """Invert lower triangular matrices; large ones by halves, which saves most of the work."""
+    size, half = lower.shape[-1], lower.shape[-1] // 2
+    if size <= 48:
+        return 1 / lower if size == 1 else np.linalg.inv(lower)
+    inverse = np.zeros_like(lower)
+    inverse[..., :half, :half] = first = _invert_lower(lower[..., :half, :half])
+    inverse[..., half:, half:] = second = _invert_lower(lower[..., half:, half:])
+    inverse[..., half:, :half] = -second @ lower[..., half:, :half] @ first
+    return inverse
 
 
 def matrix_power(matrix: Array, power: float, tolerance: float = 1e-11) -> Array:

@@ -81,13 +81,19 @@ class _BiasReduced(Sandwich):
         cell = slots(fit, self._coarser)[1]
         return Membership(cell[:, 0], fit.cells.n_groups) if cell.shape[1] == 1 else None
 
+    def _width(self, fit: LeastSquaresFit) -> int:
+        """Bound the number of entries in a unit's `Vectors`."""
+        own = fit.cells.n_groups if self._cells(fit) is None else 1
+        return own + fit.sums.n_arms + fit.n_slopes
+
     def _terms(self, fit: LeastSquaresFit) -> int:
         """Estimate the floats that the degrees of freedom of one contrast need."""
-        width = fit.n_slopes + fit.sums.n_arms + (self._cells(fit) is None) * fit.cells.n_groups
+        width = self._width(fit)
         return _COPIES * width * (self._n_units(fit) + min(width, self._n_units(fit)))
 
     def _require_df(self, fit: LeastSquaresFit, count: int, what: str, remedy: str) -> None:
-        terms = count * self._terms(fit) * (fit.n_slopes + fit.sums.n_arms) // _COPIES
+        width = self._width(fit)
+        terms = count * self._n_units(fit) * width * (3 + width // 10)  # matrix products are quick
         _limits.require(terms, _limits.SATTERTHWAITE_TERMS, what, remedy)
 
     def df(self, fit: LeastSquaresFit, contrasts: Contrasts) -> Array:
@@ -108,7 +114,9 @@ class _BiasReduced(Sandwich):
             f"The degrees of freedom of {len(contrasts):,} quantities need {{}} terms",
             'Use ate, bse or summary(), ask for a few with t_test(), or use cov_type="design".',
         )
-        step = max(1, 4_000_000 // (len(fit.arm) * self._terms(fit)))
+        # Wide designs take longer runs, because each run reads the whole design.
+        floats = min(max(4_000_000, 3 * self._footprint(fit) // _COPIES), 100_000_000)
+        step = max(1, floats // (len(fit.arm) * self._terms(fit)))
         for start in range(0, len(rest), step):
             some = rest[start : start + step]
             vectors = self._vectors(fit, self._views(fit, contrasts[some]))
@@ -133,14 +141,11 @@ class _BiasReduced(Sandwich):
         return max(design, self._terms(fit), super()._footprint(fit))
 
     def check(self, fit: LeastSquaresFit) -> list[Note]:
-        _limits.require(
-            self._footprint(fit),
-            _limits.MATRIX_ENTRIES,
-            "With this many clusters and covariates, CR2 and CR3 need {} values",
-            'Use fewer covariates, or cov_type="design".'
-            if self._coarser is None
-            else 'Use fewer covariates or blocks, or cov_type="CR1".',
-        )
+        size, what = self._footprint(fit), "With this many clusters and covariates, CR2 or CR3"
+        other = "design" if self._coarser is None else "CR1"
+        remedy = f'Use fewer covariates, or cov_type="{other}".'
+        _limits.require(size, _limits.MATRIX_ENTRIES, what + " needs {} values", remedy)
+        _limits.require_memory(size, what, remedy)
         return super().check(fit)
 
 

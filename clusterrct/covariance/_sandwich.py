@@ -37,12 +37,10 @@ class Scores(NamedTuple):
 
     def form(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
         """Return Σ_u s_u s_u', with s_u the unit's score on the contrasts."""
-        loadings, n_cells, n_units = (
-            fit.loadings(contrasts),
-            fit.cells.n_groups,
-            self.dense.shape[2],
-        )
-        if len(self.unit) == n_units:  # one entry for each unit, in their order
+        loadings = fit.loadings(contrasts)
+        n_cells, n_units = fit.cells.n_groups, self.dense.shape[2]
+        few = contrasts.cells is None and 20 * len(contrasts) < self.dense.shape[1]
+        if len(self.unit) == n_units and not few:  # one entry for each unit, in their order
             meat = _quadratic.Meat.of(self.cell, n_cells, self.own, self.dense)
             return meat.form(loadings, only_diagonal)
         on_cells, on_dense = loadings

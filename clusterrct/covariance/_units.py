@@ -117,7 +117,7 @@ class Units:
 
     @cached_property
     def _omega(self) -> tuple[Array, Array]:
-        """Ω = X'W²X: each slot's row, as its diagonal and its dense entries; and the corner."""
+        """Ω = X'W²X: each slot's row, as its diagonal and dense entries; and half the corner."""
         s, rows, corner = self.n_slots, [], np.zeros(())
         for _, _, wx, _ in self.batches:
             own = transpose(wx[..., :s]) @ wx
@@ -125,16 +125,16 @@ class Units:
             corner = corner + gram(transpose(wx.reshape(len(wx), -1, wx.shape[-1])[..., s:]))
         by_slot, cell = self.gather(rows), self.cell.reshape(len(self.cell), 1, -1)
         by_cell = group_sums(by_slot.reshape(*by_slot.shape[:2], -1), cell, self.fit.cells.n_groups)
-        return self.in_slots(by_cell), corner
+        return self.in_slots(by_cell), corner / 2
 
     def half_omega(self, batch: Batch, a: Array) -> Array:
         """Return Ta for (assignments, units, columns, any) vectors, where T + T' = Ω.
 
         T has all of Ω's border below the diagonal, so that Ta too is zero outside a unit's slots.
         """
-        (rows, corner), s = self._omega, self.n_slots
+        (rows, half_corner), s = self._omega, self.n_slots
         rows, own = rows[:, batch.units], a[:, :, :s]
-        dense = transpose(rows[..., 1:]) @ own + corner[:, None] / 2 @ a[:, :, s:]
+        dense = transpose(rows[..., 1:]) @ own + half_corner[:, None] @ a[:, :, s:]
         return np.concatenate([rows[..., :1] / 2 * own, dense], axis=2)
 
     def views(self, on_cells: Array, on_dense: Array) -> Array:

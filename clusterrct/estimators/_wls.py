@@ -189,21 +189,23 @@ class LeastSquaresFit(Fit):
         """Each cluster's weighted sums of residual times dense column."""
         return self.dense_products(self.residual, self.within_loadings[:, :, -1])
 
-    def dense_products(self, mean: Array, loading: Array) -> Array:
-        """Sum weight * dense column * variable by cluster.
+    def dense_products(self, mean: Array, loading: Array, onto: Array | None = None) -> Array:
+        """Sum weight * dense column * variable by cluster; or so for combinations ``onto``.
 
         The variable has these cluster means, and ``loading`` on the rows' deviations.
         """
-        scores = self.dense * (self.cells.weight * mean)[:, None]
+        dense = self.dense if onto is None else onto @ self.dense
+        scores = dense * (self.cells.weight * mean)[:, None]
         if self.sums.within is None or not self.n_slopes:
             return scores
-        loadings = self.within_loadings
+        loadings = self.within_loadings[:, :, :-1]
+        loadings = loadings if onto is None else onto[:, None] @ loadings
         totals = self.sums.within.residual_products(loading, self.arm)
         if self.cells.factor is not None:
             totals = totals * self.cells.factor[:, None]
         for t in range(loadings.shape[1]):
             in_arm = self.arm[:, None] == t if loadings.shape[1] > 1 else True
-            scores += (loadings[:, t, :-1] @ totals) * in_arm
+            scores += (loadings[:, t] @ totals) * in_arm
         return scores
 
     @property
@@ -213,7 +215,9 @@ class LeastSquaresFit(Fit):
     def influence(self, contrasts: Contrasts) -> Array:
         on_groups, on_dense = self.loadings(contrasts)
         own = self.cells.own(on_groups) * (self.cells.weight * self.residual)[:, None]
-        return own + on_dense @ self.dense_scores
+        if "dense_scores" in vars(self) or 20 * len(contrasts) > self.n_slopes:
+            return own + on_dense @ self.dense_scores
+        return own + self.dense_products(self.residual, self.within_loadings[:, :, -1], on_dense)
 
     def mean_weights(self, contrasts: Contrasts) -> Array:
         """Return how far each contrast moves when all of a cluster's outcomes rise by 1."""

@@ -6,6 +6,7 @@ import sys
 print("| What | Ours | Theirs | Ratio |\n|---|---|---|---|", flush=True)
 for name in (
     "fit",
+    "factors",
     "resampling",
     "health",
     "missing",

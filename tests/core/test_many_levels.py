@@ -134,3 +134,19 @@ def test_no_dense_columns_are_built():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * n * 200 / 3
+
+
+@pytest.mark.parametrize("cov_type", ["CR1", "CR2", "CR3"])
+def test_more_columns_than_clusters(cov_type):
+    data = trials.trial([[10, 10]], sizes=(10, 25))
+    data["e"] = pd.Categorical(np.random.default_rng(2).integers(70, size=len(data)))
+    plain, kind = dense.Regression("T + x + e", data, weights="u"), int(cov_type[2])
+    res = crt.wls("y ~ T + x + e", data, cluster="school", weights="u", cov_type=cov_type)
+    c, matrix = plain.contrast(), plain.sandwich(kind)
+    df = 19 if kind == 1 else plain.wishart_df(kind, c)
+    same(
+        res.ate.loc[1, ["estimate", "std_err", "df"]], [c @ plain.coef, (c @ matrix @ c) ** 0.5, df]
+    )
+    same(res.bse["x"], matrix[-1, -1] ** 0.5)
+    fresh = crt.wls("y ~ T + x + e", data, cluster="school", weights="u")._estimate.fit
+    same((fresh.influence(fresh.effects) ** 2).sum(), c @ plain.sandwich(0) @ c)
