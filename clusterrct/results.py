@@ -744,7 +744,10 @@ class ClusterResults(StatsmodelsResults):
         """
         self._warn_of_doubts()
         est = self._estimate
-        return _warned(_lee.lee_bounds(est.sample, est.spec.estimand, reps, seed, alpha))
+        bounds = _lee.lee_bounds(est.sample, est.spec.estimand, reps, seed, alpha)
+        if est.cov._groups is not None:
+            bounds.notes += est.cov._groups.ignored("The interval of the bounds")
+        return _warned(bounds)
 
     @property
     def design_effect(self) -> float:

@@ -157,6 +157,12 @@ class Groups:
         count = _count(len(self), "group")
         return [Note("few_groups", text, advice, count=count, name=self.name)] * (len(self) < _FEW)
 
+    def ignored(self, what: str) -> list[Note]:
+        """Warn that a step takes the clusters as independent, unless they are the groups."""
+        text = "{what} rests on the randomized units, and ignores the groups of {name!r}."
+        note = Note("groups_ignored", text, what=what, name=self.name)
+        return [note] * (len(self) < len(self.codes))
+
     def note(self) -> Note:
         text = "The errors are clustered on {count} of {name!r}, above the randomized unit."
         return Note("grouped_errors", text, count=_count(len(self), "group"), name=self.name)

@@ -144,6 +144,8 @@ def test_notes():
     assert "few_groups" in codes(fit())
     assert "few_groups" not in codes(fit(cov_type="CR2"))
     assert "groups_look_randomized" in codes(fit(groups="school", cluster=None))
+    lossy = fit(data=BIG.assign(y=BIG["y"].mask(BIG.index % 9 == 0)))
+    assert "groups_ignored" in codes(lossy.lee_bounds(49, seed=0))
     merged = BIG["school"].where(BIG["block"] > 1, 0)
     res = fit("y ~ T*block", groups=merged)
     assert "single_cells" in codes(res)
