@@ -32,15 +32,16 @@ nav:
   - index.md
   - choosing.md
   - inputs.md
+  - files.md
   - few-clusters.md
+  - health.md
   - missing.md
+  - tables.md
+  - plots.md
   - reports.md
   - rct-yes.md
   - command-line.md
-  - files.md
   - planning.md
-  - tables.md
-  - plots.md
   - large-data.md
   - coming-from.md
   - methods.md

@@ -8,10 +8,12 @@ from latex2mathml.converter import convert
 import clusterrct
 
 RESULT_CLASSES = [
-    "face._resampled.ResamplingResults",
-    "analysis._subgroups.SubgroupResults",
-    "analysis._balance.BalanceResults",
-    "analysis._complier.ComplierResults",
+    "_resampled.ResamplingResults",
+    "postestimation._subgroups.SubgroupResults",
+    "postestimation._balance.BalanceResults",
+    "postestimation._complier.ComplierResults",
+    "postestimation._attrition.AttritionResults",
+    "preparation._selection.CovariateSelection",
 ]
 MATHS = re.compile(r'(?<=class="arithmatex">)\\([(\[])(.*?)\\[)\]](?=</)', re.DOTALL)
 
