@@ -14,6 +14,7 @@ RESULT_CLASSES = [
     "postestimation._complier.ComplierResults",
     "postestimation._attrition.AttritionResults",
     "preparation._selection.CovariateSelection",
+    "tables._table.Table",
 ]
 MATHS = re.compile(r'(?<=class="arithmatex">)\\([(\[])(.*?)\\[)\]](?=</)', re.DOTALL)
 

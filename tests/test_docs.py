@@ -4,7 +4,9 @@ import contextlib
 import inspect
 import io
 import re
+from operator import attrgetter
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import pytest
@@ -46,7 +48,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
             exec(compile(block, page.name, "exec"), namespace)
     plt.close("all")
     assert "crt" in namespace
-    if page.name == "README.md":
+    if page.name in ("README.md", "index.md"):
         assert blocks(page, "text")[0] in printed.getvalue()
 
 
@@ -77,11 +79,20 @@ def test_the_reference_lists_the_public_names():
     members = {name for row in rows(section("api.md", "Results")) for name in code(row[0])}
     public = {name for name in dir(crt.ClusterResults) if not name.startswith("_")}
     assert public - {*dir(RegressionResults), "k_constant"} <= members <= public
-    written = re.findall(
-        r"(\w+)[=,]",
-        blocks(ROOT / "docs" / "api.md", "text")[0].replace("None", "").replace("True", ""),
-    )
-    assert [*written, "unknown"] == list(inspect.signature(crt.wls).parameters)
+
+
+def test_the_reference_gives_each_signature_as_it_is():
+    text = blocks(ROOT / "docs" / "api.md", "text")[0].replace("\n    ", " ").replace('"', "'")
+    written = dict(line.split("(", 1) for line in text.splitlines() if line)
+    scope = SimpleNamespace(res=crt.ClusterResults, report=crt.Report)
+    for name, arguments in written.items():
+        owner = scope if name.startswith(("res.", "report.")) else crt
+        parameters = inspect.signature(attrgetter(name)(owner)).parameters.values()
+        shown = [
+            p.replace(annotation=p.empty) for p in parameters if p.name not in ("self", "unknown")
+        ]
+        assert f"({arguments}" == str(inspect.Signature(shown)), name
+    assert {name for name in crt.__all__ if inspect.isfunction(getattr(crt, name))} <= {*written}
 
 
 def test_the_limits_are_those_stated():
