@@ -47,7 +47,7 @@ def as_extreme(statistic: Array, observed: Array, alternative: str) -> Array:
     return at_least(turn(statistic), turn(observed))
 
 
-def pvalue_from(hits: Array, draws: Draws) -> Array:
+def pvalue_from(hits: Array | int, draws: Draws) -> Array:
     return hits / draws.size if draws.exact else (hits + 1) / (draws.size + 1)
 
 

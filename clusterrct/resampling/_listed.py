@@ -19,10 +19,13 @@ from clusterrct.resampling._assignments import Draws, check_reps
 
 
 class Listed(Draws):
-    """The given assignments, less those that move clusters outside the arms ``among``."""
+    """The given assignments, less those that move clusters outside the arms ``among``.
+
+    Nor may a cluster move between arms that differ in ``kinds``.
+    """
 
     def __init__(
-        self, given: ArrayLike | pd.DataFrame, sample: Sample, among: Sequence[int]
+        self, given: ArrayLike | pd.DataFrame, sample: Sample, among: Sequence[int], kinds: Array
     ) -> None:
         actual, labels = sample.design.arms.codes, sample.design.arms.labels
         values = _by_unit(_as_table(given), sample)
@@ -36,7 +39,7 @@ class Listed(Draws):
                 f"{_first_few(labels, 10)}."
             )
         stays = np.where(np.isin(actual, among), np.isin(arms, among), arms == actual)
-        self.arms = arms[stays.all(axis=1)]
+        self.arms = arms[(stays & (kinds[arms] == kinds[actual])).all(axis=1)]
         if not len(self.arms):
             raise DesignError(
                 "None of the assignments leaves the other arms as they are. List reassignments "

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from clusterrct import _limits
 from clusterrct._typing import Array, Seed
 from clusterrct.design._sums import ClusterSums
+from clusterrct.errors import DesignError
 from clusterrct.estimators._fit import Fit
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
@@ -41,11 +42,29 @@ def reassignments(
     reps: int,
     seed: Seed,
     assignments: ArrayLike | pd.DataFrame | None,
+    kinds: Array | None = None,
 ) -> Draws:
-    """Return the assignments that move clusters among these arms: the user's, or the design's."""
+    """Return the assignments that move clusters among these arms: the user's, or the design's.
+
+    With ``kinds``, a code for each arm, a cluster moves only among the arms of its own kind.
+    """
+    sums = est.sums
+    kinds = np.zeros(sums.n_arms, int) if kinds is None else kinds
     if assignments is None:
-        return Permutations(est.sums.arm, est.sums.block, arms, reps, seed)
-    return Listed(assignments, est.sample, arms)
+        strata = sums.block * (kinds.max() + 1) + kinds[sums.arm]
+        return Permutations(sums.arm, strata, arms, reps, seed)
+    return Listed(assignments, est.sample, arms, kinds)
+
+
+def _one_factor(factorial: Array, code: int | None) -> tuple[Array, Array]:
+    """Mark the arms that get the treatment of arm ``code``, and number what else each one gets."""
+    if code is None or np.count_nonzero(factorial[code]) != 1:
+        text = "Where the treatments' effects add up, the randomization test is of one at a time."
+        advice = "Name it with arm=, or cross the treatments with '*'."
+        raise DesignError(Note("effects_add_up", text, advice))
+    own = factorial[code] != 0
+    others = np.unique(factorial[:, ~own], axis=0, return_inverse=True)[1].ravel()
+    return factorial[:, own][:, 0] / factorial[code, own], others
 
 
 class RandomizationTest(ResamplingTest):
@@ -64,9 +83,14 @@ class RandomizationTest(ResamplingTest):
         assignments: ArrayLike | pd.DataFrame | None = None,
         term: Coefficient | None = None,
     ) -> None:
-        est.sums.model.require_own_means("The randomization test")
         sums, target = est.sums, Target(est, arm, term)
-        draws = reassignments(est, target.arms, reps, seed, assignments)
+        if sums.model.factorial is None:
+            self.treated = sums.arm == target.code
+            draws = reassignments(est, target.arms, reps, seed, assignments)
+        else:
+            has_it, others = _one_factor(sums.model.factorial, target.code)
+            self.treated = has_it[sums.arm]
+            draws = reassignments(est, range(sums.n_arms), reps, seed, assignments, others)
         super().__init__(est, target, draws, null, alternative)
         self.footprint, self.unchanged = footprint(est), sums.arm
         self.quadratic = est.cov._is_quadratic
@@ -92,7 +116,7 @@ class RandomizationTest(ResamplingTest):
         """Prepare the trial with ``null`` times the tested column taken out of the outcomes."""
         est, target = self.est, self.target
         if target.code is not None:
-            return est.estimator.prepare(est.sums.shifted(-null * (est.sums.arm == target.code)))
+            return est.estimator.prepare(est.sums.shifted(-null * self.treated))
         prepared = est.estimator.prepare(est.sums)
         if null == 0:
             return prepared

@@ -94,7 +94,6 @@ def test_a_factorial_without_its_interaction(cov_type, rest):
     res.save(file)
     assert crt.ClusterResults.load(io.BytesIO(file.getvalue())).ate.equals(res.ate)
     for step in (
-        lambda: res.randomization_test(arm="a"),
         lambda: res.subgroups("sex"),
         lambda: crt.glm("d ~ a + b", FOUR, cluster="school", treatment=["a", "b"]),
         lambda: fit("y ~ a + b", FOUR, treatment=["a", "b"], estimator="totals"),

@@ -75,6 +75,27 @@ def test_a_factorials_interaction_reassigns_all_four_arms():
     assert_allclose(test.distribution, expected)
 
 
+def test_where_effects_add_up_one_treatment_moves_and_the_other_stays():
+    data = rounds([[2, 2, 2, 2]])
+    data = data.assign(a=data["T"] % 2, b=data["T"] // 2)
+    res = fit("y ~ a + b", data, treatment=["a", "b"], cov_type="CR1")
+    null = data.assign(y=data["y"] - 0.4 * data["a"], block=data["b"], T=data["a"])
+    arms = list(every_assignment(null, [0, 1]))
+    others = (null.assign(a=null["school"].map(arm)) for arm in arms)
+    every = [fit("y ~ a + b", d, treatment="a", cov_type="CR1").tvalues["a"] for d in others]
+    assert_allclose(np.sort(res.randomization_test(arm="a", null=0.4).distribution), np.sort(every))
+
+    b, names = data.groupby("school")["b"].first(), np.array(["control", "a", "b", "a + b"])
+    listed = names[[arm.sort_index() + 2 * other for other in (b, 1 - b) for arm in arms]]
+    assert_allclose(
+        res.randomization_test(term="a", null=0.4, assignments=listed).distribution, every
+    )
+    with pytest.raises(crt.DesignError, match="one at a time"):
+        res.randomization_test(arm="a + b")
+    shown = crt.impact_table(res, randomization=True)
+    assert shown.numbers["pvalue_randomization"].isna().tolist() == [False, False, True]
+
+
 @pytest.mark.parametrize("formula", ["y ~ T*post", "y ~ T*post + block + x"])
 def test_the_bootstrap_equals_wildboottest(formula):
     from wildboottest.wildboottest import WildboottestCL
