@@ -69,8 +69,8 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "columns": (Columns, "layout model factors arms blocks share centre kept"),
     "outline": (
         Outline,
-        "roles arms dummies block_noun n_rows n_clusters yes_no control_mean control_sd estimand "
-        "estimator uses_blocks covariates cov_type options labels",
+        "roles arms dummies effects_add_up block_noun n_rows n_clusters yes_no control_mean "
+        "control_sd estimand estimator uses_blocks covariates cov_type options labels",
     ),
 }
 _KINDS = {cls: kind for kind, (cls, _) in _RECORDS.items()}

@@ -281,7 +281,7 @@ def _complete_rows(
     """Keep the rows that have every column."""
     sample = replace(sample, covariates=list(columns))
     sample = _joint.comparable(sample.take(~np.isnan(np.sum(sample.covariates, axis=0))), spec)
-    return replace(sample, covariates=[]), sample.covariates
+    return replace(sample, covariates=[]), list(map(np.asarray, sample.covariates))
 
 
 def _rct_yes_pools(sample: Sample, spec: Specification, column: Array) -> bool:

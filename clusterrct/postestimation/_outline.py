@@ -27,6 +27,7 @@ class Outline:
     roles: Roles
     arms: list[Hashable]
     dummies: bool  # the arms are named after 0/1 columns
+    effects_add_up: bool  # a factorial without its interactions
     block_noun: str
     n_rows: int
     n_clusters: int
@@ -48,7 +49,7 @@ def outline(est: Estimate) -> Outline:
     by_weights = name == "hajek" or name not in REGRESSIONS
     method = est.spec.estimand, name, by_weights, est.covariates
     defaults = type(est.cov).options
-    chosen = {k: v for k, v in est.spec.cov_kwds.items() if not np.array_equal(v, defaults.get(k))}
+    chosen = {k: v for k, v in est.spec.cov_kwds.items() if not np.array_equal(v, defaults[k])}
     return outline_sample(est.sample, *method, est.cov_type, chosen)
 
 
@@ -69,6 +70,7 @@ def outline_sample(
         roles=sample.roles,
         arms=design.arms.labels,
         dummies=_named_after_columns(sample),
+        effects_add_up=sample.model.factorial is not None,
         block_noun=design.block_noun,
         n_rows=len(sample.outcome),
         n_clusters=len(design.arms.codes),

@@ -41,7 +41,15 @@ def on_effects(
 def on_fits(fits: Sequence[tuple[Outline, Names]], references: Sequence[str]) -> list[str]:
     """Say each thing once, and of which results if it is not true of all."""
     notes = []
-    for say in (_control, _words.design, _words.weighting, _method, _adjustment, _words.errors):
+    for say in (
+        _control,
+        _words.design,
+        _words.weighting,
+        _method,
+        _factorial,
+        _adjustment,
+        _words.errors,
+    ):
         holds: dict[str, list[str]] = {}
         for fit, reference in zip(fits, references, strict=True):
             holds.setdefault(say(*fit), []).append(reference)
@@ -55,7 +63,7 @@ def on_fits(fits: Sequence[tuple[Outline, Names]], references: Sequence[str]) ->
 def on_pvalues(numbers: pd.DataFrame, adjustment: str | None) -> list[str]:
     notes = []
     if "draws" in numbers:
-        counts = sorted({int(count) for count in numbers["draws"]})
+        counts = sorted({int(count) for count in numbers["draws"].dropna()})
         sources = [f"from {count:,} draws" if count else "exact" for count in counts]
         notes.append(f"Randomization p-values are {' or '.join(sources)}.")
     if adjustment is not None:
@@ -88,3 +96,7 @@ def _adjustment(trial: Outline, names: Names) -> str:
         terms = [f"{len(terms)} covariates"]
     terms = [f"the {trial.block_noun}s"] * trial.uses_blocks + terms
     return f"Effects are adjusted for {listed(terms)}." if terms else ""
+
+
+def _factorial(trial: Outline, names: Names) -> str:
+    return "The treatments' effects are taken to add up." if trial.effects_add_up else ""

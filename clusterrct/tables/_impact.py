@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from clusterrct._inference import effects_table
 from clusterrct._pvalues import _METHODS, _spelt, adjust_pvalues
 from clusterrct._typing import Seed
 from clusterrct.errors import DesignError, _check_choice
-from clusterrct.generalized import GLMResults
 from clusterrct.postestimation._outline import Outline
 from clusterrct.postestimation._ratios import SCALES
 from clusterrct.tables import _footnote, _words
@@ -101,12 +103,8 @@ def impact_table(
         trial = _words.outline_of(result, "impact_table")
         names, effects = Names(labels, trial), _effects(result, alpha, ratio)
         if randomization:
-            tests = (
-                result.randomization_test(reps, seed, arm=arm, assignments=assignments)
-                for arm in effects.index
-            )
-            found = [(test.pvalue, 0 if test.exact else len(test.distribution)) for test in tests]
-            effects[["pvalue_randomization", "draws"]] = found
+            tests = [_randomized(result, arm, reps, seed, assignments) for arm in effects.index]
+            effects[["pvalue_randomization", "draws"]] = tests
         name = names(trial.roles.outcome if key is None else key)
         entries.append(Entry(name, trial, names, effects, figures.places(effects["std_err"])))
     method = None if adjust is None else _METHODS.get(_spelt(adjust))
@@ -127,22 +125,41 @@ def impact_table(
     return Table(headings, rows, numbers, title, notes)
 
 
-def _named(results: object) -> list[tuple[Hashable, Results]]:
+def _named(
+    results: Results | Sequence[Results] | Mapping[Hashable, Results],
+) -> list[tuple[Hashable, Results]]:
+    given: list[tuple[Hashable, Results]]
     if isinstance(results, Mapping):
         given = list(results.items())
+    elif isinstance(results, Iterable) and not isinstance(results, (str, pd.DataFrame)):
+        given = [(None, result) for result in results]
     else:
-        several = isinstance(results, Iterable) and not isinstance(results, (str, pd.DataFrame))
-        given = [(None, result) for result in (results if several else [results])]
+        given = [(None, cast(Results, results))]
     if not given:
         raise DesignError("impact_table needs at least one result of wls or glm.")
     return given
 
 
 def _effects(result: Results, alpha: float, ratio: str | None) -> pd.DataFrame:
-    effects = result._table("ate", alpha) if isinstance(result, GLMResults) else result._ate(alpha)
+    effects = effects_table(
+        result.ate[["estimate", "std_err", "df"]].to_numpy().T, result.ate.index, alpha
+    )
     if ratio is not None:
         effects[["ratio", "ratio_low", "ratio_high"]] = result.ratio(ratio, alpha)[_ENDS].to_numpy()
     return effects
+
+
+def _randomized(
+    result: Results, arm: Hashable, reps: int, seed: Seed, assignments: ArrayLike | None
+) -> tuple[float, float]:
+    """Return the p-value, and the number of draws: 0 if the test is exact."""
+    try:
+        test = result.randomization_test(reps, seed, arm=arm, assignments=assignments)
+    except DesignError as error:
+        if error._note.code != "effects_add_up":
+            raise
+        return math.nan, math.nan  # the sum of two effects that have their own rows
+    return test.pvalue, 0 if test.exact else len(test.distribution)
 
 
 @dataclass(frozen=True)

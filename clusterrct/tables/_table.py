@@ -11,7 +11,7 @@ import zlib
 from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, NamedTuple
+from typing import IO, TYPE_CHECKING, NamedTuple, cast
 
 import pandas as pd
 
@@ -94,7 +94,7 @@ class Table:
         gap = "12pt" if sum(self._widths(_STUB, 0)) < 70 else "6pt"
         style = {"tab_width": None, "tabcolsep": gap, "data_addlinespace": "0.2ex"}
         made = self._made(_latex.text, _latex.figures, _STUB, _HEADING)
-        tabular = made.make("tex", tex_style=style | {"first_row_addlinespace": "0.2ex"})
+        tabular = str(made.make("tex", tex_style=style | {"first_row_addlinespace": "0.2ex"}))
         table = _latex.framed(tabular, self._footnote(), _clean(self.title or ""), label)
         whole = _latex.document(table) if standalone else f"% Needs {_latex.PACKAGES}\n{table}"
         return _written(whole + "\n", path)
@@ -103,7 +103,7 @@ class Table:
         """Return HTML with its own styles, and write it to ``path`` if that is given."""
         style = {"table_font_size_all": "15px", "source_notes_font_size": "12px"}
         style |= {"data_row_padding_horizontal": "10px", "column_labels_padding_horizontal": "10px"}
-        html = self._made(str, _with_minus, 0, _HEADING).make("html", gt_style=style)
+        html = str(self._made(str, _with_minus, 0, _HEADING).make("html", gt_style=style))
         # The id that scopes the styles is random; the same table should give the same file.
         if found := re.search(r'<div id="(\w+)"', html):
             name = f"table{zlib.crc32(repr(self).encode()):x}"
@@ -121,7 +121,9 @@ class Table:
         style = {"font_size_pt": size, "notes_font_size_pt": min(size, 9), "notes_align": "left"}
         margins = {"left": 20, "right": 20, "top": 30, "bottom": 30}
         made = self._made(str, _with_minus, 0, 0)
-        document = made.make("docx", docx_style=style | {"cell_margins_dxa": margins})
+        document = cast(
+            "Document", made.make("docx", docx_style=style | {"cell_margins_dxa": margins})
+        )
         document.styles["Normal"].font.size = Pt(size)  # empty cells set a row's height too
         page, table = document.sections[0], document.tables[0]
         page.left_margin = page.right_margin = Inches(1)
@@ -237,6 +239,7 @@ def _styles(name: str) -> str:
     return (
         f"#{name} .gt_table {{min-width: 30em;}}\n"
         f"#{name} .gt_col_heading, #{name} .gt_column_spanner {{white-space: nowrap;}}\n"
+        f"#{name} .gt_column_spanner {{box-sizing: border-box; padding-inline: 6px;}}\n"
         f"#{name} td.gt_row {{white-space: nowrap; vertical-align: top;}}\n"
         f"#{name} th.gt_stub {{text-align: left; vertical-align: top; min-width: 12em;}}\n"
         f"#{name} .gt_sourcenote {{max-width: 0; text-align: left;}}\n"
