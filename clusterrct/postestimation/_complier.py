@@ -16,7 +16,6 @@ from clusterrct._typing import Array
 from clusterrct.design._sample import Sample
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError, _count, _warn
-from clusterrct.estimators._hajek import inverse_shares
 from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate, Specification
 from clusterrct.postestimation import _joint
@@ -71,26 +70,20 @@ def _no_compliers(name: str) -> DesignError:
     return DesignError(Note("no_compliers", text, advice, name=name))
 
 
-def unadjusted_means(est: Estimate, outcome: Array | None = None) -> Array:
-    """Return each arm's mean of the fit's outcome or another, with the weights of the effect."""
-    sums = est.sums
-    if outcome is not None:
-        sample = replace(est.sample.without_covariates(), outcome=outcome)
-        sums = ClusterSums.from_sample(sample, est.spec.estimand)
-    if est.estimator.name == "hajek":
-        sums = replace(sums, weight=sums.weight * inverse_shares(sums, sums.arm[None])[0])
-    return trial_arm_means(sums)
-
-
 def control_means(est: Estimate, receipt: Array) -> Array:
     """Return the mean without treatment of each arm's compliers: RCT-YES (5.59), rearranged.
 
     mean = (E_0[y (1 - d)] - E_t[y (1 - d)]) / (E_t[d] - E_0[d]), with d the receipt.
     """
+    sample = est.sample.without_covariates()
+
+    def means(values: Array) -> Array:
+        sums = ClusterSums.from_sample(replace(sample, outcome=values), est.spec.estimand)
+        return trial_arm_means(sums, est.estimator.name)
+
     if not np.isin(receipt, (0, 1)).all():
-        return np.full(len(est.arms), unadjusted_means(est)[0])
-    untreated = unadjusted_means(est, est.sample.outcome * (1 - receipt))
-    rate = unadjusted_means(est, receipt)
+        return np.full(len(est.arms), means(sample.outcome)[0])
+    untreated, rate = means(sample.outcome * (1 - receipt)), means(receipt)
     return ratio(untreated[0] - untreated[1:], rate[1:] - rate[0])
 
 
@@ -164,7 +157,9 @@ class ComplierResults(Printable):
         name, receipt = read_receipt(est.sample, received)
         self.notes: list[Note] = []
         if (missing := np.isnan(receipt)).any():
-            est = pipeline.estimate(est.sample.take(~missing), est.spec)
+            est = pipeline.estimate(
+                _joint.comparable(est.sample.take(~missing), est.spec), est.spec
+            )
             receipt = read_receipt(est.sample, received)[1]
             text, rows = "Left out {rows} with no {name!r}.", _count(missing.sum(), "row")
             self.notes.append(Note("dropped_rows", text, rows=rows, name=name))

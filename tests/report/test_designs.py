@@ -9,6 +9,7 @@ from tests.report.trials import ROLES, evaluate, reasons, trial
 
 DATA = trial()
 FIGURES = ["estimate", "std_err", "df"]
+pytestmark = pytest.mark.filterwarnings("ignore::clusterrct.DesignWarning")
 
 
 def same(table, expected):
@@ -139,3 +140,27 @@ def test_a_test_that_rejects_too_often_is_warned_of_with_the_setting_that_ends_i
     assert len(caught) == 1 and caught[0].message.code in set(report.notes["code"])
     assert report.impacts["caveats"][0] and "cov_type" not in report.impacts["caveats"][0]
     assert set(crt.evaluate(data, plan, cov_type="design_robust").impacts["caveats"]) == {""}
+
+
+def test_size_bias_is_a_caveat_that_hajek_ends():
+    data = crt.datasets.paired_trial(150, mean_size=12, size_cv=1, seed=1)
+    data["y"] += 2 * data["T"] * np.log(data.groupby("school")["y"].transform("size"))
+    plan = ROLES | {
+        "block": "pair",
+        "outcomes": "y",
+        "defaults": "wls",
+        "cov_type": "design_robust",
+    }
+    with pytest.warns(crt.DesignWarning, match='Set estimator = "hajek"'):
+        report = crt.evaluate(data, plan)
+    assert "biases the estimate" in report.impacts["caveats"][0]
+    assert crt.evaluate(data, plan, estimator="hajek").impacts["caveats"][0] == ""
+
+
+def test_hajeks_complier_effect_drops_a_block_whose_arm_has_no_receipt():
+    data = DATA.assign(received=DATA["received"].mask((DATA["block"] == 1) & (DATA["T"] == 0)))
+    whole, rest = (
+        crt.wls("y ~ T", rows, cluster="school", block="block", estimator="hajek").cace("received")
+        for rows in (data, data[data["block"] > 1])
+    )
+    same(whole.effects, rest.effects)

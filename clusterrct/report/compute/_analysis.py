@@ -17,7 +17,7 @@ from clusterrct.design._sample import Randomized, Sample
 from clusterrct.errors import DesignError, _count
 from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate, Specification
-from clusterrct.postestimation._complier import unadjusted_means
+from clusterrct.postestimation._descriptive import trial_arm_means
 from clusterrct.preparation._predictors import predictors
 from clusterrct.preparation._response import inverse_chances
 from clusterrct.report.compute._data import TrialData, is_binary
@@ -220,7 +220,8 @@ class OutcomeAnalysis:
         estimate, std_err, df = est.effects if effects is None else effects
         design = est.sample.design
         counts = np.bincount(design.arms.codes)
-        size, control = self.data.rules.by_arm(est.sample), unadjusted_means(est)[0]
+        size = self.data.rules.by_arm(est.sample)
+        control = trial_arm_means(est.sums, est.estimator.name)[0]
         return [
             {
                 "arm": arm,

@@ -20,8 +20,8 @@ from clusterrct.report.plan import _toml
 # With fewer blocks, the mean and these summaries of their impacts would give each one away.
 _FEWEST_FOR_SPREAD, _FEWEST_FOR_RANGE = 3, 5
 _MOST_TESTED_BLOCKS = 1000
-# The methods say where the variance comes from, and left_out which covariates went.
-_SAID_ELSEWHERE = {"sampled_blocks", "dropped_covariates", "precision_weights"}
+# The methods say where the variance comes from, and left_out which covariates went. No slope shows.
+_SAID_ELSEWHERE = {"sampled_blocks", "dropped_covariates", "precision_weights", "lone_slope"}
 _ONLY_DESCRIBE = {"neighbours", "small_blocks", "grouped_errors"}
 
 

@@ -18,7 +18,6 @@ _FEWER = "Use fewer covariates."
 _BY_BLOCK = 'Set block_terms = "interactions", with an estimator that allows it.'
 _ADVICE = {
     "rejects_too_often": _ROBUST,
-    "variance_too_small": _ROBUST,
     "few_pairs": _ROBUST,
     "size_bias": 'Set estimator = "hajek" and cov_type = "design_robust", without block_terms, '
     "population or cov_kwds.",
