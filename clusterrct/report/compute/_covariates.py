@@ -124,7 +124,7 @@ def overfits(analysis: OutcomeAnalysis, samples: Sequence[Sample]) -> bool:
         return False
     columns = samples[0].covariates
     if method.estimator == "wls" and clusters is not None:  # it can use the rows too
-        columns = [x for x in columns if not varies_within(x, clusters)]
+        columns = [x for x in columns if not varies_within(np.asarray(x), clusters)]
     spare = sum((sample.design.counts() - 1).sum() for sample in samples)
     return bool(0 < spare < method.plan["min_per_covariate"] * len(columns))
 

@@ -33,7 +33,9 @@ def with_learned(
             continue
         try:
             columns, warnings = learn(analysis, sample, found)
-            named = dict(zip(sample.model.covariates, sample.covariates, strict=True))
+            named = dict(
+                zip(sample.model.covariates, map(np.asarray, sample.covariates), strict=True)
+            )
             sample = _covariates.within_limits(analysis, sample, named | columns)
             caveats += found.caveats(*warnings)
         except Withheld as reason:

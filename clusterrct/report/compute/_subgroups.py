@@ -52,7 +52,9 @@ def subgroup_impacts(
     fitted = {names[code]: est for code, est in zip(present, estimates, strict=True)}
     for (level, est), figures in zip(fitted.items(), np.hsplit(effects, len(parts)), strict=True):
         caveats = worded(est.cov_warnings) + found.omissions()
-        found.caveats(*core.own_warnings(est, whole), lead=f"{subgroup.label}, {level}: ")
+        caveats += found.caveats(
+            *core.own_warnings(est, whole), lead=f"{subgroup.label}, {level}: "
+        )
         for a, row in enumerate(analysis.effect_rows(est, figures)):
             row |= {"missing_treated": missing[a + 1], "missing_control": missing[0]}
             found.add("subgroups", level=level, caveats=caveats, **equal[a], **row)
