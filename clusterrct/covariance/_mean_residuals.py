@@ -107,10 +107,18 @@ class Moments:
         scaled = (c * self.scale)[:, :, None]
         return Vectors(scaled * np.sqrt(self.diagonal)[:, None], scaled * self.x, scaled * self.u)
 
+    def _by_columns(self, q: int) -> int:
+        width, m = self.x.shape[2:]
+        return q * m * width * (3 + width // 10)  # matrix products are quick
+
+    def n_terms(self, q: int) -> int:
+        """Estimate the work of the degrees of freedom of q contrasts, by the quicker way."""
+        width, m = self.x.shape[2:]
+        return min(self._by_columns(q), m**2 * (3 + (width + q) // 10))
+
     def satterthwaite_df(self, c: Array) -> Array:
         """Return ν = 2 (E V)² / Var V for each assignment and contrast."""
-        q, (width, m) = c.shape[1], self.x.shape[2:]
-        if len(c) == 1 and m * (width + q) < q * width**2:
+        if len(c) == 1 and self.n_terms(c.shape[1]) < self._by_columns(c.shape[1]):
             return self._by_pairs(c)
         return np.hstack([satterthwaite_df(self.cells, self.vectors(run)) for run in self._runs(c)])
 
@@ -150,6 +158,9 @@ class PooledMoments(Moments):
         self.x, self.u = (
             np.concatenate([member * v[:, :, :1], v[:, :, 1:]], axis=2) for v in (self.x, self.u)
         )
+
+    def n_terms(self, q: int) -> int:
+        return self._by_columns(q)
 
     def _of(self, c_s: Array, c_t: Array) -> tuple[Array, Array]:
         """Return E V_st and Var V_st, for A = diag(k s t) + σ (s t' + t s')/2 within each unit."""

@@ -29,7 +29,8 @@ class HajekFit(LeastSquaresFit):
 
     def __init__(self, sums: ClusterSums, arm: Array) -> None:
         super().__init__(sums, arm, CrossProducts(sums, arm, inverse_shares(sums, arm)))
-        self.ate = np.where((self.counts > 0).all(axis=(1, 2))[:, None], self.ate, np.nan)
+        fewest = self.counts.reshape(len(arm), -1).min(axis=1, keepdims=True)
+        self.ate = np.where(fewest > 0, self.ate, np.nan)
 
 
 def check_blocks(sums: ClusterSums) -> ClusterSums:

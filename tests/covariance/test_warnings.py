@@ -105,10 +105,8 @@ def test_the_summary_hands_over_the_interval(case, heading, remedy, remove_data)
 def test_the_estimated_bias_is_the_mean_error_over_assignments(right, design):
     setting = Setting(design, 1200, "lognormal", 0.2, correlation=0.5, effect=0.3, growth=0.4)
     population = Population(setting, np.random.default_rng(0))
-    arms, data = population.assignments(100), population.data
-    treated = arms[0][data["school"]]
-    data = data.assign(T=treated, y=data["y"] + population.gain * treated)
-    est = crt.wls(f"y ~ {right}", data, cluster="school")._estimate
+    arms = population.assignments(100)
+    est = crt.wls(f"y ~ {right}", population.observed(arms[0]), cluster="school")._estimate
     bias = population.intervals(est, arms)[0].mean() - population.truth
     assert size_bias(est.fit)[0][0] == pytest.approx(bias, rel=0.2)
 

@@ -29,6 +29,12 @@ THREE_ARMS = {
     "4, 4, 4": ((4, 4, 4), True),
     "thirds": ((1, 1, 1), False),
 }
+# Blocks of several shapes, for 24 clusters.
+MIXED = {
+    "Pairs and fours": [(1, 1)] * 6 + [(2, 2)] * 3,
+    "Two pairs and two tens": [(1, 1)] * 2 + [(5, 5)] * 2,
+    "A lone pair": [(1, 1), (3, 3), (4, 4), (4, 4)],
+}
 SIZES = {
     "equal": lambda rng, m: np.full(m, 30),
     "10 to 100": lambda rng, m: rng.integers(10, 101, m),
@@ -64,11 +70,16 @@ class Population:
     """People with an outcome under the control, and a ``gain`` from any other arm."""
 
     def __init__(self, s, rng):
-        cells, self.blocked = (DESIGNS | THREE_ARMS)[s.design]
         m, self.setting, self.rng = s.clusters, s, rng
-        self.arms = np.tile(np.repeat(np.arange(len(cells)), cells), m // sum(cells))
-        self.width = sum(cells) if self.blocked else m
-        size, block = SIZES[s.sizes](rng, m), np.arange(m) // self.width
+        if s.design in MIXED:
+            blocks, self.blocked = MIXED[s.design], True
+        else:
+            cells, self.blocked = (DESIGNS | THREE_ARMS)[s.design]
+            count = m // sum(cells)
+            blocks = [cells] * count if self.blocked else [np.multiply(cells, count)]
+        self.arms = [np.repeat(np.arange(len(cells)), cells) for cells in blocks]
+        size = SIZES[s.sizes](rng, m)
+        block = np.repeat(np.arange(len(blocks)), list(map(sum, blocks)))
         z = np.log(size) - np.log(size).mean()
         z /= z.std() if np.ptp(size) else np.inf
         own = s.correlation * z + np.sqrt(1 - s.correlation**2) * rng.normal(size=m)
@@ -89,13 +100,17 @@ class Population:
         self.mean_gain = np.bincount(school, gain) / size
 
     def assignments(self, count):
-        blocks = np.tile(self.arms.reshape(-1, self.width), (count, 1))
-        return self.rng.permuted(blocks, axis=1).reshape(count, -1)
+        runs = (np.array(list(run)) for _, run in itertools.groupby(self.arms, len))
+        drawn = (self.rng.permuted(np.tile(run, (count, 1)), axis=1) for run in runs)
+        return np.hstack([run.reshape(count, -1) for run in drawn])
+
+    def observed(self, arm):
+        treated = arm[self.data["school"]]
+        return self.data.assign(T=treated, y=self.data["y"] + self.gain * (treated > 0))
 
     def fits(self, arm):
         """Analyse one assignment by each method."""
-        treated = arm[self.data["school"]]
-        data = self.data.assign(T=treated, y=self.data["y"] + self.gain * (treated > 0))
+        data = self.observed(arm)
         x = " + x + v" * (self.setting.twist == "covariates")
         crossed, added = ("T*block", "T + block") if self.blocked else ("T", "T")
         design = crt.wls(f"y ~ {crossed}{x}", data, cluster="school")._estimate
