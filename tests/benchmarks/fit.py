@@ -74,6 +74,35 @@ def types(data):
         show(f"`{name}`, against `design`", *seconds(fit(data, right, cov_type=name), fit(data)))
 
 
+def robust(data):
+    """design_robust and hajek, with their degrees of freedom."""
+    pairs, fewer = trial(1_000_000, 200_000, 100_000), trial(100_000, 20_000, 10_000)
+    for name, right, options in [
+        ("design_robust", "T*block", {"cov_type": "design_robust"}),
+        ("hajek", "T", {"estimator": "hajek"}),
+    ]:
+        show(f"`{name}`, against `design`", *seconds(fit(data, right, **options), fit(data)))
+        times = seconds(fit(pairs, right, **options), fit(fewer, right, **options), repeats=3)
+        show(f"`{name}`, 100,000 pairs against 10,000", *times)
+
+
+def many_coefficients():
+    data = trial(100_000, 10_000, 5_000)
+    for name in ("design", "design_robust", "CR2"):
+        call = partial(crt.wls, f"y ~ T + block + {X}", data, cluster="school", cov_type=name)
+        times = seconds(lambda call=call: call().tidy(), lambda call=call: call().ate, repeats=3)
+        show(f"`tidy()` with 5,000 pair effects under `{name}`, against `ate`", *times)
+
+
+def checks():
+    """What the warnings cost a small fit."""
+    data = trial(4_000, 40, 4)
+    est = crt.wls(f"y ~ T*block + {X}", data, cluster="school")._estimate
+    for what, check in [("the test's size", "expected_size"), ("size bias", "bias_warnings")]:
+        afresh = partial(getattr(type(est), check).func, est)
+        show(f"The check of {what}, against the fit", *seconds(afresh, fit(data), repeats=50))
+
+
 def against_estimatr():
     if not shutil.which("Rscript"):
         return print("Install R and estimatr for the comparison of CR2.")
@@ -93,6 +122,9 @@ def main():
     scaling(data)
     against_estimatr()
     types(data)
+    robust(data)
+    many_coefficients()
+    checks()
 
 
 if __name__ == "__main__":
