@@ -48,7 +48,7 @@ def as_extreme(statistic: Array, observed: Array, alternative: str) -> Array:
 
 
 def pvalue_from(hits: Array | int, draws: Draws) -> Array:
-    return hits / draws.size if draws.exact else (hits + 1) / (draws.size + 1)
+    return np.asarray(hits / draws.size if draws.exact else (hits + 1) / (draws.size + 1))
 
 
 class ResamplingTest:
