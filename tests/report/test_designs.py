@@ -139,7 +139,11 @@ def test_a_test_that_rejects_too_often_is_warned_of_with_the_setting_that_ends_i
         report = crt.evaluate(data, plan)
     assert len(caught) == 1 and caught[0].message.code in set(report.notes["code"])
     assert report.impacts["caveats"][0] and "cov_type" not in report.impacts["caveats"][0]
-    assert set(crt.evaluate(data, plan, cov_type="design_robust").impacts["caveats"]) == {""}
+    robust = crt.evaluate(data, plan, cov_type="design_robust").impacts
+    assert set(robust["caveats"]) == {""} and robust["robust_low"].isna().all()
+    assert_allclose(
+        report.impacts[["robust_low", "robust_high"]], robust[["conf_low", "conf_high"]]
+    )
 
 
 def test_size_bias_is_a_caveat_that_hajek_ends():
@@ -154,6 +158,8 @@ def test_size_bias_is_a_caveat_that_hajek_ends():
     with pytest.warns(crt.DesignWarning, match='Set estimator = "hajek"'):
         report = crt.evaluate(data, plan)
     assert "biases the estimate" in report.impacts["caveats"][0]
+    by_sex = crt.evaluate(data, plan, subgroups="sex", nouns={"clusters": "schools"}).subgroups
+    assert by_sex["caveats"].str.contains("with the schools' size").any()
     assert crt.evaluate(data, plan, estimator="hajek").impacts["caveats"][0] == ""
 
 

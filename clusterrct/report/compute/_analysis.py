@@ -121,19 +121,20 @@ class OutcomeAnalysis:
                 self.data.rules.check(sample, self.data.numbers(name, "outcome")[sample.positions])
         if (blocks := self.data.everyone.design.blocks) is None:
             return
-        counts = sample.design.counts()
+        counts, noun = sample.design.counts(), partial(self.data.plan.noun, "blocks")
         if sample.keeps_blocks:  # a block with one arm adds nothing to the impact
             counts = counts[(counts > 0).sum(axis=1) > 1]
         if len(counts) == 1 < len(blocks):
-            raise Withheld("The data lie in a single block, whose result would be revealed.")
+            raise Withheld(f"The data lie in a single {noun(1)}, whose result would be revealed.")
         if len(counts) == 2:
             # The estimate and a standard error from their spread would give both impacts.
             small = (counts.min(axis=1) < 2).all()
             if small or self.method.samples_blocks:
-                raise Withheld("The data lie in two blocks, whose results would be revealed.")
+                raise Withheld(f"The data lie in two {noun(2)}, whose results would be revealed.")
 
     def take(self, sample: Sample, rows: Array) -> Sample:
         """Keep the rows in a mask, less the blocks that can then not be used."""
+        block = self.data.plan.noun("blocks", 1)
         try:
             part = (
                 sample.with_form(self.method.form_for_rows).take(rows).with_form(self.method.form)
@@ -141,11 +142,11 @@ class OutcomeAnalysis:
         except DesignError:
             if self.data.rules.is_small(sample, rows):
                 raise Withheld(self.data.rules.too_few) from None
-            raise Withheld("No block has data in every arm.") from None
+            raise Withheld(f"No {block} has data in every arm.") from None
         if self.method.drops_small_blocks and (small := _small_blocks(part)).any():
             assert part.design.blocks is not None
             if small.all():
-                raise Withheld("No block has two units in each arm and outcomes that vary.")
+                raise Withheld(f"No {block} has two units in each arm and outcomes that vary.")
             text = "Dropped {count} as too small, or without variation."
             note = Note("dropped_small_blocks", text, count=_count(small.sum(), "block"))
             kept = part.take(part.design.per_row(~small[part.design.blocks.codes]))

@@ -76,7 +76,8 @@ def _describe(
     if spread and design.clusters is not None:
         spread = varies_within(values, design.clusters)
         if not spread:
-            found.leave_out(f"Percentiles: {label}", "They would be the values of single clusters.")
+            why = f"They would be the values of single {analysis.data.plan.noun('clusters')}."
+            found.leave_out(f"Percentiles: {label}", why)
     arm, found = design.per_row(design.arms.codes), found.about(percent=percent)
     for code, name in enumerate(analysis.arm_names):
         own = values[known & (arm == code)]

@@ -14,7 +14,7 @@ from clusterrct.postestimation import _complier
 from clusterrct.report.compute._analysis import OutcomeAnalysis
 from clusterrct.report.compute._data import is_binary
 from clusterrct.report.compute._disclosure import withholding
-from clusterrct.report.compute._rows import TableRows, worded
+from clusterrct.report.compute._rows import TableRows
 from clusterrct.report.compute._subgroups import IN_A_SUBGROUP, equality_pvalues
 
 
@@ -56,7 +56,7 @@ def _add(est: Estimate, row: dict[str, Any], first_stage: Array, found: TableRow
     keys, found = found.keys, found.about(arm=row["arm"])
     notes = _complier.first_stage_notes(first_stage[:, None], keys["receipt"])
     lead = f"{keys['variable']}, {keys['level']}: " if "level" in keys else ""
-    caveats = found.caveats(*notes, lead=lead) + worded(est.cov_warnings)
+    caveats = found.caveats(*notes, lead=lead) + found.worded(est.cov_warnings)
     found.add("compliers", compliance=first_stage[0], caveats=caveats, **row)
 
 
@@ -84,8 +84,8 @@ def _control_means(
         if is_binary(took) and few.any():
             found.leave_out(
                 f"Compliers' means: {about}",
-                "Few people in an arm took the treatment, or few did not, so these means could "
-                "reveal theirs.",
+                f"Few {rules.noun} in an arm took the treatment, or few did not, so these means "
+                "could reveal theirs.",
             )
             return np.full((len(fits), len(analysis.arms)), np.nan)
         means.append(_complier.control_means(est, took))

@@ -59,7 +59,11 @@ class TrialData:
         self.arm_names = dict(zip(arms.labels, names, strict=True))
         noun = plan.noun("people" if plan.counts_people else "clusters")
         self.rules = DisclosureRules(
-            plan["min_group_size"], plan["min_binary_count"], self._people(), noun
+            plan["min_group_size"],
+            plan["min_binary_count"],
+            self._people(),
+            noun,
+            plan.noun("clusters", 1),
         )
 
     def column(self, name: str, role: str) -> Column:

@@ -42,6 +42,7 @@ class DisclosureRules:
     min_binary_count: int
     people: Array | None
     noun: str
+    cluster_noun: str
 
     def headcount(self, sample: Sample) -> Array | None:
         return None if self.people is None else self.people[sample.positions]
@@ -93,7 +94,9 @@ class DisclosureRules:
         if size.min() < self.min_group_size:
             raise Withheld(self.too_few)
         if clusters.min() < 2:
-            raise Withheld("An arm has data from one cluster, whose mean would be revealed.")
+            raise Withheld(
+                f"An arm has data from one {self.cluster_noun}, whose mean would be revealed."
+            )
 
         # A sample of the rows is most often enough to see three values in every arm.
         some = slice(None, None, 1 + len(values) // 200)
@@ -155,5 +158,5 @@ _OF_A_RATIO = {"estimate", "std_err", "conf_low", "conf_high"}
 _IN_UNITS = {
     *("mean", "treated_mean", "control_mean", "estimate", "std_err", "conf_low", "conf_high"),
     *("anderson_rubin_low", "anderson_rubin_high", "effects_sd", "effects_range"),
-    *("lower", "upper", "kept_mean", "lost_mean"),
+    *("robust_low", "robust_high", "lower", "upper", "kept_mean", "lost_mean"),
 }

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
+from clusterrct._typing import Array
 from clusterrct.design._model import SATURATED
 from clusterrct.errors import DesignError
 from clusterrct.pipeline import Estimate
@@ -63,11 +65,22 @@ def impacts(analysis: OutcomeAnalysis, found: TableRows) -> FullSample:
         arm: caveats + _attrition.caveats(analysis, pvalue, found.about(arm=arm))
         for arm, pvalue in pvalues.items()
     }
-    for row in analysis.effect_rows(est):
-        own.add("impacts", caveats=by_arm[row["arm"]], **row)
+    robust = _robust_intervals(est, analysis.data.plan["alpha"])
+    for row, (low, high) in zip(analysis.effect_rows(est), robust, strict=True):
+        own.add("impacts", robust_low=low, robust_high=high, caveats=by_arm[row["arm"]], **row)
     _model(analysis, est, found)
     _variation(analysis, est, icc, found)
     return FullSample(est, sd, pvalues, by_arm)
+
+
+def _robust_intervals(est: Estimate, alpha: float) -> Array:
+    """Return design_robust's interval for each arm, if a warning points to it; it needs no fit."""
+    narrow = {"rejects_too_often", "small_strata", "single_cells"}
+    if any(note.code in narrow for note in est.cov_warnings) and not est._robust_by_hajek:
+        with suppress(DesignError):
+            robust = est.with_covariance("design_robust", {}).ate(alpha)
+            return robust[["conf_low", "conf_high"]].to_numpy()
+    return np.full((len(est.arms), 2), np.nan)
 
 
 def _model(analysis: OutcomeAnalysis, est: Estimate, found: TableRows) -> None:

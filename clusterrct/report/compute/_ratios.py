@@ -14,7 +14,7 @@ from clusterrct.postestimation._subgroups import subgroup_covariance
 from clusterrct.report.compute._analysis import Effects, OutcomeAnalysis
 from clusterrct.report.compute._disclosure import withholding
 from clusterrct.report.compute._impacts import FullSample
-from clusterrct.report.compute._rows import TableRows, worded
+from clusterrct.report.compute._rows import TableRows
 from clusterrct.report.compute._subgroups import IN_A_SUBGROUP, equality_pvalues
 
 
@@ -38,7 +38,7 @@ def subgroup_ratios(
     parts = zip(levels.items(), pairs, np.hsplit(effects, len(levels)), strict=True)
     for (level, est), (_, warnings), own in parts:
         caveats = found.caveats(*warnings, lead=f"{found.keys['variable']}, {level}: ")
-        caveats += worded(est.cov_warnings)
+        caveats += found.worded(est.cov_warnings)
         for row, test in zip(_rows(analysis, est, own), equal, strict=True):
             found.add("ratios", level=level, caveats=caveats, **test, **row)
 

@@ -31,7 +31,7 @@ TABLES = {
     name: columns.split()
     for name, columns in {
         "impacts": f"{_KEYS} {_SCALED} pvalue_adjusted significant_adjusted percent decimals icc "
-        "adjusted_for caveats",
+        "adjusted_for robust_low robust_high caveats",
         "subgroups": f"{_KEYS} variable level {_SCALED} {_EQUAL} missing_treated missing_control "
         "percent decimals caveats",
         "compliers": f"{_KEYS} receipt variable level compliance {_SCALED} anderson_rubin_low "
@@ -73,6 +73,7 @@ class TableRows:
 
     rows: dict[str, list[dict[str, Any]]] = field(default_factory=lambda: {t: [] for t in TABLES})
     keys: dict[str, Any] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
 
     def about(self, **keys: Any) -> TableRows:
         return replace(self, keys=self.keys | keys)
@@ -85,14 +86,17 @@ class TableRows:
         if "by" in self.keys:
             item += f", for the subgroups of {self.keys['by']}"
         note = reason._note if isinstance(reason, DesignError) else reason
-        shown = for_readers(note) or "The data do not allow the analysis that the plan asks for."
+        shown = (
+            for_readers(note, self.units)
+            or "The data do not allow the analysis that the plan asks for."
+        )
         more = {"advice": advice(note), "detail": for_analyst(note)}
         self.add("left_out", item=item, reason=shown, caveat=caveat and f"{caveat} {shown}", **more)
 
     def note(self, *notes: str, lead: str = "", caveat: bool = False) -> list[str]:
         """List remarks, each after ``lead``; return them as readers will see them."""
         lead = f"By {self.keys['by']}. " if "by" in self.keys else lead
-        shown = worded(notes)
+        shown = self.worded(notes)
         for note, text in zip(notes, shown, strict=True):
             code = getattr(note, "code", "")
             self.add("notes", note=lead + text, code=code, caveat=caveat, advice=advice(note))
@@ -102,13 +106,17 @@ class TableRows:
         """List warnings; return them for the rows of the estimates that they concern."""
         return self.note(*notes, lead=lead, caveat=True)
 
+    def worded(self, notes: Iterable[str]) -> list[str]:
+        unsafe = "The fit has a remark that is not shown, since it may name clusters or blocks."
+        return [for_readers(note, self.units) or unsafe for note in notes]
+
     def omissions(self) -> list[str]:
         """Return the caveats on what has been left out so far."""
         return [row["caveat"] for row in self.rows["left_out"] if row["caveat"]]
 
     def draft(self) -> TableRows:
         """Start rows that are shown only if `accept` is reached."""
-        return TableRows(keys=self.keys)
+        return TableRows(keys=self.keys, units=self.units)
 
     def accept(self, draft: TableRows) -> None:
         for table, rows in draft.rows.items():
@@ -117,11 +125,6 @@ class TableRows:
     def tables(self, plan: Plan) -> dict[str, pd.DataFrame]:
         # In the order of TABLES, since finishing a table can add to the notes.
         return {name: _finish(name, self, plan) for name in TABLES}
-
-
-def worded(notes: Iterable[str]) -> list[str]:
-    unsafe = "The fit has a remark that is not shown, since it may name clusters or blocks."
-    return [for_readers(note) or unsafe for note in notes]
 
 
 def _finish(name: str, found: TableRows, plan: Plan) -> pd.DataFrame:

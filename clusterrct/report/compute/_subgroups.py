@@ -19,7 +19,7 @@ from clusterrct.report.compute._analysis import OutcomeAnalysis
 from clusterrct.report.compute._data import relabelled
 from clusterrct.report.compute._disclosure import Withheld, withholding
 from clusterrct.report.compute._learned import with_learned
-from clusterrct.report.compute._rows import TableRows, worded
+from clusterrct.report.compute._rows import TableRows
 from clusterrct.report.plan._plan import Subgroup
 
 IN_A_SUBGROUP = "One subgroup cannot be shown. {note}"  # never which one
@@ -51,10 +51,9 @@ def subgroup_impacts(
         _warn_of_remainder(analysis, sample, codes < 0, subgroup.label)
     fitted = {names[code]: est for code, est in zip(present, estimates, strict=True)}
     for (level, est), figures in zip(fitted.items(), np.hsplit(effects, len(parts)), strict=True):
-        caveats = worded(est.cov_warnings) + found.omissions()
-        caveats += found.caveats(
-            *core.own_warnings(est, whole), lead=f"{subgroup.label}, {level}: "
-        )
+        caveats = found.worded(est.cov_warnings) + found.omissions()
+        warnings = [*core.own_warnings(est, whole), *est.bias_warnings]
+        caveats += found.caveats(*warnings, lead=f"{subgroup.label}, {level}: ")
         for a, row in enumerate(analysis.effect_rows(est, figures)):
             row |= {"missing_treated": missing[a + 1], "missing_control": missing[0]}
             found.add("subgroups", level=level, caveats=caveats, **equal[a], **row)

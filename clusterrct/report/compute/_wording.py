@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 from clusterrct.notes import Note
+from clusterrct.report.plan._plan import Plan
 
 # Statements that name an option, or give a figure in other units than the report's.
 _FOR_READERS = {
@@ -10,7 +13,8 @@ _FOR_READERS = {
     "explain. If the impact varies with them, the interval is too narrow for the population.",
     "weights_unused": "Every row counts equally, so the weights have no effect.",
     "size_bias": "The outcome or the impact varies with the {unit}s' {what}, which in blocks this "
-    "small biases the estimate{arm} by about {errors:.1f} standard errors.",
+    "small biases the estimate{arm} by about {errors:.1f} standard errors. Hájek's estimator "
+    "avoids this; see Methods.",
 }
 
 _ROBUST = 'Set cov_type = "design_robust", without population or cov_kwds.'
@@ -59,10 +63,19 @@ _ADVICE = {
 }
 
 
-def for_readers(note: str) -> str:
+def own_units(plan: Plan) -> dict[str, str]:
+    """Return the plan's words for a note's ``unit``, which the core makes plural with an s."""
+    kinds = {"cluster": "clusters", "individual": "people"}
+    words = {unit: (plan.noun(kind, 1), plan.noun(kind)) for unit, kind in kinds.items()}
+    return {unit: one for unit, (one, several) in words.items() if several == f"{one}s"}
+
+
+def for_readers(note: str, units: Mapping[str, str]) -> str:
     """Mask clusters and blocks, and leave out the advice. The report's own sentences are safe."""
     if not isinstance(note, Note):
         return note
+    if unit := units.get(str(note.fields.get("unit"))):
+        note = Note(note.code, note.statement, **note.fields | {"unit": unit})
     wraps_another = "note" in note.fields
     return note._public(None if wraps_another else _FOR_READERS.get(note.code)).strip()
 
