@@ -39,6 +39,7 @@ class Regression:
         estimand: str,
         estimator: str,
     ) -> None:
+        sample = pipeline.usable(sample, estimator)
         self.sample, self.layout, self.factors = sample, layout, dict(factors)
         self.estimand, self.estimator = estimand, get_estimator(estimator)
         self.fitted = pipeline.fit_sample(sample, Specification(estimand, estimator))

@@ -285,3 +285,10 @@ def test_ids_that_count_past_nine_behind_a_point():
     assert "merged_ids" not in codes("y ~ T", typed)
     for step in (0.1, 0.01, 0.37):
         assert "merged_ids" not in codes("y ~ T", TWO.assign(school=(TWO.school - 1) * step))
+
+
+def test_hajek_drops_a_block_that_lacks_an_arm():
+    data, hajek = trials.trial([[2, 2], [1, 1], [2, 0], [1, 2]]), {"estimator": "hajek"}
+    assert "dropped_blocks" in codes("y ~ T", data, block="block", **hajek)
+    without = fit("y ~ T", data[data.block != 3], block="block", **hajek)
+    assert_allclose(fit("y ~ T", data, block="block", **hajek).ate, without.ate)
