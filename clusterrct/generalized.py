@@ -33,7 +33,7 @@ from clusterrct.postestimation._ratios import (
 )
 from clusterrct.postestimation._standardized import Standardized, residual_estimate
 from clusterrct.resampling._randomization import RandomizationTest
-from clusterrct.results import _warned
+from clusterrct.results import ClusterResults, _warned
 from clusterrct.summary._describe import describe_trial
 from clusterrct.summary._layout import TrialSummary, named_arms
 
@@ -47,6 +47,7 @@ _INSTEAD = dict.fromkeys(
     ("params", "bse", "tvalues", "pvalues", "conf_int", "tidy"),
     "The working model's coefficients are not the effects: use ate, ratio() or arm_means().",
 ) | {"subgroups": "Fit each level with subset=, or use wls() and its subgroups(scale=)."}
+_OF_LEAST_SQUARES = "It belongs to least squares: use wls() on the same formula."
 
 
 def glm(
@@ -295,7 +296,7 @@ class GLMResults:
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> object:
-            hint = _INSTEAD.get(name, "")
+            hint = _INSTEAD.get(name, _OF_LEAST_SQUARES if hasattr(ClusterResults, name) else "")
             raise AttributeError(f"The results of glm have no {name!r}. {hint}".strip())
 
     def fit(self) -> GLMResults:

@@ -8,6 +8,7 @@ import pickle
 import pickletools
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -39,16 +40,22 @@ def reloaded(res, **options):
 
 
 @pytest.mark.parametrize(
-    "path", sorted(TESTS.glob("fixtures/saved_format_*/*.pickle")), ids=lambda path: path.name
+    "path",
+    sorted(TESTS.glob("fixtures/saved_format_*/*.pickle")),
+    ids=lambda path: f"{path.parent.name}/{path.name}",
 )
 def test_files_of_every_released_format(path):
     figures = json.loads((path.parent / "figures.json").read_text())[path.stem.split("_")[0]]
-    res = crt.ClusterResults.load(path)
+    res = crt.load(path)
+    assert "17 clusters (school)" in str(res.summary())
+    if isinstance(res, crt.GLMResults):
+        with warnings.catch_warnings(action="ignore", category=crt.DesignWarning):
+            assert res.ratio().iloc[0].to_dict() == pytest.approx(figures, rel=1e-8)
+        return
     assert res.params.to_dict() == pytest.approx(figures["params"], rel=1e-8)
     assert res.bse.to_dict() == pytest.approx(figures["bse"], rel=1e-8)
-    assert "17 clusters (school)" in str(res.summary())
     if "without_data" not in path.stem:
-        assert 0 < res.randomization_test(reps=20, seed=1).pvalue <= 1
+        assert 0 < res.randomization_test(reps=20, seed=1, arm=res.ate.index[0]).pvalue <= 1
         assert res.balance("x").effects.notna().all(axis=None)
 
 
