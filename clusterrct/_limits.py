@@ -1,6 +1,6 @@
 """Sizes past which a request is refused before anything is allocated."""
 
-import numpy as np
+import mmap
 
 from clusterrct.errors import DesignError
 
@@ -23,12 +23,12 @@ def require(size: int, limit: int, what: str, remedy: str) -> None:
 def require_memory(floats: int, what: str, remedy: str) -> None:
     """Refuse at once a step whose arrays the system would not grant.
 
-    The trial array is never written to, so it takes neither time nor physical memory.
+    The trial mapping is never written to, so it takes neither time nor physical memory.
     """
     if floats < _SPARE:
         return
     try:
-        np.empty(floats + _SPARE)
-    except MemoryError:
+        mmap.mmap(-1, 8 * int(floats + _SPARE), access=mmap.ACCESS_COPY).close()
+    except (OSError, OverflowError):
         size = f"{8e-9 * floats:.1f} GB"
         raise DesignError(f"{what} needs {size}, which is more than is free. {remedy}") from None

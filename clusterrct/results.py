@@ -746,7 +746,7 @@ class ClusterResults(StatsmodelsResults):
         est = self._estimate
         bounds = _lee.lee_bounds(est.sample, est.spec.estimand, reps, seed, alpha)
         if est.cov._groups is not None:
-            bounds.notes += est.cov._groups.ignored("The interval of the bounds")
+            bounds.notes = [*bounds.notes, *est.cov._groups.ignored("The interval of the bounds")]
         return _warned(bounds)
 
     @property

@@ -104,7 +104,7 @@ class _BiasReduced(Sandwich):
             if (local := local_contrasts(cells, on_cells, on_dense[0])).size:
                 width, root = 1 + on_dense.shape[2], self._adjusted(fit)[0].cell_root
                 columns = np.broadcast_to(np.eye(width), (1, self._n_units(fit), width, width))
-                on_cells = sparse.csr_array(on_cells[local].multiply(root))
+                on_cells = sparse.csr_array(sparse.csr_array(on_cells)[local].multiply(root))
                 basis = self._vectors(fit, columns)
                 df[0, local] = local_df(cells, basis, on_cells, on_dense[0, local])
                 rest = np.delete(rest, local)

@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from clusterrct._linalg import diagonal, divide, group_sums, inverse_root, spread, transpose
+from clusterrct._linalg import diagonal, divide, gram, group_sums, inverse_root, spread, transpose
 from clusterrct._typing import Array
 from clusterrct.covariance._satterthwaite import Membership, Vectors, satterthwaite_df, wishart_df
 
@@ -67,11 +67,10 @@ class MeanResiduals:
         own = np.broadcast_to(own[:, None], (len(dense), 1, dense.shape[2]))
         self.x = x = np.concatenate([own, dense], axis=1)
         weight = weight[..., None, :]
-        weighted = weight**2 * phi * x
         # T has all of Ω's border below the diagonal, so that Tx too is zero for other groups.
-        half = own * spread(self._sums(own * weighted), group[:, None])
+        half = own * spread(self._sums(own * weight**2 * phi * x), group[:, None])
         half[:, 0] /= 2
-        half[:, 1:] += weighted[:, 1:] @ transpose(dense) @ dense / 2
+        half[:, 1:] += gram(dense * (weight * np.sqrt(phi))) / 2 @ dense
         self.u = half - weight * phi * x
         self.variance: Array = phi + 2 * np.einsum("dcj,dcj->dj", x, self.u)  # S_jj
         self.exact: Array = self.variance < _EXACT

@@ -79,7 +79,7 @@ class Units:
         width = wx.shape[-1]
         if at.shape[1] <= 2 * width + 1:
             return Batch(units, plain[..., :-1], wx, plain[..., -1:])
-        root = np.linalg.qr(np.concatenate([wx, plain], axis=-1), mode="r")
+        root = np.asarray(np.linalg.qr(np.concatenate([wx, plain], axis=-1), mode="r"))
         return Batch(units, root[..., width:-1], root[..., :width], root[..., -1:])
 
     def _values(self, basis: Array, cluster: Array) -> Array:

@@ -170,7 +170,7 @@ class CodedWithin(Within):
             np.put_along_axis(z, 1 + local.reshape(places.shape), values, axis=1)
             if self.weight is not None and not self.even_weights:
                 z = np.hstack([z, z * self.weight[rows, None]])
-            root = z if len(z) <= z.shape[1] else np.linalg.qr(z, mode="r")
+            root = z if len(z) <= z.shape[1] else np.asarray(np.linalg.qr(z, mode="r"))
             root = root.reshape(len(root), len(both), -1).swapaxes(0, 1)
             out[..., 0] = root[..., 0]
             out[..., 1:] = root[..., 1:] @ mix[used] - root[..., :1] * offset

@@ -16,7 +16,7 @@ def impute(sample: Sample, limit: float) -> Sample:
 
     The block's mean serves when no arm of the block lacks more than ``limit`` of its units.
     """
-    return replace(sample, covariates=[_filled(sample, x, limit) for x in sample.covariates])
+    return replace(sample, covariates=[_filled(sample, x[:], limit) for x in sample.covariates])
 
 
 def _filled(sample: Sample, values: Array, limit: float) -> Array:

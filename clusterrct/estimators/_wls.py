@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from clusterrct._linalg import diagonal, divide, group_sums, inverse_root, spread, transpose
+from clusterrct._linalg import diagonal, divide, gram, group_sums, inverse_root, spread, transpose
 from clusterrct._sparse import Matrix
 from clusterrct._typing import Array
 from clusterrct.design._sums import NEGLIGIBLE, ClusterSums
@@ -37,8 +37,9 @@ class CrossProducts:
         within = np.zeros((1, len(source), len(source)))
         if sums.within is not None:
             totals = self.within_totals = within_totals(sums, arm, factor)
-            within = (self.selection @ totals @ transpose(self.selection)).sum(axis=1)
-        self.cross = cells.weighted(self.net) @ transpose(self.net) + within
+            chosen = totals.take(source, axis=-1).take(source, axis=-2)
+            within = (chosen * by_arm.T[:, :, None] * by_arm.T[:, None]).sum(axis=1)
+        self.cross = gram(self.net * np.sqrt(cells.weight)[..., None, :]) + within
         self.within = diagonal(within)[:, :-1]
         self.total = (values[:, :-1] ** 2 @ cells.weight[..., None])[..., 0] + self.within
 

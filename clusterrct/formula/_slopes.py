@@ -71,7 +71,8 @@ class SlopeColumns:
 
     def split(self, coding: Mapping[str, str], by: Collection[str]) -> Split:
         """Add the slopes of a term that has every level of the factors ``by``, less the first."""
-        products, load, first = self.products(coding), {}, set()
+        products, first = self.products(coding), set()
+        load: dict[str, float] = {}
         for name in by:
             labels, columns = zip(*self._columns(name, "full"), strict=True)
             # How the factor's columns add up to the constant.
