@@ -27,7 +27,7 @@ def add_commands(commands: Any) -> None:
     )
     parser.add_argument("--force", action="store_true", help="replace a plan of that name")
 
-    about = "run an analysis plan, and write the report as HTML and CSV"
+    about = "run an analysis plan, and write the report as HTML, CSV and Word"
     parser = commands.add_parser("report", help=about, description=about)
     parser.set_defaults(run=_report, has_plan=True)
     parser.add_argument("plan", type=Path, metavar="PLAN", help="a TOML file; init writes one")
@@ -41,8 +41,9 @@ def add_commands(commands: Any) -> None:
     )
     csv = parser.add_mutually_exclusive_group()
     csv.add_argument("--csv", type=Path, metavar="FILE", help="by default beside the HTML file")
-    csv.add_argument("--no-csv", action="store_true", help="write only the HTML file")
-    parser.add_argument("--brief", action="store_true", help="leave out the descriptive tables")
+    csv.add_argument("--no-csv", action="store_true", help="write no CSV file")
+    parser.add_argument("--docx", type=Path, metavar="FILE", help="write a Word file too")
+    parser.add_argument("--brief", action="store_true", help="leave out the background tables")
     parser.add_argument("--quiet", action="store_true", help="do not print the findings")
 
 
@@ -78,8 +79,12 @@ def _report(args: argparse.Namespace) -> None:
         raise DesignError(
             f"--output is the HTML file, so its name ends in .html; not {str(page)!r}."
         )
+    if args.docx and args.docx.suffix.lower() != ".docx":
+        raise DesignError(
+            f"--docx is a Word file, so its name ends in .docx; not {str(args.docx)!r}."
+        )
     table = None if args.no_csv else args.csv or page.with_suffix(".csv")
-    check_targets([path for path in (page, table) if path], [args.plan])
+    check_targets([path for path in (page, table, args.docx) if path], [args.plan])
     if table and not args.csv and table.is_file() and not _is_report(table):
         raise DesignError(
             f"The report's tables would replace {str(table)!r}, which is not an earlier report. "
@@ -90,6 +95,8 @@ def _report(args: argparse.Namespace) -> None:
     files = [(page, str(report.to_html(brief=args.brief)).encode())]
     if table:
         files.append((table, str(report.to_csv()).encode("utf-8-sig")))
+    if args.docx:
+        files.append((args.docx, report.to_docx(brief=args.brief) or b""))
     save(files, report._inputs)
     if not args.quiet:
         print(report, end="\n\n")

@@ -16,14 +16,16 @@ from clusterrct.errors import _check_choice
 from clusterrct.report._saving import save
 from clusterrct.report.plan import _toml
 from clusterrct.report.plan._plan import Plan
-from clusterrct.report.render._effect_sections import Page
 from clusterrct.report.render._html import as_html
-from clusterrct.report.render._layout import Section, as_text
+from clusterrct.report.render._layout import Section
+from clusterrct.report.render._page import Page
 from clusterrct.report.render._sections import sections
+from clusterrct.report.render._text import as_text
+from clusterrct.report.render._word import as_docx
 
 _Path = str | os.PathLike[str]
-_FINDINGS = ("impacts", "subgroups", "compliers", "left_out", "notes")
-_BRIEF = (*_FINDINGS, "balance", "models")
+_FINDINGS = ("impacts", "ratios", "subgroups", "compliers", "left_out", "notes")
+_BRIEF = (*_FINDINGS, "attrition", "balance", "models")
 
 
 def _table(name: str, about: str) -> Any:
@@ -115,14 +117,14 @@ class Report:
         return None
 
     def to_html(self, path: _Path | None = None, *, brief: bool = False) -> str | None:
-        """Write one self-contained page, with forest plots and the methods.
+        """Write one self-contained page: the findings in words, tables, pictures and methods.
 
         Parameters
         ----------
         path : str or path-like, optional
             Without it, the page is returned.
         brief : bool
-            Leave out the tables that describe the sample, except baseline balance.
+            Leave out the background tables: descriptive statistics, covariates and variation.
 
         Examples
         --------
@@ -134,6 +136,30 @@ class Report:
         """
         parts = self._sections(_BRIEF if brief else None)
         return self._deliver(as_html(self._title, self._design, parts, whole_page=True), path)
+
+    def to_docx(self, path: _Path | None = None, *, brief: bool = False) -> bytes | None:
+        """Write what `to_html` does as a Word file, with the folded parts as an appendix.
+
+        Parameters
+        ----------
+        path : str or path-like, optional
+            Without it, the file's bytes are returned.
+        brief : bool
+            As in `to_html`.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> data = crt.datasets.blocked_trial(seed=1)
+        >>> report = crt.evaluate(data, treatment="T", cluster="school", outcomes="y")
+        >>> report.to_docx()[:2]  # a Word file is a ZIP archive
+        b'PK'
+        """
+        content = as_docx(self._title, self._design, self._sections(_BRIEF if brief else None))
+        if path is None:
+            return content
+        save([(Path(path).expanduser(), content)], self._inputs)
+        return None
 
     def to_csv(self, path: _Path | None = None, *, table: str | None = None) -> str | None:
         """Write the tables as CSV, one under another, with their names in the column ``table``.

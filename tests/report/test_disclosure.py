@@ -1,8 +1,10 @@
 """What must not be shown is in no output, and is listed with its reason."""
 
 import base64
+import io
 import pickle
 import re
+import zipfile
 
 import numpy as np
 import pytest
@@ -19,6 +21,7 @@ def everything(report):
     pictures = [base64.b64decode(p).decode() for p in re.findall(r'base64,([^"]*)', page)]
     assert pictures
     texts = [re.sub(r'base64,[^"]*', "", page), report.to_csv(), repr(report), report._repr_html_()]
+    texts.append(zipfile.ZipFile(io.BytesIO(report.to_docx())).read("word/document.xml").decode())
     return "\n".join([*pictures, *texts, *(t.to_string() for t in report.tables.values())])
 
 

@@ -1,92 +1,29 @@
-"""The sections on impacts, subgroups and compliers."""
+"""The sections on impacts, ratios, subgroups and compliers."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
 
-from clusterrct._display import p_equals, places
-from clusterrct.report.plan._plan import Plan
+from clusterrct._display import p_equals
 from clusterrct.report.render import _layout as write
-from clusterrct.report.render._layout import Forest, Group, Section, Table
+from clusterrct.report.render._layout import Cell, Fold, Forest, Group, Part, Section, Table
+from clusterrct.report.render._page import (
+    Page,
+    adjustment,
+    arms_cells,
+    both,
+    groups,
+    ratio_decimals,
+    std_err,
+)
 
 _PLOTTED = ["estimate", "conf_low", "conf_high"]
 _MOST_PLOTTED = 24  # rows of a plot that fit a printed page
-
-
-class Page:
-    """The tables, and the choices of wording that all sections share."""
-
-    def __init__(self, tables: Mapping[str, pd.DataFrame], plan: Plan) -> None:
-        self.tables, self.plan = tables, plan
-        self.several_arms = len(tables["sample"]) > 2
-        self.several_domains = len(plan.domains) > 1
-        self._labels = [one.label for domain in plan.domains for one in domain.outcomes]
-        rows = list(tables["impacts"].itertuples())
-        self._reported = {(row.domain, row.outcome) for row in rows}
-        self._in_percent = {(row.domain, row.outcome) for row in rows if row.percent}
-        self.level = f"{100 * (1 - plan['alpha']):g}%"
-        self.star = f"* Significant at the {100 * plan['alpha']:g}% level."
-
-    def heading(self, row: Any, *more: str, arm: bool = True) -> str:
-        """Name a row's outcome, with its arm if there are several."""
-        name = self._name(row.domain, row.outcome) + self._unit(row)
-        return " · ".join(filter(None, [name, row.arm * (arm and self.several_arms), *more]))
-
-    def outcome(self, row: Any) -> str:
-        return row.outcome + self._unit(row)
-
-    def outcomes(self, keys: Sequence[tuple[str, str]]) -> str:
-        """Name some outcomes, given with their domains, in few words."""
-        if len(keys) > 1 and set(keys) == self._reported:
-            return "All outcomes"
-        names = []
-        for domain, outcome in keys:
-            siblings = {key for key in self._reported if key[0] == domain}
-            whole = self.several_domains and len(siblings) > 1 and siblings <= set(keys)
-            whole = whole and (domain, outcome) in siblings
-            names.append(f"{domain} outcomes" if whole else self._name(domain, outcome))
-        return "; ".join(dict.fromkeys(names))
-
-    def _name(self, domain: str, outcome: str) -> str:
-        return f"{domain} · {outcome}" if self._labels.count(outcome) > 1 else outcome
-
-    def _unit(self, row: Any) -> str:
-        return " (%)" if (row.domain, row.outcome) in self._in_percent else ""
-
-    def decimals(self, rows: pd.DataFrame) -> int:
-        if rows["decimals"].notna().all():
-            return int(rows["decimals"].min())
-        return places(rows["std_err"].min())
-
-    def effect_header(self, effect: str) -> list[str]:
-        return [effect, "SE", f"{self.level} interval", "p-value", "Effect size"]
-
-    def effect_cells(self, row: Any, decimals: int) -> list[str]:
-        tiny = row.percent and row.std_err == 0 and self.plan["round_binary"]
-        return [
-            write.number(row.estimate, decimals),
-            f"<{0.5 / 10**decimals:g}" if tiny else write.number(row.std_err, decimals),
-            write.interval(row.conf_low, row.conf_high, decimals),
-            write.pvalue(row.pvalue, row.significant),
-            write.number(row.effect_size, 2),
-        ]
-
-
-ARMS_HEADER = ["Treatment mean", "Control mean", "Treatment n", "Control n"]
-
-
-def arms_cells(row: Any, decimals: int) -> list[str]:
-    means = [write.number(mean, decimals) for mean in (row.treated_mean, row.control_mean)]
-    return [*means, write.number(row.n_treated), write.number(row.n_control)]
-
-
-def groups(table: pd.DataFrame, keys: Sequence[str]) -> Iterator[tuple[Any, pd.DataFrame]]:
-    """Yield the first row and the rows of each group, in order."""
-    for _, part in table.groupby(list(keys), sort=False):
-        yield next(part.itertuples()), part
+_MOST_PANELS = 4  # more than these are merged, with a column for each arm
+_Cells = Callable[[Any, pd.DataFrame], list[str]]  # from a row and those of its outcome
 
 
 def _footnote(page: Page, table: pd.DataFrame) -> str:
@@ -94,127 +31,219 @@ def _footnote(page: Page, table: pd.DataFrame) -> str:
     return f"{page.star} SE: standard error." + percent * bool(table["percent"].any())
 
 
-def impacts(page: Page) -> Section:
-    table, found = page.tables["impacts"], []
-    adjusted = (table.groupby("domain").size() > 1).any() and page.plan["adjust"] != "none"
+def by_outcome(
+    page: Page, table: pd.DataFrame, header: list[str], cells: _Cells, note: str, **more: Any
+) -> Table:
+    """Lay out a row for each outcome, under its domain; or for each arm, under its outcome."""
+    found = []
     for first, part in groups(table, ["domain", "outcome"] if page.several_arms else ["domain"]):
-        rows = []
-        for _, own in groups(part, ["outcome"]):
-            for row in own.itertuples():
-                cells = page.effect_cells(row, page.decimals(own))
-                cells.insert(
-                    4, write.pvalue(row.pvalue_adjusted, row.significant_adjusted) * bool(adjusted)
-                )
-                label = row.arm if page.several_arms else page.outcome(row)
-                rows.append([label, *cells, *arms_cells(row, page.decimals(own))])
-        heading = first.domain * page.several_domains
-        if page.several_arms:
-            heading = " · ".join(filter(None, [heading, page.outcome(first)]))
-        found.append(Group(heading, rows))
-    header = page.effect_header("Impact")
-    header.insert(4, "Adj. p")
+        rows = [
+            [row.arm if page.several_arms else page.outcome(row), *cells(row, own)]
+            for _, own in groups(part, ["outcome"])
+            for row in own.itertuples()
+        ]
+        names = [first.domain * page.several_domains, page.outcome(first) * page.several_arms]
+        iccs = [
+            f"{row.outcome} {write.span(own['icc'], 3)}"
+            for row, own in groups(part, ["outcome"])
+            if "icc" in own and own["icc"].notna().any()
+        ]
+        aside = f"ICC: {'; '.join(iccs)}" * bool(iccs)
+        heading, caveats = " · ".join(filter(None, names)), list(part.get("caveats", []))
+        found.append(Group(heading, rows, caveats=caveats, aside=aside))
+    return Table(["Arm" if page.several_arms else "Outcome", *header], found, note, **more)
+
+
+def impacts(page: Page) -> Section:
+    def cells(row: Any, own: pd.DataFrame) -> list[str]:
+        return [
+            *page.effect_cells(row, page.decimals(own, row)),
+            write.pvalue(row.pvalue_adjusted, row.significant_adjusted) * page.adjusts,
+            write.number(row.effect_size, 2),
+            write.number(row.icc, 3),
+            *arms_cells(row, page.decimals(own, row)),
+        ]
+
+    table = page.tables["impacts"]
+    header = [*page.effect_header("Impact"), "Adj. p", "Effect size", "ICC", *page.arms_header]
     note = _footnote(page, table)
-    if adjusted:
-        note += f" Adj. p: {page.plan['adjust'].title()} adjustment within the domain."
-    header = ["Arm" if page.several_arms else "Outcome", *header, *ARMS_HEADER]
+    note += f" Adj. p: {adjustment(page.plan)} adjustment within the domain." * page.adjusts
+    note += " Effect size: in standard deviations." * bool(table["effect_size"].notna().any())
+    shown = by_outcome(page, table, header, cells, note + _about_icc(page), brief=7)
+    plots = _forests(page, table, _levels(page, table), "Impacts")
+    return Section("impacts", "Impacts", [shown, *plots])
+
+
+def _about_icc(page: Page) -> str:
+    known, noun = page.tables["impacts"]["icc"].notna(), page.plan.noun
+    text = f" ICC: intraclass correlation, or how alike the {noun('people')} of one "
+    text = f"{text}{noun('clusters', 1)} are." * bool(known.any())
+    if known.all():
+        return text
+    if not page.plan["cluster"]:
+        return f" There is no ICC, since the {noun('people')} were randomized one by one."
+    why = f"the outcome has one value for each {noun('clusters', 1)}"
+    if page.plan["cluster_averages"]:
+        why = f"the data are {noun('clusters', 1)} averages"
+    return f"{text} There is no ICC {'where' if known.any() else 'since'} {why}."
+
+
+def _levels(page: Page, table: pd.DataFrame) -> list[str]:
+    """Choose the fewest labels that tell the rows of a plot apart."""
     levels = ["outcome", "arm"] if page.several_arms else ["outcome"]
     if table.duplicated(levels).any():
-        levels.insert(0, "domain")
-    elif page.several_arms and table["outcome"].nunique() == 1:
-        levels = ["arm"]
-    plots = _forests(page, table, levels, "Impacts")
-    return Section("impacts", "Impacts", [Table(header, found, note, brief=7), *plots])
+        return ["domain", *levels]
+    return ["arm"] if page.several_arms and table["outcome"].nunique() == 1 else levels
+
+
+def ratios(page: Page) -> Section:
+    def cells(row: Any, own: pd.DataFrame) -> list[str]:
+        estimate, _, *test = page.effect_cells(row, ratio_decimals(own))
+        means = page.decimals(page.about("impacts", row), row)
+        return [estimate, *test, *arms_cells(row, means)]
+
+    table, parts = page.tables["ratios"], list[Part]()
+    note = (
+        f"{page.star} A ratio compares the arms' means, adjusted like the impact; 1 is no effect."
+    )
+    for first, rows in groups(table, ["measure"]):
+        header = [first.measure, f"{page.level} interval", "p-value", *page.arms_header]
+        full, within = rows[rows["variable"] == ""], rows[rows["variable"] != ""]
+        if len(full):
+            parts.append(by_outcome(page, full, header, cells, note, brief=5))
+            caption = f"{first.measure} against {page.control}, on a log axis"
+            parts += _plots(page, full, _levels(page, full), first.measure, caption)
+        if len(within):
+            parts += _by_subgroup(page, within, header, cells, note, first.measure)
+    return Section("ratios", "Ratios", parts)
 
 
 def subgroups(page: Page) -> Section:
-    table, parts = page.tables["subgroups"], list[Any]()
+    table = page.tables["subgroups"]
     blocks = pd.concat([table["blocks"], page.tables["impacts"]["blocks"]]).nunique() > 1
-    header = ["Subgroup", *page.effect_header("Impact"), *ARMS_HEADER, "Blocks"]
+
+    def cells(row: Any, own: pd.DataFrame) -> list[str]:
+        return [
+            *page.effect_cells(row, page.decimals(own, row)),
+            write.number(row.effect_size, 2),
+            *arms_cells(row, page.decimals(own, row)),
+            write.number(row.blocks) * blocks,
+        ]
+
+    header = [*page.effect_header("Impact"), "Effect size", *page.arms_header, page.blocks]
+    parts = _by_subgroup(page, table, header, cells, _footnote(page, table), "Impact")
+    intro = (
+        f"A subgroup is analysed in the {page.plan.noun('blocks')} where it has data in both arms, "
+        "so the subgroups' impacts need not average to the full sample's."
+    )
+    return Section("subgroups", "Impacts by subgroup", [*[intro] * blocks, *parts])
+
+
+def _by_subgroup(
+    page: Page, table: pd.DataFrame, header: list[str], cells: _Cells, note: str, what: str
+) -> list[Part]:
+    """Give each outcome a table and a plot; with many arms, fold these under an overview."""
+    parts, overview, ratio = list[Part](), list[Cell](), "measure" in table
     for outcome, own in groups(table, ["domain", "outcome"]):
-        found, decimals = [], page.decimals(own)
-        for first, part in groups(
-            own.sort_values("variable", key=_in_order, kind="stable"), ["variable", "arm"]
-        ):
-            rows = [
-                [
-                    row.level,
-                    *page.effect_cells(row, decimals),
-                    *arms_cells(row, decimals),
-                    write.number(row.blocks) * blocks,
-                ]
-                for row in part.itertuples()
-            ]
-            remarks = [_equal(first.pvalue_equal)]
-            if first.missing_treated or first.missing_control:
-                unknown = [write.share(x) for x in (first.missing_treated, first.missing_control)]
-                remarks.append("not known for {} of treatment, {} of control".format(*unknown))
+        found, title = [], page.heading(outcome, arm=False)
+        own = own.sort_values("variable", key=_in_order, kind="stable")
+        for first, part in groups(own, ["variable", "arm"]):
+            rows = [[row.level, *cells(row, own)] for row in part.itertuples()]
             heading = first.variable + f" · {first.arm}" * page.several_arms
-            found.append(Group(heading, rows, "; ".join(filter(None, remarks))))
-        title = page.heading(outcome, arm=False)
-        parts.append(Table(header, found, _footnote(page, own), title, brief=6))
+            found.append(_tested(heading, rows, part))
+            heading = f"{title} · {first.variable}"
+            for row in part.itertuples():
+                decimals = ratio_decimals(own) if ratio else page.decimals(own, row)
+                spread = write.interval(row.conf_low, row.conf_high, decimals)
+                text = f"{write.number(row.estimate, decimals)} "
+                text += f"({spread if ratio else std_err(row, decimals)})" + "*" * row.significant
+                overview.append(Cell(heading, row.level, row.arm, text, row.caveats))
+            test = write.pvalue(first.pvalue_equal_small_sample)
+            overview.append(Cell(heading, "Equality, p", first.arm, test))
+        caption = f"{title}, by subgroup" if ratio else title
+        parts.append(Table(["Subgroup", *header], found, note, caption, brief=5 if ratio else 6))
         own = own.assign(level=own["variable"] + ": " + own["level"])
         levels = ["arm", "level"] if page.several_arms else ["level"]
-        parts += _forests(page, own, levels, f"{title}: impacts by subgroup")
-    if blocks:
-        parts.insert(
-            0,
-            "A subgroup is analysed in the blocks where it has data in both arms, so the "
-            "subgroups' impacts need not average to the full sample's.",
-        )
-    return Section("subgroups", "Impacts by subgroup", parts)
+        if ratio:
+            parts += _plots(page, own, levels, what, f"{caption}, on a log axis")
+        else:
+            parts += _forests(page, own, levels, f"{title}: impacts by subgroup")
+    panels = len(table.drop_duplicates(["domain", "outcome", "variable", "arm"]))
+    if page.several_arms and panels > _MOST_PANELS:
+        spread = f"{page.level} interval" if ratio else "SE"
+        note = f"{what} ({spread}) against {page.control}. {note} The test is the small-sample one."
+        fold = Fold(f"{what} by subgroup: each arm's table and plots", parts)
+        return [*write.side_by_side("Subgroup", overview, note), fold]
+    plots = [part for part in parts if isinstance(part, Forest)]
+    if len(plots) > 1:
+        tables = [part for part in parts if isinstance(part, Table)]
+        return [*tables, Fold(f"{what} by subgroup: plots", [*plots])]
+    return parts
 
 
 def _in_order(column: pd.Series) -> pd.Series:
     return pd.Series(pd.factorize(column)[0], column.index)
 
 
-def _equal(pvalue: float) -> str:
-    return "" if pd.isna(pvalue) else f"test of equal impacts: {p_equals(pvalue)}"
+def _tested(heading: str, rows: list[list[str]], table: pd.DataFrame) -> Group:
+    """Head one variable's subgroups with the test of equality, and the share in none of them."""
+    first, long, short, aside = table.iloc[0], [], [], ""
+    small, large = first["pvalue_equal_small_sample"], first["pvalue_equal"]
+    test = f"test of equal {'ratios' if 'measure' in first else 'impacts'}: "
+    if pd.notna(large):
+        long, short = [f"{test}chi-squared {p_equals(large)}"], [test + p_equals(large)]
+    if pd.notna(small):
+        long = [f"{test}{p_equals(small)} (chi-squared {p_equals(large)})"]
+        aside = f"Small-sample test, to prefer to the chi-squared one above: {p_equals(small)}"
+    missing = [first.get(key, 0) for key in ("missing_treated", "missing_control")]
+    unknown = ["not known for {} of treatment, {} of control".format(*map(write.share, missing))]
+    remark, short_remark = ("; ".join(texts + unknown * any(missing)) for texts in (long, short))
+    return Group(heading, rows, remark, list(table["caveats"]), short_remark, aside)
 
 
 def compliers(page: Page) -> Section:
+    def cells(row: Any, decimals: int) -> list[str]:
+        return [
+            row.level or "Full sample",
+            *page.effect_cells(row, decimals),
+            write.number(row.effect_size, 2),
+            write.share(row.compliance, 0),
+            write.interval(row.anderson_rubin_low, row.anderson_rubin_high, decimals),
+            both(row.treated_mean, row.control_mean, decimals),
+        ]
+
     table, found = page.tables["compliers"], []
     for _, own in groups(table, ["domain", "outcome", "receipt"]):
-        decimals = page.decimals(own)
         for first, part in groups(own, ["arm", "variable"]):
-            rows = [
-                [
-                    row.level or "Full sample",
-                    *page.effect_cells(row, decimals),
-                    write.share(row.compliance, 0),
-                    write.interval(row.anderson_rubin_low, row.anderson_rubin_high, decimals),
-                    *arms_cells(row, decimals)[:2],
-                ]
-                for row in part.itertuples()
-            ]
+            rows = [cells(row, page.decimals(own, row)) for row in part.itertuples()]
             heading = page.heading(first, f"receipt: {first.receipt}", first.variable)
-            found.append(Group(heading, rows, _equal(first.pvalue_equal)))
-    header = ["Sample", *page.effect_header("Effect"), "Compliers", "Anderson-Rubin interval"]
+            found.append(_tested(heading, rows, part))
+    header = ["Sample", *page.effect_header("Effect"), "Effect size", "Compliers"]
+    header += ["Anderson-Rubin interval", page.arms_header[0]]
     intro = (
-        "Compliers are those who take the treatment if they are assigned to it, and not otherwise."
+        "Compliers are those who take the treatment if they are assigned to it, and not otherwise. "
+        "Where they are few, trust the Anderson-Rubin interval over the usual one."
     )
-    shown = Table([*header, *ARMS_HEADER[:2]], found, _footnote(page, table), brief=7)
-    return Section("compliers", "Effects on compliers", [intro, shown] if found else [])
+    shown = Table(header, found, _footnote(page, table), brief=7)
+    return Section("compliers", "Effects on compliers", [intro, shown])
 
 
 def _forests(page: Page, table: pd.DataFrame, levels: list[str], title: str) -> list[Forest]:
-    """Plot effect sizes; without them, each outcome in its own units."""
-    if table["effect_size"].notna().all():
-        sizes = table[["effect_size", "effect_size_low", "effect_size_high"]]
-        scaled = table.assign(**dict(zip(_PLOTTED, sizes.to_numpy().T, strict=True)))
-        sets = [(scaled, "Effect size", f"{title}, in standard deviations")]
-    else:
-        sets = [
-            (part, "Impact", f"{title}, in the units of {page.outcome(first)}")
-            for first, part in groups(table, ["domain", "outcome"])
-        ]
-    plots = []
-    for part, axis, caption in sets:
-        caption += f", with {page.level} intervals."
-        effects = part.set_index(levels)[_PLOTTED].rename_axis([None] * len(levels))
-        n_plots = -(-len(effects) // _MOST_PLOTTED)
-        size = -(-len(effects) // n_plots)
-        plots += [
-            Forest(effects.iloc[i : i + size], axis, caption) for i in range(0, len(effects), size)
-        ]
+    """Plot effect sizes; an outcome without them has a plot in its own units."""
+    scaled, plots = table[table["effect_size"].notna()], []
+    if len(scaled):
+        sizes = scaled[["effect_size", "effect_size_low", "effect_size_high"]]
+        scaled = scaled.assign(**dict(zip(_PLOTTED, sizes.to_numpy().T, strict=True)))
+        plots += _plots(page, scaled, levels, "Effect size", f"{title}, in standard deviations")
+    for first, part in groups(table[table["effect_size"].isna()], ["domain", "outcome"]):
+        caption = f"{title}, in the units of {page.outcome(first)}"
+        plots += _plots(page, part, levels, "Impact", caption)
     return plots
+
+
+def _plots(page: Page, rows: pd.DataFrame, levels: list[str], axis: str, text: str) -> list[Forest]:
+    effects = rows.set_index(levels)[_PLOTTED].rename_axis([None] * len(levels))
+    caption = f"{text}, with {page.level} intervals."
+    parts = write.in_parts(effects, _MOST_PLOTTED)
+    exact = bool(rows["decimals"].isna().all())  # the plot would pad rounded figures with zeros
+    return [Forest(part, axis, caption, "measure" in rows, exact) for part in parts]

@@ -2,79 +2,87 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
 from clusterrct.design._model import ADDITIVE, POOLED, SATURATED
-from clusterrct.errors import _count
 from clusterrct.report.compute._data import TrialData
 from clusterrct.report.compute._method import Method
 from clusterrct.report.plan import _toml
+from clusterrct.report.plan._plan import Plan
+from clusterrct.report.render._layout import listed, sentence_case
+from clusterrct.report.render._page import adjustment, counted
 
 _Tables = Mapping[str, pd.DataFrame]
 
 _ESTIMATORS = {
     "wls": "weighted least squares on the rows of the data",
-    "means": "weighted least squares on cluster means",
-    "totals": "least squares on scaled cluster totals, adjusted for cluster size",
-    "ht": "the Horvitz-Thompson estimator on cluster totals",
-    "totals_unscaled": "least squares on scaled cluster totals, adjusted for cluster size, with "
-    "unscaled covariates",
-    "ht_unscaled": "the Horvitz-Thompson estimator on cluster totals, with unscaled covariates",
-    "hajek": "Hájek's estimator, which pools each arm's weighted mean over the blocks",
+    "means": "weighted least squares on {cluster} means",
+    "totals": "least squares on scaled {cluster} totals, adjusted for {cluster} size",
+    "ht": "the Horvitz-Thompson estimator on {cluster} totals",
+    "totals_unscaled": "least squares on scaled {cluster} totals, adjusted for {cluster} size, "
+    "with unscaled covariates",
+    "ht_unscaled": "the Horvitz-Thompson estimator on {cluster} totals, with unscaled covariates",
+    "hajek": "Hájek's estimator, which pools each arm's weighted mean over the {blocks}",
     "pair_adjusted": "the covariate adjustment within pairs of Bai, Liu, Shaikh and Tabord-Meehan",
     "strata_adjusted": "the adjustment within strata of Bugni, Canay, Shaikh and Tabord-Meehan",
 }
 _FORMS = {
-    SATURATED: "An impact is estimated in each block, and these are averaged with the blocks' "
+    SATURATED: "An impact is estimated in each {block}, and these are averaged with their "
     "total weights.",
-    ADDITIVE: "The model has a term for each block, and one impact that is common to them.",
-    POOLED: "The model has no terms for the blocks.",
+    ADDITIVE: "The model has a term for each {block}, and one impact that is common to them.",
+    POOLED: "The model has no terms for the {blocks}.",
 }
 _VARIANCES = {
     "design": "are design-based, and make no deduction for variation in the effect",
-    "design_robust": "are design-based, and corrected for each cluster's leverage",
+    "design_robust": "are design-based, and corrected for the leverage of each {cluster}",
     "design_fp": "are design-based, for the finite population of the units in the study",
-    "CATE": "are design-based, and take the blocks as fixed and their units as a sample (CATE)",
+    "CATE": "are design-based, and take the {blocks} as fixed and their units as a sample (CATE)",
     "sampled": "are design-based, and take the units as a sample from a larger population",
-    "blocks": "come from the spread of the blocks' impacts, taking the blocks as a sample from a "
-    "larger population ({})",
+    "blocks": "come from the spread of impacts over the {blocks}, taking these as a sample from "
+    "a larger population",
     "matched_pair": "are those of Bai, Liu, Shaikh and Tabord-Meehan for matched pairs",
     "stratified": "are those of Bugni, Canay, Shaikh and Tabord-Meehan for stratified trials",
-    "pcve": "are cluster-robust, with the blocks as clusters",
+    "pcve": "are cluster-robust, with the {blocks} as clusters",
     **{f"CR{n}": f"are cluster-robust (CR{n})" for n in range(4)},
 }
 
 
-def listed(words: Iterable[str]) -> str:
-    *most, last = words
-    return f"{', '.join(most)} and {last}" if most else last
+def _worded(template: str, plan: Plan) -> str:
+    """Fill in the plan's own words for what was randomized, and within what."""
+    noun = plan.noun
+    return template.format(
+        cluster=noun("clusters", 1), block=noun("blocks", 1), blocks=noun("blocks")
+    )
 
 
 def describe_design(data: TrialData, tables: _Tables) -> str:
-    sample, design = tables["sample"], data.everyone.design
-    people = f"{sample['n'].sum():,} people"
-    who = people
+    sample, design, plan = tables["sample"], data.everyone.design, data.plan
+    who = people = counted(plan, sample["n"].sum(), "people")
     if design.clusters is not None:
-        who = _count(sample["clusters"].sum(), "cluster")
+        who = counted(plan, sample["clusters"].sum(), "clusters")
         who += f" with {people}" if data.plan.counts_people else ""
     within = ""
     if design.blocks is not None:
-        within = f" within {_count(len(design.blocks), design.block_noun)}"
+        within = f" within {counted(plan, len(design.blocks), 'blocks')}"
+        if design.block_noun == "pair" and "blocks" not in (plan["nouns"] or {}):
+            within = f" within {len(design.blocks):,} pairs"
     how = " one by one" if design.clusters is None else ""
     control, *others = sample["arm"]
     arms = f"{others[0]} or {control}"
     if len(others) > 1:
         arms = f"{control} or one of {len(others)} other arms"
-    averages = " The data are cluster averages." if data.plan["cluster_averages"] else ""
-    return f"{who} were randomized{how}{within} to {arms}.{averages}"
+    text = f"{who} were randomized{how}{within} to {arms}."
+    text += " This leaves out arms too small to report." * (len(sample) < len(data.arm_names))
+    return text + f" The data are {plan.noun('clusters', 1)} averages." * plan["cluster_averages"]
 
 
 def describe_methods(data: TrialData, tables: _Tables, methods: Sequence[Method]) -> list[str]:
     """Return the paragraphs of the methods section."""
     paragraphs = [
         [*_estimation(data, tables, methods), *_inference(data, tables, methods)],
+        _preparation(data, tables),
         _missing_data(data, tables),
         _further(data, tables),
         _disclosure(data, tables),
@@ -85,7 +93,7 @@ def describe_methods(data: TrialData, tables: _Tables, methods: Sequence[Method]
 
 def _estimation(data: TrialData, tables: _Tables, methods: Sequence[Method]) -> list[str]:
     plan, models = data.plan, tables["models"]
-    how = _ESTIMATORS[methods[0].estimator]
+    how = _worded(_ESTIMATORS[methods[0].estimator], plan)
     found = [f"Impacts are the effects of assignment (intention to treat), estimated by {how}."]
     if len(tables["sample"]) > 2:
         found.append(
@@ -98,13 +106,13 @@ def _estimation(data: TrialData, tables: _Tables, methods: Sequence[Method]) -> 
         text = _weighting(data, estimand, weighted)
         if kinds.ngroups > 1:
             text = f"For {listed(part['outcome'].unique())}, {text}"
-        found.append(f"{text[0].upper()}{text[1:]}.")
-    if plan["block"]:
-        found.append(_FORMS[methods[0].form])
+        found.append(f"{sentence_case(text)}.")
+    if plan["block"] and methods[0].estimator != "hajek":
+        found.append(_worded(_FORMS[methods[0].form], plan))
     if methods[0].drops_small_blocks:
         found.append(
-            "Blocks with fewer than two units in an arm, or whose outcomes vary in no arm, are "
-            "left out."
+            f"{sentence_case(plan.noun('blocks'))} with fewer than two units in an arm, or whose "
+            "outcomes vary in no arm, are left out."
         )
     if (models["covariates"] != "").any():
         found.append("Estimates are adjusted for the baseline covariates listed under Models.")
@@ -116,28 +124,32 @@ def _estimation(data: TrialData, tables: _Tables, methods: Sequence[Method]) -> 
 
 
 def _weighting(data: TrialData, estimand: str, weighted: bool) -> str:
+    cluster, person = (data.plan.noun(kind, 1) for kind in ("clusters", "people"))
     inside = ", with the plan's weights applied inside it" if weighted else ""
     if estimand == "block" or (estimand == "cluster" and data.plan["cluster"]):
-        return f"every {estimand} counts equally{inside}"
+        return f"every {data.plan.noun(estimand + 's', 1)} counts equally{inside}"
     if estimand == "individual" and data.plan["cluster_size"]:
-        return f"each cluster counts by its full size{inside}"
+        return f"each {cluster} counts by its full size{inside}"
     if estimand == "individual" and weighted:
-        clusters = ", and each cluster by the sum of these" if data.plan["cluster"] else ""
+        clusters = f", and each {cluster} by the sum of these" if data.plan["cluster"] else ""
         return f"each row counts by its weight{clusters}"
-    return "every person counts equally"
+    return f"every {person} counts equally"
 
 
 def _variance(method: Method) -> str:
-    name = method.cov_type
+    name, options, plan = method.cov_type, method.cov_kwds, method.plan
     if method.samples_blocks:
-        return _VARIANCES["blocks"].format(method.cov_kwds.get("parameter", "PATE"))
+        return _worded(_VARIANCES["blocks"], plan) + f" ({options.get('parameter', 'PATE')})"
     if name == "design_sp":
         name = "CATE" if method.plan["block"] else "sampled"
     if name == "design_fp" and method.form == ADDITIVE:
         name = "design"
-    if name.startswith("design") and method.matched and method.form == SATURATED:
-        return "come from the spread of the blocks' impacts"
-    return _VARIANCES.get(name, f"are of the type {name}")
+    if name in ("design", "design_fp", "CATE") and method.matched and method.form == SATURATED:
+        return f"come from the spread of impacts over the {plan.noun('blocks')}"
+    if name not in _VARIANCES:
+        return f"are of the type {name}"
+    groups = plan.label(options.get("groups", ""))
+    return _worded(_VARIANCES[name], plan) + f", clustered by {groups}" * bool(groups)
 
 
 def _inference(data: TrialData, tables: _Tables, methods: Sequence[Method]) -> list[str]:
@@ -146,7 +158,7 @@ def _inference(data: TrialData, tables: _Tables, methods: Sequence[Method]) -> l
     found = [f"Standard errors {'; for other arms they '.join(variances)}."]
     second_stage = any(m.samples_blocks and m.cov_kwds.get("block_covariates") for m in methods)
     if second_stage and len(tables["covariates"]):
-        found.append("That spread is net of a regression on the blocks' covariate means.")
+        found.append("That spread is net of a regression on their covariate means.")
     reference = "normal" if (impacts["df"] == float("inf")).all() else "t"
     found.append(
         f"Tests are two-sided at the {100 * plan['alpha']:g}% level and use the {reference} "
@@ -155,12 +167,12 @@ def _inference(data: TrialData, tables: _Tables, methods: Sequence[Method]) -> l
     if plan["adjust"] != "none":
         arms = " and arms" if len(tables["sample"]) > 2 else ""
         found.append(
-            f"Adjusted p-values apply the {plan['adjust'].title()} method to the full-sample "
+            f"Adjusted p-values apply the {adjustment(plan)} method to the full-sample "
             f"impacts of all reported outcomes{arms} in a domain."
         )
     if impacts["effect_size"].notna().any():
         given = [o for domain in plan.domains for o in domain.outcomes if o.sd is not None]
-        sd = "the standard deviation of the outcome among the people of the control arm"
+        sd = f"the outcome's standard deviation among the control arm's {plan.noun('people')}"
         sd += " (weighted, where there are weights)" * bool(
             tables["models"]["weights"].ne("").any()
         )
@@ -173,9 +185,42 @@ def _inference(data: TrialData, tables: _Tables, methods: Sequence[Method]) -> l
     return found
 
 
+def _preparation(data: TrialData, tables: _Tables) -> list[str]:
+    plan, found = data.plan, []
+    reported = set(tables["models"]["outcome"])
+    for outcome in (one for domain in plan.domains for one in domain.outcomes):
+        if (index := outcome.index) and outcome.label in reported:
+            how = "mean" if index.method == "mean" else "inverse-covariance weighted mean"
+            reverse = (
+                f", with {listed(map(plan.label, index.reverse))} reversed" if index.reverse else ""
+            )
+            found.append(
+                f"{outcome.label} is an index, in standard deviations of the control arm: the "
+                f"{how} of {listed(map(plan.label, index.columns))}{reverse}."
+            )
+    steps = {
+        "exposure": "For an outcome with an exposure, the impact is on events per unit of it.",
+        "select_covariates": "Covariates beyond those named in the plan were chosen by the lasso.",
+        "prognostic_score": "The prognostic score is a cross-fitted prediction of the outcome from "
+        "baseline variables, and serves as one covariate.",
+    }
+    return found + [text for step, text in steps.items() if tables["models"][step].ne("").any()]
+
+
 def _missing_data(data: TrialData, tables: _Tables) -> list[str]:
     plan = data.plan
     found = ["Rows with no value of an outcome are left out of that outcome's analysis."]
+    if tables["models"]["response_weights"].ne("").any():
+        classes = f", averaged in {plan['response_classes']} classes"
+        found.append(
+            "Where Models lists response weights, the others count by the inverse of their chance "
+            f"of having a value, predicted in each arm{classes * bool(plan['response_classes'])}."
+        )
+    if len(tables["bounds"]):
+        found.append(
+            "Lee's bounds trim the highest or lowest outcomes of the arm that lost fewer; their "
+            f"interval comes from {plan['reps']:,} bootstrap draws with seed {plan['seed']}."
+        )
     if not any(role == "covariate" for role, _ in plan.columns()):
         return found
     if plan["max_missing"] < 1:
@@ -186,18 +231,20 @@ def _missing_data(data: TrialData, tables: _Tables) -> list[str]:
     if plan["missing_covariates"] == "drop":
         found.append("Rows with a missing covariate are left out.")
     else:
-        steps = ["the cluster"] * bool(plan["cluster"])
-        steps += ["the arm within the block"] * bool(plan["block"])
+        steps = [f"the {plan.noun('clusters', 1)}"] * bool(plan["cluster"])
+        steps += [f"the arm within the {plan.noun('blocks', 1)}"] * bool(plan["block"])
         found.append(
             "A missing covariate takes the mean of "
             f"{' or, failing that, of '.join([*steps, 'the arm'][:2])}"
             f"{' or of the whole arm' if len(steps) == 2 else ''}, separately for each outcome."
         )
     if plan["min_per_covariate"]:
-        unit = "cluster" if plan["cluster"] else "individual"
-        blocks = " (blocks, where those are taken as a sample)" if plan["block"] else ""
+        units = plan.noun("clusters" if plan["cluster"] else "people")
+        blocks = (
+            f" ({plan.noun('blocks')}, where those are taken as a sample)" if plan["block"] else ""
+        )
         found.append(
-            f"Covariates are used only with at least {plan['min_per_covariate']:g} {unit}s for "
+            f"Covariates are used only with at least {plan['min_per_covariate']:g} {units} for "
             f"each{blocks}."
         )
     return found
@@ -205,13 +252,19 @@ def _missing_data(data: TrialData, tables: _Tables) -> list[str]:
 
 def _further(data: TrialData, tables: _Tables) -> list[str]:
     found = []
+    if len(tables["ratios"]):
+        found.append(
+            "A ratio is that of the arms' adjusted means, or of their odds; its interval and test "
+            "are those of its logarithm, by the delta method."
+        )
     if len(tables["subgroups"]):
         shared = "allows for" if data.plan["subgroup_covariance"] else "ignores"
         common = tables["models"]["estimator"].isin(["wls", "means"]).all()
         found.append(
             f"Subgroups {'share' if common else 'each have their own estimate of'} the slopes of "
             "any covariates, and their effect sizes use the full sample's standard deviation. The "
-            f"chi-squared test of equal impacts {shared} any covariance between subgroups. "
+            f"test of equal impacts {shared} any covariance between subgroups; it is given in a "
+            "small-sample (F) form, and then in the chi-squared form, which rejects more often. "
             "Subgroup p-values are not adjusted for multiple testing."
         )
     if len(tables["compliers"]):
@@ -225,8 +278,10 @@ def _further(data: TrialData, tables: _Tables) -> list[str]:
         joint = tables["balance"]["pvalue_joint"].notna().any()
         found.append(
             "Baseline differences are estimated on each outcome's sample, with its weights and "
-            "blocks and without imputation, and are standardized by the standard deviation pooled "
-            "within arms." + " The joint test is Hotelling's, on complete rows." * bool(joint)
+            f"{data.plan.noun('blocks')} and without imputation, and are standardized by the "
+            "standard deviation pooled within arms."
+            + " The joint test is Hotelling's, on complete rows."
+            * bool(joint)
         )
     return found
 
@@ -235,7 +290,8 @@ def _disclosure(data: TrialData, tables: _Tables) -> list[str]:
     rules = data.rules
     found = [
         f"To protect participants, a variable is reported only if every arm has at least "
-        f"{rules.min_group_size} {rules.noun} with data and its values vary in every arm."
+        f"{rules.min_group_size} {rules.noun} with data and its values vary in every arm"
+        + (", unless it is an outcome with two values." if rules.min_binary_count == 0 else ".")
     ]
     if rules.min_binary_count > 1:
         found.append(
@@ -245,11 +301,14 @@ def _disclosure(data: TrialData, tables: _Tables) -> list[str]:
     if any(domain.subgroups for domain in data.plan.domains):
         found.append("If one subgroup fails these rules, all those of its variable are left out.")
     if data.plan["block"] or data.plan["cluster"]:
-        found.append("No result is given for a single block or cluster.")
+        found.append(_worded("No result is given for a single {block} or {cluster}.", data.plan))
     if data.plan["round_binary"] and any(
         t["percent"].any() for t in tables.values() if "percent" in t
     ):
-        found.append("Binary variables are in percentage points, rounded by the size of the arms.")
+        found.append(
+            "Yes-or-no variables are in whole percentage points, with one decimal from 1,000 "
+            f"{rules.noun} in the smaller arm and two from 10,000."
+        )
     return found
 
 
@@ -269,9 +328,13 @@ def _defaults(data: TrialData, tables: _Tables, methods: Sequence[Method]) -> li
     ]
     if plan.defaults == "rct-yes" and any(keeps):
         found.append(
-            "Unlike in RCT-YES, a block with a single unit in an arm, or with no variation in the "
-            "outcome, stays in the analysis."
+            f"Unlike in RCT-YES, any {plan.noun('blocks', 1)} with a single unit in an arm, or "
+            "with no variation in the outcome, stays in the analysis."
         )
+    own = {kind: plan.noun(kind) for kind in ("clusters", "blocks") if plan.noun(kind) != kind}
+    if own:
+        words = listed(f"the {kind} are the {noun}" for kind, noun in own.items())
+        found.append(f"In the notes and the settings, {words}.")
     if plan.defaults == "rct-yes" and len(tables["compliers"]):
         found.append("Rows with no value of receipt count in all but the complier effects.")
     return found

@@ -1,0 +1,191 @@
+"""The findings in words: each effect, on whom, adjusted for what, and with which caveats."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from clusterrct._display import p_equals
+from clusterrct.report.render import _layout as write
+from clusterrct.report.render._layout import Finding, Part, Section, listed
+from clusterrct.report.render._page import Page, groups, ratio_decimals
+
+_MOST_COVARIATES = 8
+
+
+def findings(page: Page) -> Section:
+    found = []
+    for first, rows in groups(page.tables["impacts"], ["domain", "outcome"]):
+        effect = [*_impacts(page, rows), *_ratios(page, page.about("ratios", first))]
+        detail = [
+            *_sample(page, first, rows),
+            *_bounds(page, page.about("bounds", first)),
+            *_subgroups(page, page.about("subgroups", first)),
+            *_compliers(page, page.about("compliers", first)),
+        ]
+        name, cautions = page.name(first.domain, first.outcome), _cautions(page, first, rows)
+        found.append(Finding(name, " ".join(effect), " ".join(detail), cautions))
+    common = [x for x in found[0].cautions if found[1:] and all(x in one.cautions for one in found)]
+    parts: list[Part] = [
+        replace(one, cautions=[x for x in one.cautions if x not in common]) for one in found
+    ]
+    parts += [Finding("For every outcome", "", "", common)] * bool(common)
+    if withheld := [page.name(*key) for key in page.outcome_of if key not in page.reported]:
+        parts.append(Finding("Not reported", f"{listed(withheld)}; see Left out.", "", []))
+    clear = (
+        f"A clear effect is one whose {page.level} confidence interval leaves out zero. Where "
+        "there is none, the interval shows how large an effect the trial may have missed."
+    )
+    return Section("findings", "Findings", [*parts, clear])
+
+
+def _unit(page: Page, row: Any) -> str:
+    outcome = page.outcome_of[row.domain, row.outcome]
+    if outcome.exposure:
+        return f" per unit of {page.plan.label(outcome.exposure)}"
+    return " percentage points" if row.percent else " standard deviations" * bool(outcome.index)
+
+
+def _effect(page: Page, table: pd.DataFrame, row: Any, unit: str, sign: int = 1) -> str:
+    """Write an estimate and its interval; with a ``sign`` of -1, as the size of a fall."""
+    low, high = sorted([sign * row.conf_low, sign * row.conf_high])
+    decimals = page.decimals(table, row)
+    return (
+        f"{write.number(sign * row.estimate, decimals)}{unit} ({page.level} interval "
+        f"{write.interval(low, high, decimals)}; {p_equals(row.pvalue)})"
+    )
+
+
+def _impacts(page: Page, table: pd.DataFrame) -> list[str]:
+    decimals, rows = page.decimals(table), list(table.itertuples())
+    unit, found = _unit(page, rows[0]), []
+    for sign, verb in ((1, "raised"), (-1, "lowered")):
+        # Rounding can take an estimate to 0, and still leave its sign in the statistic.
+        own = [row for row in rows if row.significant and sign * row.statistic > 0]
+        if changes := [
+            f"{row.arm} {f'{verb} it ' * (i == 0)}by "
+            + _effect(page, table, row, unit * (i == 0), sign)
+            for i, row in enumerate(own)
+        ]:
+            found.append(f"{listed(changes)}.")
+    lost = [row.arm for row in rows if page.adjusts and row.significant > row.significant_adjusted]
+    if lost:
+        whose = f" of {listed(lost)}" * page.several_arms
+        what = f"effects{whose} are" if lost[1:] else f"effect{whose} is"
+        found.append(f"The {what} not clear after allowing for multiple tests.")
+    unclear = [row for row in rows if not row.significant]
+    if unclear:
+        size = write.span([row.estimate for row in unclear], decimals)
+        detail = f"estimates are {size}{unit}"
+        if len(unclear) == 1:
+            detail = f"estimate is {_effect(page, table, unclear[0], unit)}"
+        found.append(f"{listed(row.arm for row in unclear)} had no clear effect: the {detail}.")
+    mean = write.span(table["control_mean"], decimals, "%" * rows[0].percent)
+    return [*found, f"The mean under {page.control} was {mean}."]
+
+
+def _ratios(page: Page, table: pd.DataFrame) -> list[str]:
+    table = table[table["variable"] == ""]
+    if table.empty:
+        return []
+    decimals, row = ratio_decimals(table), next(table.itertuples())
+    size, measure = write.span(table["estimate"], decimals), row.measure.lower()
+    if page.several_arms and len(table) > 1:
+        return [f"The {measure} is {size}, depending on the arm."]
+    interval = write.interval(row.conf_low, row.conf_high, decimals)
+    return [f"The {measure}{_of(page, row)} is {size} ({interval})."]
+
+
+def _of(page: Page, row: Any) -> str:
+    return f" for {row.arm}" * page.several_arms
+
+
+def _sample(page: Page, first: Any, rows: pd.DataFrame) -> list[str]:
+    flow = page.about("attrition", first)
+    people, everyone = flow["n_analysed"].sum(), flow["n"].sum()
+    sizes = page.sizes(people, flow["clusters_analysed"].sum(skipna=False))[::-1]
+    if people < everyone:
+        sizes[0] = f"{people:,} of the {everyone:,} {page.plan.noun(page.unit)}"
+    text = f"This rests on {' in '.join(sizes)}"
+    model = page.about("models", first).iloc[0]
+    estimand = model["estimand"]
+    if estimand == "block" or (estimand == "cluster" and page.plan["cluster"]):
+        text += f", each {page.plan.noun(estimand + 's', 1)} counting equally"
+    if model["weights"]:
+        text += f", weighted by {page.plan.label(model['weights'])}"
+    text += ", reweighted for those lost" * bool(model["response_weights"] and people < everyone)
+    kinds = {names: list(own["arm"]) for names, own in rows.groupby("adjusted_for", sort=False)}
+    adjusted = [
+        _adjusted(page, str(names)) + f" ({', '.join(arms)})" * (len(kinds) > 1)
+        for names, arms in kinds.items()
+    ]
+    return [f"{text}, and is {' or '.join(adjusted)}."]
+
+
+def _adjusted(page: Page, covariates: str) -> str:
+    if not covariates:
+        return "not adjusted for covariates"
+    if covariates.count("; ") >= _MOST_COVARIATES:
+        return "adjusted for the covariates listed under Methods"
+    split = not any("; " in page.plan.label(name) for _, name in page.plan.columns())
+    return f"adjusted for {listed(covariates.split('; ')) if split else covariates}"
+
+
+def _bounds(page: Page, table: pd.DataFrame) -> list[str]:
+    return [
+        f"Allowing for those lost, the effect{_of(page, row)} is bounded at "
+        f"{write.interval(row.lower, row.upper, page.decimals(table, row))} ({page.level} interval "
+        f"{write.interval(row.conf_low, row.conf_high, page.decimals(table, row))})."
+        for row in table.itertuples()
+        if row.trimmed > 0
+    ]
+
+
+def _subgroups(page: Page, table: pd.DataFrame) -> list[str]:
+    found, alike = [], []
+    for first, rows in groups(table, ["variable"]):
+        tests = rows.drop_duplicates("arm").dropna(subset="pvalue_equal_small_sample")
+        clear = tests[tests["pvalue_equal_small_sample"] < page.plan["alpha"]]
+        found += [
+            f"The effect{_of(page, row)} differs by {row.variable} "
+            f"({p_equals(row.pvalue_equal_small_sample)}, not adjusted for multiple tests)."
+            for row in clear.itertuples()
+        ]
+        if len(tests) and clear.empty:
+            pvalue = p_equals(tests["pvalue_equal_small_sample"].min())
+            alike.append(f"{first.variable} ({'smallest ' * (len(tests) > 1)}{pvalue})")
+    return found + [f"The effect does not differ clearly by {' or '.join(alike)}."] * bool(alike)
+
+
+def _compliers(page: Page, table: pd.DataFrame) -> list[str]:
+    table = table[table["variable"] == ""]
+    return [
+        f"For those who take it up only if assigned ({write.share(row.compliance, 0)}, by "
+        f"{row.receipt}), the effect{_of(page, row)} is "
+        f"{_effect(page, table, row, _unit(page, row))}."
+        for row in table.itertuples()
+    ]
+
+
+def _cautions(page: Page, first: Any, rows: pd.DataFrame) -> list[str]:
+    """Gather the caveats on an outcome's estimates; what is said of the impact is said once."""
+    said: dict[str, str] = {}
+    leads = {"impacts": "", "ratios": "Ratio. ", "bounds": "Bounds. "}
+    leads |= {"compliers": "Effect on compliers. ", "subgroups": "In a subgroup. "}
+    for name, lead in leads.items():
+        table = page.about(name, first)
+        if name in ("ratios", "compliers"):
+            table = table[table["variable"] == ""]
+        for text, arms in write.sharing(zip(table["arm"], table["caveats"], strict=True)).items():
+            whole = write.with_holders(text, list(dict.fromkeys(arms)), len(rows))
+            said.setdefault(text, lead + whole)
+    found = list(said.values())
+    if absent := [arm for arm in page.tables["sample"]["arm"][1:] if arm not in set(rows["arm"])]:
+        found.append(f"Not reported for {listed(absent)}; see Left out.")
+    balance = page.about("balance", first)
+    for row, own in groups(balance[balance["gap"] == "large"], ["variable"]):
+        text = f"The arms differed at baseline by over 0.25 standard deviations in {row.variable}."
+        found.append(write.with_holders(text, list(own["arm"]), len(rows)))
+    return found

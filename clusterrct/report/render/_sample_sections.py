@@ -1,0 +1,181 @@
+"""The sections on who took part, who was lost, and how alike the arms were at the start."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from clusterrct._display import p_equals
+from clusterrct.report.render import _layout as write
+from clusterrct.report.render._effect_sections import by_outcome
+from clusterrct.report.render._layout import Cell, Flow, Fold, Group, Part, Section, Table
+from clusterrct.report.render._page import Page, arms_cells, both, groups
+
+_STAGES = {"": "Randomized", "_observed": "With data", "_analysed": "Analysed"}
+_GAPS = {"moderate": "△ ", "large": "▲ "}
+_MOST_PANELS = 2
+_Keys = list[tuple[str, str]]
+
+
+def _alike(found: list[tuple[Any, Group]]) -> list[tuple[_Keys, Group]]:
+    """Find the panels that several outcomes share; each comes with a row about it."""
+    alike: dict[str, tuple[_Keys, Group]] = {}
+    for row, group in found:
+        alike.setdefault(repr(group), ([], group))[0].append((row.domain, row.outcome))
+    return list(alike.values())
+
+
+def merged(page: Page, found: list[tuple[Any, Group]]) -> list[Group]:
+    return [
+        replace(group, heading=page.outcomes(keys) + f" · {group.heading}" * bool(group.heading))
+        for keys, group in _alike(found)
+    ]
+
+
+def flow(page: Page) -> Section:
+    found, table = [], page.tables["attrition"]
+    for first, part in groups(table, ["domain", "outcome"]):
+        rows = [
+            [
+                row["arm"],
+                _stages(row, "clusters") * page.plan.counts_people,
+                _stages(row, "n"),
+                write.share(row["attrition"]),
+                write.number(100 * row["differential"], 1),
+                write.pvalue(row["pvalue"], row["pvalue"] < page.plan["alpha"]),
+            ]
+            for row in part.to_dict("records")
+        ]
+        found.append((first, Group("", rows)))
+    header = ["Arm", page.clusters, page.n, "Attrition", "Gap to control, in points", "p-value"]
+    note = (
+        "Counts are those randomized / with data / analysed. Attrition is the share of the "
+        f"{page.plan.noun(page.unit)} in the data file who have no value of the outcome; the file "
+        "may lack some who were randomized."
+    )
+    if table["pvalue"].notna().any():
+        note += f" The test of equal attrition follows the design of the trial. {page.star}"
+    keys = max(_alike(found), key=lambda panel: len(panel[1].rows))[0]
+    shown = Table(header, merged(page, found), note, "Attrition")
+    return Section("sample", "Sample and attrition", [_diagram(page, keys), shown, *_lost(page)])
+
+
+def _stages(row: dict[Any, Any], count: str) -> str:
+    counts = [row[count + stage] for stage in _STAGES]
+    return "" if pd.isna(counts[0]) else " / ".join(map(write.number, counts))
+
+
+def _diagram(page: Page, keys: _Keys) -> Flow:
+    """Follow each arm through the stages, for outcomes that share their counts."""
+    sample = page.tables["sample"]
+    table = page.tables["attrition"].groupby(["domain", "outcome"]).get_group(keys[0])
+    rows, arms = {row["arm"]: row for row in table.to_dict("records")}, {}
+    for arm in sample.itertuples():
+        boxes = [page.sizes(arm.n, arm.clusters)]
+        if row := rows.get(arm.arm):
+            steps = (("", "_observed", "Lost"), ("_observed", "_analysed", "Left out"))
+            for before, after, verb in steps:
+                boxes.append(page.sizes(row["n" + after], row["clusters" + after]))
+                people, clusters = (
+                    (row[count + before] or 0) - (row[count + after] or 0)
+                    for count in ("n", "clusters")
+                )
+                if people:
+                    gone = page.sizes(people, clusters or None)
+                    boxes[-1].append(f"({verb}: {', '.join(gone)})")
+        arms[arm.arm] = boxes + [["Not reported"]] * (len(_STAGES) - len(boxes))
+    top = page.sizes(sample["n"].sum(), sample["clusters"].sum(skipna=False))
+    caption = f"Flow through the trial, for: {page.outcomes(keys)}."
+    caption += " The table has the other outcomes." * (len(keys) < len(page.reported))
+    omitted = page.tables["left_out"]
+    if ((omitted["outcome"] == "") & ~omitted["arm"].isin(["", *sample["arm"]])).any():
+        caption += " Arms too small to report are not counted."
+    if (table["n_analysed"] < table["n_observed"]).any():
+        caption += " The notes say why some with data were left out."
+    return Flow(top, list(_STAGES.values()), arms, caption)
+
+
+def _lost(page: Page) -> list[Part]:
+    """Show what the losses may mean, where the plan asks."""
+
+    def cells(row: Any, own: pd.DataFrame) -> list[str]:
+        return [
+            write.interval(row.lower, row.upper, page.decimals(own, row)),
+            write.interval(row.conf_low, row.conf_high, page.decimals(own, row)),
+            write.share(row.trimmed),
+        ]
+
+    parts, found = list[Part](), []
+    if len(bounds := page.tables["bounds"]):
+        header = ["Bounds on the impact", f"{page.level} interval", "Share trimmed"]
+        note = (
+            "The bounds are for those who would have data in either arm. They assume that the "
+            "treatment moves response one way only, and use no covariates."
+        )
+        parts.append(by_outcome(page, bounds, header, cells, note, caption="Lee bounds"))
+    for first, part in groups(page.tables["nonresponse"], ["domain", "outcome", "variable"]):
+        rows = [
+            [
+                row.arm,
+                *page.effect_cells(row, page.decimals(part, row)),
+                both(row.lost_mean, row.kept_mean, page.decimals(part, row)),
+                both(row.n_lost, row.n_kept),
+            ]
+            for row in part.itertuples()
+        ]
+        found.append((first, Group(first.variable + " (%)" * first.percent, rows)))
+    if found:
+        header = ["Arm", *page.effect_header("Lost less kept"), "Mean, lost / kept"]
+        header.append(f"{page.n}, lost / kept")
+        caption = "Those lost and those kept, at baseline"
+        parts.append(Table(header, merged(page, found), page.star, caption))
+    return parts
+
+
+def balance(page: Page) -> Section:
+    table, found = page.tables["balance"], []
+    for first, part in groups(table, ["domain", "outcome", "arm"]):
+        rows = []
+        for row, own in groups(part, ["variable"]):
+            difference, error, _, pvalue = page.effect_cells(row, page.decimals(own))
+            size = _GAPS.get(row.gap, "") + write.number(row.effect_size, 2)
+            cells = [difference, error, pvalue, size, *arms_cells(row, page.decimals(own))]
+            rows.append([row.variable + " (%)" * row.percent, *cells])
+        joint = "" if pd.isna(first.pvalue_joint) else f"joint test: {p_equals(first.pvalue_joint)}"
+        found.append((first, Group(first.arm * page.several_arms, rows, joint)))
+    header = ["Variable", "Difference", "SE", "p-value", "In standard deviations"]
+    marks = (
+        " By the What Works Clearinghouse's bounds, △ marks a gap over 0.05 standard deviations, "
+        "which calls for adjustment, and ▲ one over 0.25, which adjustment may not mend."
+    )
+    note = page.star + marks * bool(table["effect_size"].notna().any())
+    shown = Table([*header, *page.arms_header], merged(page, found), f"{note} SE: standard error.")
+    parts: list[Part] = [shown]
+    if len(shown.groups) > _MOST_PANELS:
+        parts = [*_overview(page, found, note), Fold("Baseline means and tests", [shown])]
+    intro = f"Differences from {page.control} at baseline, in the sample analysed for each outcome."
+    return Section("balance", "Baseline balance", [intro, *parts])
+
+
+def _overview(page: Page, found: list[tuple[Any, Group]], note: str) -> list[Table]:
+    """Keep the gap and the joint test of each panel, in a column for its arm or its outcomes."""
+    samples: dict[tuple[str, str], list[tuple[Any, Group]]] = {}
+    for first, group in found:
+        samples.setdefault((first.domain, first.outcome), []).append((first, group))
+    alike: dict[str, _Keys] = {}
+    for key, panels in samples.items():
+        alike.setdefault(repr([group for _, group in panels]), []).append(key)
+    cells, scaled = [], page.tables["balance"]["effect_size"].notna().any()
+    for keys in alike.values():
+        name = page.outcomes(keys)
+        for first, group in samples[keys[0]]:
+            heading, column = (name, first.arm) if page.several_arms else ("", name)
+            for label, difference, _, pvalue, size, *_ in group.rows:
+                text = (size if scaled else difference) + "*" * pvalue.endswith("*")
+                cells.append(Cell(heading, label, column, text))
+            if group.remark:
+                joint = write.pvalue(first.pvalue_joint)
+                cells.append(Cell(heading, "Joint test, p-value", column, joint))
+    return write.side_by_side("Variable", cells, "In standard deviations. " * bool(scaled) + note)
