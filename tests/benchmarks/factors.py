@@ -1,4 +1,4 @@
-"""Factors with many levels, and many pair effects: python -m tests.benchmarks.factors."""
+"""Factors with many levels: python -m tests.benchmarks.factors."""
 
 import warnings
 from functools import partial
@@ -47,11 +47,6 @@ def bias_reduced():
     data = with_factor(50_000, 500, 300)
     times = seconds(partial(fit, data, "CR2"), partial(fit, data, "design"), repeats=2)
     show("CR2 with 300 levels on 50,000 rows, against `design`", *times)
-    pairs = trial(100_000, 10_000, 5_000)
-    for name in ("design", "CR2"):
-        fitted = partial(crt.wls, f"y ~ T + block + {X}", pairs, cluster="school", cov_type=name)
-        times = seconds(lambda f=fitted: f().tidy(), lambda f=fitted: f().ate, repeats=3)
-        show(f"`tidy()` with 5,000 pair effects (`{name}`), against `ate`", *times)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ ROOM = 4_000_000_000
 
 def fit(right, cov_type, rows, clusters, blocks, levels=1, **keywords):
     data = trial(rows, clusters, blocks)
-    data["level"] = data.index % levels
+    data["level"], data["u"] = data.index % levels, 1 + data.index % 3
     return crt.wls(
         f"y ~ {right}", data, cluster="school", block="block", cov_type=cov_type, **keywords
     )
@@ -61,7 +61,9 @@ CASES = {
         for name in ("design", "design_robust", "CR1")
     },
     **{
-        f"summary, 300 levels on 210,000 rows, {name}": table(FACTOR, name, 210_000, 20_000, 2, 300)
+        f"summary, 300 levels on 100,000 weighted rows, {name}": table(
+            FACTOR, name, 100_000, 2_000, 2, 300, weights="u"
+        )
         for name in ("CR2", "CR3")
     },
 }
