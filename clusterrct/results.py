@@ -416,7 +416,7 @@ class ClusterResults(StatsmodelsResults):
         >>> import clusterrct as crt
         >>> res = crt.wls("y ~ T*block", crt.datasets.blocked_trial(seed=1), cluster="school")
         >>> list(res.compare_cov_types().index[:4])
-        ['design', 'design_fp', 'design_sp', 'CR0']
+        ['design', 'design_fp', 'design_robust', 'design_sp']
         """
         found = self._estimate.alternatives()
         return table_by(

@@ -97,4 +97,6 @@ def test_the_reference_gives_each_signature_as_it_is():
 
 def test_the_limits_are_those_stated():
     stated = {int(row[1].replace(",", "")) for row in rows(section("inputs.md", "Limits"))}
-    assert stated == {value for name, value in vars(_limits).items() if name.isupper()}
+    assert stated == {
+        value for name, value in vars(_limits).items() if name.isupper() and name[0] != "_"
+    }

@@ -89,7 +89,7 @@ def _check(at: Mapping[str, object], variables: list[str], treatment: str) -> No
     for name, value in at.items():
         if name not in variables:
             raise _unknown("variable crossed with the treatment", name, variables)
-        if np.ndim(value):
+        if pd.api.types.is_list_like(value):
             raise DesignError(f"Give one value for {name!r}, and call again for another.")
 
 

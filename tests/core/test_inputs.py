@@ -12,7 +12,10 @@ from numpy.testing import assert_allclose
 import clusterrct as crt
 from tests import trials
 
-pytestmark = pytest.mark.filterwarnings("error::clusterrct.DesignWarning")
+# The trials here are small, which is rightly warned of and is no oddity of the input.
+pytestmark = pytest.mark.filterwarnings(
+    "error::clusterrct.DesignWarning", "ignore:.*test may reject a true null"
+)
 FORMULA = "y ~ T*block + x"
 
 
