@@ -62,6 +62,8 @@ def main():
             print(f"[{study.name}: {time.perf_counter() - began:.0f} s]\n", file=sys.stderr)
             if args.write:
                 write(study.name, section)
+                if study.picture is not None:
+                    study.picture(cells, PAGE.parent)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The true size of five tests with 8 to 40 clusters, and where the summary warns of it."""
+"""The true size of five tests with 8 to 40 clusters."""
 
 from functools import partial
 
@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 import clusterrct as crt
-from tests.validation.harness import Cell, Study, percent
+from tests.validation.harness import Study, percent
 
-REPS, DRAWS, SUMMARIES = 2000, 199, 200
+REPS, DRAWS = 2000, 199
 SIZES = {
     "equal": lambda rng, m: np.full(m, 30),
     "10 to 100": lambda rng, m: rng.integers(10, 101, m),
@@ -47,17 +47,6 @@ def size(number, scale):
     return [percent(row(*GRID[number]), name, rejected[name]) for name in rejected]
 
 
-def notes(number, scale):
-    rng = np.random.default_rng([2, number])
-    trials = (fits(rng, *GRID[number]) for _ in range(max(2, round(SUMMARIES * scale))))
-    warned = pd.DataFrame(
-        {name: "calibrate()" in str(res.summary()) for name, res in found.items()}
-        for found in trials
-    )
-    cells = [percent(row(*GRID[number]), name, warned[name]) for name in warned]
-    return [Cell(cell.row, cell.column, cell.ours, cell.error, digits=0) for cell in cells]
-
-
 def jobs(function):
     return lambda scale: [partial(function, number, scale) for number in range(len(GRID))]
 
@@ -81,15 +70,5 @@ blocks of unequal clusters, where more blocks do not help. CR1 beside block effe
 often in every row. CR2 stays under 7%. The bootstrap rejects too often with ten pairs or fewer,
 where it warns, and somewhat too often with very unequal sizes.
 """,
-    ),
-    Study(
-        "few_clusters_notes",
-        "Where the summary warns",
-        f"""
-Percent of {SUMMARIES} trials of the same kinds whose summary has the note that names
-`randomization_test()` and `calibrate()`. It judges each trial by its own cluster sizes, so it
-appears in a part of the trials of rows that are near 7.5% above.
-""",
-        jobs(notes),
     ),
 ]

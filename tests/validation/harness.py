@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -46,6 +47,9 @@ class Study:
     method: str  # Markdown: what is simulated, the call, the replications, what a cell shows
     jobs: Callable[[float], Sequence[Callable[[], list[Cell]]]]
     remarks: str = ""  # Markdown: what the table shows, and why any cell is far from its target
+    # A study too large to list turns all its jobs' results into Markdown, and may draw them.
+    table: Callable[[list], str] | None = None
+    picture: Callable[[list, Path], None] | None = None
 
 
 def percent(row, column, hits, target=None, target_reps=None):
@@ -59,6 +63,9 @@ def percent(row, column, hits, target=None, target_reps=None):
 
 
 def markdown(study, cells):
+    if study.table is not None:
+        parts = [f"### {study.title}", study.method, study.table(cells), study.remarks]
+        return "\n\n".join(part.strip() for part in parts).strip()
     rows = list(dict.fromkeys(cell.row for cell in cells))
     columns = list(dict.fromkeys(cell.column for cell in cells))
     text = {(cell.row, cell.column): str(cell) for cell in cells}
