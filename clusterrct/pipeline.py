@@ -250,6 +250,8 @@ class Estimate:
     @cached_property
     def expected_size(self) -> float:
         """How often the 5% test of an effect would reject a true null; NaN if not judged."""
+        if self.cov._surely_holds(self.fit):
+            return np.nan
         terms = partial(self.cov._null_terms, self.fit)
         return expected_size(self.fit, terms, lambda: critical_value(self.effects[2], 0.05))
 

@@ -146,6 +146,10 @@ class CovarianceType(Generic[FitT]):
         """
         return {"cluster": fit.influence(contrasts)[0]}
 
+    def _surely_holds(self, fit: FitT) -> bool:
+        """Tell cheaply that the test's size needs no closer look."""
+        return False
+
     def _null_terms(self, fit: FitT, noise: Noise) -> Array | None:
         """Return what `expected_size` needs of the variance; None to have no such check."""
         return None

@@ -15,7 +15,7 @@ from clusterrct.covariance import _quadratic
 from clusterrct.covariance._base import Contributions
 from clusterrct.covariance._cell_variances import CellVariances
 from clusterrct.covariance._checks import check_arms, lone_block_notes, small_block_notes, too_few
-from clusterrct.covariance._expected_size import Noise
+from clusterrct.covariance._expected_size import Noise, is_even
 from clusterrct.covariance._registry import built_in
 from clusterrct.covariance._slopes import WithSlopes
 from clusterrct.errors import DesignError, _check_choice
@@ -172,6 +172,9 @@ class DesignBased(WithSlopes[LeastSquaresFit]):
         if (cells.effect_df() <= 0).any():
             raise too_few(fit, v, "")
         return lone_block_notes(fit, cells.big[0])
+
+    def _surely_holds(self, fit: LeastSquaresFit) -> bool:
+        return is_even(fit)
 
     def _null_terms(self, fit: LeastSquaresFit, noise: Noise) -> Array | None:
         if fit.cells.additive:

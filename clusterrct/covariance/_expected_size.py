@@ -89,6 +89,21 @@ def _is_light(fit: LeastSquaresFit) -> bool:
     return fit.weight.max() < _LIGHT * least and fit.n_slopes < _LIGHT * fit.n_clusters
 
 
+def is_even(fit: LeastSquaresFit) -> bool:
+    """Tell whether a variance that sums over clusters is sure to give a size under `TOO_OFTEN`.
+
+    With c_j a cluster's weight in the estimate and a_j its share of its cell, the variance falls
+    short by at most twice Σ c_j² a_j / Σ c_j², and has about (Σ c_j²)² / Σ c_j⁴ degrees of freedom
+    in each arm. At 5% and 60 the size is P(|t_60| > 1.96 √0.9), or 6.8%.
+    """
+    if fit.cells.additive or fit.n_slopes >= _LIGHT * fit.n_clusters:
+        return False
+    share = fit.weight / fit.cells.own_group_weight[0]
+    squares = (share * fit.cells.share[fit.cells.block]) ** 2
+    total, levered, fourth = (np.bincount(fit.arm[0], squares * x) for x in (1, share, squares))
+    return bool((levered < 0.05 * total).all() and (total**2 > 60 * fourth).all())
+
+
 def _without_covariates(fit: Fit) -> LeastSquaresFit:
     """Stand in for an estimator that is no single regression."""
     sums = fit.sums

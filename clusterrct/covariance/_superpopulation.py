@@ -85,6 +85,9 @@ class SuperPopulation(DesignBased):
             return super()._contributions(fit, contrasts)
         return {"block": self._deviations(fit)[0][0]}
 
+    def _surely_holds(self, fit: LeastSquaresFit) -> bool:
+        return False  # the variance may rest on a few blocks
+
     def _null_terms(self, fit: LeastSquaresFit, noise: Noise) -> Array | None:
         return None if self._sampled(fit) else super()._null_terms(fit, noise)
 

@@ -121,3 +121,13 @@ def test_size_bias_points_to_hajek_unless_it_is_absent():
     assert "size_bias" not in warned("T + block + T*z", data)
     assert not warned("T*block", data, estimand="cluster")
     assert not warned("T", data, estimator="hajek")
+
+
+@pytest.mark.parametrize("spread", [0.1, 0.3, 0.5])
+def test_a_design_that_is_spared_the_check_would_have_passed_it(spread, monkeypatch):
+    rng, unit = np.random.default_rng(1), np.arange(600)
+    data = {"block": unit // 120, "T": unit % 2, "y": rng.normal(size=600)}
+    data["w"] = np.exp(spread * rng.normal(size=600))
+    assert np.isnan(crt.wls("y ~ T*block", data, weights="w")._estimate.expected_size)
+    monkeypatch.setattr("clusterrct.covariance._design.is_even", lambda fit: False)
+    assert crt.wls("y ~ T*block", data, weights="w")._estimate.expected_size < 0.065
