@@ -77,10 +77,11 @@ def _impacts(page: Page, table: pd.DataFrame) -> list[str]:
         found.append(f"The {what} not clear after allowing for multiple tests.")
     unclear = [row for row in rows if not row.significant]
     if unclear:
-        size = write.span([row.estimate for row in unclear], decimals)
-        detail = f"estimates are {size}{unit}"
-        if len(unclear) == 1:
-            detail = f"estimate is {_effect(page, table, unclear[0], unit)}"
+        each = [_effect(page, table, row, unit * (i == 0)) for i, row in enumerate(unclear)]
+        detail = f"{'estimates are' if each[1:] else 'estimate is'} {listed(each)}"
+        if len(each) > 2:
+            size = write.span([row.estimate for row in unclear], decimals)
+            detail = f"estimates, arm by arm, are {size}{unit}"
         found.append(f"{listed(row.arm for row in unclear)} had no clear effect: the {detail}.")
     mean = write.span(table["control_mean"], decimals, "%" * rows[0].percent)
     return [*found, f"The mean under {page.control} was {mean}."]

@@ -67,7 +67,7 @@ def _flow(flow: Flow, width: float) -> Figure:
     def boxes(middles: list[float], y: float, texts: list[list[str]], headed: bool) -> float:
         """Draw a row of boxes of one height, and return where they end."""
         wrapped = [
-            [(x, headed and i == 0) for i, text in enumerate(own) for x in _wrap(text, box_width)]
+            [x for i, text in enumerate(own) for x in _wrap(text, box_width, headed and i == 0)]
             for own in texts
         ]
         height = _LINE * max(map(len, wrapped)) + 2 * _PAD
@@ -81,7 +81,7 @@ def _flow(flow: Flow, width: float) -> Figure:
         return y + height
 
     centre = (left + width) / 2
-    y = boxes([centre], 0.02, [[flow.stages[0], *flow.top]], True)
+    y = boxes([centre], 0.02, [["Randomized", *flow.top]], True)
     bars, start = [], y
     for band in bands:
         middles = [left + pitch * (i + 0.5) for i in range(len(band))]
@@ -96,13 +96,15 @@ def _flow(flow: Flow, width: float) -> Figure:
             top, y = y + _GAP, boxes(middles, y + _GAP, texts, i == 0)
             ax.text(spine + 0.08, (top + y) / 2, stage, color=_NAVY, weight="bold", **plain)
     ax.plot([centre, centre], [start, bars[0]], color=_NAVY, lw=0.8)
-    ax.plot([spine, spine], [bars[0], bars[-1]], color=_NAVY, lw=0.8)
-    ax.set(xlim=(0, width), ylim=(y + 0.02, 0))
+    if bands[1:]:
+        ax.plot([spine, spine], [bars[0], bars[-1]], color=_NAVY, lw=0.8)
+    ax.set(xlim=(0, width), ylim=(y + 0.06, 0))
     ax.set_axis_off()
-    figure.set_size_inches(width, y + 0.02)
+    figure.set_size_inches(width, y + 0.06)
     return figure
 
 
-def _wrap(text: str, inches: float) -> list[str]:
+def _wrap(text: str, inches: float, bold: bool) -> list[tuple[str, bool]]:
     wide = any(unicodedata.east_asian_width(letter) == "W" for letter in text)
-    return textwrap.wrap(printable(text), int(inches * (7.5 if wide else 14))) or [""]
+    letters = int(inches * (7.5 if wide else 12 if bold else 14))
+    return [(line, bold) for line in textwrap.wrap(printable(text), letters)]

@@ -70,8 +70,8 @@ def describe_design(data: TrialData, tables: _Tables) -> str:
             within = f" within {len(design.blocks):,} pairs"
     how = " one by one" if design.clusters is None else ""
     control, *others = sample["arm"]
-    arms = f"{others[0]} or {control}"
-    if len(others) > 1:
+    arms = f"{', '.join(others)} or {control}"
+    if len(others) > 3:
         arms = f"{control} or one of {len(others)} other arms"
     text = f"{who} were randomized{how}{within} to {arms}."
     text += " This leaves out arms too small to report." * (len(sample) < len(data.arm_names))

@@ -13,9 +13,9 @@ from clusterrct.report.render._effect_sections import by_outcome
 from clusterrct.report.render._layout import Cell, Flow, Fold, Group, Part, Section, Table
 from clusterrct.report.render._page import Page, arms_cells, both, groups
 
-_STAGES = {"": "Randomized", "_observed": "With data", "_analysed": "Analysed"}
+_STAGES = {"": "Allocated", "_observed": "With data", "_analysed": "Analysed"}
 _GAPS = {"moderate": "△ ", "large": "▲ "}
-_MOST_PANELS = 2
+_MOST_PANELS = 3
 _Keys = list[tuple[str, str]]
 
 
@@ -87,8 +87,9 @@ def _diagram(page: Page, keys: _Keys) -> Flow:
                     boxes[-1].append(f"({verb}: {', '.join(gone)})")
         arms[arm.arm] = boxes + [["Not reported"]] * (len(_STAGES) - len(boxes))
     top = page.sizes(sample["n"].sum(), sample["clusters"].sum(skipna=False))
-    caption = f"Flow through the trial, for: {page.outcomes(keys)}."
-    caption += " The table has the other outcomes." * (len(keys) < len(page.reported))
+    caption = "Flow through the trial."
+    if len(keys) < len(page.reported):
+        caption = f"Flow through the trial for {page.outcomes(keys)}. The table has the others."
     omitted = page.tables["left_out"]
     if ((omitted["outcome"] == "") & ~omitted["arm"].isin(["", *sample["arm"]])).any():
         caption += " Arms too small to report are not counted."
