@@ -30,7 +30,7 @@ def groups(table: pd.DataFrame, keys: Sequence[str]) -> Iterator[tuple[Any, pd.D
 
 class Page:
     def __init__(self, tables: Mapping[str, pd.DataFrame], plan: Plan) -> None:
-        self.tables, self.plan = tables, plan
+        self.tables, self.plan = dict(tables), plan
         self.control = tables["sample"]["arm"].iloc[0]
         self.several_arms = len(tables["sample"]) > 2
         self.several_domains = len(plan.domains) > 1
@@ -49,6 +49,17 @@ class Page:
             write.sentence_case(plan.noun(kind)) for kind in (self.unit, "clusters", "blocks")
         )
         self.arms_header = ["Mean, treated / control", f"{self.n}, treated / control"]
+        self.tables["impacts"] = impacts.assign(caveats=list(map(self._caveats, rows)))
+
+    def _caveats(self, row: Any) -> str:
+        """Add to an impact's caveats the interval that a small-sample warning points to."""
+        if pd.isna(row.robust_low):
+            return str(row.caveats)
+        decimals = self.decimals(self.about("impacts", row), row)
+        interval = write.interval(row.robust_low, row.robust_high, decimals)
+        text = f"Corrected for the small sample, the {self.level} interval is {interval}"
+        doubt = row.significant and row.robust_low < 0 < row.robust_high
+        return f"{row.caveats}\n{text}{', so the effect is not clear' * doubt}."
 
     def about(self, table: str, row: Any) -> pd.DataFrame:
         """Return a table's rows about the outcome of this row."""

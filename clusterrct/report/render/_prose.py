@@ -159,6 +159,8 @@ def _inference(data: TrialData, tables: _Tables, methods: Sequence[Method]) -> l
     second_stage = any(m.samples_blocks and m.cov_kwds.get("block_covariates") for m in methods)
     if second_stage and len(tables["covariates"]):
         found.append("That spread is net of a regression on their covariate means.")
+    if impacts["robust_low"].notna().any():
+        found.append('An interval corrected for the small sample is that of "design_robust".')
     reference = "normal" if (impacts["df"] == float("inf")).all() else "t"
     found.append(
         f"Tests are two-sided at the {100 * plan['alpha']:g}% level and use the {reference} "
