@@ -196,8 +196,9 @@ def test_the_command_writes_word(tmp_path, monkeypatch):
 
 def test_a_small_sample_warning_comes_with_the_interval_that_holds():
     data = crt.datasets.blocked_trial(2, 4, seed=1, size_cv=1)
-    report = evaluate(data, block=None, defaults="wls")
+    report = evaluate(data, block=None, defaults="wls", nouns=NOUNS)
     robust = crt.wls("y ~ T", data, cluster="school", cov_type="design_robust").ate.iloc[0]
-    *_, text = parts(report, "findings", Finding)[0].cautions
+    warning, text = parts(report, "findings", Finding)[0].cautions
+    assert "unequal schools" in warning
     assert figures(text) == pytest.approx([95, robust.conf_low, robust.conf_high], abs=0.005)
     assert text in next(parts(report, "impacts", Table)[0].groups[0].lines()).cautions

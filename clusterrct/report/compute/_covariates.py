@@ -95,10 +95,10 @@ def within_limits(analysis: OutcomeAnalysis, sample: Sample, columns: dict[str, 
     sample = sample.with_covariates(columns)
     if overfits(analysis, [sample]):
         text = (
-            "The blocks' own impacts use up nearly all the units, which leaves too few to "
+            "The impacts within {blocks} use up nearly all the units, which leaves too few to "
             "estimate slopes."
         )
-        raise Withheld(Note("no_spare_units", text))
+        raise Withheld(Note("no_spare_units", text, blocks=analysis.data.plan.noun("blocks")))
     return sample
 
 
@@ -143,20 +143,19 @@ def describe(
         for arm, share in zip(analysis.arms, treated, strict=True):
             found.add("covariates", arm=arm, missing_treated=share, **row)
     unused = [name for name in names if name not in est.covariates]
+    blocks = analysis.data.plan.noun("blocks")
     if unused and method.samples_blocks and method.cov_kwds.get("block_covariates"):
         text = (
-            "Beside the blocks' own impacts there is no variation left to estimate a slope for "
+            "Beside the impacts within {blocks} there is no variation left to estimate a slope for "
             "{names}, which can change the standard error but not the impact."
         )
-        note = Note("no_spare_units", text, names=", ".join(unused))
+        note = Note("no_spare_units", text, names=", ".join(unused), blocks=blocks)
         return found.omissions() + found.caveats(note)
     for name in unused:
-        why = "It adds nothing to the treatment, the blocks and the covariates before it."
+        why = "It adds nothing to the design and the covariates before it."
         if method.matched and method.form == SATURATED:
-            text = (
-                "Beside the blocks' own impacts there is no variation left to estimate its slope."
-            )
-            why = Note("no_spare_units", text)
+            text = "The impacts within {blocks} leave no variation to estimate its slope."
+            why = Note("no_spare_units", text, blocks=blocks)
         leave_out(found, name, why)
     return found.omissions()
 

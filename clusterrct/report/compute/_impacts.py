@@ -141,7 +141,9 @@ def _variation(analysis: OutcomeAnalysis, est: Estimate, icc: float, found: Tabl
                 row["effects_range"] = np.ptp(own)
     elif sums.model.form == SATURATED and sums.n_blocks > 1:
         blocks = analysis.data.plan.noun("blocks")
-        found.leave_out("Variation across blocks", f"It would reveal the results of two {blocks}.")
+        found.leave_out(
+            f"Variation across {blocks}", f"It would reveal the results of two {blocks}."
+        )
     smaller = analysis.data.rules.by_arm(est.sample).min()
     for arm, row in zip(analysis.arms, rows, strict=True):
         if row:
@@ -156,5 +158,5 @@ def _equal_blocks(est: Estimate, found: TableRows) -> float:
         test = _blocks.heterogeneity_test(est)
     except DesignError:
         return np.nan
-    found.note(*test.notes, lead="Test of equal impacts across blocks: ")
+    found.note(*test.notes, lead=f"Test of equal impacts across {found.units['blocks']}: ")
     return test.pvalue

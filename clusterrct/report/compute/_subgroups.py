@@ -58,7 +58,8 @@ def subgroup_impacts(
             row |= {"missing_treated": missing[a + 1], "missing_control": missing[0]}
             found.add("subgroups", level=level, caveats=caveats, **equal[a], **row)
         if est.sample.warnings:
-            own.note("Each subgroup leaves out the blocks where it has too few units in an arm.")
+            blocks = analysis.data.plan.noun("blocks")
+            own.note(f"Each subgroup leaves out the {blocks} where it has too few units in an arm.")
     return fitted
 
 

@@ -8,11 +8,16 @@ from clusterrct.notes import Note
 from clusterrct.report.plan._plan import Plan
 
 # Statements that name an option, or give a figure in other units than the report's.
+# {units} and {blocks} are the plan's words for what was randomized, and within what.
 _FOR_READERS = {
-    "block_covariates": "The standard error leaves out the spread that the blocks' covariates "
+    "block_covariates": "The standard error leaves out the spread among {blocks} that covariates "
     "explain. If the impact varies with them, the interval is too narrow for the population.",
+    "rejects_too_often": "The interval may be too narrow. With so few or such unequal {units}, a "
+    "5% test would find an effect where there is none about {size:.0%} of the time.",
+    "joint_test_ignores_blocks": "The joint test follows RCT-YES in ignoring the {blocks}, which "
+    "costs it power.",
     "weights_unused": "Every row counts equally, so the weights have no effect.",
-    "size_bias": "The outcome or the impact varies with the {unit}s' {what}, which in blocks this "
+    "size_bias": "The outcome or the impact varies with the {unit}s' {what}, which in {blocks} this "
     "small biases the estimate{arm} by about {errors:.1f} standard errors. Hájek's estimator "
     "avoids this; see Methods.",
 }
@@ -64,18 +69,25 @@ _ADVICE = {
 
 
 def own_units(plan: Plan) -> dict[str, str]:
-    """Return the plan's words for a note's ``unit``, which the core makes plural with an s."""
+    """Return the plan's words for a note's ``unit``, which the core makes plural with an s.
+
+    Beside them are the plurals that `_FOR_READERS` uses.
+    """
     kinds = {"cluster": "clusters", "individual": "people"}
     words = {unit: (plan.noun(kind, 1), plan.noun(kind)) for unit, kind in kinds.items()}
-    return {unit: one for unit, (one, several) in words.items() if several == f"{one}s"}
+    found = {unit: one for unit, (one, several) in words.items() if several == f"{one}s"}
+    units = plan.noun("clusters" if plan["cluster"] else "people")
+    return found | {"units": units, "blocks": plan.noun("blocks")}
 
 
 def for_readers(note: str, units: Mapping[str, str]) -> str:
     """Mask clusters and blocks, and leave out the advice. The report's own sentences are safe."""
     if not isinstance(note, Note):
         return note
-    if unit := units.get(str(note.fields.get("unit"))):
-        note = Note(note.code, note.statement, **note.fields | {"unit": unit})
+    fields = {key: units.get(key, key) for key in ("units", "blocks")} | note.fields
+    if unit := units.get(str(fields.get("unit"))):
+        fields["unit"] = unit
+    note = Note(note.code, note.statement, **fields)
     wraps_another = "note" in note.fields
     return note._public(None if wraps_another else _FOR_READERS.get(note.code)).strip()
 
