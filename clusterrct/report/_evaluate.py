@@ -57,7 +57,7 @@ def evaluate(
     Returns
     -------
     Report
-        Its tables are DataFrames; ``to_html`` and ``to_csv`` write it out.
+        Its tables are DataFrames; ``to_html``, ``to_docx`` and ``to_csv`` write it out.
 
     Raises
     ------

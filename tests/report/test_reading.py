@@ -176,7 +176,10 @@ def test_word_has_the_pages_cells_as_text_and_costs_no_fit(report, monkeypatch):
     document = docx.Document(io.BytesIO(report.to_docx()))
     assert document.paragraphs[0].text == "<b>Title</b>  & more"
     cells = {
-        cell.text.removesuffix(" †") for t in document.tables for r in t.rows for cell in r.cells
+        cell.text.removesuffix("\u00a0†")
+        for t in document.tables
+        for r in t.rows
+        for cell in r.cells
     }
     shown = [part for section in layout(report) for part in section.parts]
     assert {x for t in shown if isinstance(t, Table) for row in t.rows for x in row} <= cells

@@ -17,8 +17,8 @@ _FOR_READERS = {
     "joint_test_ignores_blocks": "The joint test follows RCT-YES in ignoring the {blocks}, which "
     "costs it power.",
     "weights_unused": "Every row counts equally, so the weights have no effect.",
-    "size_bias": "The outcome or the impact varies with the {unit}s' {what}, which in {blocks} this "
-    "small biases the estimate{arm} by about {errors:.1f} standard errors. Hájek's estimator "
+    "size_bias": "The outcome or the impact varies with the {unit}s' {what}, which in {blocks} "
+    "this small biases the estimate{arm} by about {errors:.1f} standard errors. Hájek's estimator "
     "avoids this; see Methods.",
 }
 

@@ -16,6 +16,7 @@ from clusterrct.report.render._page import Page, arms_cells, both, groups
 _STAGES = {"": "Allocated", "_observed": "With data", "_analysed": "Analysed"}
 _GAPS = {"moderate": "△ ", "large": "▲ "}
 _MOST_PANELS = 3
+_MOST_ARMS = 12  # in a diagram that fits a printed page
 _Keys = list[tuple[str, str]]
 
 
@@ -59,7 +60,7 @@ def flow(page: Page) -> Section:
         note += f" The test of equal attrition follows the design of the trial. {page.star}"
     keys = max(_alike(found), key=lambda panel: len(panel[1].rows))[0]
     shown = Table(header, merged(page, found), note, "Attrition")
-    return Section("sample", "Sample and attrition", [_diagram(page, keys), shown, *_lost(page)])
+    return Section("sample", "Sample and attrition", [*_diagrams(page, keys), shown, *_lost(page)])
 
 
 def _stages(row: dict[Any, Any], count: str) -> str:
@@ -67,7 +68,7 @@ def _stages(row: dict[Any, Any], count: str) -> str:
     return "" if pd.isna(counts[0]) else " / ".join(map(write.number, counts))
 
 
-def _diagram(page: Page, keys: _Keys) -> Flow:
+def _diagrams(page: Page, keys: _Keys) -> list[Flow]:
     """Follow each arm through the stages, for outcomes that share their counts."""
     sample = page.tables["sample"]
     table = page.tables["attrition"].groupby(["domain", "outcome"]).get_group(keys[0])
@@ -95,7 +96,9 @@ def _diagram(page: Page, keys: _Keys) -> Flow:
         caption += " Arms too small to report are not counted."
     if (table["n_analysed"] < table["n_observed"]).any():
         caption += " The notes say why some with data were left out."
-    return Flow(top, list(_STAGES.values()), arms, caption)
+    parts = write.in_parts(list(arms.items()), _MOST_ARMS)
+    more = " It is drawn in parts, each with some of the arms." * (len(parts) > 1)
+    return [Flow(top, list(_STAGES.values()), dict(part), caption + more) for part in parts]
 
 
 def _lost(page: Page) -> list[Part]:

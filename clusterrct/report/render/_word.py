@@ -154,7 +154,7 @@ def _table(document: Any, table: Table) -> None:
             row.cells[0].paragraphs[0].add_run(printable(f"  {group.remark}"))
         for i, ((label, *figures), marked, cautions) in enumerate(group.lines(), 1):
             stays = bool(cautions) or i < len(group.rows) < 10
-            add_row([label + " †" * marked, *figures], bold=False, stays=stays)
+            add_row([label + "\u00a0†" * marked, *figures], bold=False, stays=stays)
             add_cautions([f"† {text}" for text in cautions])
 
 
