@@ -437,7 +437,9 @@ def summary_table(text, intercept=False):
 
 def report_text(text):
     """A printed report's title and tables. Footnotes and notes have no columns."""
-    title, *rows = text.splitlines()
+    # The released test of equal impacts is the chi-squared one, which now stands second.
+    text = re.sub(r"\(test\sof[^)]*\)", lambda match: " ".join(match[0].split()), text)
+    title, *rows = re.sub(r"(impacts: )(p . [\d.]+; )?chi-squared ", r"\1", text).splitlines()
     return lines([title, *(row for row in rows if re.search(r"\S {2,}\S|equal impacts", row))])
 
 

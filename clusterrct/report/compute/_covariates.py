@@ -61,10 +61,15 @@ def screen(data: TrialData, sample: Sample, name: str) -> dict[str, Array]:
     return dict(list(columns.items())[len(columns) > 1 :])
 
 
-def leave_out(found: TableRows, label: str | None, reason: str | Withheld) -> None:
-    """List a covariate that was asked for and is not used; None stands for all of them."""
-    item = "All covariates" if label is None else f"Covariate: {label}"
-    found.leave_out(item, reason, caveat=f"Not adjusted for {label or 'any covariate'}.")
+def leave_out(found: TableRows, label: str, reason: str | Withheld) -> None:
+    """List a covariate that was asked for and is not used."""
+    found.leave_out(f"Covariate: {label}", reason, caveat=f"Not adjusted for {label}.")
+
+
+def leave_all_out(analysis: OutcomeAnalysis, found: TableRows, reason: str | Withheld) -> None:
+    asked = ", ".join(map(analysis.data.plan.label, analysis.domain.covariates))
+    caveat = f"Not adjusted for any covariate{f' ({asked})' * bool(asked)}."
+    found.leave_out("All covariates", reason, caveat=caveat)
 
 
 def offered(
@@ -80,7 +85,7 @@ def offered(
     try:
         return within_limits(analysis, sample, columns)
     except Withheld as reason:
-        leave_out(found, None, reason)
+        leave_all_out(analysis, found, reason)
         return sample
 
 

@@ -48,7 +48,7 @@ def impacts(analysis: OutcomeAnalysis, found: TableRows) -> FullSample:
         found.accept(attempt)
     except Withheld as error:
         est, caveats = analysis.fit(plain), []
-        _covariates.leave_out(found, None, error)
+        _covariates.leave_all_out(analysis, found, error)
     caveats += _covariates.describe(analysis, offered, est, found)
     caveats += found.caveats(*analysis.warnings)
     said = _SAID_ELSEWHERE | ({"small_blocks"} if analysis.method.matched else set())

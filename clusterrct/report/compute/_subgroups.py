@@ -70,7 +70,9 @@ def _fit(analysis: OutcomeAnalysis, parts: list[Sample], found: TableRows) -> li
         if not _covariates.overfits(analysis, parts):
             with suppress(DesignError):
                 return fit_parts(parts, spec)
-        _covariates.leave_out(found, None, "A subgroup has too few units to estimate their slopes.")
+        _covariates.leave_all_out(
+            analysis, found, "A subgroup has too few units to estimate their slopes."
+        )
     return fit_parts([part.without_covariates() for part in parts], spec)
 
 

@@ -187,18 +187,18 @@ def _in_order(column: pd.Series) -> pd.Series:
 
 def _tested(heading: str, rows: list[list[str]], table: pd.DataFrame) -> Group:
     """Head one variable's subgroups with the test of equality, and the share in none of them."""
-    first, long, short, aside = table.iloc[0], [], [], ""
+    first, remarks = table.iloc[0], []
     small, large = first["pvalue_equal_small_sample"], first["pvalue_equal"]
     test = f"test of equal {'ratios' if 'measure' in first else 'impacts'}: "
-    if pd.notna(large):
-        long, short = [f"{test}chi-squared {p_equals(large)}"], [test + p_equals(large)]
     if pd.notna(small):
-        long = [f"{test}{p_equals(small)} (chi-squared {p_equals(large)})"]
-        aside = f"Small-sample test, to prefer to the chi-squared one above: {p_equals(small)}"
+        remarks.append(f"{test}{p_equals(small)}; chi-squared {p_equals(large)}")
+    elif pd.notna(large):
+        remarks.append(f"{test}chi-squared {p_equals(large)}")
     missing = [first.get(key, 0) for key in ("missing_treated", "missing_control")]
-    unknown = ["not known for {} of treatment, {} of control".format(*map(write.share, missing))]
-    remark, short_remark = ("; ".join(texts + unknown * any(missing)) for texts in (long, short))
-    return Group(heading, rows, remark, list(table["caveats"]), short_remark, aside)
+    if any(missing):
+        shares = map(write.share, missing)
+        remarks.append("not known for {} of treatment, {} of control".format(*shares))
+    return Group(heading, rows, "; ".join(remarks), list(table["caveats"]))
 
 
 def compliers(page: Page) -> Section:

@@ -28,15 +28,14 @@ class Line(NamedTuple):
 class Group:
     """Rows under a heading, which may be empty. A row's first cell is its label.
 
-    ``caveats`` has each row's, one a line. A terminal has less room: it prints ``short_remark``
-    for the remark, if there is one, and the ``aside`` for columns that do not fit.
+    ``caveats`` has each row's, one a line. A terminal has less room: it prints the ``aside``
+    for columns that do not fit.
     """
 
     heading: str
     rows: list[list[str]]
     remark: str = ""
     caveats: list[str] = field(default_factory=list)
-    short_remark: str = ""
     aside: str = ""
 
     def lines(self) -> Iterator[Line]:

@@ -71,7 +71,7 @@ def _columns(table: Table) -> list[str]:
 
     lines = [line(table.header, ""), *_cautions(table.cautions, "")]
     for group in table.groups:
-        remark, indent = group.short_remark or group.remark, "  " * bool(group.heading)
+        remark, indent = group.remark, "  " * bool(group.heading)
         if group.heading or remark:
             lines.append(_fill(group.heading + f" ({remark})" * bool(remark)))
         for row in group.lines():
