@@ -6,6 +6,7 @@ Nothing here uses the package. The columns are named as in tests/trials.py.
 import numpy as np
 import pandas as pd
 import patsy
+from scipy import linalg
 
 
 def row_weights(data, estimand="individual", weights=None, cluster_size=None):
@@ -145,11 +146,12 @@ class Regression:
         df = self.m - h - self.v - (self.arms - 1)
         return kappa * self.m / df * ((c["we"] * net) ** 2).sum() / information**2, df
 
-    def slope_covariance(self, column):
-        """The effect's covariance with a slope under design, for two arms."""
-        sandwich, effect = self.sandwich(0), self.contrast()
-        ratio = self.design_variance()[0] / (effect @ sandwich @ effect)
-        return min(1, np.sqrt(ratio)) * effect @ sandwich[:, column]
+    def slope_covariance(self, column, basis, own):
+        """The covariance of some contrasts with a slope, given their ``own`` covariance."""
+        sandwich = self.sandwich(0)
+        ratios, vectors = linalg.eigh(own, basis @ sandwich @ basis.T)
+        shrunk = np.sqrt(np.minimum(ratios, 1)) * (vectors.T @ basis @ sandwich[:, column])
+        return np.linalg.solve(vectors.T, shrunk)
 
     def rests_on_one_cluster(self):
         """Mark the coefficients that some cluster's rows are needed to estimate."""

@@ -85,7 +85,7 @@ class DesignBased(WithSlopes[LeastSquaresFit]):
             return result
         cells, (own, shared) = self._cells(fit), self._of_means(fit)
         middle = like(block_diagonal(own[0]), contrasts.cells)
-        shared = apply(contrasts.cells, transpose(shared.reshape(1, fit.cells.size, -1)))
+        shared = apply(contrasts.cells, transpose(shared[0].reshape(1, fit.cells.size, -1)))
         result += _quadratic.sparse_quadratic(contrasts.cells, middle, only_diagonal)
         result += _quadratic.both_ways(shared, contrasts.ate, only_diagonal)
         return _quadratic.blank(result, contrasts.touch(cells.unknown_cells()), only_diagonal)

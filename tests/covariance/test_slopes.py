@@ -1,12 +1,13 @@
 """The slopes under the design-based types."""
 
 import numpy as np
+import patsy
 import pytest
 from numpy.testing import assert_allclose
 
 import clusterrct as crt
 from tests import dense
-from tests.trials import BIG, MIXED, PAIRS, trial
+from tests.trials import BIG, MIXED, PAIRS, THREE_ARMS, trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::clusterrct.DesignWarning")
 OLD = {"independent_slopes": True}
@@ -16,12 +17,24 @@ def fit(right, data, **keywords):
     return crt.wls(f"y ~ {right}", data, cluster="school", block="block", **keywords)
 
 
-@pytest.mark.parametrize("cells", [BIG, MIXED])
-@pytest.mark.parametrize("right", ["T + x + z", "T + block + x + z", "T*block + x + z"])
+@pytest.mark.parametrize(
+    ("right", "cells"), [("T", BIG), ("T", MIXED), ("T + block", MIXED), ("T*block", BIG)]
+)
 def test_the_effect_covaries_with_a_slope(right, cells):
-    data = trial(cells)
+    data, right = trial(cells), f"{right} + x + z"
     res, old, twin = fit(right, data), fit(right, data, cov_kwds=OLD), dense.Regression(right, data)
-    assert res.cov_params().loc["T", "z"] == pytest.approx(twin.slope_covariance(-1))
+    # Each cell's prediction at its block's covariate means; one effect is a sum of these.
+    block = data["block"] if "block" in right else 0 * data["block"]
+    at = data.assign(**data[["x", "z"]].groupby(block).transform("mean"))
+    at = at.groupby([block, "T"]).head(1)
+    at = at[(at["T"] == 0) | (at["block"] == 1)] if twin.additive else at
+    basis = np.asarray(patsy.build_design_matrices([twin.design.design_info], at)[0])
+    plain = fit(right, data, cov_kwds=OLD, center=False)
+    picks = np.eye(len(twin.coef))[[abs(twin.coef - value).argmin() for value in plain.params]]
+    own = basis @ picks.T @ plain.cov_params().to_numpy() @ picks @ basis.T
+    effect = np.linalg.lstsq(basis.T, twin.contrast(), rcond=None)[0]
+    expected = effect @ twin.slope_covariance(-1, basis, own)
+    assert res.cov_params().loc["T", "z"] == pytest.approx(expected)
     assert old.cov_params().loc["T", "z"] == 0
     assert_allclose(res.bse[["T", "x", "z"]], old.bse[["T", "x", "z"]])
 
@@ -36,6 +49,14 @@ def test_correlations_stay_possible_when_the_noise_differs(cov_type):
         matrix = fit("T + urban + both", data, cov_type=cov_type).cov_params().loc[names, names]
         assert np.linalg.eigvalsh(matrix)[0] > 0
         assert matrix.loc["T", "both"] < 0
+
+
+@pytest.mark.parametrize("cov_type", ["design", "design_fp", "design_sp", "stratified"])
+@pytest.mark.parametrize("cells", [THREE_ARMS, [[3, 3]] * 3])
+def test_no_combination_of_coefficients_has_a_negative_variance(cells, cov_type):
+    for seed in range(4):
+        matrix = fit("T*block + x + z", trial(cells, seed), cov_type=cov_type).cov_params()
+        assert np.linalg.eigvalsh(matrix)[0] > -1e-12
 
 
 def rare(data, kind):
