@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from clusterrct.tables._balance import balance_table
     from clusterrct.tables._impact import impact_table
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Each name is imported when first used, so that the command starts at once.
 _HOMES = {

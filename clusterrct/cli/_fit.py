@@ -89,7 +89,11 @@ def _demo(args: argparse.Namespace) -> None:
     print("    data = crt.datasets.blocked_trial(seed=0)")
     print('    res = crt.wls("y ~ T*block + x", data, cluster="school", cov_type="design")')
     print("    print(res.summary())\n")
-    print(crt.wls("y ~ T*block + x", data, cluster="school", cov_type="design").summary())
+    result = crt.wls("y ~ T*block + x", data, cluster="school", cov_type="design")
+    print(result.summary())
+    low, high = result.get_robustcov_results("design_robust").conf_int().loc["T"]
+    print('\ncov_type="design_robust" also holds when clusters differ much in size.')
+    print(f"Here its interval is {low:.4f} to {high:.4f}.")
 
 
 def _fit(args: argparse.Namespace) -> None:

@@ -31,6 +31,8 @@ from clusterrct.resampling._randomization import footprint
 
 # Preparing a set of clusters costs a pass over the rows, so each set serves many assignments.
 _MOST_SETS = 200
+# These depend on the assignment drawn, and the simulation measures the size itself.
+_OF_ONE_DRAW = ("rejects_too_often", "size_bias")
 
 
 def simulate_power(
@@ -170,7 +172,8 @@ class _Simulation:
             for number in range(sets):
                 estimates = self._prepare(population, rng)
                 if number == 0:
-                    self.warnings += [note for est in estimates for note in est.warnings]
+                    found = (note for est in estimates for note in est.warnings)
+                    self.warnings += [note for note in found if note.code not in _OF_ONE_DRAW]
                 sums, each = estimates[0].sums, reps // sets + (number < reps % sets)
                 draws = Permutations(sums.arm, sums.block, range(sums.n_arms), each or 1, rng)
                 means.append(self._means(estimates, draws))

@@ -38,7 +38,9 @@ def _cautions(texts: list[str], indent: str) -> list[str]:
 
 
 def _fill(text: str, first: str = "", rest: str = "") -> str:
-    return textwrap.fill(text, WIDTH, initial_indent=first, subsequent_indent=rest)
+    return textwrap.fill(
+        text, WIDTH, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False
+    )
 
 
 def _sentences(table: Table) -> list[str]:
