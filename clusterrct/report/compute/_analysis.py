@@ -24,6 +24,7 @@ from clusterrct.report.compute._data import TrialData, is_binary
 from clusterrct.report.compute._disclosure import Withheld, withholding
 from clusterrct.report.compute._method import Method
 from clusterrct.report.compute._rows import TableRows
+from clusterrct.report.compute._wording import dropped_blocks
 from clusterrct.report.plan._plan import Domain, Outcome
 
 Effects = Array | tuple[Array, Array, Array]  # estimates, standard errors and degrees of freedom
@@ -143,12 +144,18 @@ class OutcomeAnalysis:
             if self.data.rules.is_small(sample, rows):
                 raise Withheld(self.data.rules.too_few) from None
             raise Withheld(f"No {block} has data in every arm.") from None
+        if any(note.code == "dropped_blocks" for note in part.warnings):
+            kept_notes = [note for note in part.warnings if note.code != "dropped_blocks"]
+            count = _blocks_among(sample, rows) - len(part.design.counts())
+            part = replace(part, warnings=[*kept_notes, dropped_blocks(self.data.plan, count)])
         if self.method.drops_small_blocks and (small := _small_blocks(part)).any():
             assert part.design.blocks is not None
             if small.all():
                 raise Withheld(f"No {block} has two units in each arm and outcomes that vary.")
-            text = "Dropped {count} as too small, or without variation."
-            note = Note("dropped_small_blocks", text, count=_count(small.sum(), "block"))
+            text = "Dropped {count:,} {blocks} as too small, or without variation."
+            count = int(small.sum())
+            blocks = self.data.plan.noun("blocks", count)
+            note = Note("dropped_small_blocks", text, count=count, blocks=blocks)
             kept = part.take(part.design.per_row(~small[part.design.blocks.codes]))
             part = replace(kept, warnings=[*part.warnings, note])
         return part
@@ -170,7 +177,7 @@ class OutcomeAnalysis:
                 self.method.form_for_rows, base.roles.block, base.keeps_blocks
             )
         if incomplete:
-            found.note(incomplete[1])
+            found.note(dropped_blocks(self.data.plan, _blocks_among(base, incomplete[0])))
             keep &= ~incomplete[0]
         roles = replace(base.roles, outcome=self.outcome.label, weights=weights)
         sample = replace(base, outcome=outcome, weights=weight, roles=roles)
@@ -237,6 +244,12 @@ class OutcomeAnalysis:
             }
             for i, arm in enumerate(self.arms)
         ]
+
+
+def _blocks_among(sample: Sample, rows: Array) -> int:
+    design = sample.design
+    assert design.blocks is not None
+    return len(np.unique(design.per_row(design.blocks.codes)[rows]))
 
 
 def _reweighted(sample: Sample, factor: Array) -> Sample:

@@ -115,7 +115,10 @@ def bounds(analysis: OutcomeAnalysis, est: Estimate, found: TableRows) -> None:
         raise Withheld("They are not defined for a rate.")
     with withholding():
         table = lee_bounds(est.sample, est.spec.estimand, plan["reps"], plan["seed"], plan["alpha"])
-    size, caveats = rules.by_arm(est.sample), found.caveats(*table.notes, lead="Lee bounds: ")
+    text = "Left out the {blocks} without both this arm and the control."
+    dropped = Note("dropped_blocks", text, blocks=plan.noun("blocks"))
+    notes = [dropped if note.code == dropped.code else note for note in table.notes]
+    size, caveats = rules.by_arm(est.sample), found.caveats(*notes, lead="Lee bounds: ")
     for arm, n, row in zip(analysis.arms, size[1:], table.to_dict("records"), strict=True):
         own, smaller = found.about(arm=arm), min(n, size[0])
         if 1e-9 < row["trimmed"] * smaller < rules.min_group_size and not analysis.percent:

@@ -31,7 +31,8 @@ def missing_shares(sample: Sample, missing: Array) -> Array:
 def checked_columns(data: TrialData, sample: Sample, name: str, role: str) -> dict[str, Array]:
     """Return a variable's columns for these rows, if the disclosure rules allow them all."""
     if name in (*(data.plan["block"] or ()), *(data.plan["cluster"] or ())):
-        raise Withheld("It identifies the blocks or the clusters.")
+        kind = "clusters" if name in (data.plan["cluster"] or ()) else "blocks"
+        raise Withheld(f"It identifies the {data.plan.noun(kind)}.")
     columns = {k: v[sample.positions] for k, v in data.indicators(name, role).items()}
     if len(columns) == 1:
         data.rules.check(sample, next(iter(columns.values())))

@@ -52,6 +52,8 @@ def impacts(analysis: OutcomeAnalysis, found: TableRows) -> FullSample:
     caveats += _covariates.describe(analysis, offered, est, found)
     caveats += found.caveats(*analysis.warnings)
     said = _SAID_ELSEWHERE | ({"small_blocks"} if analysis.method.matched else set())
+    if analysis.method.matched and analysis.method.form == SATURATED:
+        said |= {"confounded_covariates"}  # any covariate is, and left_out has said why
     notes = [note for note in est.notes if note.code not in said]
     caveats += found.caveats(*(note for note in notes if note.code not in _ONLY_DESCRIBE))
     found.note(*(note for note in notes if note.code in _ONLY_DESCRIBE))
@@ -158,5 +160,5 @@ def _equal_blocks(est: Estimate, found: TableRows) -> float:
         test = _blocks.heterogeneity_test(est)
     except DesignError:
         return np.nan
-    found.note(*test.notes, lead=f"Test of equal impacts across {found.units['blocks']}: ")
+    found.note(*test.notes, lead=f"Test of equal impacts across {found.nouns.blocks}: ")
     return test.pvalue

@@ -15,7 +15,7 @@ from clusterrct.errors import DesignError, _first_few, _warn
 from clusterrct.notes import Note
 from clusterrct.postestimation._ratios import as_ratios
 from clusterrct.report.compute._disclosure import as_percent, decimals_for
-from clusterrct.report.compute._wording import advice, for_analyst, for_readers
+from clusterrct.report.compute._wording import Nouns, advice, for_analyst, for_readers
 from clusterrct.report.plan._plan import Plan
 from clusterrct.report.plan._schema import ADJUSTMENTS
 from clusterrct.resampling._multiple import adjust
@@ -73,7 +73,7 @@ class TableRows:
 
     rows: dict[str, list[dict[str, Any]]] = field(default_factory=lambda: {t: [] for t in TABLES})
     keys: dict[str, Any] = field(default_factory=dict)
-    units: dict[str, str] = field(default_factory=dict)
+    nouns: Nouns = field(default_factory=Nouns)
 
     def about(self, **keys: Any) -> TableRows:
         return replace(self, keys=self.keys | keys)
@@ -87,7 +87,7 @@ class TableRows:
             item += f", for the subgroups of {self.keys['by']}"
         note = reason._note if isinstance(reason, DesignError) else reason
         shown = (
-            for_readers(note, self.units)
+            for_readers(note, self.nouns)
             or "The data do not allow the analysis that the plan asks for."
         )
         more = {"advice": advice(note), "detail": for_analyst(note)}
@@ -108,7 +108,7 @@ class TableRows:
 
     def worded(self, notes: Iterable[str]) -> list[str]:
         unsafe = "The fit has a remark that is not shown, since it may name clusters or blocks."
-        return [for_readers(note, self.units) or unsafe for note in notes]
+        return [for_readers(note, self.nouns) or unsafe for note in notes]
 
     def omissions(self) -> list[str]:
         """Return the caveats on what has been left out so far."""
@@ -116,7 +116,7 @@ class TableRows:
 
     def draft(self) -> TableRows:
         """Start rows that are shown only if `accept` is reached."""
-        return TableRows(keys=self.keys, units=self.units)
+        return TableRows(keys=self.keys, nouns=self.nouns)
 
     def accept(self, draft: TableRows) -> None:
         for table, rows in draft.rows.items():

@@ -19,14 +19,14 @@ from clusterrct.report.compute._method import Method
 from clusterrct.report.compute._ratios import ratios, subgroup_ratios
 from clusterrct.report.compute._rows import TableRows
 from clusterrct.report.compute._subgroups import subgroup_impacts
-from clusterrct.report.compute._wording import own_units
+from clusterrct.report.compute._wording import Nouns
 
 _Result = TypeVar("_Result")
 
 
 def run_plan(data: TrialData) -> tuple[dict[str, pd.DataFrame], list[Method]]:
     """Return the report's tables, and how each comparison of arms was analysed."""
-    plan, found = data.plan, TableRows(units=own_units(data.plan))
+    plan, found = data.plan, TableRows(nouns=Nouns.of(data.plan))
     found.note(*data.notes)
     for role, name in plan.columns():
         if role == "receipt":  # bad values stop the evaluation

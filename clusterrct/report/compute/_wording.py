@@ -2,24 +2,71 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from typing import NamedTuple
 
 from clusterrct.notes import Note
 from clusterrct.report.plan._plan import Plan
 
-# Statements that name an option, or give a figure in other units than the report's.
-# {units} and {blocks} are the plan's words for what was randomized, and within what.
+# Statements that name an option, use the core's nouns, or give a figure in other units than the
+# report's. {own} has the plan's nouns.
 _FOR_READERS = {
-    "block_covariates": "The standard error leaves out the spread among {blocks} that covariates "
-    "explain. If the impact varies with them, the interval is too narrow for the population.",
-    "rejects_too_often": "The interval may be too narrow. With so few or such unequal {units}, a "
-    "5% test would find an effect where there is none about {size:.0%} of the time.",
-    "joint_test_ignores_blocks": "The joint test follows RCT-YES in ignoring the {blocks}, which "
-    "costs it power.",
+    "block_covariates": "The standard error leaves out the spread among {own.blocks} that "
+    "covariates explain. If the impact varies with them, the interval is too narrow for the "
+    "population.",
+    "rejects_too_often": "The interval may be too narrow. With so few or such unequal {own.units}, "
+    "a 5% test would find an effect where there is none about {size:.0%} of the time.",
+    "joint_test_ignores_blocks": "The joint test follows RCT-YES in ignoring the {own.blocks}, "
+    "which costs it power.",
     "weights_unused": "Every row counts equally, so the weights have no effect.",
-    "size_bias": "The outcome or the impact varies with the {unit}s' {what}, which in {blocks} "
-    "this small biases the estimate{arm} by about {errors:.1f} standard errors. Hájek's estimator "
-    "avoids this; see Methods.",
+    "size_bias": "The outcome or the impact varies with the {what} of the {own.units}, which in "
+    "{own.blocks} this small biases the estimate{arm} by about {errors:.1f} standard errors. "
+    "Hájek's estimator avoids this; see Methods.",
+    "borrowed_variance": "One {own.block} has a single {own.unit} in an arm, so it borrows its "
+    "variance from the other {own.blocks}.",
+    "small_blocks": "For {own.blocks} with a single {own.unit} in an arm, the variance comes from "
+    "the spread of their impacts, which errs on the large side.",
+    "single_cells": "The standard error misses the variance of an arm in those {own.blocks} where "
+    "it has a single {own.unit}, or lies in a single group.",
+    "all_cells_single": "An arm has a single {own.unit} in every {own.block}, which leaves this "
+    "kind of standard error nothing to go on.",
+    "all_cells_in_one_group": "In every {own.block} an arm lies in a single group of {name!r}, "
+    "which leaves no residual to estimate its variance from.",
+    "incomplete_blocks": "Some {own.blocks} lack an arm, which this method does not allow for.",
+    "no_complete_block": "No {own.block} has {arms}, so the arms cannot be compared within "
+    "{own.blocks}.",
+    "few_pairs": "With fewer than 50 {own.blocks} this large-sample test can reject too often.",
+    "neighbours": "The variance compares neighbouring {own.blocks}, {how}.",
+    "ignores_clusters": "The standard errors ignore the {own.units}, so they are likely too small.",
+    "small_strata": "The {own.blocks} hold too few {own.units} in each arm for this method, which "
+    "is for large ones. Its standard error is then too small.",
+    "unbalanced_strata": "This variance takes the arms as balanced within every {own.block}, which "
+    "they are not in these rows, so it can be far too small.",
+    "unequal_shares": "The treated share differs across the {own.blocks} (from {least:.0%} to "
+    "{most:.0%}), so the pooled difference may be biased.",
+    "unequal_pairs": "The {own.units} differ in size by more than half in {count} of {pairs} "
+    "pairs. This adjustment can then lose precision, and it changes if a constant is added to the "
+    "outcome.",
+    "confounded_covariates": "The data cannot tell {names} from the treatment, so the impact is "
+    "not adjusted for it. If it is one category, the impact may depend on which one went.",
+    "many_covariates": "The arms and {own.blocks} leave few {own.units} to estimate {slopes}, so "
+    "adjusting may add much noise.",
+    "no_df": "There are too few {own.units} to leave any degrees of freedom.",
+    "too_few_clusters": "There are too few {own.units} to estimate a variance for this model.",
+    "too_few_blocks": "There are too few {own.blocks} to estimate a variance for this model.",
+    "too_few_per_column": "It needs {least:g} {own.units} for each of the {count} columns.",
+    "too_many_columns": "There are too few {own.units} for so many columns.",
+    "blocks_not_compared": "The test leaves out the {own.blocks} whose impact has no variance.",
+    "small_cells_compared": "Most {own.blocks} hold fewer than five {own.units} in an arm, so this "
+    "large-sample test rejects too often.",
+    "few_events": "In the arm {arm}, the {what} of {name!r} rest on the equivalent of only "
+    "{count:.1f} {own.units}, so the interval is only a rough guide.",
+    "too_few_respondents": "Lee bounds need outcomes from two or more {own.units} of each arm, in "
+    "{own.blocks} that have both arms compared.",
+    "lasso_size": "The lasso chose among {candidates} with few {own.units}. The standard error "
+    "takes the choice as given, so a 5% test can find an effect where there is none over 7% of the "
+    "time.",
+    "score_without_signal": "The prognostic score does not predict the outcomes of the {own.units} "
+    "held out. Adjusting for it gains nothing, and can pull the impact towards zero.",
 }
 
 _ROBUST = 'Set cov_type = "design_robust", without population or cov_kwds.'
@@ -68,28 +115,38 @@ _ADVICE = {
 }
 
 
-def own_units(plan: Plan) -> dict[str, str]:
-    """Return the plan's words for a note's ``unit``, which the core makes plural with an s.
+class Nouns(NamedTuple):
+    """A plan's words for what was randomized, and within what."""
 
-    Beside them are the plurals that `_FOR_READERS` uses.
-    """
-    kinds = {"cluster": "clusters", "individual": "people"}
-    words = {unit: (plan.noun(kind, 1), plan.noun(kind)) for unit, kind in kinds.items()}
-    found = {unit: one for unit, (one, several) in words.items() if several == f"{one}s"}
-    units = plan.noun("clusters" if plan["cluster"] else "people")
-    return found | {"units": units, "blocks": plan.noun("blocks")}
+    unit: str = "cluster"
+    units: str = "clusters"
+    block: str = "block"
+    blocks: str = "blocks"
+
+    @classmethod
+    def of(cls, plan: Plan) -> Nouns:
+        kinds = ("clusters" if plan["cluster"] else "people", "blocks")
+        return cls(*(plan.noun(kind, count) for kind in kinds for count in (1, 2)))
 
 
-def for_readers(note: str, units: Mapping[str, str]) -> str:
+def for_readers(note: str, own: Nouns) -> str:
     """Mask clusters and blocks, and leave out the advice. The report's own sentences are safe."""
     if not isinstance(note, Note):
         return note
-    fields = {key: units.get(key, key) for key in ("units", "blocks")} | note.fields
-    if unit := units.get(str(fields.get("unit"))):
-        fields["unit"] = unit
-    note = Note(note.code, note.statement, **fields)
-    wraps_another = "note" in note.fields
-    return note._public(None if wraps_another else _FOR_READERS.get(note.code)).strip()
+    fields = {
+        name: for_readers(value, own) if isinstance(value, Note) else value
+        for name, value in note.fields.items()
+    }
+    if "unit" in fields and own.units == f"{own.unit}s":  # the core's plural
+        fields["unit"] = own.unit
+    statement = None if "note" in fields else _FOR_READERS.get(note.code)
+    return Note(note.code, statement or note.statement, **fields, own=own)._public().strip()
+
+
+def dropped_blocks(plan: Plan, count: int) -> Note:
+    """Stand in for the core's note, whose count comes with the core's noun."""
+    text = "Dropped {count:,} {blocks} for lack of an arm."
+    return Note("dropped_blocks", text, count=count, blocks=plan.noun("blocks", count))
 
 
 def advice(note: str) -> str:
