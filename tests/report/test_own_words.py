@@ -47,3 +47,19 @@ def test_a_covariate_that_pairs_cannot_use_has_one_caveat():
     report = evaluate(trial(blocks=20, clusters=2), covariates="x", cov_type="design_robust")
     (caveat,) = report.impacts["caveats"][0].splitlines()
     assert caveat.startswith("Not adjusted for x.")
+
+
+@pytest.mark.parametrize("merged", [False, True])
+def test_another_column_does_not_name_a_block(merged):
+    data = trial()
+    data["site"] = "Prison " + data["block"].astype(str)
+    if merged:
+        data["site"] = data["site"].where(data["block"] == 1, "Elsewhere")
+    roles = {"outcomes": "y2", "block_terms": "none", "defaults": "wls", "covariates": "site"}
+    report = evaluate(data, balance="site", compare_lost="site", min_binary_count=0, **roles)
+    assert "Prison" not in report.to_csv() + str(report)
+    assert "site: unnamed block 1" in report.to_csv()
+    assert report.nonresponse.empty
+    assert "losses of one block" in " ".join(report.left_out["reason"])
+    fit = crt.wls("y2 ~ T + site", data, cluster="school", block=False)
+    assert report.impacts["estimate"][0] == pytest.approx(fit.ate["estimate"].iloc[0])

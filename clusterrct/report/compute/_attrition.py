@@ -84,6 +84,8 @@ def lost_and_kept(analysis: OutcomeAnalysis, est: Estimate, found: TableRows) ->
     for name in analysis.domain.compare_lost:
         try:
             own = checked_columns(data, everyone, name, "baseline variable")
+            if len(own) > 1 and len(data.levels_that_are_blocks(name, "baseline variable")):
+                raise Withheld(f"It would reveal the losses of one {data.plan.noun('blocks', 1)}.")
             with withholding("Among those lost, or those kept: {note}"):
                 for values, rows in product(own.values(), (lost, ~lost)):
                     data.rules.check(everyone, np.where(rows, values, np.nan))

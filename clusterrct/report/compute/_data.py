@@ -111,10 +111,20 @@ class TrialData:
         if not factor:
             return {label: column.floats(role)}
         levels = self.levels(name, role)
-        return {
-            f"{label}: {text_of(level)}": levels.indicator(code)
-            for code, level in enumerate(levels.labels)
-        }
+        names = list(map(text_of, levels.labels))
+        for number, code in enumerate(self.levels_that_are_blocks(name, role), 1):
+            names[code] = f"unnamed {self.plan.noun('blocks', 1)} {number}"
+        return {f"{label}: {level}": levels.indicator(code) for code, level in enumerate(names)}
+
+    def levels_that_are_blocks(self, name: str, role: str) -> Array:
+        """Return the codes of a factor's levels that each mark one block, and so would name it."""
+        design, levels = self.everyone.design, self.levels(name, role)
+        if design.blocks is None or len(design.blocks) < 2:
+            return np.zeros(0, int)
+        code, size = levels.codes[self.rows].astype(np.int64), len(design.blocks)
+        pairs = pd.unique((code * size + design.per_row(design.blocks.codes))[code >= 0])
+        level, block = np.divmod(pairs, size)
+        return np.sort(level[(np.bincount(level)[level] == 1) & (np.bincount(block)[block] == 1)])
 
     def baseline(self, names: Sequence[str], sample: Sample) -> list[Column]:
         """Return some columns for a sample's rows, under their labels."""
