@@ -51,6 +51,22 @@ def zero_is_control(labels: Mapping[str, str]) -> bool:
     return treated or bool(_OPENS_AS_CONTROL.match(zero))
 
 
+def doubtful_dummy(name: str, labels: Mapping[str, str]) -> list[Note]:
+    """Show the labels of one of several 0/1 treatments if they suggest that 1 means untreated.
+
+    No keyword can confirm a list of treatments, so labels that merely say nothing pass.
+    """
+    zero, one = (labels.get(code, "").strip() for code in "01")
+    if _OPENS_AS_CONTROL.match(zero) or not (
+        _OPENS_AS_CONTROL.match(one) or _HINTS_TREATED.match(zero)
+    ):
+        return []
+    found = "The rows with 0 in {name!r} were taken as untreated. The file labels its codes {arms}."
+    shown = ", ".join(f"{code} = {labels[code]!r}" for code in "01" if code in labels)
+    fix = "If 1 means untreated, reverse the column's codes."
+    return [Note("control_in_doubt", found, fix, name=name, arms=shown)]
+
+
 def apply_labels(column: pd.Series, labels: Mapping[object, str], choice: str | None) -> pd.Series:
     """Return the column as its codes, or as a Categorical of its labels in the codes' order."""
     codes = sorted(column.dropna().unique().tolist())

@@ -159,7 +159,7 @@ def test_size_bias_is_a_caveat_that_hajek_ends():
         report = crt.evaluate(data, plan)
     assert "biases the estimate" in report.impacts["caveats"][0]
     by_sex = crt.evaluate(data, plan, subgroups="sex", nouns={"clusters": "schools"}).subgroups
-    assert by_sex["caveats"].str.contains("with the schools' size").any()
+    assert by_sex["caveats"].str.contains("with the size of the schools").any()
     assert crt.evaluate(data, plan, estimator="hajek").impacts["caveats"][0] == ""
 
 

@@ -1,10 +1,12 @@
 """A report speaks in the plan's nouns and the file's labels."""
 
 import re
+import warnings
 
 import numpy as np
 import pytest
 
+import clusterrct as crt
 from tests.report.trials import evaluate, trial
 
 # The core cannot make these plural.
@@ -63,3 +65,36 @@ def test_another_column_does_not_name_a_block(merged):
     assert "losses of one block" in " ".join(report.left_out["reason"])
     fit = crt.wls("y2 ~ T + site", data, cluster="school", block=False)
     assert report.impacts["estimate"][0] == pytest.approx(fit.ate["estimate"].iloc[0])
+
+
+def test_few_compliers_are_marked_even_if_their_share_is_precise():
+    data = trial(blocks=10, clusters=20)
+    data["few"] = data["T"] * (np.arange(len(data)) % 25 == 0)
+    rows = evaluate(data, receipt=["few", "received"]).compliers.set_index("receipt")
+    assert rows.loc["few", "caveats"].startswith("Fewer than one in ten")
+    assert rows.loc["received", "caveats"] == ""
+
+
+def test_value_labels_name_the_subgroups():
+    data = trial().eval("girl = 1 * (sex == 'girl')", engine="python")
+    data.attrs["value_labels"] = {"girl": {"0": "Boys", "1": "Girls"}}
+    assert list(evaluate(data, subgroups="girl").subgroups["level"]) == ["Boys", "Girls"]
+    own = [{"column": "girl", "level_labels": {"1": "F"}}]
+    assert list(evaluate(data, subgroups=own).subgroups["level"]) == ["Boys", "F"]
+
+
+def test_reversed_labels_in_a_list_of_treatments_are_shown():
+    data = trial().assign(books=lambda d: d["school"] % 2)
+    settings = {"treatment": ["T", "books"], "block": None}
+    for zero, one in [("No", "Vector control"), ("Other", "Books"), ("No", "Yes")]:
+        data.attrs["value_labels"] = {"books": {"0": zero, "1": one}}
+        with warnings.catch_warnings(action="error"):
+            evaluate(data, **settings)
+    data.attrs["value_labels"] = {"books": {"0": "Books", "1": "No books"}}
+    with pytest.warns(crt.DesignWarning, match="0 = 'Books', 1 = 'No books'"):
+        evaluate(data, **settings)
+
+
+def test_an_estimator_that_takes_no_block_terms_says_so():
+    with pytest.raises(crt.DesignError, match="Leave block_terms out"):
+        evaluate(trial(), estimator="hajek", block_terms="main")

@@ -9,6 +9,7 @@ import pandas as pd
 
 from clusterrct._typing import Array
 from clusterrct.design._sample import Sample
+from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate
 from clusterrct.postestimation import _complier
 from clusterrct.report.compute._analysis import OutcomeAnalysis
@@ -16,6 +17,14 @@ from clusterrct.report.compute._data import is_binary
 from clusterrct.report.compute._disclosure import withholding
 from clusterrct.report.compute._rows import TableRows
 from clusterrct.report.compute._subgroups import IN_A_SUBGROUP, equality_pvalues
+
+# In a large trial a tiny share of compliers passes the F test for weak compliance.
+_FEW_COMPLIERS = 0.1
+_FEW = Note(
+    "few_compliers",
+    "Fewer than one in ten are compliers, so this effect is over ten times the impact. Any effect "
+    "of assignment on the others, or any bias, is magnified as much.",
+)
 
 
 def complier_impacts(
@@ -55,6 +64,8 @@ def _add(est: Estimate, row: dict[str, Any], first_stage: Array, found: TableRow
     """Add one arm's row, with the caveats on its own effect on receipt."""
     keys, found = found.keys, found.about(arm=row["arm"])
     notes = _complier.first_stage_notes(first_stage[:, None], keys["receipt"])
+    if not notes and first_stage[0] < _FEW_COMPLIERS:
+        notes = [_FEW]
     lead = f"{keys['variable']}, {keys['level']}: " if "level" in keys else ""
     caveats = found.caveats(*notes, lead=lead) + found.worded(est.cov_warnings)
     found.add("compliers", compliance=first_stage[0], caveats=caveats, **row)

@@ -28,6 +28,7 @@ from clusterrct.design._model import POOLED, Model
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _count, _first_few, _unknown, _warn
 from clusterrct.files._cells import damaged_numbers, text_of
+from clusterrct.files._value_labels import doubtful_dummy
 from clusterrct.formula._arms import combine_arms, read_arms
 from clusterrct.formula._parse import Value
 from clusterrct.notes import Note
@@ -101,6 +102,13 @@ class TrialData:
             codes = np.append(np.argsort(order), -1).astype(np.int16)[found.codes]
             self._levels[name] = Levels(codes, [found.labels[code] for code in order])
         return self._levels[name]
+
+    def level_names(self, name: str, role: str) -> list[str]:
+        """Name a column's levels by the file's value labels, if these tell them all apart."""
+        codes = list(map(text_of, self.levels(name, role).labels))
+        known = self.column(name, role).value_labels or {}
+        names = [known.get(code, "").strip() or code for code in codes]
+        return names if len(set(names)) == len(names) else codes
 
     def indicators(self, name: str, role: str) -> dict[str, Array]:
         """Return a numeric column under its label, or a 0/1 column for each level of a factor."""
@@ -182,6 +190,9 @@ class TrialData:
         columns = [self._columns[name].take(self.rows) for name in plan.treatments]
         if isinstance(plan["treatment"], list):
             arms, table = combine_arms(columns)
+            for column in columns:
+                for note in doubtful_dummy(column.name, column.value_labels or {}):
+                    _warn(note)
             labels = list(map(plan.label, plan.treatments))
             return arms, [" + ".join(compress(labels, row)) or "Control" for row in table]
         arms = read_arms(Value(columns), plan["control"])[0]

@@ -60,6 +60,11 @@ class Method:
             f for f in forms if f in estimator.forms and cov._accepts(estimator.name, f, blocked)
         ]
         if not forms:
+            if plan.form and form not in estimator.forms:
+                raise DesignError(
+                    f"The estimator {estimator.name!r} does not take block_terms = "
+                    f'"{plan["block_terms"]}". Leave block_terms out.'
+                )
             working = registry.accepting(estimator.name, form, blocked)
             raise DesignError(
                 f"The covariance type {cov_type!r} has no meaning for the model '{form}' with the "

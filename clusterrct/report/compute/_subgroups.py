@@ -9,7 +9,6 @@ import numpy as np
 from clusterrct._typing import Array
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _warn
-from clusterrct.files._cells import text_of
 from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate
 from clusterrct.postestimation import _subgroups as core
@@ -36,7 +35,7 @@ def subgroup_impacts(
     present = [code for code in range(len(levels)) if (codes == code).any()]
     if len(present) < 2:
         raise Withheld("It has fewer than two subgroups.")
-    names = list(map(text_of, levels.labels))
+    names = analysis.data.level_names(subgroup.column, "subgroup variable")
     names = relabelled(levels.labels, names, subgroup.level_labels, "level_labels")
     with withholding(IN_A_SUBGROUP):
         parts = [analysis.take(sample, codes == code) for code in present]

@@ -38,7 +38,7 @@ _FOR_READERS = {
     "neighbours": "The variance compares neighbouring {own.blocks}, {how}.",
     "ignores_clusters": "The standard errors ignore the {own.units}, so they are likely too small.",
     "small_strata": "The {own.blocks} hold too few {own.units} in each arm for this method, which "
-    "is for large ones. Its standard error is then too small.",
+    "needs large ones to give a sound standard error.",
     "unbalanced_strata": "This variance takes the arms as balanced within every {own.block}, which "
     "they are not in these rows, so it can be far too small.",
     "unequal_shares": "The treated share differs across the {own.blocks} (from {least:.0%} to "
