@@ -1,5 +1,7 @@
 """Plots name things for readers, and draw ratios on a log axis."""
 
+import itertools
+
 import matplotlib.pyplot as plt
 import pandas as pd
 import pytest
@@ -70,3 +72,27 @@ def test_scale_takes_the_ratios_of_results_or_of_a_plain_table():
 def test_scales_are_not_mixed(table, options, message):
     with pytest.raises(crt.DesignError, match=message):
         crt.plots.forest(table, **options)
+
+
+@pytest.mark.parametrize(("arms", "panels"), [(2, 1), (4, 1), (2, 3), (3, 2), (3, 3), (4, 2)])
+def test_arm_labels_do_not_overlap_in_a_narrow_panel(arms, panels):
+    names = ["Control", *(f"Water, sanitation and handwashing {x}" for x in "ABC")]
+    data = DATA.assign(arm=[names[school % arms] for school in DATA["school"]])
+    figure, axes = plt.subplots(1, panels, figsize=(8, 4), layout="constrained", squeeze=False)
+    for ax in axes[0]:
+        crt.plots.cluster_means(crt.wls("y ~ arm", data, cluster="school"), ax=ax)
+    figure.canvas.draw()
+    labels = ax.get_xticklabels()
+    if labels[0].get_rotation() == 40:  # parallel strips, as thick as the upright text is tall
+        step = ax.bbox.width / (arms + 0.2) * 0.6428
+        assert all(x.set_rotation(0) or x.get_window_extent().height < step for x in labels)
+    else:
+        boxes = [label.get_window_extent() for label in labels]
+        assert all(a.x1 < b.x0 for a, b in itertools.pairwise(boxes))
+
+
+def test_arms_from_several_columns_take_their_labels():
+    data = DATA.assign(books=DATA["school"] % 2)
+    data.attrs["variable_labels"] = {"T": "Tutor", "books": "Books"}
+    res = crt.wls("y ~ T*books", data, cluster="school", treatment=["T", "books"])
+    assert texts(crt.plots.cluster_means(res).get_xticklabels())[3].startswith("Tutor + Books")

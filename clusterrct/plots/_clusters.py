@@ -11,16 +11,18 @@ import pandas as pd
 from clusterrct import _display
 from clusterrct._typing import Array
 from clusterrct.design._design import Roles
+from clusterrct.design._labels import Levels
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError, _check_choice, _count
 from clusterrct.plots import _canvas
 from clusterrct.plots._canvas import INK, PALE, PLAIN
-from clusterrct.postestimation._outline import plain_name, variable_labels
+from clusterrct.postestimation._outline import _named_after_columns, plain_name, variable_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_LABELLED = 40
+_LETTER, _LINE = 6.4, 10.5  # in points: the width of a letter, and the height of a small line
 
 
 def cluster_means(results: Any, *, ax: Axes | None = None, by: str = "arm") -> Axes:
@@ -57,8 +59,14 @@ def cluster_means(results: Any, *, ax: Axes | None = None, by: str = "arm") -> A
             f"plots.cluster_means takes the results of wls, not a {type(results).__name__}."
         )
     sums: ClusterSums = results._estimate.sums
-    roles, design = _for_readers(sums.roles, results._estimate.sample.frame), sums.design
-    sums = replace(sums, roles=roles)
+    sample = results._estimate.sample
+    roles, design = _for_readers(sums.roles, sample.frame), sums.design
+    if _named_after_columns(sample):
+        known, (control, *others) = variable_labels(sample.frame), design.arms.labels
+        names = [" + ".join(known.get(x, x) for x in str(arm).split(" + ")) for arm in others]
+        design = replace(design, arms=Levels(design.arms.codes, [control, *names]))
+        roles = replace(roles, treatment="Arm")
+    sums = replace(sums, roles=roles, design=design)
     if by == "block" and design.blocks is None:
         raise DesignError('by="block" needs a fit with blocks. Name them with block=.')
     if by == "size" and design.clusters is None and design.sizes is None:
@@ -118,8 +126,10 @@ def _scatter_width(values: Array) -> Array:
 
 
 def _by_arm(ax: Axes, sums: ClusterSums, mean: Array) -> Array:
-    x, labels, crowded = sums.arm.astype(float), [], sums.n_arms > 4
-    names = _canvas.kept_apart(sums.design.arms.labels, 24 if crowded else 48 // sums.n_arms)
+    room = 72 * ax.bbox.width / ax.figure.dpi / (sums.n_arms + 0.2)  # for each arm, in points
+    letters = int(room / _LETTER)
+    x, labels, crowded = sums.arm.astype(float), [], letters < 12
+    names = _canvas.kept_apart(sums.design.arms.labels, 24 if crowded else min(letters, 24))
     for arm, name in enumerate(names):
         own = sums.arm == arm
         x[own] += 0.3 * _scatter_width(mean[own])
@@ -135,6 +145,8 @@ def _by_arm(ax: Axes, sums: ClusterSums, mean: Array) -> Array:
         "rotation_mode": "anchor",
         "size": "small",
     }
+    if room < 1.6 * _LINE * max(label.count("\n") + 1 for label in labels):  # 1 / sin(40°)
+        slant = {"rotation": 90, "size": "small"}
     ax.set_xticks(range(sums.n_arms), labels, **PLAIN, **(slant if crowded else {}))
     ax.set_xlim(-0.6, sums.n_arms - 0.4)
     ax.set_xlabel(sums.roles.treatment, **PLAIN)
