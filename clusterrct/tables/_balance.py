@@ -75,7 +75,8 @@ def balance_table(
     found = _balance.balance(est, columns, min_per_covariate)
     numbers = _numbers(found, _balance.across_arms(est, columns))
     sample, spec = _balance._unadjusted(est)
-    trial = outline(pipeline.estimate(sample, spec))
+    plain = pipeline.estimate(sample, spec)
+    trial = outline(plain)
     names = Names(labels, trial)
 
     joint, remarks = {"Joint test": found.pvalue}, list(found.notes)
@@ -97,7 +98,9 @@ def balance_table(
     blank = [""] * (len(headings) - 2)
     rows += [Row("Joint", names.fixed(k), [*blank, p_value(p), ""]) for k, p in joint.items()]
     rows += _counts(est, names, len(headings))
-    notes = [*_footnote(trial, names), tests + "."]
+    pooled = ["They pool the arms' variances, as if the arms were alike at baseline."]
+    notes = [*_footnote(trial, names), *pooled * plain.cov._compares_within_cells(plain.fit)]
+    notes.append(tests + ".")
     # The last column counts what is missing.
     notes += [note._public() for note in remarks if note.code != "missing_baseline"]
     return Table(headings, rows, numbers, title, notes + figures.legend())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import re
 from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
@@ -54,7 +55,10 @@ class Names:
         self.all, self.trial = trial.labels | self.given, trial
 
     def __call__(self, term: object) -> str:
-        return plain_name(term, self.all)
+        name = plain_name(term, self.all)
+        if name not in self.all.values() and (log := re.fullmatch(r"np\.log\(([^()]+)\)", name)):
+            return f"log({self.all.get(log[1], log[1])})"
+        return name
 
     def fixed(self, words: str) -> str:
         """Return one of the table's own headings, which the caller may reword too."""

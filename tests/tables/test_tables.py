@@ -248,3 +248,17 @@ def test_the_latex_compiles_and_its_text_stays_text(tmp_path):
 def test_refusals(options, message):
     with pytest.raises(crt.DesignError, match=message):
         crt.impact_table(**{"results": fit("y ~ T")} | options)
+
+
+def test_the_footnote_says_when_balance_pools_the_variances():
+    for cov_type, pooled in [("design", True), ("CR1", False)]:
+        table = crt.balance_table(fit("y ~ T", cov_type=cov_type), "x", randomization=False)
+        own = fit("x ~ T", cov_type=cov_type).ate["std_err"].iloc[0]
+        assert (table.numbers["std_err"].iloc[1] != pytest.approx(own)) == pooled
+        assert ("pool the arms' variances" in " ".join(table.notes)) == pooled
+
+
+def test_a_logarithm_takes_its_columns_label():
+    res = fit("np.log(pay) ~ T", DATA.assign(pay=np.exp(DATA["y"])))
+    assert crt.impact_table(res, {"pay": "Wage"}).to_frame().columns[0][0] == "log(Wage)"
+    assert crt.impact_table(res, {"np.log(pay)": "W"}).to_frame().columns[0][0] == "W"
