@@ -252,3 +252,17 @@ def test_a_report_replaces_only_an_earlier_report(run):
     assert (status, files()) == (1, before)
     assert "not an earlier report" in error
     assert [run("report", "plan.toml")[0] for _ in range(2)] == [0, 0]
+
+
+@pytest.mark.parametrize(
+    ("args", "advice"),
+    [
+        (["y ~ T", "--subset", "school < 12", "--cov-type", "CR0"], '--cov-type "design_robust"'),
+        (["I(y - 9) ~ T", "--scale", "risk"], "Leave out --scale"),
+        (["I(y > 0) ~ T", "--family", "binomial", "--cov-type", "CR2"], "--cov-type is for least"),
+    ],
+)
+def test_fit_advises_options_and_not_python(run, args, advice):
+    said = run("fit", "trial.csv", *args, "--cluster", "school")[2]
+    assert advice in said
+    assert "()" not in said and "keyword" not in said

@@ -28,6 +28,7 @@ _OPTIONS = {
     "incomplete_blocks": ("RULE", "drop (default), or keep the blocks with one arm as Stata does"),
     "family": ("NAME", "binomial or poisson: fit that working model in place of least squares"),
 }
+_LEAST_SQUARES = ("estimator", "cov_type", "cov_kwds", "use_t", "center", "incomplete_blocks")
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
@@ -112,6 +113,8 @@ def _fit(args: argparse.Namespace) -> None:
         options["block"] = False
     if args.cov_kwds:
         options["cov_kwds"] = dict(_keyword(text, "--cov-kwds") for text in args.cov_kwds)
+    if args.family and (extra := [name for name in _LEAST_SQUARES if name in options]):
+        raise DesignError(f"{flag(extra[0])} is for least squares. Leave it out, or --family.")
     if args.subset is not None:
         options["subset"] = _subset(data, args.subset)
     # A formula sees its caller's names, so give it none of this module's.

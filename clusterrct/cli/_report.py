@@ -100,4 +100,5 @@ def _report(args: argparse.Namespace) -> None:
     save(files, report._inputs)
     if not args.quiet:
         print(report, end="\n\n")
-    print(f"Wrote {' and '.join(str(path) for path, _ in files)}.")
+    *others, last = (str(path) for path, _ in files)
+    print(f"Wrote {', '.join(others)}{' and ' * bool(others)}{last}.")

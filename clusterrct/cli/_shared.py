@@ -19,6 +19,24 @@ _KEYWORD = re.compile(
     r"""|(?<![\w(-])([a-z][a-z_0-9]*)=(?!=)"""
     r"""(\[[^]]*]|'[^']*'|"[^"]*"|False\b|\{+"\w+": [^{}]*\}+|[{\w])?"""
 )
+# In place of advice that calls a method, which `fit` has no option for.
+_DIFFERENCE = "Use the difference: leave out --scale and --family."
+_IN_A_PLAN = "A plan for clusterrct report can give Lee bounds, and compare those lost and kept."
+_ADVICE_OF_FIT = {
+    "rejects_too_often": 'For an interval that holds, use {estimator}cov_type="design_robust".',
+    "few_pairs": 'Prefer cov_type="design_robust".',
+    "dominant_cluster": "In Python, check it with randomization_test() and calibrate().",
+    "few_events": "In Python, randomization_test() gives a p-value that holds its level.",
+    "differential_attrition": _IN_A_PLAN,
+    "mean_out_of_range": "Leave out --scale; for a yes/no outcome or a count, --family keeps the "
+    "means in range.",
+    "no_events": _DIFFERENCE,
+    "negative_outcome": _DIFFERENCE,
+    "ratio_rests_on_one_unit": _DIFFERENCE,
+    "separation": "Leave that term out, merge its rare levels, or leave out --family.",
+    "extrapolation": "Correct such values or take logs, give the arms one slope, or leave out "
+    "--family.",
+}
 _READ = {
     "sheet": "the Excel sheet, or the data frame of an R file",
     "header_row": "the row of the column names, counting from 1",
@@ -94,9 +112,13 @@ def as_flags(message: object, flags: Collection[str]) -> str:
     if not isinstance(message, Note):
         return str(message)
     fields = {name: _as_typed(value, flags) for name, value in message.fields.items()}
+    if message.code == "rejects_too_often" and "estimator" in fields:  # a keyword, not a name
+        fields["estimator"] = _KEYWORD.sub(reword, str(fields["estimator"]))
     advice = message.advice
     if "--at" in flags:
         advice = re.sub(r"effect_at\((.*?)\)", r"--at \1", advice)
+        if "note" not in fields:  # a note around another has that one's code
+            advice = _ADVICE_OF_FIT.get(message.code, advice)
     return _KEYWORD.sub(reword, f"{message.statement} {advice}".strip()).format(**fields)
 
 
