@@ -96,3 +96,10 @@ def test_arms_from_several_columns_take_their_labels():
     data.attrs["variable_labels"] = {"T": "Tutor", "books": "Books"}
     res = crt.wls("y ~ T*books", data, cluster="school", treatment=["T", "books"])
     assert texts(crt.plots.cluster_means(res).get_xticklabels())[3].startswith("Tutor + Books")
+
+
+def test_a_long_name_is_cut_between_words():
+    name = "Water, sanitation and handwashing with a supplement plus nutrition"
+    data = DATA.assign(arm=DATA["T"].map({0: "Control", 1: name}))
+    ax = crt.plots.cluster_means(crt.wls("y ~ arm", data, cluster="school"))
+    assert ax.get_xticklabels()[1].get_text().splitlines()[1] == "…plus nutrition"

@@ -50,7 +50,10 @@ def wrapped(label: object, width: int = 30) -> str:
     """Fit a label in two lines, cutting its middle: long labels often differ at the end."""
     text = " ".join(str(label).split())
     lines = textwrap.wrap(text, width) or [""]
-    return "\n".join(lines if len(lines) <= 2 else [lines[0], "…" + text[1 - width :]])
+    if len(lines) <= 2:
+        return "\n".join(lines)
+    end = text[-width:].partition(" ")[2] or text[1 - width :]  # whole words, if there are any
+    return f"{lines[0]}\n…{end}"
 
 
 def kept_apart(labels: Sequence[object], width: int = 30) -> list[str]:

@@ -96,7 +96,7 @@ def cluster_means(results: Any, *, ax: Axes | None = None, by: str = "arm") -> A
         place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "alignment": "left"}
         _canvas.legend(ax, handles, labels, title=_canvas.wrapped(title, 24), **place)
     what = roles.outcome if roles.cluster is None else f"Mean of {roles.outcome} by {roles.cluster}"
-    ax.set_ylabel(_canvas.wrapped(what, 42), **PLAIN)
+    ax.set_ylabel(_canvas.wrapped(what, 30), **PLAIN)
     ax.margins(y=0.08)
     return ax
 
