@@ -72,8 +72,8 @@ def _flow(flow: Flow, width: float) -> Figure:
         ]
         height = _LINE * max(map(len, wrapped)) + 2 * _PAD
         for x, lines in zip(middles, wrapped, strict=True):
-            colours = {"facecolor": _PALE if headed else "white", "edgecolor": _NAVY}
-            ax.add_patch(Rectangle((x - box_width / 2, y), box_width, height, lw=0.8, **colours))
+            corner, fill = (x - box_width / 2, y), _PALE if headed else "white"
+            ax.add_patch(Rectangle(corner, box_width, height, lw=0.8, fc=fill, ec=_NAVY))
             top = y + height / 2 - _LINE * (len(lines) - 1) / 2
             for i, (line, bold) in enumerate(lines):
                 weight = "bold" if bold else "normal"

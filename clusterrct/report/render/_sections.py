@@ -52,7 +52,9 @@ def _tidy(parts: list[Part]) -> list[Part]:
 def _background(page: Page) -> Section:
     builders = {"descriptives": _descriptives, "covariates": _covariates, "variation": _variation}
     tables = [_arms(page), *(make(page) for key, make in builders.items() if len(page.tables[key]))]
-    parts = [Fold(one.caption, [one]) if len(one.rows) >= _LONG else one for one in tables]
+    parts: list[Part] = [
+        Fold(one.caption, [one]) if len(one.rows) >= _LONG else one for one in tables
+    ]
     return Section("background", "Background tables", parts)
 
 
