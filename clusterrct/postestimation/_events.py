@@ -15,7 +15,17 @@ from clusterrct.notes import Note
 ENOUGH, ENOUGH_FOR_SATTERTHWAITE = 4.0, 2.5
 
 
-def check_events(sample: Sample, estimand: str, scale: str, enough: float = ENOUGH) -> list[Note]:
+def enough_for_jackknife(sample: Sample) -> Array:
+    """Return the effective clusters that each arm needs: 1 + 0.75 / its share, from 2.5 to 6.
+
+    The jackknife allows for leverage, so two equal arms need no more than Satterthwaite's df do.
+    But its df count every cluster, which flatters an arm the more, the smaller its share of them.
+    """
+    clusters = np.bincount(sample.design.arms.codes)
+    return np.clip(1 + 0.75 * clusters.sum() / clusters, ENOUGH_FOR_SATTERTHWAITE, 6)
+
+
+def check_events(sample: Sample, estimand: str, scale: str, enough: float | Array) -> list[Note]:
     """Refuse an outcome that has no ratio on this scale; return warnings about one that has."""
     name, outcome = sample.roles.outcome, sample.outcome
     if scale == "odds":
@@ -64,13 +74,12 @@ def require_range(sample: Sample, most: float, needs: str, advice: str) -> None:
         )
 
 
-def few_events(
-    sample: Sample, estimand: str, both_ways: bool, enough: float = ENOUGH
-) -> list[Note]:
+def few_events(sample: Sample, estimand: str, both_ways: bool, enough: float | Array) -> list[Note]:
     """Refuse an arm without events, and warn of one whose events lie in few clusters.
 
     With E_j the weighted events of cluster j, an arm has (Σ E_j)² / Σ E_j² effective clusters
     (Kish). Odds need those without the event just as much, which ``both_ways`` asks for.
+    ``enough`` is one number, or one for each arm.
     """
     arms, weight = sample.design.arms, row_weights(sample, estimand)
     sides = {"events": sample.outcome}
@@ -81,20 +90,24 @@ def few_events(
         events = _by_cluster(sample, outcome if weight is None else outcome * weight)
         total = np.bincount(arms.codes, events)
         if not total.all():
+            if what == "events":
+                fault, advice = "a ratio would be zero or infinite", "the difference in ate"
+            else:
+                fault, advice = "its odds are infinite", "the difference in ate, or the risk ratio"
             raise DesignError(
                 Note(
                     "no_events",
-                    "There are no {what} of {name!r} in the arm {arms}, so a ratio would be zero "
-                    "or infinite.",
-                    "Use the difference, which wls() gives in ate.",
+                    "There are no {what} of {name!r} in the arm {arms}, so " + fault + ".",
+                    f"Use wls(), and {advice}.",
                     what=what,
                     name=sample.roles.outcome,
                     arms=arms.named(total == 0),
                 )
             )
         effective[what] = 1 / np.bincount(arms.codes, (events / total[arms.codes]) ** 2)
-    what = min(effective, key=lambda side: effective[side].min())
-    if effective[what].min() >= enough - 1e-9:
+    what = min(effective, key=lambda side: (effective[side] / enough).min())
+    arm = (effective[what] / enough).argmin()
+    if (effective[what] >= enough - 1e-9).all():
         return []
     return [
         Note(
@@ -102,10 +115,10 @@ def few_events(
             "In the arm {arm}, the {what} of {name!r} rest on the equivalent of only {count:.1f} "
             "{unit}s, so the interval is only a rough guide.",
             "For a p-value that holds its level, use randomization_test().",
-            arm=arms.labels[effective[what].argmin()],
+            arm=arms.labels[arm],
             what=what,
             name=sample.roles.outcome,
-            count=float(effective[what].min()),
+            count=float(effective[what][arm]),
             unit="individual" if sample.design.clusters is None else "cluster",
         )
     ]

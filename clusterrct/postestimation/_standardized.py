@@ -38,7 +38,8 @@ class Standardized:
         self.estimand, self.binomial = estimand, binomial
         self.sample, self.by_share = _settle_blocks(sample)
         self._check_outcome()
-        few_events = _events.few_events(self.sample, estimand, binomial)
+        self._enough = _events.enough_for_jackknife(self.sample)
+        few_events = _events.few_events(self.sample, estimand, binomial, self._enough)
         self.sums, linear = pipeline.fit_sample(self.sample, Specification(estimand))
         assert isinstance(linear, LeastSquaresFit)
         self.linear = linear
@@ -76,7 +77,7 @@ class Standardized:
     def _log_ratios(self, scale: str) -> Figures:
         warnings = []
         if scale == "odds" and not self.binomial:
-            warnings = _events.check_events(self.sample, self.estimand, scale)
+            warnings = _events.check_events(self.sample, self.estimand, scale, self._enough)
         room = np.minimum(self.means, 1 - self.means) if scale == "odds" else self.means
         if (at_edge := (room <= 1e-9 * room[0]).any(axis=0)).any():
             raise refusal(

@@ -332,3 +332,23 @@ def test_a_clean_trial_is_summarized_without_a_warning():
         summary = glm("T + block + x", outcomes([[6, 6]] * 3)).summary(alpha=0.1)
     for text in (summary.as_text(), summary.as_html(), summary.as_latex(), summary.as_csv()):
         assert all(word in text for word in ("Odds ratio", "Arm mean", "jackknife", "0.95"))
+
+
+@pytest.mark.parametrize(
+    ("clusters", "with_events", "warns"),
+    [
+        ([6, 6], 3, False),
+        ([6, 6], 2, True),
+        ([9, 3], 3, True),
+        ([15, 5], 5, False),
+        ([60, 5], 5, True),
+        ([60, 8], 6, False),
+        ([3, 3, 3, 3, 3], 3, True),
+    ],
+)
+def test_a_smaller_share_of_the_clusters_needs_its_events_in_more(clusters, with_events, warns):
+    data = trial([clusters], sizes=(8, 9))
+    rank = data.groupby("T").school.rank(method="dense")
+    has_events = (data["T"] != 1) | (rank <= with_events)
+    data["y"] = 1 * (has_events & (data.groupby("school").cumcount() < 2))
+    assert ("few_events" in codes(glm("T", data))) == warns
