@@ -77,10 +77,32 @@ def randomized(sample: Sample) -> Sample:
             notes.append(_set_aside("weights", roles.weights, roles.exposure))
             everyone, excluded = replace(everyone, weights=None), excluded & ~lost
         everyone = everyone.take(~excluded)
+        notes += _cut_short(everyone)
     if (sizes := everyone.design.sizes) is not None and np.isnan(sizes).any():
         notes.append(_set_aside("cluster sizes", roles.cluster_size))
         everyone = replace(everyone, design=replace(everyone.design, sizes=None))
     return replace(everyone, warnings=notes)
+
+
+def _cut_short(everyone: Sample) -> list[Note]:
+    """Warn if the lost have clearly less person-time, as when it ends on the day they left."""
+    time, lost = everyone.weights, np.isnan(everyone.outcome)
+    if not everyone.roles.exposure or time is None or not lost.any():
+        return []
+    of_lost, of_kept = time[lost].mean(), time[~lost].mean()
+    error = time.std() * np.sqrt(1 / lost.sum() + 1 / (~lost).sum())
+    if of_kept - of_lost <= max(3 * error, 0.1 * of_kept):
+        return []
+    note = Note(
+        "exposure_cut_short",
+        "Rows count by their exposure {name!r}, and those without an outcome average only "
+        "{share:.0%} of the others'. If it ends when a person was lost, attrition is understated "
+        "and its bounds are too narrow.",
+        "Give the lost rows the person-time that was planned.",
+        name=everyone.roles.exposure,
+        share=float(of_lost / of_kept),
+    )
+    return [note]
 
 
 def _set_aside(what: str, *names: str | None) -> Note:

@@ -243,3 +243,14 @@ def test_a_working_model_reports_the_same_losses():
     assert logit.attrition().effects.equals(linear.attrition().effects)
     assert logit.lee_bounds(50, 1).equals(linear.lee_bounds(50, 1))
     assert "differential_attrition" in [note.code for note in logit.notes]
+
+
+def test_person_time_that_ends_at_dropout_is_not_trusted_in_silence():
+    data = with_losses(trials.BIG)
+    planned = fit("abs(y) ~ T", data, exposure="u")
+    assert not planned.attrition().notes
+    assert not planned.lee_bounds(20).notes
+    cut = fit("abs(y) ~ T", data.assign(u=data.u / (1 + data.lost)), exposure="u")
+    for step in (cut.attrition, cut.lee_bounds):
+        with pytest.warns(crt.DesignWarning, match="person-time that was planned"):
+            step()
