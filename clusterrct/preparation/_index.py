@@ -60,13 +60,19 @@ def summary_index(
     """
     frame = as_frame(data)
     items = {c.name: c.floats("outcome") for c in named_columns(frame, columns, "columns")}
-    reversed_names = (
-        [reverse] if isinstance(reverse, str) else [str(name) for name in reverse or ()]
-    )
-    index, notes = combine(items, _in_control(frame, treatment, control), method, reversed_names)
+    index, notes = combine(items, _in_control(frame, treatment, control), method, _names(reverse))
     for note in notes:
         _warn(note)
     return pd.Series(index, frame.index, name="summary_index")
+
+
+def _names(reverse: Iterable[str] | None) -> list[str]:
+    if reverse is None or isinstance(reverse, str):
+        return [] if reverse is None else [reverse]
+    # A dict of signs or flags would have all its keys reversed.
+    if isinstance(reverse, Mapping) or not isinstance(reverse, Iterable):
+        raise DesignError("reverse= takes a list of the columns in which lower is better.")
+    return [str(name) for name in reverse]
 
 
 def _in_control(frame: pd.DataFrame, treatment: ColumnLike, control: Hashable) -> Array:
@@ -98,7 +104,8 @@ def combine(
             raise _unknown("column to reverse", name, items)
     table = pd.DataFrame(items)
     control = table[in_control]
-    if (flat := ~(control.max() > control.min())).any():
+    rounding = 1e-14 * control.abs().max()
+    if (flat := ~(control.max() - control.min() > rounding)).any():
         text = "{names} cannot be standardized: there is no variation in the control arm."
         advice = "Leave it out of the index."
         raise DesignError(

@@ -119,3 +119,22 @@ def test_doubts_about_an_index(data):
     ]:
         with pytest.raises(crt.DesignError, match=words):
             index(columns, **options)
+
+
+@pytest.mark.parametrize("kind", [pd.Index, np.array, pd.Series, set, iter])
+def test_columns_to_reverse_may_come_in_any_collection(data, kind):
+    index = crt.summary_index(data, ["x", "z", "u"], treatment="T", reverse=kind(["x", "z"]))
+    flipped = data.assign(x=-data.x, z=-data.z)
+    assert_allclose(index, crt.summary_index(flipped, ["x", "z", "u"], treatment="T"))
+
+
+@pytest.mark.parametrize("reverse", [True, {"x": False, "z": True}])
+def test_flags_are_not_columns_to_reverse(data, reverse):
+    with pytest.raises(crt.DesignError, match="reverse= takes a list"):
+        crt.summary_index(data, ["x", "z"], treatment="T", reverse=reverse)
+
+
+def test_rounding_error_is_not_a_standard_deviation(data):
+    data["dose"] = np.where(data.x > data.x.median(), 0.1 + 0.2, 0.3) + data["T"]
+    with pytest.raises(crt.DesignError, match="'dose' cannot be standardized"):
+        crt.summary_index(data, ["x", "dose"], treatment="T")
