@@ -186,7 +186,8 @@ def allowed_assignments(
     order = np.argsort(pd.factorize(ids, sort=True)[0])
     labels = pd.Series(drawn.labels).to_numpy()
     table = pd.DataFrame(labels[drawn.constraint.for_tests()[:, order]], columns=ids[order])
-    table.index.name, table.attrs["seed"] = "assignment", drawn.seed
+    table.index.name = "assignment"
+    table.attrs = {"seed": drawn.seed, "allowed": len(table)}  # the test checks a whole set
     return table
 
 

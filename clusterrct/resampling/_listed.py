@@ -32,6 +32,8 @@ class Listed(Draws):
         if not len(values):
             raise DesignError("assignments= holds no assignment. Give it a row for each.")
         check_reps(len(values))
+        # `allowed_assignments` notes its number of rows, and one of them is the one drawn.
+        self._whole_set = getattr(given, "attrs", {}).get("allowed") == len(values)
         arms = _arm_codes(values, labels)
         if (arms < 0).any():
             raise DesignError(
@@ -53,6 +55,15 @@ class Listed(Draws):
     def warnings(self, sample: Sample) -> list[Note]:
         """Warn when the list looks like that of another design, or has its columns out of order."""
         blocks, n_arms = sample.design.blocks, len(sample.design.arms)
+        if self._whole_set and not self.exact:
+            text = (
+                "The actual assignment is not in this allowed set, which may be another design's."
+            )
+            advice = (
+                "Give allowed_assignments() the data, arguments and seed that assign() had, and "
+                "the fit the same cluster=."
+            )
+            return [Note("unlike_assignments", text, advice)]
         if self.exact or blocks is None or sample.rows is not None:
             return []
         counts, cell = sample.design.counts().ravel(), blocks.codes * n_arms

@@ -228,3 +228,19 @@ def test_the_command_returns_the_roster_as_typed(tmp_path, capsys, sep, ids, cel
     table = pd.read_csv(io.StringIO(out), dtype=str, keep_default_na=False)
     assert (list(table["school"]), list(table["x"])) == (ids, cells)
     assert "Assigned 4 clusters" in err and "equal as numbers" in err
+
+
+def test_the_test_warns_of_an_allowed_set_from_other_arguments():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": range(25), "a": rng.normal(size=25), "y": rng.normal(size=25)})
+    design = {"cluster": "id", "balance_on": "a", "candidates": 2000}
+    data["T"] = crt.assign(data, **design, seed=1)["treatment"]
+    own, other = (crt.allowed_assignments(data, **design, seed=seed) for seed in (1, 2))
+    res = crt.wls("y ~ T", data, cluster="id")
+    with pytest.warns(crt.DesignWarning, match="not in this allowed set"):
+        res.randomization_test(assignments=other)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert res.randomization_test(assignments=own).exact
+        thinned = own[(own != data["T"].to_numpy()).any(axis=1)]
+        assert not res.randomization_test(assignments=thinned).exact
