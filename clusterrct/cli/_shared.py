@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _KEYWORD = re.compile(
     r"""(?<!\w)(?:'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")"""
     r"""|(?<![\w(-])([a-z][a-z_0-9]*)=(?!=)"""
-    r"""(\[[^]]*]|'[^']*'|"[^"]*"|False\b|\{+"\w+": [^{}]*\}+|[{\w])?"""
+    r"""(\[[^]]*]|'[^']*'|"[^"]*"|False\b|\{+"\w+": (?:[^{}]|\{\w+\})*\}+|[{\w])?"""
 )
 # In place of advice that calls a method, which `fit` has no option for.
 _DIFFERENCE = "Use the difference: leave out --scale and --family."
@@ -101,7 +101,7 @@ def as_flags(message: object, flags: Collection[str]) -> str:
             return negative
         if option not in flags:
             return match[0]
-        if entry := re.fullmatch(r'\{+"(\w+)": "?([^{}"]*)"?\}+', value):
+        if entry := re.fullmatch(r'\{+"(\w+)": "?((?:[^{}"]|\{\w+\})*)"?\}+', value):
             return f"{option} {entry[1]}={entry[2]}"
         values = re.findall(r"'[^']*'|\"[^\"]*\"", value) if value[:1] == "[" else [value]
         return " ".join(f"{option} {one}".rstrip() for one in values or [value])

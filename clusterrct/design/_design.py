@@ -156,12 +156,20 @@ def _treatment_varies(roles: Roles, clusters: Levels, arms: Levels, varies: Arra
     np.maximum.at(commonest, cells // len(arms), counts)
     odd = _count(len(arms.codes) - commonest.sum(), "row")
     return DesignError(
-        f"The treatment {roles.treatment!r} varies within the clusters {clusters.named(varies)} of "
-        f"{roles.cluster!r}: {odd} of {len(arms.codes):,} would have to change. cluster= must be "
-        "the unit that was randomized (a list of columns if its ids restart in each block), and "
-        "the treatment must be what was assigned, not what was received; with survey rounds, write "
-        f"'T*post'. If people were randomized within {roles.cluster!r}, pass it as block= instead. "
-        'To cluster the errors above the randomized unit, as Stata would, pass cov_type="CR1", '
-        f'cov_kwds={{"groups": "{roles.cluster}"}}. If another variable is the treatment, name it '
-        "with treatment=."
+        Note(
+            "treatment_varies",
+            "The treatment {treatment!r} varies within the clusters {which} of {cluster!r}: {odd} "
+            "of {rows:,} would have to change.",
+            "cluster= must be the unit that was randomized (a list of columns if its ids restart "
+            "in each block), and the treatment must be what was assigned, not what was received; "
+            "with survey rounds, write 'T*post'. If people were randomized within {cluster!r}, "
+            "pass it as block= instead. To cluster the errors above the randomized unit, as Stata "
+            'would, pass cov_type="CR1", cov_kwds={{"groups": "{cluster}"}}. If another variable '
+            "is the treatment, name it with treatment=.",
+            treatment=roles.treatment,
+            which=Masked(clusters.named(varies)),
+            cluster=roles.cluster,
+            odd=odd,
+            rows=len(arms.codes),
+        )
     )

@@ -18,6 +18,7 @@ from clusterrct.errors import DesignError, _first_few, _unknown
 from clusterrct.files._value_labels import names_control
 from clusterrct.formula._contrasts import in_order, is_reference_coded, reference_position
 from clusterrct.formula._parse import Value
+from clusterrct.notes import Note
 
 _CONTROL_NAMES = ("control", "placebo", "comparison")
 
@@ -96,9 +97,15 @@ def _control_position(labels: list[Any], name: str, control: Any, contrast: Any)
     likely = likely or [i for i, x in enumerate(labels) if names_control(x)]
     if len(likely) != 1:
         raise DesignError(
-            f"Which of {_first_few(labels)} in {name!r} is the control arm? Say so with "
-            f"control={labels[(likely or [0])[0]]!r} or another. If {name!r} is not the "
-            "treatment, write the treatment first in the formula or name it with treatment=."
+            Note(
+                "no_control",
+                "Which of {labels} in {name!r} is the control arm?",
+                "Say so with control={first!r} or another. If {name!r} is not the treatment, write "
+                "the treatment first in the formula or name it with treatment=.",
+                labels=_first_few(labels),
+                name=name,
+                first=labels[(likely or [0])[0]],
+            )
         )
     return likely[0]
 

@@ -19,6 +19,7 @@ from clusterrct.design._labels import Levels, doubtful_control
 from clusterrct.design._model import ADDITIVE, POOLED
 from clusterrct.design._sample import Randomized, Sample
 from clusterrct.errors import DesignError, _check_choice, _count, _first_few
+from clusterrct.files._value_labels import doubtful_dummy
 from clusterrct.formula import _arm_doubts, _group_doubts, _roles
 from clusterrct.formula._across_rows import across_rows
 from clusterrct.formula._arms import combine_arms, read_arms, treatment_name
@@ -109,6 +110,9 @@ class _Builder:
         first = values[self.treatment[0].name]
         if request.control is None and first.contrast is None and not self.as_dummies:
             notes += doubtful_control(first.columns[0], arms.labels)
+        for factor in self.treatment if self.as_dummies else ():
+            column = values[factor.name].columns[0]
+            notes += doubtful_dummy(column.name, column.value_labels or {})
         names = {role: " + ".join(c.name for c in cs) or None for role, cs in data.given.items()}
         roles = Roles(formula.outcome, treatment, **names)
         factors = _roles.block_factors(formula, self.block_names, values)

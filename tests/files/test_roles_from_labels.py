@@ -91,3 +91,10 @@ def test_one_mistyped_cell_does_not_undo_the_blocks():
     data.loc[0, "district"] = "South"
     with pytest.warns(crt.DesignWarning, match="'district' is used as a covariate"):
         effect(data, "y ~ T*district")
+
+
+def test_a_list_of_treatments_is_checked_against_its_labels():
+    data = crt.datasets.blocked_trial(seed=1).assign(books=lambda d: d["school"] % 2)
+    data.attrs["value_labels"] = {"books": {"0": "Books", "1": "No books"}}
+    with pytest.warns(crt.DesignWarning, match="0 = 'Books', 1 = 'No books'"):
+        crt.wls("y ~ T*books", data, cluster="school", treatment=["T", "books"], cov_type="CR2")

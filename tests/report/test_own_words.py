@@ -98,3 +98,13 @@ def test_reversed_labels_in_a_list_of_treatments_are_shown():
 def test_an_estimator_that_takes_no_block_terms_says_so():
     with pytest.raises(crt.DesignError, match="Leave block_terms out"):
         evaluate(trial(), estimator="hajek", block_terms="main")
+
+
+@pytest.mark.parametrize(
+    ("settings", "advice"),
+    [({"treatment": "sex"}, 'control = "..."'), ({"treatment": "passed"}, "Set cluster to")],
+)
+def test_errors_in_the_design_advise_settings(settings, advice):
+    with pytest.raises(crt.DesignError, match=advice) as caught:
+        evaluate(trial(), **settings)
+    assert not re.search(r"formula|\w=", str(caught.value))

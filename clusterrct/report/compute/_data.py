@@ -34,6 +34,7 @@ from clusterrct.formula._parse import Value
 from clusterrct.notes import Note
 from clusterrct.preparation._index import combine
 from clusterrct.report.compute._disclosure import DisclosureRules, withholding
+from clusterrct.report.compute._wording import advice, for_analyst
 from clusterrct.report.plan._plan import Index, Plan
 
 
@@ -54,8 +55,13 @@ class TrialData:
             raise DesignError("The data have no rows.")
         self.full = self._full_sample()
         self.rows = self._randomized_rows()
-        arms, names = self._arms()
-        self.everyone = self._sample(arms)
+        try:
+            arms, names = self._arms()
+            self.everyone = self._sample(arms)
+        except DesignError as error:
+            if not advice(note := error._note):
+                raise
+            raise DesignError(Note(note.code, "{text}", text=for_analyst(note))) from None
         names = relabelled(arms.labels, names, plan["arm_labels"], "arm_labels")
         self.arm_names = dict(zip(arms.labels, names, strict=True))
         noun = plan.noun("people" if plan.counts_people else "clusters")

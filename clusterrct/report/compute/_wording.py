@@ -75,6 +75,9 @@ _BY_BLOCK = 'Set block_terms = "interactions", with an estimator that allows it.
 _ADVICE = {
     "rejects_too_often": _ROBUST,
     "few_pairs": _ROBUST,
+    "no_control": 'Name it in the plan: control = "...".',
+    "treatment_varies": "Set cluster to the unit that was randomized, and treatment to what was "
+    "assigned, not what was received. If people were randomized within these, name them as block.",
     "size_bias": 'Set estimator = "hajek" and cov_type = "design_robust", without block_terms, '
     "population or cov_kwds.",
     "block_covariates": "To keep that spread, set cov_kwds = { block_covariates = false }.",
