@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from clusterrct.design._labels import Levels, by_group
+from clusterrct.design._labels import Levels, by_group, position_of
 from clusterrct.errors import _first_few
 from clusterrct.formula._reading import BY_CHANCE, Reading
 from clusterrct.notes import Note
@@ -25,6 +25,7 @@ _MOST_CODED_ARMS = 8  # 0, 1, 2, ... up to here are taken for codes of arms with
 
 def warnings(reading: Reading) -> list[Note]:
     found = [undeclared_arms(reading) or _another_treatment(reading), _amount(reading)]
+    found += [_lost_arms(reading)]
     found += [_product(reading, name) for name in reading.plain]
     return [note for note in found if note is not None]
 
@@ -77,6 +78,33 @@ def _amount(reading: Reading) -> Note | None:
         "I({treatment} > 0).",
         treatment=reading.roles.treatment,
         count=len(labels),
+    )
+
+
+def _lost_arms(reading: Reading) -> Note | None:
+    """Notice an arm of which no row is left, though subset= did not leave it out."""
+    data, name = reading.data, reading.roles.treatment
+    if data.rows is None or not reading.is_one_column:
+        return None
+    lost = np.zeros(len(data.frame), bool)
+    lost[data.subset()], lost[data.rows] = True, False
+    seen = (
+        data.variables[reading.variable]
+        .take(np.flatnonzero(lost))
+        .series()
+        .dropna()
+        .unique()
+        .tolist()
+    )
+    absent = [label for label in seen if position_of(label, reading.design.arms.labels) is None]
+    if not absent:
+        return None
+    return Note(
+        "lost_arm",
+        "No row with {treatment!r} equal to {arms} could be used, so that arm is left out.",
+        "If that is meant, leave it out with subset=.",
+        treatment=name,
+        arms=_first_few(absent),
     )
 
 

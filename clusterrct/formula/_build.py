@@ -198,9 +198,10 @@ class _Builder:
         outcome[seen] = data.value(factor, rows[seen]).columns[0].floats("outcome")
         outcome, weights = self._per_exposure(outcome, rows)
         arms = self._arms([data.value(factor, rows) for factor in self.treatment], labels[0])[0]
-        if arms.labels != labels:
+        if absent := [label for label in arms.labels if label not in labels]:
+            text = "The arm {arm} was randomized but has no rows in the fit."
             raise DesignError(
-                Note("empty_arm", "An arm was randomized but has no rows in the fit.")
+                Note("empty_arm", text, "Leave it out with subset=.", arm=_first_few(absent))
             )
         clusters, sizes = data.ids("cluster", rows), data.numbers("cluster_size", rows)
         design = Design.from_rows(sample.roles, clusters, arms, data.ids("block", rows), None)

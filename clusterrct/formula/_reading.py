@@ -31,6 +31,9 @@ class Reading:
     ) -> None:
         self.data, self.values, self.design, self.roles = data, values, design, roles
         self.treatment, self.request = values[treatment[0].name], data.request
+        self.variable = treatment[0].variables[0]
+        listed = not isinstance(self.request.treatment, str | None)
+        self.is_one_column = treatment[0].plain and not listed
         # The covariates that are one variable, with or without C().
         self.plain = {
             factor.variables[0]: values[factor.name]

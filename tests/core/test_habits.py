@@ -292,3 +292,13 @@ def test_hajek_drops_a_block_that_lacks_an_arm():
     assert "dropped_blocks" in codes("y ~ T", data, block="block", **hajek)
     without = fit("y ~ T", data[data.block != 3], block="block", **hajek)
     assert_allclose(fit("y ~ T", data, block="block", **hajek).ate, without.ate)
+
+
+@pytest.mark.parametrize("labels", [[0, 1, 2], ["control", "aid", "loan"], ["0", "1", "2"]])
+def test_an_arm_that_lost_every_outcome_is_named(labels):
+    data = THREE.assign(y=THREE.y.mask(THREE["T"] == 1), arm=np.take(labels, THREE["T"]))
+    assert "lost_arm" in codes("y ~ arm", data)
+    assert "lost_arm" not in codes("y ~ arm", data, subset=data["T"] != 1)
+    assert "lost_arm" not in codes("y ~ arm", data.assign(y=THREE.y.mask(THREE.index < 20)))
+    with pytest.raises(crt.DesignError, match=f"The arm '?{labels[1]}'? was randomized"):
+        fit("y ~ arm", data).attrition()
