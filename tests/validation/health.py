@@ -85,7 +85,7 @@ interval; *refuses* is a share of all.
 REMARKS = """
 From 20 clusters and a risk of 10%, both methods cover 93% or more. One cell is under 92%: `glm`
 with three treated clusters and a risk of 2%, where every interval came with a warning. The warning
-is cautious, and meets most `glm` fits of 12 clusters even where they cover well. `design_robust`
+is cautious where an arm has five or fewer clusters, or events are rare. `design_robust`
 errs on the wide side with few clusters, and so does `glm` in blocks of 4. Cluster size is unrelated
 to risk here.
 """
