@@ -192,9 +192,10 @@ population) in which the fit warns of its test or of size bias, in the settings 
 """,
         jobs(1, [("", setting) for setting in grid()]),
         """
-`hajek` holds everywhere, and `design_robust` wherever size is unrelated. Where size matters in
-small blocks, every method but `hajek` is biased. A fit that is about to fail nearly always warns
-under `design` and CR1, and less often under CR2, whose failures come mostly from bias.
+`hajek` covers 92% or more everywhere, to within Monte Carlo error, and `design_robust` 93% or more
+wherever size is unrelated. Where size matters in small blocks, every method but `hajek` is biased.
+A fit that is about to fail nearly always warns under `design` and CR1, and less often under CR2,
+whose failures come mostly from bias.
 
 ![Coverage and length of five intervals, by design; a point for each setting](coverage.png)
 """,
