@@ -42,15 +42,15 @@ STUDIES = [
         "factorial",
         "A factorial without its interaction, and the ICC",
         f"""
-Coverage in percent after `y ~ a + b`, for one treatment and for both, in {REPS:,} trials with four equal
-arms whose effects add up; and the mean of `icc`. Clusters have 25 members, or lognormal sizes with that
-median and a log standard deviation of 1.
+Coverage in percent after `y ~ a + b`, for one treatment and for both, in {REPS:,} trials with
+four equal arms whose effects add up; and the mean of `icc`. Clusters have 25 members, or lognormal
+sizes with that median and a log standard deviation of 1.
 """,
         lambda scale: [partial(run, *setting, scale) for setting in SETTINGS],
         """
-As in other models, `design` falls short when sizes differ, and `design_robust` holds. The effect of both
-treatments rests on two of the arms, and only `design_robust` gives it fewer degrees of freedom. `icc`
-is within 0.002 of the truth, whatever the sizes.
+As in other models, `design` falls short when sizes differ, and `design_robust` holds. The effect of
+both treatments rests on two of the arms, and only `design_robust` gives it fewer degrees of
+freedom. `icc` is within 0.002 of the truth, whatever the sizes.
 """,
     )
 ]
