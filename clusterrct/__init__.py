@@ -9,13 +9,15 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from clusterrct import datasets, plots
     from clusterrct._loading import load
-    from clusterrct._pvalues import adjust_pvalues
     from clusterrct.covariance._base import CovarianceType
     from clusterrct.covariance._registry import register_cov_type
+    from clusterrct.data.files._read import read_data
     from clusterrct.errors import DesignError, DesignWarning
-    from clusterrct.files._read import read_data
     from clusterrct.generalized import GLMResults, glm
+    from clusterrct.inference._pvalues import adjust_pvalues
     from clusterrct.model import ClusterWLS, wls
+    from clusterrct.output._balance_table import balance_table
+    from clusterrct.output._impact_table import impact_table
     from clusterrct.planning._assign import allowed_assignments, assign
     from clusterrct.planning._power import mde, power
     from clusterrct.planning._simulate import simulate_power
@@ -25,8 +27,6 @@ if TYPE_CHECKING:
     from clusterrct.preparation._selection import select_covariates
     from clusterrct.report import Report, evaluate
     from clusterrct.results import ClusterResults
-    from clusterrct.tables._balance import balance_table
-    from clusterrct.tables._impact import impact_table
 
 __version__ = "0.2.0"
 
@@ -39,18 +39,18 @@ _HOMES = {
     "DesignWarning": "errors",
     "GLMResults": "generalized",
     "Report": "report",
-    "adjust_pvalues": "_pvalues",
+    "adjust_pvalues": "inference._pvalues",
     "allowed_assignments": "planning._assign",
     "assign": "planning._assign",
-    "balance_table": "tables._balance",
+    "balance_table": "output._balance_table",
     "evaluate": "report",
     "glm": "generalized",
-    "impact_table": "tables._impact",
+    "impact_table": "output._impact_table",
     "load": "_loading",
     "mde": "planning._power",
     "power": "planning._power",
     "prognostic_score": "preparation._prognostic",
-    "read_data": "files._read",
+    "read_data": "data.files._read",
     "register_cov_type": "covariance._registry",
     "response_weights": "preparation._response",
     "select_covariates": "preparation._selection",

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from clusterrct import storage
 from clusterrct.errors import DesignError
 from clusterrct.generalized import GLMResults
 from clusterrct.results import ClusterResults
+from clusterrct.saving import _format
 
 
-def load(fname: storage.File) -> ClusterResults | GLMResults:
+def load(fname: _format.File) -> ClusterResults | GLMResults:
     """Load the results that ``save`` wrote, of `wls` or of `glm`.
 
     The file is a pickle: load only files that you trust.
@@ -25,7 +25,7 @@ def load(fname: storage.File) -> ClusterResults | GLMResults:
     >>> crt.load(io.BytesIO(file.getvalue())).ate.equals(res.ate)
     True
     """
-    loaded = storage.read(fname, object)
+    loaded = _format.read(fname, object)
     if not isinstance(loaded, (ClusterResults, GLMResults)):
         raise DesignError(f"The file holds a {type(loaded).__name__}, not clusterrct results.")
     return loaded

@@ -10,20 +10,11 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from clusterrct import storage
-from clusterrct._resampled import ResamplingResults
 from clusterrct._typing import ColumnLike, Seed
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _unknown, _warn
-from clusterrct.formula._build import build_sample
-from clusterrct.formula._parse import caller_namespace
-from clusterrct.formula._rows import Request
-from clusterrct.model import _refuse_unknown
-from clusterrct.notes import Note
-from clusterrct.pipeline import Estimate
-from clusterrct.postestimation import _attrition, _balance, _lee
-from clusterrct.postestimation._outline import outline_sample
-from clusterrct.postestimation._ratios import (
+from clusterrct.estimands import _attrition, _balance, _lee
+from clusterrct.estimands._ratios import (
     ON_LOG_SCALE,
     SCALES,
     heading,
@@ -31,11 +22,20 @@ from clusterrct.postestimation._ratios import (
     kept_ratio,
     kept_table,
 )
-from clusterrct.postestimation._standardized import Standardized, residual_estimate
-from clusterrct.resampling._randomization import RandomizationTest
+from clusterrct.estimands._standardized import Standardized, residual_estimate
+from clusterrct.formula._build import build_sample
+from clusterrct.formula._parse import caller_namespace
+from clusterrct.formula._rows import Request
+from clusterrct.inference._description import outline_sample
+from clusterrct.inference._randomization import RandomizationTest
+from clusterrct.model import _refuse_unknown
+from clusterrct.notes import Note
+from clusterrct.output._facts import describe_trial
+from clusterrct.output._resampled import ResamplingResults
+from clusterrct.output._summary import TrialSummary, named_arms
+from clusterrct.pipeline import Estimate
 from clusterrct.results import ClusterResults, _warned
-from clusterrct.summary._describe import describe_trial
-from clusterrct.summary._layout import TrialSummary, named_arms
+from clusterrct.saving import _format
 
 if TYPE_CHECKING:
     from statsmodels.genmod.families import Family
@@ -397,7 +397,7 @@ class GLMResults:
         self._rows = None
         self.__dict__.pop("_test_estimate", None)
 
-    def save(self, fname: storage.File, remove_data: bool = False) -> None:
+    def save(self, fname: _format.File, remove_data: bool = False) -> None:
         """Save to a file that every later release can load; see `ClusterResults.save`.
 
         Examples
@@ -412,24 +412,24 @@ class GLMResults:
         saved = copy(self)
         if remove_data:
             saved.remove_data()
-        storage.write(saved, fname)
+        _format.write(saved, fname)
 
     @classmethod
-    def load(cls, fname: storage.File) -> GLMResults:
+    def load(cls, fname: _format.File) -> GLMResults:
         """Load what `save` wrote. The file is a pickle: load only files that you trust."""
-        return storage.read(fname, cls)
+        return _format.read(fname, cls)
 
     def __copy__(self) -> GLMResults:
         twin = object.__new__(GLMResults)
         twin.__dict__.update(self.__dict__)
         return twin
 
-    def __getstate__(self) -> storage.State:
+    def __getstate__(self) -> _format.State:
         names = {"formula": self.formula, "family": self.family, "estimand": self.estimand}
-        content = storage.encode({"data": self._rows, "numbers": self._stored})
-        return {"format": storage.FORMAT, "model": "glm", **names, **content}
+        content = _format.encode({"data": self._rows, "numbers": self._stored})
+        return {"format": _format.FORMAT, "model": "glm", **names, **content}
 
-    def __setstate__(self, state: storage.State) -> None:
-        state = storage.decode(storage.upgrade(state))
+    def __setstate__(self, state: _format.State) -> None:
+        state = _format.decode(_format.upgrade(state))
         self.formula, self.family = state["formula"], state["family"]
         self.estimand, self._rows, self._stored = state["estimand"], state["data"], state["numbers"]

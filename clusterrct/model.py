@@ -8,7 +8,6 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from clusterrct import storage
 from clusterrct._typing import ColumnLike
 from clusterrct.compat._model import ModelBase
 from clusterrct.compat._regression import Regression
@@ -17,6 +16,7 @@ from clusterrct.formula._build import build_sample
 from clusterrct.formula._parse import caller_namespace
 from clusterrct.formula._rows import Request
 from clusterrct.results import ClusterResults
+from clusterrct.saving import _format
 
 __all__ = ["ClusterWLS", "wls"]
 
@@ -92,11 +92,11 @@ class ClusterWLS(ModelBase):
             _warn(warning)
         return ClusterResults(self, est)
 
-    def __getstate__(self) -> storage.State:
-        return storage.encode_model(self)
+    def __getstate__(self) -> _format.State:
+        return _format.encode_model(self)
 
-    def __setstate__(self, state: storage.State) -> None:
-        storage.decode_model(storage.upgrade(state), self)
+    def __setstate__(self, state: _format.State) -> None:
+        _format.decode_model(_format.upgrade(state), self)
 
     def __repr__(self) -> str:
         return f"ClusterWLS({self.formula!r})"

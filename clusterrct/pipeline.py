@@ -11,23 +11,24 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from clusterrct._inference import critical_value, effects_table
 from clusterrct._typing import Array
 from clusterrct.covariance import _registry as registry
 from clusterrct.covariance._base import BuiltIn
 from clusterrct.covariance._expected_size import TOO_OFTEN, expected_size
 from clusterrct.covariance._groups import for_whole_frame
-from clusterrct.design._labels import position_of
+from clusterrct.data._labels import position_of
 from clusterrct.design._model import POOLED, SATURATED
 from clusterrct.design._sample import Sample
 from clusterrct.design._sums import ClusterSums
+from clusterrct.diagnostics._design import design_notes, design_warnings
+from clusterrct.diagnostics._size_bias import size_bias_notes
 from clusterrct.errors import DesignError, _check_choice, _unknown
-from clusterrct.estimators._cautions import design_notes, design_warnings
 from clusterrct.estimators._fit import Contrasts, Fit
 from clusterrct.estimators._registry import ALL_FORMS, get_estimator
-from clusterrct.estimators._size_bias import size_bias_notes
 from clusterrct.estimators._wls import LeastSquaresFit, with_common_slopes
+from clusterrct.inference._tests import effects_table
 from clusterrct.notes import Note, as_note
+from clusterrct.numerics._distributions import critical_value
 
 # Estimates and standard errors below this share of the outcome's spread are rounding error.
 ROUNDING = 1e-11

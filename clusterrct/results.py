@@ -12,9 +12,6 @@ from numpy.typing import ArrayLike
 from statsmodels.iolib import summary2
 from statsmodels.stats.contrast import ContrastResults
 
-from clusterrct import _snapshot, storage
-from clusterrct._inference import effects_table
-from clusterrct._resampled import ResamplingResults
 from clusterrct._typing import ColumnLike, Seed
 from clusterrct.compat import _tests
 from clusterrct.compat._coefficients import Live, Stored
@@ -22,28 +19,31 @@ from clusterrct.compat._model import ModelBase
 from clusterrct.compat._results import StatsmodelsResults
 from clusterrct.covariance._base import BuiltIn
 from clusterrct.errors import DesignError, _check_choice, _warn
-from clusterrct.formula._parse import Factor
-from clusterrct.notes import Note
-from clusterrct.pipeline import Estimate
-from clusterrct.postestimation import (
+from clusterrct.estimands import (
     _attrition,
     _balance,
     _blocks,
-    _complier,
+    _comparison,
+    _compliers,
     _descriptive,
-    _estimands,
     _lee,
     _ratios,
     _subgroups,
 )
-from clusterrct.postestimation._effect_at import effect_at
-from clusterrct.postestimation._joint import stacked_effects, table_by
-from clusterrct.resampling import _calibration
-from clusterrct.resampling._bootstrap import WildBootstrap
-from clusterrct.resampling._randomization import RandomizationTest
-from clusterrct.resampling._terms import Coefficient
-from clusterrct.summary._describe import describe
-from clusterrct.summary._layout import TrialSummary
+from clusterrct.estimands._effect_at import effect_at
+from clusterrct.formula._parse import Factor
+from clusterrct.inference import _calibration
+from clusterrct.inference._bootstrap import WildBootstrap
+from clusterrct.inference._joint import stacked_effects, table_by
+from clusterrct.inference._randomization import RandomizationTest
+from clusterrct.inference._target import Coefficient
+from clusterrct.inference._tests import effects_table
+from clusterrct.notes import Note
+from clusterrct.output._facts import describe
+from clusterrct.output._resampled import ResamplingResults
+from clusterrct.output._summary import TrialSummary
+from clusterrct.pipeline import Estimate
+from clusterrct.saving import _format, _snapshot
 
 __all__ = ["ClusterResults"]
 
@@ -441,7 +441,7 @@ class ClusterResults(StatsmodelsResults):
         >>> list(res.compare_estimands().index)
         ['individual', 'cluster', 'difference']
         """
-        return _estimands.compare_estimands(self._estimate)
+        return _comparison.compare_estimands(self._estimate)
 
     def randomization_test(
         self,
@@ -654,7 +654,7 @@ class ClusterResults(StatsmodelsResults):
         self._warn_of_doubts()
         return _balance.balance(self._estimate, columns, min_per_covariate, alpha, rct_yes=rct_yes)
 
-    def cace(self, received: ColumnLike, *, alpha: float = 0.05) -> _complier.ComplierResults:
+    def cace(self, received: ColumnLike, *, alpha: float = 0.05) -> _compliers.ComplierResults:
         """Estimate the complier average causal effect, with assignment as the instrument.
 
         Parameters
@@ -677,7 +677,7 @@ class ClusterResults(StatsmodelsResults):
         >>> 0.5 < cace.compliance < 0.9
         True
         """
-        return _warned(_complier.ComplierResults(self._estimate, received, alpha))
+        return _warned(_compliers.ComplierResults(self._estimate, received, alpha))
 
     def attrition(
         self, columns: _balance.Columns | None = None, *, alpha: float = 0.05
@@ -822,7 +822,7 @@ class ClusterResults(StatsmodelsResults):
         """
         self.__setstate__(_snapshot.take(self, with_data=False), self.model._own_factors())
 
-    def save(self, fname: storage.File, remove_data: bool = False) -> None:
+    def save(self, fname: _format.File, remove_data: bool = False) -> None:
         """Save to a file that every later release can load.
 
         Parameters
@@ -845,17 +845,17 @@ class ClusterResults(StatsmodelsResults):
         if remove_data:
             saved = object.__new__(ClusterResults)
             saved.__setstate__(_snapshot.take(self, with_data=False))
-        storage.write(saved, fname)
+        _format.write(saved, fname)
 
     @classmethod
-    def load(cls, fname: storage.File) -> ClusterResults:
+    def load(cls, fname: _format.File) -> ClusterResults:
         """Load what `save` wrote. The file is a pickle: load only files that you trust."""
-        return storage.read(fname, cls)
+        return _format.read(fname, cls)
 
-    def __getstate__(self) -> storage.State:
+    def __getstate__(self) -> _format.State:
         return _snapshot.take(self, with_data=True)
 
-    def __setstate__(self, state: storage.State, factors: dict[str, Factor] | None = None) -> None:
+    def __setstate__(self, state: _format.State, factors: dict[str, Factor] | None = None) -> None:
         attributes = _snapshot.restore(state, factors)
         self.__dict__.clear()
         self.__dict__.update(attributes)
@@ -864,7 +864,7 @@ class ClusterResults(StatsmodelsResults):
 _Noted = TypeVar(
     "_Noted",
     _subgroups.SubgroupResults,
-    _complier.ComplierResults,
+    _compliers.ComplierResults,
     _attrition.AttritionResults,
     _lee.LeeBounds,
 )

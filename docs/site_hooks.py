@@ -8,13 +8,13 @@ from latex2mathml.converter import convert
 import clusterrct
 
 RESULT_CLASSES = [
-    "_resampled.ResamplingResults",
-    "postestimation._subgroups.SubgroupResults",
-    "postestimation._balance.BalanceResults",
-    "postestimation._complier.ComplierResults",
-    "postestimation._attrition.AttritionResults",
+    "output._resampled.ResamplingResults",
+    "estimands._subgroups.SubgroupResults",
+    "estimands._balance.BalanceResults",
+    "estimands._compliers.ComplierResults",
+    "estimands._attrition.AttritionResults",
     "preparation._selection.CovariateSelection",
-    "tables._table.Table",
+    "output._table.Table",
 ]
 MATHS = re.compile(r'(?<=class="arithmatex">)\\([(\[])(.*?)\\[)\]](?=</)', re.DOTALL)
 

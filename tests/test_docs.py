@@ -13,10 +13,10 @@ import pytest
 from statsmodels.regression.linear_model import RegressionResults
 
 import clusterrct as crt
-from clusterrct import _limits
 from clusterrct.covariance._base import BuiltIn
 from clusterrct.covariance._registry import COV_TYPES
 from clusterrct.estimators._registry import REGRESSIONS
+from clusterrct.numerics import _limits
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -12,11 +12,10 @@ import clusterrct as crt
 
 PACKAGE = Path(crt.__file__).parent
 LAYERS = [
-    "_typing", "notes", "errors", "_limits", "_display", "_linalg", "_sparse", "_matching",
-    "_inference", "files", "design", "formula", "estimators", "covariance", "pipeline",
-    "resampling", "postestimation", "planning", "plots", "_resampled", "compat", "summary",
-    "storage", "_snapshot", "results", "model", "generalized", "_loading", "preparation",
-    "_pvalues", "tables", "report", "datasets", "cli", "__init__", "__main__",
+    "_typing", "notes", "errors", "_display", "numerics", "data", "design", "formula",
+    "estimators", "covariance", "diagnostics", "pipeline", "inference", "estimands", "planning",
+    "compat", "output", "plots", "saving", "results", "model", "generalized", "_loading",
+    "preparation", "report", "datasets", "cli", "__init__", "__main__",
 ]  # fmt: skip
 
 

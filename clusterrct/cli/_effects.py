@@ -10,11 +10,11 @@ import pandas as pd
 
 from clusterrct._display import as_spreadsheet_text
 from clusterrct.errors import DesignError
+from clusterrct.estimands._ratios import ON_LOG_SCALE, heading
 from clusterrct.generalized import GLMResults
-from clusterrct.postestimation._ratios import ON_LOG_SCALE, heading
-from clusterrct.report._saving import check_targets, save
+from clusterrct.output._summary import TrialSummary, named_arms
 from clusterrct.results import ClusterResults
-from clusterrct.summary._layout import TrialSummary, named_arms
+from clusterrct.saving._files import check_targets, save
 
 _OPENINGS = (b"effect,arm,estimate,", b'[{"effect": ')
 

@@ -98,8 +98,8 @@ def _demo(args: argparse.Namespace) -> None:
 
 
 def _fit(args: argparse.Namespace) -> None:
-    from clusterrct._inference import check_alpha
     from clusterrct.cli import _effects
+    from clusterrct.numerics._distributions import check_alpha
 
     check_alpha(args.alpha)
     _effects.check_target(args.table, args.file)
@@ -132,7 +132,7 @@ def _fit(args: argparse.Namespace) -> None:
 
 def _refuse_damaged(result: crt.ClusterResults, as_text: list[str]) -> None:
     """Stop where a few odd cells have turned a numeric covariate into a factor."""
-    from clusterrct.files._cells import damaged_numbers
+    from clusterrct.data.files._cells import damaged_numbers
 
     layout = result.model._regression.layout
     for name, levels in layout.levels.items():

@@ -87,7 +87,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
 
 
 def _assign(args: argparse.Namespace) -> None:
-    from clusterrct.report._saving import check_targets, save
+    from clusterrct.saving._files import check_targets, save
 
     inputs = [Path(args.file).expanduser()]
     check_targets([path for path in (args.output, args.allowed) if path], inputs)
@@ -189,7 +189,7 @@ def _shares(text: str) -> float | list[float]:
 
 def _as_csv(table: pd.DataFrame) -> str:
     from clusterrct._display import as_spreadsheet_text
-    from clusterrct.files._cells import is_number
+    from clusterrct.data.files._cells import is_number
 
     def safe(cell: object) -> object:
         if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:

@@ -48,8 +48,8 @@ def add_commands(commands: Any) -> None:
 
 
 def _init(args: argparse.Namespace) -> None:
-    from clusterrct.report._saving import check_targets, save
     from clusterrct.report.plan._starter import starter_plan
+    from clusterrct.saving._files import check_targets, save
 
     file, plan = Path(args.file).expanduser(), args.output
     check_targets([plan], [file])
@@ -72,7 +72,7 @@ def _is_report(table: Path) -> bool:
 
 def _report(args: argparse.Namespace) -> None:
     from clusterrct.report._evaluate import build_report, evaluate
-    from clusterrct.report._saving import check_targets, save
+    from clusterrct.saving._files import check_targets, save
 
     page = args.output or args.plan.with_name(f"{args.plan.stem}-report.html")
     if page.suffix.lower() not in (".html", ".htm") and not page.is_dir():

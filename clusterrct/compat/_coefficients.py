@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from clusterrct import _limits, _sparse
 from clusterrct._typing import Array
 from clusterrct.compat._columns import Columns, Rows
 from clusterrct.design._model import SATURATED
@@ -18,6 +17,7 @@ from clusterrct.errors import DesignError
 from clusterrct.estimators._fit import Contrasts
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.formula._layout import Piece
+from clusterrct.numerics import _limits, _sparse
 from clusterrct.pipeline import Estimate
 
 _RUN = 1_000

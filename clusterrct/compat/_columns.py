@@ -12,15 +12,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from clusterrct import _limits, _sparse
 from clusterrct._typing import Array
+from clusterrct.data._columns import clean
+from clusterrct.data._frames import get_column
 from clusterrct.design._coded import Covariate, sparse_matrix, take_rows
-from clusterrct.design._columns import clean
-from clusterrct.design._frames import get_column
 from clusterrct.design._model import Model
 from clusterrct.formula._layout import Layout, Piece, Split
 from clusterrct.formula._parse import Factor
 from clusterrct.formula._reapply import arm_codes, covariates, level_codes, reapply
+from clusterrct.numerics import _limits, _sparse
 
 MAIN, CROSSED = 1, 2
 _RUN = 2_000_000

@@ -15,18 +15,19 @@ from statsmodels.regression._prediction import PredictionResults
 from statsmodels.regression.linear_model import RegressionResults
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
-from clusterrct._inference import effects_table, ratio
 from clusterrct._typing import Array
 from clusterrct.compat import _tests
 from clusterrct.compat._coefficients import Live, Stored, prediction_contrasts
 from clusterrct.compat._columns import CROSSED, MAIN, Rows
 from clusterrct.compat._model import ModelBase
 from clusterrct.compat._regression import Regression, Unavailable
-from clusterrct.design._frames import as_frame
+from clusterrct.data._frames import as_frame
 from clusterrct.errors import DesignError, _check_choice, _unknown, _warn
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.formula._parse import caller_namespace
+from clusterrct.inference._tests import effects_table
 from clusterrct.notes import Note
+from clusterrct.numerics._distributions import ratio
 from clusterrct.pipeline import Estimate
 
 _FULL_TEST = 500  # the most coefficients in the overall F test, which table makers ask for unbidden

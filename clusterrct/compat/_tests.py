@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from statsmodels.stats.contrast import ContrastResults
 
-from clusterrct._inference import ratio, wald_statistic
 from clusterrct._typing import Array
 from clusterrct.compat._coefficients import Live, Stored
 from clusterrct.errors import DesignError
+from clusterrct.inference._tests import wald_statistic
+from clusterrct.numerics._distributions import ratio
 
 # As patsy reads it: text, a matrix R, or the pair (R, q).
 Hypothesis = str | Sequence[str] | ArrayLike | tuple[ArrayLike, ArrayLike]

@@ -7,7 +7,6 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from clusterrct._linalg import diagonal
 from clusterrct._typing import Array
 from clusterrct.covariance._expected_size import Noise
 from clusterrct.covariance._groups import Groups
@@ -17,6 +16,7 @@ from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _unknown
 from clusterrct.estimators._fit import Contrasts, Fit
 from clusterrct.estimators._registry import ALL_FORMS, REGRESSIONS
+from clusterrct.numerics._linalg import diagonal
 
 # Shares of the error in the average effects: (arms - 1, units) by "row", "cluster" or "block".
 Contributions = dict[str, Array]

@@ -11,8 +11,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from clusterrct import _limits, _sparse
-from clusterrct._linalg import diagonal, matrix_power, spread, transpose
 from clusterrct._typing import Array
 from clusterrct.covariance._registry import built_in
 from clusterrct.covariance._sandwich import Sandwich, Scores
@@ -28,6 +26,8 @@ from clusterrct.covariance._units import Batch, Units, slots
 from clusterrct.estimators._fit import Contrasts, Fit
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
+from clusterrct.numerics import _limits, _sparse
+from clusterrct.numerics._linalg import diagonal, matrix_power, spread, transpose
 
 _COPIES = 6  # of the units' design, that are held at once
 

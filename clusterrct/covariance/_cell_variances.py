@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from clusterrct._linalg import diagonal, divide, gram, spread, transpose
 from clusterrct._typing import Array
 from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.numerics._linalg import diagonal, divide, gram, spread, transpose
 
 
 def r2_factor(fit: LeastSquaresFit, w: Array) -> Array:

@@ -7,8 +7,6 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from clusterrct import _limits
-from clusterrct._linalg import divide, gram, group_sums, spread, transpose
 from clusterrct._typing import Array
 from clusterrct.covariance import _quadratic
 from clusterrct.covariance._cell_variances import big_blocks, borrowed_variance
@@ -18,6 +16,8 @@ from clusterrct.design._model import SATURATED
 from clusterrct.estimators._fit import Contrasts
 from clusterrct.estimators._hajek import HajekFit
 from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.numerics import _limits
+from clusterrct.numerics._linalg import divide, gram, group_sums, spread, transpose
 
 # Noise in the clusters' means moves a contrast less than this share of what noise in the rows does.
 _WITHIN = 0.1

@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from clusterrct._linalg import diagonal, divide, spread, transpose
-from clusterrct._sparse import block_diagonal, dense, identity, kron, like
 from clusterrct._typing import Array
 from clusterrct.covariance import _quadratic
 from clusterrct.covariance._base import Contributions
@@ -22,6 +20,8 @@ from clusterrct.errors import DesignError, _check_choice
 from clusterrct.estimators._fit import Contrasts, apply, refusal
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
+from clusterrct.numerics._linalg import diagonal, divide, spread, transpose
+from clusterrct.numerics._sparse import block_diagonal, dense, identity, kron, like
 
 _TOO_SMALL = 0.9  # expected over true variance
 

@@ -12,12 +12,12 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from clusterrct._linalg import spread, transpose
 from clusterrct._typing import Array
 from clusterrct.design._model import POOLED, SATURATED, Model
 from clusterrct.estimators._fit import Fit
 from clusterrct.estimators._strata_adjusted import StrataAdjustedFit
 from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.numerics._linalg import spread, transpose
 
 TOO_OFTEN = 0.07
 _LIGHT = 0.01  # no leverage matters when every cluster has less of its cell and arm than this

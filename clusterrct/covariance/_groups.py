@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clusterrct._linalg import group_sums
 from clusterrct._typing import Array
-from clusterrct.design._columns import clean
-from clusterrct.design._frames import id_names, resolve
-from clusterrct.design._labels import by_group, identify_known
+from clusterrct.data._columns import clean
+from clusterrct.data._frames import id_names, resolve
+from clusterrct.data._labels import by_group, identify_known
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _count, _first_few
 from clusterrct.estimators._fit import refusal
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Masked, Note
+from clusterrct.numerics._linalg import group_sums
 
 _FEW = 20  # groups, below which the plain sandwich is too small even if they are alike
 _BY_CHANCE = 7  # this many clusters share the arm of a neighbour with a chance under 1%

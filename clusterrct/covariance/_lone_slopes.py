@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from clusterrct._linalg import divide, gram, matrix_power, spread, transpose
 from clusterrct._typing import Array
 from clusterrct.errors import _first_few
 from clusterrct.estimators._fit import Contrasts, Fit, apply
 from clusterrct.estimators._wls import LeastSquaresFit, within_totals
 from clusterrct.notes import Note
+from clusterrct.numerics._linalg import divide, gram, matrix_power, spread, transpose
 
 _UNSEEN = 0.2  # a contrast with more than this share of its noise along such u has no variance
 _GOLDEN = (5**0.5 - 1) / 2

@@ -20,9 +20,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from clusterrct._linalg import diagonal, divide, gram, group_sums, inverse_root, spread, transpose
 from clusterrct._typing import Array
 from clusterrct.covariance._satterthwaite import Membership, Vectors, satterthwaite_df, wishart_df
+from clusterrct.numerics._linalg import (
+    diagonal,
+    divide,
+    gram,
+    group_sums,
+    inverse_root,
+    spread,
+    transpose,
+)
 
 _EXACT = 1e-11  # a residual with less variance than this is zero by construction
 _FLOOR = 1e-5  # dividing by a smaller variance would lose the degrees of freedom to rounding

@@ -7,15 +7,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from clusterrct._linalg import divide, gram, group_sums, known_means, transpose
-from clusterrct._matching import match_pairs
 from clusterrct._typing import Array
 from clusterrct.covariance import _quadratic
 from clusterrct.covariance._base import BuiltIn, Contributions, FitT
 from clusterrct.covariance._expected_size import Noise
 from clusterrct.covariance._registry import built_in
 from clusterrct.covariance._slopes import WithSlopes
-from clusterrct.design._labels import natural_order
+from clusterrct.data._labels import natural_order
 from clusterrct.design._model import ADDITIVE, POOLED
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _first_few
@@ -23,6 +21,8 @@ from clusterrct.estimators._fit import Contrasts, Fit, refusal
 from clusterrct.estimators._registry import REGRESSIONS
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Masked, Note
+from clusterrct.numerics._linalg import divide, gram, group_sums, known_means, transpose
+from clusterrct.numerics._matching import match_pairs
 
 
 def scaled_residuals(fit: Fit, residual: Array) -> Array:

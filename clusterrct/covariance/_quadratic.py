@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from clusterrct._linalg import gram, group_sums, transpose
-from clusterrct._sparse import Matrix, dense
 from clusterrct._typing import Array
 from clusterrct.estimators._fit import apply
+from clusterrct.numerics._linalg import gram, group_sums, transpose
+from clusterrct.numerics._sparse import Matrix, dense
 
 
 def inner(left: Array, right: Array, only_diagonal: bool) -> Array:

@@ -8,8 +8,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from clusterrct import _limits
-from clusterrct._linalg import diagonal, divide, group_sums
 from clusterrct._typing import Array
 from clusterrct.covariance import _quadratic
 from clusterrct.covariance._base import BuiltIn, Contributions
@@ -28,6 +26,8 @@ from clusterrct.estimators._fit import Contrasts, refusal
 from clusterrct.estimators._registry import REGRESSIONS
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
+from clusterrct.numerics import _limits
+from clusterrct.numerics._linalg import diagonal, divide, group_sums
 
 
 def satterthwaite_rule(parts: list[tuple[Array | float, Array | float]]) -> Array:

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from clusterrct._linalg import CHUNK, chunks, divide, spread
 from clusterrct._typing import Array
 from clusterrct.covariance import _quadratic
 from clusterrct.covariance._base import BuiltIn, Contributions
@@ -16,6 +15,7 @@ from clusterrct.covariance._sandwich import small_sample_factor
 from clusterrct.estimators._fit import Contrasts, Fit, refusal
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
+from clusterrct.numerics._linalg import CHUNK, chunks, divide, spread
 
 
 def _chunks(fit: LeastSquaresFit) -> Iterator[tuple[Array, Array, Array, Array]]:

@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from clusterrct import _sparse
-from clusterrct._linalg import divide, gram, group_sums, spread
 from clusterrct._typing import Array
 from clusterrct.covariance import _quadratic
 from clusterrct.covariance._base import BuiltIn, Contributions
@@ -21,6 +19,8 @@ from clusterrct.design._sample import Sample
 from clusterrct.estimators._fit import Contrasts, Fit, apply
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
+from clusterrct.numerics import _sparse
+from clusterrct.numerics._linalg import divide, gram, group_sums, spread
 
 
 class Scores(NamedTuple):

@@ -26,9 +26,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from clusterrct._linalg import divide, group_sums, matrix_power, transpose
 from clusterrct._typing import Array
 from clusterrct.estimators._cells import Cells
+from clusterrct.numerics._linalg import divide, group_sums, matrix_power, transpose
 
 _Sums = Callable[[Array], Array]  # from clusters to absorbed groups
 

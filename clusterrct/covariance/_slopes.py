@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from clusterrct._linalg import diagonal, divide, gram, matrix_power, transpose
 from clusterrct._typing import Array
 from clusterrct.covariance import _quadratic
 from clusterrct.covariance._base import BuiltIn, FitT
 from clusterrct.estimators._fit import Contrasts, apply
 from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.numerics._linalg import diagonal, divide, gram, matrix_power, transpose
 
 _MOST_CELLS = 200  # the shrinking takes a time that grows with their cube
 

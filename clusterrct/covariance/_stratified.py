@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from clusterrct._linalg import divide, gram, spread, transpose
 from clusterrct._typing import Array
 from clusterrct.covariance import _quadratic
 from clusterrct.covariance._base import Contributions
@@ -25,6 +24,7 @@ from clusterrct.estimators._registry import REGRESSIONS
 from clusterrct.estimators._strata_adjusted import StrataAdjustedFit
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Masked, Note
+from clusterrct.numerics._linalg import divide, gram, spread, transpose
 
 _Fit = LeastSquaresFit | StrataAdjustedFit
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from clusterrct._linalg import divide, gram, inverse_root
 from clusterrct._typing import Array
 from clusterrct.covariance._base import Contributions
 from clusterrct.covariance._design import DesignBased
@@ -18,6 +17,7 @@ from clusterrct.errors import _check_choice
 from clusterrct.estimators._fit import Contrasts, refusal
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
+from clusterrct.numerics._linalg import divide, gram, inverse_root
 
 
 @built_in("design_sp")

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from clusterrct._linalg import diagonal, divide, gram, group_sums, spread, transpose
 from clusterrct._typing import Array
 from clusterrct.covariance._groups import Groups
 from clusterrct.design._within import PseudoRows
 from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.numerics._linalg import diagonal, divide, gram, group_sums, spread, transpose
 
 
 class Batch(NamedTuple):

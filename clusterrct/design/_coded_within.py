@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from clusterrct._linalg import gram
 from clusterrct._typing import Array
 from clusterrct.design._coded import CodedColumn, CodedTerm, Covariate, coded_terms
 from clusterrct.design._within import PseudoRows, Within
+from clusterrct.numerics._linalg import gram
 
 # The share of a coded column's sum of squares that rounding can leave within clusters.
 _ROUNDING = 1e-10

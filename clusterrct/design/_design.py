@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from clusterrct._typing import Array
-from clusterrct.design._labels import Levels, by_group
+from clusterrct.data._labels import Levels, by_group
 from clusterrct.design._model import POOLED, SATURATED
 from clusterrct.errors import DesignError, _count, _first_few
 from clusterrct.notes import Masked, Note

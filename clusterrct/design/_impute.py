@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from clusterrct._linalg import divide, known_means
 from clusterrct._typing import Array
 from clusterrct.design._sample import Sample
+from clusterrct.numerics._linalg import divide, known_means
 
 
 def impute(sample: Sample, limit: float) -> Sample:

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from clusterrct._typing import Array
+from clusterrct.data._columns import Column, clean
+from clusterrct.data._frames import resolve
 from clusterrct.design._coded import Covariate, take_rows
-from clusterrct.design._columns import Column, clean
 from clusterrct.design._design import Design, Roles
-from clusterrct.design._frames import resolve
 from clusterrct.design._model import SATURATED, Model
 from clusterrct.errors import DesignError
 from clusterrct.notes import Note

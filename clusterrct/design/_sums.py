@@ -8,8 +8,6 @@ from functools import cached_property
 
 import numpy as np
 
-from clusterrct import _limits
-from clusterrct._linalg import chunks
 from clusterrct._typing import Array
 from clusterrct.design._coded import CodedColumn, Covariate
 from clusterrct.design._coded_within import CodedWithin
@@ -19,6 +17,8 @@ from clusterrct.design._sample import Sample
 from clusterrct.design._within import Within
 from clusterrct.errors import DesignError, _check_choice
 from clusterrct.notes import Note
+from clusterrct.numerics import _limits
+from clusterrct.numerics._linalg import chunks
 
 ESTIMANDS = ("individual", "cluster", "block")
 # A share of a column's variance that can only be rounding error.

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from clusterrct._linalg import chunks, divide, gram, spread, transpose
 from clusterrct._typing import Array
+from clusterrct.numerics._linalg import chunks, divide, gram, spread, transpose
 
 
 class PseudoRows(NamedTuple):

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from clusterrct._linalg import divide, group_sums, inverse_root, spread, transpose
-from clusterrct._sparse import Matrix, dense, like
 from clusterrct._typing import Array
 from clusterrct.design._model import ADDITIVE, POOLED
 from clusterrct.design._sums import ClusterSums
 from clusterrct.estimators._fit import Contrasts, apply
+from clusterrct.numerics._linalg import divide, group_sums, inverse_root, spread, transpose
+from clusterrct.numerics._sparse import Matrix, dense, like
 
 
 class Cells:

@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from clusterrct._linalg import group_sums
-from clusterrct._sparse import Matrix, dense, like
 from clusterrct._typing import Array
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError
 from clusterrct.notes import Masked, Note
+from clusterrct.numerics._linalg import group_sums
+from clusterrct.numerics._sparse import Matrix, dense, like
 
 
 @dataclass(frozen=True)

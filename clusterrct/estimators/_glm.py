@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from clusterrct._linalg import diagonal, divide, inverse_root, transpose
 from clusterrct._typing import Array
+from clusterrct.numerics._linalg import diagonal, divide, inverse_root, transpose
 
 INFINITE = 1e6  # an intercept that makes the fitted mean exactly 0, or 1
 _RUN_FLOATS = 30_000  # (fits, rows) arrays of this size stay in the cache

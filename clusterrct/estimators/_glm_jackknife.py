@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from clusterrct._linalg import divide
 from clusterrct._typing import Array
 from clusterrct.design._sums import ClusterSums
+from clusterrct.numerics._linalg import divide
 
 
 def small_blocks(counts: Array) -> Array:

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from clusterrct import _limits
 from clusterrct._typing import Array
 from clusterrct.design._model import ADDITIVE
 from clusterrct.design._sample import Sample
@@ -14,6 +13,7 @@ from clusterrct.design._sums import row_weights
 from clusterrct.estimators._glm import INFINITE, Factors, Rows, Solution, solve
 from clusterrct.estimators._glm_jackknife import Deletions
 from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.numerics import _limits
 
 # Leave-one-out fits times rows, which is a few minutes' work; many columns count for more.
 JACKKNIFE_TERMS = 10_000_000_000

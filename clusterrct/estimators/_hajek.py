@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from clusterrct._linalg import divide, group_sums, spread
 from clusterrct._typing import Array
 from clusterrct.design._sums import ClusterSums
 from clusterrct.estimators._fit import refusal
 from clusterrct.estimators._wls import CrossProducts, LeastSquaresFit
+from clusterrct.numerics._linalg import divide, group_sums, spread
 
 
 def inverse_shares(sums: ClusterSums, arm: Array) -> Array:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from clusterrct._linalg import divide, group_sums, inverse_root, spread, transpose
 from clusterrct._typing import Array
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import _first_few
 from clusterrct.estimators._fit import Contrasts, Fit, refusal
 from clusterrct.notes import Note
+from clusterrct.numerics._linalg import divide, group_sums, inverse_root, spread, transpose
 
 
 def check_strata(sums: ClusterSums) -> ClusterSums:

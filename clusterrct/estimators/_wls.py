@@ -8,14 +8,22 @@ from functools import cached_property
 
 import numpy as np
 
-from clusterrct._linalg import diagonal, divide, gram, group_sums, inverse_root, spread, transpose
-from clusterrct._sparse import Matrix
 from clusterrct._typing import Array
 from clusterrct.design._sums import NEGLIGIBLE, ClusterSums
 from clusterrct.errors import _count, _first_few
 from clusterrct.estimators._cells import Cells
 from clusterrct.estimators._fit import Contrasts, Fit, apply
 from clusterrct.notes import Note
+from clusterrct.numerics._linalg import (
+    diagonal,
+    divide,
+    gram,
+    group_sums,
+    inverse_root,
+    spread,
+    transpose,
+)
+from clusterrct.numerics._sparse import Matrix
 
 
 class CrossProducts:

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from clusterrct.design._columns import Column
+from clusterrct.data._columns import Column
 from clusterrct.formula._parse import Value
 from clusterrct.formula._rows import UsableRows
 from clusterrct.notes import Note

@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from clusterrct.design._labels import Levels, by_group, position_of
+from clusterrct.data._labels import Levels, by_group, position_of
 from clusterrct.errors import _first_few
 from clusterrct.formula._reading import BY_CHANCE, Reading
 from clusterrct.notes import Note

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clusterrct import _limits
 from clusterrct._typing import Array
-from clusterrct.design._columns import Column, _spelt_number
-from clusterrct.design._labels import Levels, levels_of, position_of, refuse_lookalikes
+from clusterrct.data._columns import Column, _spelt_number
+from clusterrct.data._labels import Levels, levels_of, position_of, refuse_lookalikes
+from clusterrct.data.files._value_labels import names_control
 from clusterrct.errors import DesignError, _first_few, _unknown
-from clusterrct.files._value_labels import names_control
 from clusterrct.formula._contrasts import in_order, is_reference_coded, reference_position
 from clusterrct.formula._parse import Value
 from clusterrct.notes import Note
+from clusterrct.numerics import _limits
 
 _CONTROL_NAMES = ("control", "placebo", "comparison")
 

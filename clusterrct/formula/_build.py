@@ -10,16 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clusterrct._linalg import known_means
 from clusterrct._typing import Array
-from clusterrct.design._columns import Column
+from clusterrct.data._columns import Column
+from clusterrct.data._frames import as_frame, id_names
+from clusterrct.data._labels import Levels, doubtful_control
+from clusterrct.data.files._value_labels import doubtful_dummy
 from clusterrct.design._design import Design, Roles
-from clusterrct.design._frames import as_frame, id_names
-from clusterrct.design._labels import Levels, doubtful_control
 from clusterrct.design._model import ADDITIVE, POOLED
 from clusterrct.design._sample import Randomized, Sample
 from clusterrct.errors import DesignError, _check_choice, _count, _first_few
-from clusterrct.files._value_labels import doubtful_dummy
 from clusterrct.formula import _arm_doubts, _group_doubts, _roles
 from clusterrct.formula._across_rows import across_rows
 from clusterrct.formula._arms import combine_arms, read_arms, treatment_name
@@ -30,6 +29,7 @@ from clusterrct.formula._reading import Reading
 from clusterrct.formula._rows import Request, UsableRows
 from clusterrct.formula._terms import build_model
 from clusterrct.notes import Note
+from clusterrct.numerics._linalg import known_means
 
 
 def build_sample(

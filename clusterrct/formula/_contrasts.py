@@ -9,7 +9,7 @@ import patsy
 from patsy.contrasts import code_contrast_matrix
 
 from clusterrct._typing import Array
-from clusterrct.design._labels import Levels, position_of
+from clusterrct.data._labels import Levels, position_of
 from clusterrct.errors import DesignError, _first_few, _unknown
 from clusterrct.notes import Masked, Note
 

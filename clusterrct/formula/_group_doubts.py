@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from clusterrct._typing import Array
+from clusterrct.data._labels import Levels, by_group, levels_of
 from clusterrct.design._design import Design
-from clusterrct.design._labels import Levels, by_group, levels_of
 from clusterrct.errors import _first_few
 from clusterrct.formula import _roles
 from clusterrct.formula._reading import Reading

@@ -22,8 +22,8 @@ import patsy
 import patsy.builtins
 from numpy.typing import ArrayLike
 
-from clusterrct.design._columns import Column, clean
-from clusterrct.design._frames import get_column, has_column, resolve
+from clusterrct.data._columns import Column, clean
+from clusterrct.data._frames import get_column, has_column, resolve
 from clusterrct.errors import DesignError, _unknown
 from clusterrct.formula._spellings import refuse_other_spellings
 

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from clusterrct._typing import Array
+from clusterrct.data._labels import by_group
 from clusterrct.design._design import Design, Roles
-from clusterrct.design._labels import by_group
 from clusterrct.formula._parse import Factor, Value
 from clusterrct.formula._rows import UsableRows
 

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from clusterrct._typing import Array
+from clusterrct.data._columns import Column, clean
+from clusterrct.data._labels import levels_of, position_of
 from clusterrct.design._coded import Covariate
-from clusterrct.design._columns import Column, clean
-from clusterrct.design._labels import levels_of, position_of
 from clusterrct.errors import DesignError, _first_few
 from clusterrct.formula._covariates import covariate_columns
 from clusterrct.formula._layout import Layout, Recipe

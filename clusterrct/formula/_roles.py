@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clusterrct.design._labels import Levels, by_group, levels_of, lookalikes, refuse_lookalikes
+from clusterrct.data._labels import Levels, by_group, levels_of, lookalikes, refuse_lookalikes
+from clusterrct.data.files._cells import bare
 from clusterrct.errors import DesignError, _first_few, _unknown
-from clusterrct.files._cells import bare
 from clusterrct.formula._parse import Factor, Formula, Value
 from clusterrct.notes import Note
 

@@ -11,9 +11,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from clusterrct._typing import Array, ColumnLike
-from clusterrct.design._columns import Column, clean
-from clusterrct.design._frames import resolve, resolve_ids, subset_mask
-from clusterrct.design._labels import Levels, identify
+from clusterrct.data._columns import Column, clean
+from clusterrct.data._frames import resolve, resolve_ids, subset_mask
+from clusterrct.data._labels import Levels, identify
 from clusterrct.errors import DesignError, _count, _first_few
 from clusterrct.formula._parse import Factor, Formula, Value, evaluate_outcome, required_variables
 from clusterrct.notes import Note

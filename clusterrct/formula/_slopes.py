@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from clusterrct import _limits
 from clusterrct._typing import Array
-from clusterrct.design._labels import Levels, position_of
+from clusterrct.data._labels import Levels, position_of
 from clusterrct.errors import DesignError
 from clusterrct.formula._contrasts import contrast_matrix
 from clusterrct.formula._covariates import MANY_COLUMNS
 from clusterrct.formula._layout import Layout, Recipe, Split
 from clusterrct.formula._parse import Value
+from clusterrct.numerics import _limits
 
 
 class Product(NamedTuple):

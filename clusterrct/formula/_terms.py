@@ -11,9 +11,8 @@ import numpy as np
 import patsy
 from patsy.redundancy import pick_contrasts_for_term
 
-from clusterrct import _limits
+from clusterrct.data._labels import Levels, levels_of, lookalikes
 from clusterrct.design._coded import Covariate
-from clusterrct.design._labels import Levels, levels_of, lookalikes
 from clusterrct.design._model import Model
 from clusterrct.errors import DesignError, _first_few
 from clusterrct.formula._contrasts import (
@@ -28,6 +27,7 @@ from clusterrct.formula._layout import ArmColumns, Layout, Piece
 from clusterrct.formula._parse import Value
 from clusterrct.formula._slopes import SlopeColumns
 from clusterrct.notes import Note
+from clusterrct.numerics import _limits
 
 
 def build_model(

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from clusterrct import _limits
-from clusterrct._matching import whiten
 from clusterrct._typing import Array
-from clusterrct.design._frames import as_frame
-from clusterrct.design._labels import Levels, lookalikes, natural_order
+from clusterrct.data._frames import as_frame
+from clusterrct.data._labels import Levels, lookalikes, natural_order
 from clusterrct.errors import DesignError, _check_choice, _count, _first_few, _unknown, _warn
 from clusterrct.notes import Note
+from clusterrct.numerics import _limits
+from clusterrct.numerics._matching import whiten
 from clusterrct.planning import _draw
 from clusterrct.planning._constrained import KEEP, Constraint, standardize
 from clusterrct.planning._roster import cluster_values, read_ids, rows_as_clusters, stratum_of

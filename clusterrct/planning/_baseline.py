@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from clusterrct._typing import Array
-from clusterrct.design._frames import as_frame, has_column, resolve, resolve_ids, subset_mask
+from clusterrct.data._frames import as_frame, has_column, resolve, resolve_ids, subset_mask
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError
 from clusterrct.formula import _roles

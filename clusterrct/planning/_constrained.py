@@ -10,13 +10,13 @@ from functools import cached_property
 
 import numpy as np
 
-from clusterrct import _limits
 from clusterrct._typing import Array
-from clusterrct.design._labels import Levels
+from clusterrct.data._labels import Levels
 from clusterrct.errors import DesignError, _count, _first_few, _warn
+from clusterrct.inference._assignments import Permutations
 from clusterrct.notes import Note
+from clusterrct.numerics import _limits
 from clusterrct.planning._draw import reshuffled, uniforms
-from clusterrct.resampling._assignments import Permutations
 
 KEEP = 0.1
 # Recorded seeds depend on these four.

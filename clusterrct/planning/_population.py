@@ -7,16 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from clusterrct import _limits
 from clusterrct._typing import Array
+from clusterrct.data._labels import Levels, natural_order
 from clusterrct.design._coded import take_rows
 from clusterrct.design._design import Design
-from clusterrct.design._labels import Levels, natural_order
 from clusterrct.design._model import ADDITIVE, POOLED
 from clusterrct.design._sample import Sample
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError
 from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.numerics import _limits
 from clusterrct.pipeline import Specification
 
 _MOST_ROWS = 20_000_000

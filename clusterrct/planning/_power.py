@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from clusterrct import _limits
 from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _check_choice, _first_few, _warn
+from clusterrct.numerics import _limits
 from clusterrct.planning._closed_form import PlannedTrial
 from clusterrct.planning._outcome import read_outcome
 from clusterrct.planning._solve import cautions, solve

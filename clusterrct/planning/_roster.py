@@ -7,13 +7,13 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from clusterrct import _limits
 from clusterrct._typing import Array
-from clusterrct.design._columns import Column, clean
-from clusterrct.design._frames import get_column, has_column, id_names, resolve_ids
-from clusterrct.design._labels import Levels, by_group, identify, identify_known
+from clusterrct.data._columns import Column, clean
+from clusterrct.data._frames import get_column, has_column, id_names, resolve_ids
+from clusterrct.data._labels import Levels, by_group, identify, identify_known
 from clusterrct.errors import DesignError, _count, _first_few, _warn
 from clusterrct.notes import Note
+from clusterrct.numerics import _limits
 
 _SIZE = "cluster_size"
 _FEW_LEVELS = 5  # such as "1", "2" and "3 or more"

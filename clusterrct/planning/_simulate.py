@@ -10,7 +10,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from clusterrct import pipeline
-from clusterrct._inference import critical_value
 from clusterrct._typing import Array
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError, _check_choice, _count, _unknown, _warn
@@ -19,15 +18,17 @@ from clusterrct.estimators._hajek import HajekFit
 from clusterrct.estimators._wls import CrossProducts, LeastSquaresFit
 from clusterrct.formula._parse import caller_namespace
 from clusterrct.formula._rows import Request
+from clusterrct.inference._assignments import Permutations
+from clusterrct.inference._randomization import footprint
+from clusterrct.inference._resampling import studentize
 from clusterrct.notes import Note
+from clusterrct.numerics._batches import check_reps, progress, seed_sequence
+from clusterrct.numerics._distributions import critical_value
 from clusterrct.pipeline import Estimate, Specification
 from clusterrct.planning._baseline import read_sample
 from clusterrct.planning._population import Population
 from clusterrct.planning._power import SIDES, checked
 from clusterrct.planning._solve import overstated
-from clusterrct.resampling._assignments import Permutations, check_reps, progress, seed_sequence
-from clusterrct.resampling._base import studentize
-from clusterrct.resampling._randomization import footprint
 
 # Preparing a set of clusters costs a pass over the rows, so each set serves many assignments.
 _MOST_SETS = 200

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from clusterrct import _matching
-from clusterrct._matching import match_euclidean, neighbourhoods, whole_numbers
 from clusterrct._typing import Array
 from clusterrct.errors import _warn
+from clusterrct.numerics import _matching
+from clusterrct.numerics._matching import match_euclidean, neighbourhoods, whole_numbers
 
 _TUPLES_AT_ONCE = 100
 

@@ -7,14 +7,14 @@ from collections.abc import Collection, Hashable, Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from clusterrct._linalg import divide
 from clusterrct._typing import Array, ColumnLike
-from clusterrct.design._columns import clean
-from clusterrct.design._frames import as_frame, resolve_ids
+from clusterrct.data._columns import clean
+from clusterrct.data._frames import as_frame, resolve_ids
 from clusterrct.errors import DesignError, _check_choice, _count, _first_few, _unknown, _warn
 from clusterrct.formula._arms import combine_arms, read_arms
 from clusterrct.formula._parse import Value
 from clusterrct.notes import Note
+from clusterrct.numerics._linalg import divide
 from clusterrct.preparation._predictors import known_groups, named_columns
 
 

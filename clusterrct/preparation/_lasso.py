@@ -8,19 +8,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from clusterrct import _limits
-from clusterrct._linalg import group_sums
 from clusterrct._typing import Array, Seed
-from clusterrct.design._columns import Column
+from clusterrct.data._columns import Column
 from clusterrct.design._model import SATURATED
 from clusterrct.design._sample import Sample
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import _count
+from clusterrct.estimands._attrition import estimand_weights
 from clusterrct.notes import Note
-from clusterrct.postestimation._attrition import estimand_weights
+from clusterrct.numerics import _limits
+from clusterrct.numerics._batches import seed_sequence
+from clusterrct.numerics._linalg import group_sums
 from clusterrct.preparation._folds import FOLDS, deal, quiet, sklearn, too_few
 from clusterrct.preparation._predictors import Predictor, predictors
-from clusterrct.resampling._assignments import seed_sequence
 
 # The penalties tried, as shares of the least one that selects nothing.
 _PENALTIES = np.geomspace(1, 0.02, 30)

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from clusterrct import _limits
 from clusterrct._typing import Array
-from clusterrct.design._columns import Column, clean
-from clusterrct.design._frames import get_column
-from clusterrct.design._labels import Levels, identify, identify_known
+from clusterrct.data._columns import Column, clean
+from clusterrct.data._frames import get_column
+from clusterrct.data._labels import Levels, identify, identify_known
 from clusterrct.errors import DesignError, _first_few
 from clusterrct.notes import Note
+from clusterrct.numerics import _limits
 
 _MOST_NUMBERS = 20  # among the levels of a text column, as in grades "K", "1", ..., "12"
 

@@ -9,16 +9,16 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from clusterrct._linalg import known_means
 from clusterrct._typing import Array, ColumnLike, Seed
-from clusterrct.design._columns import Column, clean
-from clusterrct.design._frames import as_frame, resolve, resolve_ids
-from clusterrct.design._labels import Levels
+from clusterrct.data._columns import Column, clean
+from clusterrct.data._frames import as_frame, resolve, resolve_ids
+from clusterrct.data._labels import Levels
 from clusterrct.errors import DesignError, _first_few, _warn
 from clusterrct.notes import Note
+from clusterrct.numerics._batches import seed_sequence
+from clusterrct.numerics._linalg import known_means
 from clusterrct.preparation._folds import FOLDS, deal, quiet, sklearn, too_few
 from clusterrct.preparation._predictors import known_groups, named_columns, predictors, refuse_roles
-from clusterrct.resampling._assignments import seed_sequence
 
 _PURPOSE = "A prognostic score"
 # The default learner's penalties, in standard deviations of the outcome.

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from clusterrct._typing import Array, ColumnLike
-from clusterrct.design._columns import Column, clean
-from clusterrct.design._frames import as_frame, resolve_ids
-from clusterrct.design._labels import Levels, identify_known
+from clusterrct.data._columns import Column, clean
+from clusterrct.data._frames import as_frame, resolve_ids
+from clusterrct.data._labels import Levels, identify_known
 from clusterrct.errors import DesignError, _count, _warn
 from clusterrct.formula._parse import Factor, Formula, caller_namespace, parse
 from clusterrct.notes import Note

@@ -8,7 +8,7 @@ from typing import Any
 
 from clusterrct._display import Printable
 from clusterrct._typing import ColumnLike, Seed
-from clusterrct.design._frames import id_names
+from clusterrct.data._frames import id_names
 from clusterrct.errors import DesignError, _check_choice, _first_few, _warn
 from clusterrct.formula._parse import caller_namespace, parse
 from clusterrct.formula._roles import is_block_name

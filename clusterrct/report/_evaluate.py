@@ -9,9 +9,9 @@ from typing import Any
 
 import pandas as pd
 
-from clusterrct.design._frames import as_frame
+from clusterrct.data._frames import as_frame
+from clusterrct.data.files._read import read_data
 from clusterrct.errors import DesignError, _count, _warn
-from clusterrct.files._read import read_data
 from clusterrct.notes import Note
 from clusterrct.report._report import Report
 from clusterrct.report.compute._data import TrialData

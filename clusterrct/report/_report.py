@@ -13,7 +13,6 @@ import pandas as pd
 
 from clusterrct._display import as_spreadsheet_text
 from clusterrct.errors import _check_choice
-from clusterrct.report._saving import save
 from clusterrct.report.plan import _toml
 from clusterrct.report.plan._plan import Plan
 from clusterrct.report.render._html import as_html
@@ -22,6 +21,7 @@ from clusterrct.report.render._page import Page
 from clusterrct.report.render._sections import sections
 from clusterrct.report.render._text import as_text
 from clusterrct.report.render._word import as_docx
+from clusterrct.saving._files import save
 
 _Path = str | os.PathLike[str]
 _FINDINGS = ("impacts", "ratios", "subgroups", "compliers", "left_out", "notes")

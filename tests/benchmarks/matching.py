@@ -11,7 +11,7 @@ import time
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from clusterrct._matching import EXACT_LIMIT, match_euclidean, whiten
+from clusterrct.numerics._matching import EXACT_LIMIT, match_euclidean, whiten
 
 
 def timed(function, *args):

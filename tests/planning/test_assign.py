@@ -137,7 +137,7 @@ def test_a_long_matching_says_how_long(capsys, monkeypatch):
     def in_order(points):
         return np.arange(len(points) // 2 * 2).reshape(-1, 2)
 
-    monkeypatch.setattr("clusterrct._matching._blossom", in_order)
+    monkeypatch.setattr("clusterrct.numerics._matching._blossom", in_order)
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(1500, 2)), columns=["x", "z"])
     crt.assign(data, match_on="x")
     crt.assign(data[:300], match_on=["x", "z"])

@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import clusterrct as crt
-from clusterrct.design._columns import clean
+from clusterrct.data._columns import clean
 from clusterrct.preparation import _lasso
 from clusterrct.preparation._predictors import predictors
 from tests import trials

@@ -7,8 +7,8 @@ import pandas as pd
 
 import clusterrct as crt
 from clusterrct import pipeline
+from clusterrct.data._labels import Levels
 from clusterrct.design._design import Design
-from clusterrct.design._labels import Levels
 
 CHECKED = 3  # draws of each job that are also fitted in full
 

@@ -7,10 +7,10 @@ from types import SimpleNamespace
 import numpy as np
 
 import clusterrct as crt
-from clusterrct._inference import critical_value
 from clusterrct.design._model import Model
 from clusterrct.design._sums import ClusterSums
 from clusterrct.estimators._wls import CrossProducts, LeastSquaresFit, Slopes
+from clusterrct.numerics._distributions import critical_value
 from tests.validation.harness import Cell
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 import clusterrct as crt
-from clusterrct._inference import critical_value
 from clusterrct.estimators._hajek import inverse_shares
 from clusterrct.estimators._wls import CrossProducts, LeastSquaresFit
+from clusterrct.numerics._distributions import critical_value
 from clusterrct.pipeline import Specification, estimate
 
 # The clusters in each arm of a block, control first; and whether there is more than one block.

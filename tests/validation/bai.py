@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 from scipy import stats
 
-from clusterrct._matching import match_pairs
-from clusterrct.resampling._randomization import RandomizationTest
+from clusterrct.inference._randomization import RandomizationTest
+from clusterrct.numerics._matching import match_pairs
 from tests.validation._bai_tables import INTERVALS, RANDOMIZATION
 from tests.validation._cluster_means import CHECKED, Shortcut, assert_same, effect
 from tests.validation.harness import Cell, Study, percent

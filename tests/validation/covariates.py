@@ -7,8 +7,8 @@ import numpy as np
 
 import clusterrct as crt
 from clusterrct import pipeline
-from clusterrct.design._columns import clean
-from clusterrct.design._labels import Levels
+from clusterrct.data._columns import clean
+from clusterrct.data._labels import Levels
 from clusterrct.preparation._lasso import choose
 from tests.validation._fixed_population import assignments, rejects, rerandomize
 from tests.validation.harness import Cell, Study, percent

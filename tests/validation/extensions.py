@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import clusterrct as crt
-from clusterrct.postestimation._balance import joint_randomization_test
+from clusterrct.estimands._balance import joint_randomization_test
 from tests.validation.harness import Study, percent
 
 REPS = 2000

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 import clusterrct as crt
+from clusterrct.data._labels import Levels
 from clusterrct.design._design import Design
-from clusterrct.design._labels import Levels
 from tests.validation._fixed_population import average, rejects
 from tests.validation.harness import Study, percent
 

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from clusterrct import pipeline
-from clusterrct._linalg import known_means
 from clusterrct._typing import Array
-from clusterrct.design._labels import Levels
+from clusterrct.data._labels import Levels
 from clusterrct.design._sample import Randomized, Sample
 from clusterrct.errors import DesignError, _count
+from clusterrct.estimands._descriptive import trial_arm_means
 from clusterrct.notes import Note
+from clusterrct.numerics._linalg import known_means
 from clusterrct.pipeline import Estimate, Specification
-from clusterrct.postestimation._descriptive import trial_arm_means
 from clusterrct.preparation._predictors import predictors
 from clusterrct.preparation._response import inverse_chances
 from clusterrct.report.compute._data import TrialData, is_binary

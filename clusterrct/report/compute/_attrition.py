@@ -7,12 +7,12 @@ from itertools import product
 
 import numpy as np
 
-from clusterrct._linalg import divide
 from clusterrct.errors import DesignError
+from clusterrct.estimands import _attrition as core
+from clusterrct.estimands._lee import lee_bounds
 from clusterrct.notes import Note
+from clusterrct.numerics._linalg import divide
 from clusterrct.pipeline import Estimate
-from clusterrct.postestimation import _attrition as core
-from clusterrct.postestimation._lee import lee_bounds
 from clusterrct.report.compute._analysis import OutcomeAnalysis
 from clusterrct.report.compute._covariates import checked_columns
 from clusterrct.report.compute._data import is_binary

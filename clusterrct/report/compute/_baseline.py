@@ -6,9 +6,9 @@ import numpy as np
 
 from clusterrct._typing import Array
 from clusterrct.design._sample import Sample
+from clusterrct.estimands._balance import balance
 from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate
-from clusterrct.postestimation._balance import balance
 from clusterrct.report.compute._analysis import OutcomeAnalysis
 from clusterrct.report.compute._covariates import checked_columns
 from clusterrct.report.compute._data import TrialData, is_binary, varies_within

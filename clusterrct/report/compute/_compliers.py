@@ -9,9 +9,9 @@ import pandas as pd
 
 from clusterrct._typing import Array
 from clusterrct.design._sample import Sample
+from clusterrct.estimands import _compliers
 from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate
-from clusterrct.postestimation import _complier
 from clusterrct.report.compute._analysis import OutcomeAnalysis
 from clusterrct.report.compute._data import is_binary
 from clusterrct.report.compute._disclosure import withholding
@@ -35,7 +35,7 @@ def complier_impacts(
         found.note(f"Complier effects leave out the rows with no value of {receipt.name}.")
         est = analysis.fit(sample)
     with withholding():
-        result = _complier.ComplierResults(est, receipt)
+        result = _compliers.ComplierResults(est, receipt)
     effects = result.effects[["estimate", "std_err", "df"]].to_numpy().T
     means = _control_means(analysis, [est], receipt, str(receipt.name), found)
     for a, row in enumerate(analysis.effect_rows(est, effects)):
@@ -49,7 +49,7 @@ def complier_subgroups(
 ) -> None:
     with withholding(IN_A_SUBGROUP):
         parts = [_with_receipt(analysis, est.sample, receipt) for est in levels.values()]
-        result = _complier.within_subgroups(parts, analysis.spec(parts[0]), receipt)
+        result = _compliers.within_subgroups(parts, analysis.spec(parts[0]), receipt)
     equal = equality_pvalues(analysis, result.effects, result.covariance, found)
     about = f"{receipt.name}, by {found.keys['variable']}"
     means = _control_means(analysis, result.estimates, receipt, about, found)
@@ -63,7 +63,7 @@ def complier_subgroups(
 def _add(est: Estimate, row: dict[str, Any], first_stage: Array, found: TableRows) -> None:
     """Add one arm's row, with the caveats on its own effect on receipt."""
     keys, found = found.keys, found.about(arm=row["arm"])
-    notes = _complier.first_stage_notes(first_stage[:, None], keys["receipt"])
+    notes = _compliers.first_stage_notes(first_stage[:, None], keys["receipt"])
     if not notes and first_stage[0] < _FEW_COMPLIERS:
         notes = [_FEW]
     lead = f"{keys['variable']}, {keys['level']}: " if "level" in keys else ""
@@ -73,7 +73,7 @@ def _add(est: Estimate, row: dict[str, Any], first_stage: Array, found: TableRow
 
 def _with_receipt(analysis: OutcomeAnalysis, sample: Sample, receipt: pd.Series) -> Sample:
     with withholding():
-        known = ~np.isnan(_complier.read_receipt(sample, receipt)[1])
+        known = ~np.isnan(_compliers.read_receipt(sample, receipt)[1])
     part = analysis.take(sample, known)
     analysis.check(part)
     return part
@@ -99,5 +99,5 @@ def _control_means(
                 "could reveal theirs.",
             )
             return np.full((len(fits), len(analysis.arms)), np.nan)
-        means.append(_complier.control_means(est, took))
+        means.append(_compliers.control_means(est, took))
     return np.array(means)

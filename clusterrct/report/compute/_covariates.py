@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from clusterrct._linalg import divide, inverse_root
 from clusterrct._typing import Array
 from clusterrct.design._impute import impute
 from clusterrct.design._model import SATURATED
 from clusterrct.design._sample import Sample
 from clusterrct.errors import _count
 from clusterrct.notes import Note
+from clusterrct.numerics._linalg import divide, inverse_root
 from clusterrct.pipeline import Estimate
 from clusterrct.report.compute._analysis import OutcomeAnalysis
 from clusterrct.report.compute._data import TrialData, varies_within

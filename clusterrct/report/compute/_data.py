@@ -10,12 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clusterrct import _limits
 from clusterrct._typing import Array
-from clusterrct.design._columns import Column, clean
-from clusterrct.design._design import Design, Roles
-from clusterrct.design._frames import get_column
-from clusterrct.design._labels import (
+from clusterrct.data._columns import Column, clean
+from clusterrct.data._frames import get_column
+from clusterrct.data._labels import (
     Levels,
     by_group,
     doubtful_control,
@@ -24,14 +22,16 @@ from clusterrct.design._labels import (
     natural_order,
     position_of,
 )
+from clusterrct.data.files._cells import damaged_numbers, text_of
+from clusterrct.data.files._value_labels import doubtful_dummy
+from clusterrct.design._design import Design, Roles
 from clusterrct.design._model import POOLED, Model
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _count, _first_few, _unknown, _warn
-from clusterrct.files._cells import damaged_numbers, text_of
-from clusterrct.files._value_labels import doubtful_dummy
 from clusterrct.formula._arms import combine_arms, read_arms
 from clusterrct.formula._parse import Value
 from clusterrct.notes import Note
+from clusterrct.numerics import _limits
 from clusterrct.preparation._index import combine
 from clusterrct.report.compute._disclosure import DisclosureRules, withholding
 from clusterrct.report.compute._wording import advice, for_analyst

@@ -10,8 +10,8 @@ import numpy as np
 from clusterrct._typing import Array
 from clusterrct.design._model import SATURATED
 from clusterrct.errors import DesignError
+from clusterrct.estimands import _blocks, _descriptive
 from clusterrct.pipeline import Estimate
-from clusterrct.postestimation import _blocks, _descriptive
 from clusterrct.report.compute import _attrition, _covariates
 from clusterrct.report.compute._analysis import OutcomeAnalysis
 from clusterrct.report.compute._disclosure import Withheld

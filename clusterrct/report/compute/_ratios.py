@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from clusterrct.estimands import _ratios as core
+from clusterrct.estimands._arm_means import adjusted_means
+from clusterrct.estimands._subgroups import subgroup_covariance
 from clusterrct.pipeline import Estimate
-from clusterrct.postestimation import _ratios as core
-from clusterrct.postestimation._arm_means import adjusted_means
-from clusterrct.postestimation._subgroups import subgroup_covariance
 from clusterrct.report.compute._analysis import Effects, OutcomeAnalysis
 from clusterrct.report.compute._disclosure import withholding
 from clusterrct.report.compute._impacts import FullSample

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clusterrct._inference import COLUMNS, effects_table
 from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _first_few, _warn
+from clusterrct.estimands._ratios import as_ratios
+from clusterrct.inference._multiple import adjust
+from clusterrct.inference._tests import COLUMNS, effects_table
 from clusterrct.notes import Note
-from clusterrct.postestimation._ratios import as_ratios
 from clusterrct.report.compute._disclosure import as_percent, decimals_for
 from clusterrct.report.compute._wording import Nouns, advice, for_analyst, for_readers
 from clusterrct.report.plan._plan import Plan
 from clusterrct.report.plan._schema import ADJUSTMENTS
-from clusterrct.resampling._multiple import adjust
 
 _KEYS = "domain outcome arm"
 _GROUPS = "n_treated n_control treated_mean control_mean"

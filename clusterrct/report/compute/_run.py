@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from clusterrct.errors import DesignError
-from clusterrct.postestimation._complier import check_receipt
+from clusterrct.estimands._compliers import check_receipt
 from clusterrct.report.compute import _attrition, _baseline
 from clusterrct.report.compute._analysis import OutcomeAnalysis
 from clusterrct.report.compute._compliers import complier_impacts, complier_subgroups

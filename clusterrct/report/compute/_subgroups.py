@@ -9,10 +9,10 @@ import numpy as np
 from clusterrct._typing import Array
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _warn
+from clusterrct.estimands import _subgroups as core
+from clusterrct.estimands._compliers import fit_parts
 from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate
-from clusterrct.postestimation import _subgroups as core
-from clusterrct.postestimation._complier import fit_parts
 from clusterrct.report.compute import _covariates
 from clusterrct.report.compute._analysis import OutcomeAnalysis
 from clusterrct.report.compute._data import relabelled

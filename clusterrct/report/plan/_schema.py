@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from clusterrct.data.files._options import Options
 from clusterrct.design._sums import ESTIMANDS
 from clusterrct.errors import DesignError, _check_choice, _unknown
 from clusterrct.estimators._registry import ESTIMATORS
-from clusterrct.files._options import Options
 
 VERSION = 1
 READ = tuple(field.name for field in dataclasses.fields(Options))

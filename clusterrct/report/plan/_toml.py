@@ -13,8 +13,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from clusterrct.data.files._encoding import to_utf8
 from clusterrct.errors import DesignError
-from clusterrct.files._encoding import to_utf8
 
 
 def load(path: Path) -> dict[str, Any]:

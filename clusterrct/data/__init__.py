@@ -1,0 +1,1 @@
+"""Private: files, frames, columns and labels."""

@@ -1,0 +1,1 @@
+"""Private: what is estimated from a fit besides its average effects."""

@@ -1,0 +1,245 @@
+"""Who was lost: the share missing in each arm, and how the lost differ (RCT-YES 5h)."""
+
+from __future__ import annotations
+
+from collections.abc import Sized
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from clusterrct import pipeline
+from clusterrct._display import Printable, p_equals
+from clusterrct._typing import Array
+from clusterrct.design._design import Design
+from clusterrct.design._model import POOLED
+from clusterrct.design._sample import Sample
+from clusterrct.design._sums import row_weights
+from clusterrct.errors import DesignError, _first_few
+from clusterrct.estimands._balance import Columns, _unadjusted, _variables
+from clusterrct.inference._tests import effects_table
+from clusterrct.notes import Note
+from clusterrct.pipeline import Estimate, Specification
+
+# The summary mentions a difference in attrition that is significant at this level, over all arms.
+_CLEAR = 0.01
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class AttritionResults(Printable):
+    """Missing outcomes by arm; returned by `ClusterResults.attrition`.
+
+    Attributes
+    ----------
+    effects : DataFrame
+        An effects table: each arm's effect on the share whose outcome is missing.
+    rates : Series
+        That share in each arm, with the estimand's weights and without regard to blocks.
+    counts : DataFrame
+        By arm, the rows ``randomized``, those ``missing`` the outcome, and those ``fitted``: the
+        fit also drops rows that lack a covariate, and blocks that lost an arm. With clusters,
+        also ``clusters`` and ``clusters_lost``, those without any outcome.
+    differences : DataFrame or None
+        By column and arm, the means of those ``kept`` and those ``lost``, and the columns of an
+        effects table for lost less kept. None without ``columns=``.
+    notes : list of str
+        What was left out, and why.
+    """
+
+    effects: pd.DataFrame
+    rates: pd.Series
+    counts: pd.DataFrame
+    differences: pd.DataFrame | None
+    notes: list[Note]
+
+    def _parts(self) -> list[str | pd.DataFrame]:
+        parts: list[str | pd.DataFrame] = ["Missing outcomes", self.counts.assign(rate=self.rates)]
+        parts += ["Effect on the share missing", self.effects]
+        if self.differences is not None:
+            shown = self.differences[["kept", "lost", "estimate", "std_err", "pvalue"]]
+            parts += ["Those lost, less those kept", shown]
+        return [*parts, *self.notes]
+
+
+def randomized(sample: Sample) -> Sample:
+    """Return all the rows randomized, with only such weights as the lost have too.
+
+    Weights that only respondents have are nonresponse weights, which say nothing of how much a
+    lost row counts. The result's ``warnings`` say what was set aside.
+    """
+    # Keep the blocks that lack an arm: each use has its own rule for them.
+    everyone, roles = sample.everyone().with_form(POOLED), sample.roles
+    notes = [note for note in everyone.warnings if note.code == "unplaced_rows"]
+    if (weights := everyone.weights) is not None:
+        lost = np.isnan(everyone.outcome)
+        excluded = weights == 0
+        if np.isnan(weights).any() or (lost.any() and excluded[lost].all()):
+            notes.append(_set_aside("weights", roles.weights, roles.exposure))
+            everyone, excluded = replace(everyone, weights=None), excluded & ~lost
+        everyone = everyone.take(~excluded)
+        notes += _cut_short(everyone)
+    if (sizes := everyone.design.sizes) is not None and np.isnan(sizes).any():
+        notes.append(_set_aside("cluster sizes", roles.cluster_size))
+        everyone = replace(everyone, design=replace(everyone.design, sizes=None))
+    return replace(everyone, warnings=notes)
+
+
+def _cut_short(everyone: Sample) -> list[Note]:
+    """Warn if the lost have clearly less person-time, as when it ends on the day they left."""
+    time, lost = everyone.weights, np.isnan(everyone.outcome)
+    if not everyone.roles.exposure or time is None or not lost.any():
+        return []
+    of_lost, of_kept = time[lost].mean(), time[~lost].mean()
+    error = time.std() * np.sqrt(1 / lost.sum() + 1 / (~lost).sum())
+    if of_kept - of_lost <= max(3 * error, 0.1 * of_kept):
+        return []
+    note = Note(
+        "exposure_cut_short",
+        "Rows count by their exposure {name!r}, and those without an outcome average only "
+        "{share:.0%} of the others'. If it ends when a person was lost, attrition is understated "
+        "and its bounds are too narrow.",
+        "Give the lost rows the person-time that was planned.",
+        name=everyone.roles.exposure,
+        share=float(of_lost / of_kept),
+    )
+    return [note]
+
+
+def _set_aside(what: str, *names: str | None) -> Note:
+    return Note(
+        "unknown_for_lost",
+        "The {what} in {names} are not known for all who were randomized, so they are not used "
+        "for attrition or its bounds.",
+        "If they describe how the sample was drawn, give them for every row.",
+        what=what,
+        names=_first_few([name for name in names if name]),
+    )
+
+
+def estimand_weights(sample: Sample, estimand: str) -> Array:
+    weight = row_weights(sample, estimand)
+    return np.ones(len(sample.outcome)) if weight is None else weight
+
+
+def attrition(
+    est: Estimate, columns: Columns | None = None, alpha: float = 0.05
+) -> AttritionResults:
+    """Compare the arms on the share missing, as ``est`` compares them on the outcome."""
+    unadjusted, spec = _unadjusted(est)
+    everyone = randomized(est.sample).with_form(unadjusted.model.form)
+    design, lost = everyone.design, np.isnan(everyone.outcome)
+    on_missing = _effect_on_missing(everyone, spec)
+    effects = on_missing.ate(alpha)
+    alike = (effects["estimate"] == 0) & (effects["std_err"] == 0)
+    effects.loc[alike, ["statistic", "pvalue"]] = 0.0, 1.0
+
+    arm, arms = design.per_row(design.arms.codes), design.arms.index(everyone.roles.treatment)
+    weight = estimand_weights(everyone, spec.estimand)
+    rates = pd.Series(np.bincount(arm, weight * lost) / np.bincount(arm, weight), arms, name="rate")
+    differences = None
+    if columns is not None and not (isinstance(columns, Sized) and len(columns) == 0):
+        differences = _lost_less_kept(everyone, weight, _variables(everyone, columns), alpha)
+    notes = [*everyone.warnings, *on_missing.sample.warnings]
+    counts = _counts(design, lost, est.sample.design, arms)
+    return AttritionResults(effects, rates, counts, differences, notes)
+
+
+def plain_estimate(sample: Sample, estimand: str) -> Estimate:
+    """Compare the arms' means in a way that suits any blocks, for a model that is not `wls`."""
+    estimator = "wls" if sample.design.blocks is None else "hajek"
+    spec = Specification(estimand, estimator, "design_robust")
+    return pipeline.estimate(sample.without_covariates().with_form(POOLED), spec)
+
+
+def sample_attrition_notes(sample: Sample, estimand: str) -> list[Note]:
+    try:
+        return attrition_notes(plain_estimate(sample, estimand)) if sample.randomized else []
+    except DesignError:
+        return []
+
+
+def attrition_notes(est: Estimate) -> list[Note]:
+    """Say so if an arm clearly lost another share than the control; costs at most one fit."""
+    if est.sample.randomized is None:
+        return []
+    try:
+        if not np.isnan(est.sample.everyone().outcome).any():
+            return []
+        found = attrition(est)
+    except DesignError:
+        return []
+    pvalues = found.effects["pvalue"].fillna(1).to_numpy()
+    at = int(pvalues.argmin())
+    if pvalues[at] >= _CLEAR / len(pvalues):
+        return []
+    note = Note(
+        "differential_attrition",
+        "Attrition differs between the arms: the outcome is missing for {rate:.1%} of the arm "
+        "{arm!r} and {control:.1%} of the control ({test}), which can bias the effect.",
+        "See attrition() and lee_bounds().",
+        arm=est.sample.design.arms.labels[at + 1],
+        rate=found.rates.iloc[at + 1],
+        control=found.rates.iloc[0],
+        test=p_equals(pvalues[at]),
+    )
+    return [note]
+
+
+def _effect_on_missing(everyone: Sample, spec: Specification) -> Estimate:
+    sample = replace(everyone, outcome=np.isnan(everyone.outcome).astype(float), warnings=[])
+    if incomplete := sample.design.incomplete_blocks(sample.model.form, sample.roles.block):
+        sample = replace(sample.take(~incomplete[0]), warnings=[incomplete[1]])
+    return pipeline.estimate(sample, spec)
+
+
+def _counts(design: Design, lost: Array, fitted: Design, arms: pd.Index) -> pd.DataFrame:
+    arm = design.per_row(design.arms.codes)
+    counts = {"randomized": np.bincount(arm), "missing": np.bincount(arm, lost)}
+    counts["fitted"] = np.bincount(fitted.per_row(fitted.arms.codes))
+    if design.clusters is not None:
+        empty = np.bincount(design.clusters.codes, ~lost) == 0
+        counts["clusters"] = np.bincount(design.arms.codes)
+        counts["clusters_lost"] = np.bincount(design.arms.codes, empty)
+    return pd.DataFrame(counts, arms).astype(int)
+
+
+def _lost_less_kept(
+    everyone: Sample, weight: Array, variables: dict[str, Array], alpha: float
+) -> pd.DataFrame:
+    design, lost = everyone.design, np.isnan(everyone.outcome)
+    arm = design.per_row(design.arms.codes)
+    cluster = design.per_row(np.arange(len(design.arms.codes)))
+    figures = []
+    for values in variables.values():
+        for code in range(len(design.arms)):
+            rows = (arm == code) & ~np.isnan(values)
+            figures.append(_difference(values[rows], lost[rows], weight[rows], cluster[rows]))
+    kept_mean, lost_mean, std_err, df = np.array(figures).T
+    index = pd.MultiIndex.from_product(
+        [list(variables), design.arms.index()], names=["column", everyone.roles.treatment]
+    )
+    table = effects_table((lost_mean - kept_mean, std_err, df), index, alpha)
+    return pd.concat([pd.DataFrame({"kept": kept_mean, "lost": lost_mean}, index), table], axis=1)
+
+
+def _difference(x: Array, lost: Array, weight: Array, cluster: Array) -> list[float]:
+    """Return the means of the kept and the lost, and the error and df of their difference.
+
+    A cluster holds both kinds. With a_j its share of a kind's weight and s_j its share of the
+    error in that kind's mean, g_j = s_j / √(1 − a_j) and V = Σ (g_j,lost − g_j,kept)², which is
+    Bell and McCaffrey's CR2. The df are 1 / Σ a_j² − 1, of the kind for which that is less.
+    """
+    means, scores, dfs = [], [], []
+    for kind in (~lost, lost):
+        if not kind.any():
+            means.append(np.nan)
+            continue
+        part = weight * kind / weight[kind].sum()
+        share, first = np.bincount(cluster, part), x[kind][0]
+        means.append(first + part @ (x - first))  # exact for a constant column
+        if np.count_nonzero(share) > 1:
+            scores.append(np.bincount(cluster, part * (x - means[-1])) / np.sqrt(1 - share))
+            dfs.append(max(1 / float(share @ share) - 1, 1.0))
+    if len(scores) < 2:
+        return [*means, np.nan, np.nan]
+    return [*means, float(np.linalg.norm(scores[1] - scores[0])), min(dfs)]

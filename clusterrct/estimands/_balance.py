@@ -1,0 +1,336 @@
+"""Baseline differences between the arms (RCT-YES 5.39 to 5.40b, 7.17 and 7.17a)."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias, cast
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
+
+from clusterrct import pipeline
+from clusterrct._display import Printable
+from clusterrct._typing import Array, Seed
+from clusterrct.data._labels import identify_known
+from clusterrct.design._model import POOLED, SATURATED
+from clusterrct.design._sample import Sample
+from clusterrct.errors import DesignError, _count
+from clusterrct.estimands._descriptive import standard_deviations, trial_arm_means
+from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.inference import _joint
+from clusterrct.inference._randomization import footprint, reassignments
+from clusterrct.inference._resampling import at_least, pvalue_from
+from clusterrct.inference._tests import hotelling, wald_statistic
+from clusterrct.notes import Note
+from clusterrct.numerics import _limits
+from clusterrct.numerics._linalg import group_sums, inverse_root, spread
+from clusterrct.pipeline import Estimate, Specification
+
+# Past this gap between blocks' treated shares, a test that ignores the blocks is not valid.
+_SIMILAR_SHARES = 0.1
+
+Columns: TypeAlias = str | ArrayLike | pd.DataFrame | Collection[str | ArrayLike]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BalanceResults(Printable):
+    """Baseline differences between the arms; returned by `ClusterResults.balance`.
+
+    Attributes
+    ----------
+    effects : DataFrame
+        An effects table indexed by column, and by arm too when there are several. A categorical
+        column has a row for each level (one row if it has two).
+    means, arm_sd, nobs : DataFrame
+        The mean, standard deviation and number of rows of each column in each arm.
+    sd, standardized : Series
+        For each difference, the standard deviation pooled within arms, and the difference over it.
+    statistic, pvalue : float
+        Hotelling's joint test, as an F statistic, on the rows that have every column. Like the
+        differences, it compares the arms within the formula's blocks.
+    df : tuple of float
+        Its degrees of freedom.
+    notes : list of str
+        What was left out, and why.
+    """
+
+    effects: pd.DataFrame
+    means: pd.DataFrame
+    sd: pd.Series
+    standardized: pd.Series
+    statistic: float
+    df: tuple[float, float]
+    pvalue: float
+    notes: list[Note]
+    arm_sd: pd.DataFrame
+    nobs: pd.DataFrame
+
+    def _parts(self) -> list[str | pd.DataFrame]:
+        test = f"F({self.df[0]:g}, {self.df[1]:g}) = {self.statistic:.3f}, p = {self.pvalue:.4f}"
+        tested = [] if np.isnan(self.pvalue) else [f"Joint test: {test}."]
+        return ["Baseline differences from the control", self.effects, *tested, *self.notes]
+
+
+def balance(
+    est: Estimate,
+    columns: Columns,
+    min_per_covariate: float,
+    alpha: float = 0.05,
+    *,
+    rct_yes: bool = False,
+) -> BalanceResults:
+    """Compare the arms; with ``rct_yes`` the joint test ignores blocks where RCT-YES does."""
+    sample, spec = _unadjusted(est)
+    variables = _variables(sample, columns)
+    effects, by_arm, pooled_sd, notes = [], [], [], []
+    for name, values in variables.items():
+        one = _compare(sample, spec, name, values)
+        part = one.sample
+        if missing := np.isnan(values).sum():
+            text, rows = "{name!r} is missing in {rows}.", _count(missing, "row")
+            notes.append(Note("missing_baseline", text, name=name, rows=rows))
+        notes += [note._within("For {name!r}: {note}", name=name) for note in part.warnings]
+        estimate, std_err, df = one.effects
+        if one.cov._compares_within_cells(one.fit):
+            std_err = np.sqrt(np.diag(_pooled_covariance([one]))) * (std_err > 0)
+        effects.append([estimate, std_err, df])
+        sd, count = standard_deviations(part)
+        by_arm.append([trial_arm_means(one.sums, spec.estimator), sd, count])
+        pooled_sd.append(np.sqrt(np.nansum(sd**2 * (count - 1)) / (count - 1).sum()))
+
+    table = _joint.table_by(list(variables), "column", est.arms, np.hstack(effects), alpha)
+    arms = sample.design.arms.index(sample.roles.treatment)
+    sds = pd.Series(np.repeat(pooled_sd, len(est.arms)), table.index, name="sd")
+    try:
+        complete, values_by_column = _complete_rows(sample, spec, variables.values())
+        if ignores_blocks := rct_yes and _rct_yes_pools(complete, spec, values_by_column[0]):
+            complete, spec = (
+                complete.with_form(POOLED),
+                replace(spec, cov_type="design", cov_kwds={}),
+            )
+        estimates = _distinct_estimates(complete, spec, values_by_column)
+        statistic, df1, df2, pvalue = _joint_test(estimates, min_per_covariate)
+        if ignores_blocks and sample.model.form != POOLED:
+            text = "The joint test follows RCT-YES in ignoring the blocks, which costs it power."
+            notes.append(Note("joint_test_ignores_blocks", text))
+    except DesignError as error:
+        statistic = df1 = df2 = pvalue = np.nan
+        notes.append(Note("no_joint_test", "No joint test. {reason}", reason=error._note))
+    index = pd.Index(list(variables), name="column")
+    means, arm_sd, nobs = (pd.DataFrame(list(x), index, arms) for x in zip(*by_arm, strict=True))
+    return BalanceResults(
+        table,
+        means,
+        sds,
+        (table["estimate"] / sds.where(sds > 0)).rename("standardized"),
+        statistic,
+        (df1, df2),
+        pvalue,
+        notes,
+        arm_sd,
+        nobs,
+    )
+
+
+def across_arms(est: Estimate, columns: Columns) -> pd.DataFrame:
+    """Test for each row of `balance` that all arms have one mean; with two arms it is that row's.
+
+    The columns are ``statistic`` (F), ``df_num``, ``df_denom`` and ``pvalue``, NaN where there is
+    no variance. The variance is pooled over arms wherever `balance` pools it.
+    """
+    sample, spec = _unadjusted(est)
+    variables, rows = _variables(sample, columns), []
+    for name, values in variables.items():
+        one = _compare(sample, spec, name, values)
+        fit, (estimate, std_err, _), size = one.fit, one.effects, len(one.arms)
+        pooled = one.cov._compares_within_cells(fit)
+        matrix = _pooled_covariance([one]) if pooled else one.cov.covariance(fit, fit.effects)[0]
+        chi2 = wald_statistic(estimate, matrix) if std_err.any() else np.nan
+        if one.use_t and not np.isnan(chi2):
+            factor, df = one.cov._joint(fit, fit.effects)
+            rows.append(
+                [factor * chi2 / size, size, df, special.fdtrc(size, df, factor * chi2 / size)]
+            )
+        else:
+            rows.append([chi2 / size, size, np.inf, special.chdtrc(size, chi2)])
+    index = pd.Index(list(variables), name="column")
+    return pd.DataFrame(rows, index, ["statistic", "df_num", "df_denom", "pvalue"])
+
+
+class RandomizedBalance(NamedTuple):
+    """The joint test by randomization; ``exact`` if its ``draws`` are all that there are."""
+
+    statistic: float
+    pvalue: float
+    draws: int
+    exact: bool
+
+
+def joint_randomization_test(
+    est: Estimate,
+    columns: Columns,
+    reps: int = 1999,
+    seed: Seed = None,
+    assignments: ArrayLike | pd.DataFrame | None = None,
+) -> RandomizedBalance:
+    """Test all differences at once, reassigning every arm's clusters within their blocks.
+
+    The statistic is Mahalanobis's (d - d̄)'S⁻¹(d - d̄), where d holds the differences from the
+    control, and d̄ and S are their mean and covariance over the assignments. The actual assignment
+    counts as one of these, so the test keeps its size with any number of draws.
+    """
+    sample, spec = _unadjusted(est)
+    complete, values = _complete_rows(sample, spec, _variables(sample, columns).values())
+    estimates = _distinct_estimates(complete, spec, values)
+    sums, width = estimates[0].sums, len(estimates) * len(est.arms)
+    draws = reassignments(estimates[0], range(sums.n_arms), reps, seed, assignments)
+    if len(estimates) >= sums.n_clusters - sums.n_blocks or width >= draws.size:
+        text = "There are too few {unit}s or draws for so many columns."
+        raise DesignError(Note("too_many_columns", text, unit=sums.unit))
+    what, remedy = "The test would keep {} differences", "Use fewer draws or columns."
+    _limits.require(draws.size * width, _limits.MATRIX_ENTRIES // 4, what, remedy)
+
+    differences = np.empty((1 + draws.size, width))
+    differences[0] = np.hstack([one.fit.ate[0] for one in estimates])
+    for where, arms in draws.batches(footprint(estimates[0]), "Joint test of balance"):
+        fits = (one.estimator.fit(one.estimator.prepare(one.sums), arms) for one in estimates)
+        differences[1:][where] = np.hstack([fit.ate for fit in fits])
+    every = differences[int(draws.exact) :]  # an enumeration has the actual one already
+    differences -= every.mean(axis=0)
+    spreads = np.repeat([one.sums.outcome_scale**2 for one in estimates], len(est.arms))
+    root = inverse_root(every.T @ every / len(every), spreads)[0]
+    distance = ((differences @ root.T) ** 2).sum(axis=1)
+    pvalue = pvalue_from(at_least(distance[1:], distance[0]).sum(), draws)
+    return RandomizedBalance(float(distance[0]), float(pvalue), draws.size, draws.exact)
+
+
+def _compare(sample: Sample, spec: Specification, name: str, values: Array) -> Estimate:
+    """Estimate the differences in one variable, on the rows that have it."""
+    try:
+        part = replace(sample, outcome=values).take(~np.isnan(values))
+        return pipeline.estimate(_joint.comparable(part, spec), spec)
+    except DesignError as error:
+        text = "Cannot compare {name!r} between the arms. {note}"
+        raise DesignError(error._note._within(text, name=name)) from error
+
+
+def _variables(sample: Sample, columns: Columns) -> dict[str, Array]:
+    if isinstance(columns, pd.DataFrame):
+        columns = [column for _, column in columns.items()]
+    is_array = isinstance(columns, (pd.Series, np.ndarray)) and len(columns) == len(sample.frame)
+    given = [columns] if isinstance(columns, str) or is_array else columns
+    if not isinstance(given, Collection) or not len(given):
+        raise DesignError("balance() needs the names of one or more baseline columns.")
+    variables: dict[str, Array] = {}
+    for column in given:
+        for name, values in numeric_columns(sample, column).items():
+            if not np.array_equal(variables.setdefault(name, values), values, equal_nan=True):
+                raise DesignError(
+                    f"Two different baseline variables are both called {name!r}. Put them in the "
+                    "data under their own names, or pass Series that have them."
+                )
+    return variables
+
+
+def _unadjusted(est: Estimate) -> tuple[Sample, Specification]:
+    """Return the design without covariates; most estimators then reduce to "wls"."""
+    sample = replace(est.sample.without_covariates(), warnings=[])
+    if est.estimator.name == "strata_adjusted":
+        sample = sample.with_form(SATURATED)
+    options = {k: v for k, v in est.spec.cov_kwds.items() if k != "df_covariates"}
+    estimator = est.estimator.name if est.estimator.name in ("means", "hajek") else "wls"
+    return sample, replace(est.spec, estimator=estimator, cov_type=est.cov_type, cov_kwds=options)
+
+
+def numeric_columns(sample: Sample, name: object) -> dict[str, Array]:
+    """Return a column as floats with NaN for missing, or indicators of its levels."""
+    column = sample.column(name, "baseline")
+    if column.labels is None or not (column.declared or column.stray_text()):
+        return {column.name: column.floats("baseline variable")}
+    levels = identify_known(column, "baseline")
+    remedy = "If it holds numbers, convert it with pd.to_numeric; otherwise merge levels."
+    _limits.require(len(levels), _limits.SUBGROUPS, f"{column.name!r} has {{}} levels", remedy)
+    first = int(len(levels) == 2)
+    return {
+        f"{column.name}[{x}]": levels.indicator(i)
+        for i, x in enumerate(levels.labels)
+        if i >= first
+    }
+
+
+def _pooled_covariance(estimates: Sequence[Estimate]) -> Array:
+    """Equation (7.17a) in each block: at baseline every arm has the same variance."""
+    fit = _regression(estimates[0])
+    cells = fit.cells
+    count = cells.sums(np.ones(fit.n_clusters))
+    scaled = np.vstack([_regression(a).group_scores for a in estimates]) * spread(
+        count, cells.group
+    )
+    count = count.reshape(cells.n_blocks, -1)
+    factor = cells.share**2 / (count.sum(axis=1) - cells.n_arms)
+    by_arm = [(scaled * (factor / column)[cells.block]) @ scaled.T for column in count.T]
+    signs = [np.outer(contrast, contrast) for contrast in fit.on_arms(fit.effects).T]
+    return np.sum(list(map(np.kron, by_arm, signs)), axis=0)
+
+
+def _complete_rows(
+    sample: Sample, spec: Specification, columns: Collection[Array]
+) -> tuple[Sample, list[Array]]:
+    """Keep the rows that have every column."""
+    sample = replace(sample, covariates=list(columns))
+    sample = _joint.comparable(sample.take(~np.isnan(np.sum(sample.covariates, axis=0))), spec)
+    return replace(sample, covariates=[]), list(map(np.asarray, sample.covariates))
+
+
+def _rct_yes_pools(sample: Sample, spec: Specification, column: Array) -> bool:
+    """Tell whether RCT-YES would ignore the blocks, and their treated shares allow it."""
+    first, counts = pipeline.estimate(replace(sample, outcome=column), spec), sample.design.counts()
+    similar = np.ptp(counts / counts.sum(axis=1, keepdims=True), axis=0).max() <= _SIMILAR_SHARES
+    within_blocks = first.cov._compares_within_cells(first.fit) or (
+        first.cov._design_based and sample.model.form != SATURATED and counts.min() > 1
+    )
+    return bool(within_blocks and similar)
+
+
+def _distinct_estimates(
+    sample: Sample, spec: Specification, columns: list[Array]
+) -> list[Estimate]:
+    """Compare the arms on each column that adds something, unlike the last level of a factor."""
+    estimates = [pipeline.estimate(replace(sample, outcome=column), spec) for column in columns]
+    means, block = np.vstack([a.sums.mean for a in estimates]), estimates[0].sums.block
+    if sample.model.form == POOLED and spec.estimator != "hajek":
+        block = np.zeros_like(block)
+    net = means - spread(group_sums(means, block, block.max() + 1) / np.bincount(block), block)
+    total = np.array([a.sums.outcome_scale**2 * len(block) for a in estimates])
+    kept = inverse_root(net @ net.T, total)[1]
+    if not kept.any():
+        raise DesignError(Note("constant_columns", "No column varies between the units compared."))
+    return [est for est, keep in zip(estimates, kept, strict=True) if keep]
+
+
+def _joint_test(
+    estimates: list[Estimate], min_per_covariate: float
+) -> tuple[float, float, float, float]:
+    """Hotelling's T² on the stacked differences: F, its two df, and the p-value."""
+    unit = estimates[0].sums.unit
+    if estimates[0].sums.n_clusters < min_per_covariate * len(estimates):
+        text = "It needs {least:g} {unit}s for each of the {count} columns."
+        fields = {"least": min_per_covariate, "unit": unit, "count": len(estimates)}
+        raise DesignError(Note("too_few_per_column", text, **fields))
+    estimate = _joint.stacked_effects(estimates)[0]
+    pooled = estimates[0].cov._compares_within_cells(estimates[0].fit)
+    matrix = _pooled_covariance(estimates) if pooled else _joint.joint_covariance(estimates)
+    spare = estimates[0].cov._joint(estimates[0].fit, estimates[0].fit.effects[[0]])[1]
+    chi2, width = wald_statistic(estimate, matrix), len(estimates) if pooled else None
+    statistic, df2, pvalue = hotelling(chi2, len(estimate), spare, width)
+    if not np.isfinite(statistic):
+        text = "There are too few {unit}s for so many columns."
+        raise DesignError(Note("too_many_columns", text, unit=unit))
+    return statistic, len(estimate), df2, pvalue
+
+
+def _regression(est: Estimate) -> LeastSquaresFit:
+    return cast(LeastSquaresFit, est.fit)

@@ -1,0 +1,123 @@
+"""Arm means, effect sizes, the design effect and the intraclass correlation."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from clusterrct._typing import Array
+from clusterrct.design._model import ADDITIVE, POOLED, Model
+from clusterrct.design._sample import Sample
+from clusterrct.design._sums import ClusterSums
+from clusterrct.errors import DesignError
+from clusterrct.estimators._hajek import inverse_shares
+from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.inference._tests import effects_table
+from clusterrct.notes import Note
+from clusterrct.numerics._linalg import divide
+from clusterrct.pipeline import Estimate
+
+
+def trial_arm_means(sums: ClusterSums, estimator: str = "wls") -> Array:
+    """Return each arm's unadjusted mean, weighting the blocks as the effect does."""
+    if estimator == "hajek":
+        sums = replace(sums, weight=sums.weight * inverse_shares(sums, sums.arm[None])[0])
+    if sums.model.form == ADDITIVE:  # the arms' differences are those of the regression
+        fit = LeastSquaresFit(_outcome_means(sums), sums.arm[None])
+        control = fit.cell_coef[0, : fit.cells.n_groups] @ fit.cells.share
+        return sums.centre[-1] + control + np.append(0, fit.ate[0])
+    cell = sums.arm if sums.model.form == POOLED else sums.block * sums.n_arms + sums.arm
+    weight, total = (
+        np.bincount(cell, values).reshape(-1, sums.n_arms)
+        for values in (sums.weight, sums.weight * sums.mean[-1])
+    )
+    return sums.centre[-1] + weight.sum(axis=1) @ (total / weight) / weight.sum()
+
+
+def _outcome_means(sums: ClusterSums) -> ClusterSums:
+    bare = Model.additive(sums.model.form, [], sums.n_arms)
+    return replace(sums, model=bare, mean=sums.mean[-1:], centre=sums.centre[-1:], within=None)
+
+
+def _deviations(sample: Sample) -> tuple[Array, Array, Array]:
+    """Return each row's arm, its share of the arm's weight, and its outcome less the arm's mean."""
+    arm, weight = sample.design.per_row(sample.design.arms.codes), sample.weights
+    share = (1 if weight is None else weight) / np.bincount(arm, weight).take(arm)
+    example = np.empty(len(sample.design.arms))
+    example[arm] = sample.outcome
+    outcome = sample.outcome - example.take(arm)  # so that a constant arm has exactly no spread
+    return arm, share, outcome - np.bincount(arm, share * outcome).take(arm)
+
+
+def standard_deviations(sample: Sample) -> tuple[Array, Array]:
+    """Return the standard deviation of the rows in each arm, with the user's weights, and n."""
+    arm, share, deviation = _deviations(sample)
+    count = np.bincount(arm)
+    return np.sqrt(np.bincount(arm, share * deviation**2) * divide(count, count - 1, np.nan)), count
+
+
+def effect_size(est: Estimate, sd: float | None) -> pd.DataFrame:
+    if sd is None:
+        sd = standard_deviations(est.sample)[0][0]
+        if not sd > 0:
+            text = "The outcome does not vary in the control arm."
+            raise DesignError(Note("constant_control", text, "Give a scale as sd=."))
+    elif not (isinstance(sd, numbers.Real) and 0 < float(sd) < np.inf):
+        raise DesignError(f"sd is a positive number, not {sd!r}.")
+    estimate, std_err, df = est.effects
+    return effects_table((estimate / sd, std_err / sd, df), est.arms.copy())
+
+
+def design_effect(est: Estimate) -> float:
+    """Divide (7.12) by (5.10): the variance as randomized, over that had rows been randomized."""
+    if est.sample.design.clusters is None:
+        return 1.0
+    sums = est.sums
+    share = sums.weight / np.bincount(sums.arm, sums.weight)[sums.arm]
+    deviation = sums.mean[-1] - np.bincount(sums.arm, share * sums.mean[-1])[sums.arm]
+    clustered = _finite_variance(sums.arm, share, deviation)
+    return float(divide(clustered.sum(), _finite_variance(*_deviations(est.sample)).sum(), np.nan))
+
+
+def _finite_variance(arm: Array, share: Array, deviation: Array) -> Array:
+    """Equation (5.10) for each arm, from each unit's share of its arm's weight."""
+    count = np.bincount(arm)
+    variance = np.bincount(arm, (share * deviation) ** 2) * divide(count, count - 1, np.nan)
+    sd = np.sqrt(count * variance)
+    return variance[1:] + variance[0] - (sd[1:] - sd[0]) ** 2 / count.sum()
+
+
+def rct_yes_icc(est: Estimate, effect: float | None = None) -> float:
+    """Solve RCT-YES (7.14), design effect = 1 + icc (mean size - 1), given the effect or not.
+
+    With unequal clusters this also absorbs the spread of their sizes, and so exceeds `anova_icc`.
+    """
+    mean_size = len(est.sample.outcome) / est.sums.n_clusters
+    if mean_size == 1:
+        return np.nan
+    return ((design_effect(est) if effect is None else effect) - 1) / (mean_size - 1)
+
+
+def anova_icc(est: Estimate) -> float:
+    """The one-way analysis-of-variance estimate, within arms and without weights.
+
+    With N rows in m clusters of n_j rows, and k arms of N_t rows,
+
+        icc = (MSB - MSW) / (MSB + (n₀ - 1) MSW),    n₀ = (N - Σ_j n_j² / N_t(j)) / (m - k)
+
+    where MSB, between the clusters of an arm, has m - k degrees of freedom and MSW has N - m.
+    """
+    sample, design = est.sample, est.sample.design
+    n, m, k = len(sample.outcome), len(design.arms.codes), len(design.arms)
+    if design.clusters is None or not n > m > k:
+        return np.nan
+    deviation = _deviations(replace(sample, weights=None))[2]
+    size, arm = design.clusters.sizes, design.arms.codes
+    mean = np.bincount(design.clusters.codes, deviation) / size
+    between = size @ mean**2 / (m - k)
+    within = np.sum((deviation - design.per_row(mean)) ** 2) / (n - m)
+    n0 = (n - np.sum(size**2 / np.bincount(arm, size)[arm])) / (m - k)
+    return float(divide(between - within, between + (n0 - 1) * within, np.nan))

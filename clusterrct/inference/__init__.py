@@ -1,0 +1,1 @@
+"""Private: effects, their tests, resampling and multiple testing."""

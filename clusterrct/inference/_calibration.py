@@ -1,0 +1,129 @@
+"""How each covariance type behaves when the user's own trial is randomized again."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Hashable
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from clusterrct._display import number
+from clusterrct._typing import Array, Seed
+from clusterrct.errors import _first_few
+from clusterrct.inference._assignments import Permutations
+from clusterrct.inference._randomization import footprint
+from clusterrct.inference._resampling import studentize
+from clusterrct.numerics._distributions import two_sided
+from clusterrct.pipeline import Estimate
+
+_LEVEL = 0.05
+_NOTABLE_BIAS = 1 / 3  # in standard errors; it takes a 5% test past 6%
+_FORMATS = {"bias": number}
+
+
+class Calibration(pd.DataFrame):
+    """A DataFrame that prints its verdict under the table."""
+
+    _metadata: ClassVar[list[str]] = ["verdict"]  # type: ignore[misc]
+    verdict = ""
+
+    def __repr__(self) -> str:
+        paragraphs = (textwrap.fill(line, 80) for line in self.verdict.splitlines())
+        table = self.to_string(formatters=_FORMATS, float_format="{:.3f}".format)
+        return table + "\n\n" + "\n".join(paragraphs)
+
+    def _repr_html_(self) -> str:
+        from html import escape
+
+        paragraphs = (f"<p>{escape(line)}</p>" for line in self.verdict.splitlines())
+        return self.to_html(formatters=_FORMATS, float_format="{:.3f}".format) + "".join(paragraphs)
+
+
+def calibrate(est: Estimate, reps: int, seed: Seed, arm: Hashable) -> Calibration:
+    """Take out the estimated effects, reassign all arms, and count false rejections.
+
+    The true effect is then zero, so the mean estimate over the assignments is the bias.
+    """
+    sums, types = est.sums, est.alternatives()
+    arms = slice(None) if arm is None else [est.arm_code(arm) - 1]
+    draws = Permutations(sums.arm, sums.block, range(sums.n_arms), reps, seed)
+    effect = np.append(0, est.fit.ate[0])[sums.arm]
+    prepared = est.estimator.prepare(sums.shifted(-effect))
+
+    # For each type and arm: tests made, rejections, and sums of errors, estimates and squares.
+    totals = np.zeros(1)
+    for _, batch in draws.batches(max(map(footprint, types.values())), "Calibration"):
+        fit, rows = est.estimator.fit(prepared, batch), []
+        for other in types.values():
+            estimate, std_err = other.evaluate(fit)
+            pvalue = two_sided(studentize(estimate, std_err), other.df(fit, fit.effects))
+            made = ~np.isnan(pvalue)
+            terms = made, pvalue <= _LEVEL, std_err, estimate, estimate**2
+            rows.append([np.where(made, term, 0).sum(axis=0)[arms] for term in terms])
+        totals = totals + np.array(rows)
+    made = totals[:, 0]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rate, std_err, mean, square = (totals[:, i] / made for i in range(1, 5))
+        true_error = np.sqrt(square - mean**2)
+        mean = np.where(abs(mean) < 1e-9 * true_error, 0, mean)  # rounding error
+        se_ratio, shift = (std_err / true_error).mean(axis=1), mean / true_error
+        rate = rate.mean(axis=1)
+        mc_error = np.sqrt(rate * (1 - rate) / made.min(axis=1)) * (not draws.exact)
+    table = Calibration(
+        {
+            "rejection_rate": rate,
+            "mc_error": mc_error,
+            "se_ratio": se_ratio,
+            "bias": mean.mean(axis=1),
+        },
+        index=pd.Index(list(types), name="cov_type"),
+    )
+    undefined = [name for name, count in zip(types, made, strict=True) if count.min() < draws.size]
+    own = list(types).index(est.cov_type)
+    table.verdict = _verdict(table, draws, undefined) + "\n" + _on_bias(est, shift[own], draws)
+    return table
+
+
+def _verdict(table: pd.DataFrame, draws: Permutations, undefined: list[str]) -> str:
+    rate = table["rejection_rate"]
+    groups = {
+        "Can be trusted on this trial (2.5% to 7.5%)": rate.between(0.025, 0.075),
+        "Safe but conservative (under 2.5%)": rate < 0.025,
+        "Reject too often, so do not trust them here (over 7.5%)": rate > 0.075,
+    }
+    which = f"all {draws.size:,}" if draws.exact else f"{draws.size:,} random"
+    lines = [f"How often a 5% test rejects a true null, over {which} assignments."]
+    lines += [
+        f"{text}: {', '.join(table.index[mask])}." for text, mask in groups.items() if mask.any()
+    ]
+    if not (rate <= 0.075).any():
+        lines.append("No type can be trusted here. Use randomization_test().")
+    if draws.size < 500 and not draws.exact:
+        lines.append("These draws are too few for a firm verdict; use reps=2000 or more.")
+    if undefined:
+        lines.append(f"Some assignments gave no variance under {_first_few(undefined)}.")
+    lines.append("se_ratio is the mean standard error over the true one.")
+    return "\n".join(lines)
+
+
+def _on_bias(est: Estimate, shift: Array, draws: Permutations) -> str:
+    """Word each arm's bias, given in true standard errors, and what the check cannot show."""
+    worst, noise = np.nan_to_num(abs(shift)).max(), 0 if draws.exact else draws.size**-0.5
+    text = "bias is the mean estimate less the truth"
+    if worst > max(_NOTABLE_BIAS, 3 * noise):
+        text += (
+            f". It reaches {worst:.2f} standard errors, which no covariance type mends. The usual "
+            "cause is outcomes that vary with cluster size, in arms of unequal counts."
+        )
+        if est.sums.n_blocks > 1 and est.estimator.name != "hajek":
+            text += ' Try estimator="hajek", with the blocks in block= and not in the formula.'
+    else:
+        text += f": here {worst:.2f} standard errors at most"
+        text += f", with a Monte Carlo error of {noise:.2f}." if noise else "."
+    return (
+        f"{text}\nThe check assumes a constant effect: the same for every cluster and person. So "
+        "it cannot show the bias from an effect that varies with cluster size, and with two arms "
+        "of equal counts in every block it can show no bias at all."
+    )

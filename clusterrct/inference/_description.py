@@ -1,0 +1,121 @@
+"""What tables and plots say about a fit besides its effects, as data that outlive the rows."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from clusterrct.design._design import Roles
+from clusterrct.design._model import POOLED
+from clusterrct.design._sample import Sample
+from clusterrct.design._sums import row_weights
+from clusterrct.estimands._descriptive import standard_deviations
+from clusterrct.estimators._registry import REGRESSIONS
+from clusterrct.pipeline import Estimate
+
+_QUOTED = r"""\bQ\((['"])(.*?)\1\)"""
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The design, the sample and the method of one fit."""
+
+    roles: Roles
+    arms: list[Hashable]
+    dummies: bool  # the arms are named after 0/1 columns
+    effects_add_up: bool  # a factorial without its interactions
+    block_noun: str
+    n_rows: int
+    n_clusters: int
+    yes_no: bool  # the outcome is 0 or 1
+    control_mean: float
+    control_sd: float
+    estimand: str
+    estimator: str
+    uses_blocks: bool
+    covariates: list[str]
+    cov_type: str
+    options: dict[str, object]
+    labels: dict[Hashable, str]  # those that came with the data
+
+
+def outline(est: Estimate) -> Outline:
+    """Outline a fit of `wls`."""
+    name = est.estimator.name
+    by_weights = name == "hajek" or name not in REGRESSIONS
+    method = est.spec.estimand, name, by_weights, est.covariates
+    defaults = type(est.cov).options
+    chosen = {k: v for k, v in est.spec.cov_kwds.items() if not np.array_equal(v, defaults[k])}
+    return outline_sample(est.sample, *method, est.cov_type, chosen)
+
+
+def outline_sample(
+    sample: Sample,
+    estimand: str,
+    estimator: str,
+    weights_by_block: bool,
+    covariates: list[str],
+    cov_type: str,
+    options: Mapping[str, object],
+) -> Outline:
+    """Outline any model. The control's mean has the estimand's weights, and is not adjusted."""
+    design, weights = sample.design, row_weights(sample, estimand)
+    control = design.per_row(design.arms.codes) == 0
+    mean = np.average(sample.outcome, weights=control if weights is None else control * weights)
+    return Outline(
+        roles=sample.roles,
+        arms=design.arms.labels,
+        dummies=_named_after_columns(sample),
+        effects_add_up=sample.model.factorial is not None,
+        block_noun=design.block_noun,
+        n_rows=len(sample.outcome),
+        n_clusters=len(design.arms.codes),
+        yes_no=bool(((sample.outcome == 0) | (sample.outcome == 1)).all()),
+        control_mean=float(mean),
+        control_sd=float(standard_deviations(sample)[0][0]),
+        estimand=estimand,
+        estimator=estimator,
+        uses_blocks=design.blocks is not None and (sample.model.form != POOLED or weights_by_block),
+        covariates=list(dict.fromkeys(map(_term, covariates))),
+        cov_type=cov_type,
+        # An array has a value for each row or block, which must not outlive them.
+        options={key: value if np.isscalar(value) else None for key, value in options.items()},
+        labels=variable_labels(sample.frame),
+    )
+
+
+def variable_labels(frame: pd.DataFrame) -> dict[Hashable, str]:
+    """Return the labels that `read_data` found in the file."""
+    found = frame.attrs.get("variable_labels")
+    pairs = found.items() if isinstance(found, Mapping) else ()
+    return {name: label for name, label in pairs if isinstance(label, str) and label.strip()}
+
+
+def plain_name(term: object, labels: Mapping[Hashable, str]) -> str:
+    """Name a formula's term for a reader: by its label, or else without ``Q()`` and ``C()``."""
+    text = str(term)
+    if text in labels:
+        return labels[text]
+    if factor := re.fullmatch(r"C\(((?:Q\(.*?['\"]\)|\w+))(,[^:]*)?\)", text):
+        text = factor[1]
+    text = re.sub(_QUOTED, r"\2", text)
+    return labels.get(text, text)
+
+
+def _term(column: str) -> str:
+    """Drop the levels from a design column's name, so that ``g[T.b]:x`` is ``g:x``."""
+    return re.sub(rf"{_QUOTED}|\[.*?\](?=:|$)", lambda found: found[0] * bool(found[1]), column)
+
+
+def _named_after_columns(sample: Sample) -> bool:
+    arms, name, columns = (
+        sample.design.arms.labels[1:],
+        sample.roles.treatment,
+        sample.frame.columns,
+    )
+    parts = {part for arm in arms for part in str(arm).split(" + ")}
+    return parts <= set(columns) and (name not in columns or arms == [name])

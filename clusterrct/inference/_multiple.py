@@ -1,0 +1,107 @@
+"""P-values adjusted for testing several outcomes and arms."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from clusterrct._typing import Array, Seed
+from clusterrct.errors import DesignError, _warn
+from clusterrct.inference._assignments import Permutations
+from clusterrct.inference._randomization import footprint
+from clusterrct.inference._resampling import at_least, pvalue_from, studentize
+from clusterrct.notes import Note
+from clusterrct.pipeline import Estimate
+
+
+def adjust(pvalues: Array, method: str) -> Array:
+    """Apply "sharpened", or a method of statsmodels, to the p-values that exist."""
+    from statsmodels.stats.multitest import multipletests
+
+    adjusted, known = np.full(len(pvalues), np.nan), ~np.isnan(pvalues)
+    if not known.any():
+        return adjusted
+    if method == "sharpened":
+        adjusted[known] = _sharpened(multipletests(pvalues[known], method="fdr_bh")[1])
+    else:
+        adjusted[known] = multipletests(pvalues[known], method=method)[1]
+    return adjusted
+
+
+def _sharpened(bh: Array) -> Array:
+    """Return the least level q at which Benjamini, Krieger and Yekutieli reject each test.
+
+    Their first stage is Benjamini and Hochberg's at the level a = q / (1 + q). If it rejects k of
+    the m tests, the second is at a m / (m − k). So with b the Benjamini-Hochberg adjusted values,
+
+        a_i = min over k of max(b_(k), b_i (m − k) / m)        q_i = a_i / (1 − a_i), at most 1
+
+    Anderson searches for the same q in steps of 0.001.
+    """
+    m, level = len(bh), np.full(len(bh), 0.5)
+    for k, first_stage in enumerate(np.sort(bh), 1):
+        level = np.minimum(level, np.maximum(first_stage, bh * (m - k) / m))
+    return level / (1 - level)
+
+
+def westfall_young(estimates: Sequence[Estimate], reps: int, seed: Seed) -> Array:
+    """Step down on the largest |t|, giving every fit the same new assignment."""
+    arm, block, n_arms, parts = _one_trial(estimates)
+    draws = Permutations(arm, block, range(n_arms), reps, seed)
+    observed = abs(np.concatenate([studentize(*est.effects[:2]) for est in estimates]))
+    order, hits, undefined = np.argsort(observed, kind="stable"), np.zeros(len(observed), int), 0
+    for _, batch in draws.batches(max(map(footprint, estimates)), "Westfall-Young"):
+        columns = []
+        for est, (members, codes) in zip(estimates, parts, strict=True):
+            fit = est.estimator.fit(est.fit.sums, codes[batch[:, members]])
+            columns.append(abs(studentize(*est.evaluate(fit))))
+        largest = np.maximum.accumulate(np.hstack(columns)[:, order], axis=1)
+        hits += at_least(largest, observed[order]).sum(axis=0)
+        undefined += int(np.isnan(largest[:, -1]).sum())
+    if undefined:
+        text = (
+            "{undefined:,} of {size:,} assignments left some fit without a standard error, "
+            "and count against rejecting."
+        )
+        advice = "Fitting all outcomes on the same rows may avoid this."
+        _warn(Note("undefined_draws", text, advice, undefined=undefined, size=draws.size))
+    adjusted = np.empty(len(order))
+    adjusted[order] = np.maximum.accumulate(pvalue_from(hits, draws)[::-1])[::-1]
+    return adjusted
+
+
+def _one_trial(
+    estimates: Sequence[Estimate],
+) -> tuple[Array, Array, int, list[tuple[Array, Array]]]:
+    """Merge the fits' clusters; give each fit their positions, and its own code for each arm."""
+    arms = estimates[0].sums.design.arms.labels
+    tables = []
+    for est in estimates:
+        design, ids = est.sums.design, est.sample.unit_labels()
+        if set(design.arms.labels) != set(arms) or not ids.is_unique:
+            raise DesignError(
+                "Westfall-Young needs fits with the same arms and, without cluster=, data whose "
+                'index names each row once. Use method="holm" otherwise.'
+            )
+        arm = np.array([arms.index(label) for label in design.arms.labels])[design.arms.codes]
+        block = (
+            "" if design.blocks is None else design.blocks.index().to_numpy()[design.blocks.codes]
+        )
+        tables.append(pd.DataFrame({"arm": arm, "block": block}, ids))
+    stacked = pd.concat(tables)
+    position, _ = pd.factorize(stacked.index)
+    merged = stacked.iloc[np.unique(position, return_index=True)[1]]
+    clustered = {est.sums.design.clusters is None for est in estimates}
+    if len(clustered) > 1 or (merged.to_numpy()[position] != stacked.to_numpy()).any():
+        raise DesignError(
+            "Westfall-Young randomizes one trial again, but these fits disagree on the clusters, "
+            'their arms or their blocks. Give them the same cluster= and block=, or use "holm".'
+        )
+    parts = np.split(position, np.cumsum([len(table) for table in tables])[:-1])
+    codes = [
+        np.array([a.sums.design.arms.labels.index(label) for label in arms]) for a in estimates
+    ]
+    block = pd.factorize(merged["block"])[0]
+    return merged["arm"].to_numpy(), block, len(arms), list(zip(parts, codes, strict=True))

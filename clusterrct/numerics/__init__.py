@@ -1,0 +1,1 @@
+"""Private: linear algebra, distributions, matching, limits and progress."""

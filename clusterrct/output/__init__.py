@@ -1,0 +1,1 @@
+"""Private: summaries, tables and their writers, and plots."""

@@ -1,0 +1,190 @@
+"""What a summary says, as plain data that can outlive the rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from clusterrct._typing import Array
+from clusterrct.compat._coefficients import Live, piece_contrasts, stack
+from clusterrct.compat._columns import CROSSED, Columns
+from clusterrct.compat._regression import Regression
+from clusterrct.design._design import Roles
+from clusterrct.design._model import ADDITIVE, POOLED
+from clusterrct.design._sums import ClusterSums
+from clusterrct.errors import _count, _first_few
+from clusterrct.estimands._attrition import attrition_notes
+from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.formula._layout import Piece, crossed_factors
+from clusterrct.notes import Note
+from clusterrct.pipeline import Estimate
+
+_MOST_COVARIATES = 15
+_MOST_GUESSED = 3
+
+
+def describe(
+    formula: str, regression: Regression, est: Estimate, cov_kwds: Mapping[str, object]
+) -> dict[str, Any]:
+    """Gather the summary's words and numbers, touching no coefficient of a block."""
+    options = [
+        f"{k}={v}"
+        for k, v in cov_kwds.items()
+        if len(str(v)) < 40 and not isinstance(v, np.ndarray)
+    ]
+    reference = "t distribution" if est.use_t else "normal distribution"
+    words = describe_trial(
+        formula,
+        est.sums,
+        est.spec.estimand,
+        method=f"{est.estimator.name}: {est.estimator.description}",
+        errors=", ".join([est.cov_type, *options, reference]),
+        notes=[*est.notes, *attrition_notes(est), *_reading_notes(regression)],
+    )
+    names, values, folded = _other_coefficients(regression, est)
+    return words | {
+        "effect_names": regression.effect_names,
+        "covariate_names": names,
+        "covariates": values,
+        "folded": folded,
+        "remedies": {name: np.array(other.effects) for name, other in est.remedies().items()},
+    }
+
+
+def describe_trial(
+    formula: str, sums: ClusterSums, estimand: str, method: str, errors: str, notes: Sequence[Note]
+) -> dict[str, Any]:
+    """Return the title, the facts and the notes of any model's summary."""
+    kind = "Individually randomized" if sums.design.clusters is None else "Cluster-randomized"
+    facts = [
+        ("Formula", " ".join(formula.split())),
+        ("Randomized", _randomized(sums)),
+        ("Treatment", _arms(sums)),
+        ("Effect on", _estimand(sums.roles, estimand)),
+        ("Estimator", method),
+        ("Std. errors", errors),
+    ]
+    if sums.design.clusters is None:
+        alone = Note(
+            "no_clusters",
+            "No cluster= was given, so each row is taken as randomized on its own{where}.",
+            "If whole groups were assigned together, name them with cluster=.",
+            where="" if sums.design.blocks is None else " within its block",
+        )
+        notes = [alone, *notes]
+    title = f"{kind} trial: the effect on {sums.roles.outcome}"
+    return {"title": title, "facts": facts, "notes": list(notes)}
+
+
+def _randomized(sums: ClusterSums) -> str:
+    roles = sums.roles
+    text = _count(sums.n_clusters, sums.unit)
+    text += ", one by one" if roles.cluster is None else f" ({roles.cluster})"
+    if sums.design.blocks is not None:
+        text += f" within {_count(sums.n_blocks, sums.design.block_noun)} ({roles.block})"
+    return text + ("" if roles.cluster is None else f"; {_count(sums.n_rows, 'row')}")
+
+
+def _arms(sums: ClusterSums) -> str:
+    arms = zip(sums.design.arms.labels, np.bincount(sums.arm), strict=True)
+    control, *others = (f"{label} ({_count(count, sums.unit)})" for label, count in arms)
+    return f"{sums.roles.treatment}: {', '.join(others)} against the control {control}"
+
+
+def _estimand(roles: Roles, estimand: str) -> str:
+    if roles.exposure:
+        if estimand == "individual" and roles.cluster_size:
+            return f"the rate per unit of {roles.exposure}: clusters count by {roles.cluster_size}"
+        text = "every unit of exposure" if estimand == "individual" else f"every {estimand}"
+        return f"the rate per unit of {roles.exposure}: {text} counts equally"
+    if estimand != "individual":
+        text = f"the average {estimand}: every {estimand} counts equally"
+        return text + (f", with weights {roles.weights} inside it" if roles.weights else "")
+    if roles.cluster_size:
+        text = f"the average person: clusters count by their size ({roles.cluster_size})"
+        return text + (f", with weights {roles.weights} inside them" if roles.weights else "")
+    how = (
+        f"rows count by their weight ({roles.weights})"
+        if roles.weights
+        else "every row counts equally"
+    )
+    return f"the average person: {how}"
+
+
+def _other_coefficients(
+    regression: Regression, est: Estimate
+) -> tuple[list[str], Array, list[str]]:
+    """Return the names and figures of the covariates shown, and lines for the rest."""
+    fit = est.fit
+    if not isinstance(fit, LeastSquaresFit):
+        covariates = ", ".join(fit.sums.model.covariates[:_MOST_COVARIATES])
+        return [], np.zeros((3, 0)), [f"Adjusted for: {covariates}"] * bool(covariates)
+    columns, folded = regression.columns, []
+    pooled, layout = fit.sums.model.form == POOLED, regression.layout
+    # A factor with few levels that was only guessed to be the block may be a second treatment.
+    in_full = pooled or (layout.block_guessed and len(columns.blocks) <= _MOST_GUESSED)
+    shown, hidden = [], 0
+    for piece, slopes in columns.pieces:
+        if piece.is_slopes or (piece.block == "none" and piece.split):
+            shown.append((piece, slopes))
+        elif piece.arm != "none" and piece.block == "none":
+            if not _is_effect(columns, piece):
+                shown.append((piece, slopes))
+        elif in_full:
+            shown.append((piece, slopes))
+        else:
+            hidden += columns.width(piece, slopes)
+    if hidden:
+        where = "tidy()" if fit.sums.model.form == ADDITIVE else "tidy() and block_effects()"
+        folded.append(f"Block terms: {_count(hidden, 'coefficient')}; see {where}.")
+    if not shown:
+        return [], np.zeros((3, 0)), folded
+    names = [name for piece in shown for name in columns.piece_names(*piece)]
+    if len(names) > _MOST_COVARIATES:
+        folded.insert(
+            0, f"And {_count(len(names) - _MOST_COVARIATES, 'more covariate')}; see tidy()."
+        )
+    contrasts = stack([piece_contrasts(fit, columns, *piece) for piece in shown])
+    found = Live(est, contrasts[:_MOST_COVARIATES])
+    return names[:_MOST_COVARIATES], np.array([found.params, found.std_err, found.df]), folded
+
+
+def _is_effect(columns: Columns, piece: Piece) -> bool:
+    """Tell whether the treatment's own coefficients repeat the table of average effects."""
+    on_arms = columns.arm_coding(piece)[1]
+    differences = (on_arms[:, 0] == -1).all() and (abs(on_arms).sum(axis=1) == 2).all()
+    return differences and (columns.layout.center or not (columns.roles == CROSSED).any())
+
+
+def _reading_notes(regression: Regression) -> list[Note]:
+    """Say where the formula was read in another way than statsmodels reads it."""
+    layout, sums, notes = regression.layout, regression.sums, []
+    crossed = crossed_factors(layout, sums.model)
+    if sums.model.factorial is not None:
+        text = (
+            "The treatments' effects are taken to add up. If they do not, each is an average over "
+            "the other treatments, and not the effect against the control."
+        )
+        advice = "'{treatment}' gives each arm its own effect."
+        notes.append(Note("effects_add_up", text, advice, treatment=layout.treatment))
+    if layout.block_guessed:
+        text = "{block!r} is taken as the blocks, because it is crossed with the treatment."
+        advice = (
+            "If it is a covariate, pass block=False; if it was randomized, list it in treatment=."
+        )
+        notes.append(Note("block_guessed", text, advice, block=sums.roles.block))
+        crossed = [layout.block, *crossed]
+    if crossed and layout.center and isinstance(regression.fit, LeastSquaresFit):
+        notes.append(
+            Note(
+                "centred",
+                "In the interactions {names} is centred, so the treatment's coefficient is the "
+                "average effect.",
+                "effect_at() gives the effect at one value, and center=False statsmodels' "
+                "coefficients.",
+                names=_first_few(crossed),
+            )
+        )
+    return notes

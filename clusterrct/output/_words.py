@@ -1,0 +1,168 @@
+"""What both tables share: labels, figures, and the sentences on design and method."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import re
+from collections.abc import Hashable, Mapping, Sequence
+
+import numpy as np
+
+from clusterrct._display import places
+from clusterrct.errors import DesignError
+from clusterrct.generalized import GLMResults
+from clusterrct.inference._description import Outline, outline, plain_name
+from clusterrct.results import ClusterResults
+
+Results = ClusterResults | GLMResults
+
+_ERRORS = {
+    "design": "design-based",
+    "design_fp": "design-based, for the finite population",
+    "design_sp": "design-based, for a super-population",
+    "design_robust": "design-based, corrected for leverage",
+    "matched_pair": "those for matched pairs",
+    "stratified": "those for stratified assignment",
+    "jackknife": "from the jackknife",
+    "nonrobust": "those of ordinary least squares",
+}
+
+
+def outline_of(result: object, caller: str) -> Outline:
+    """Return what a result knows of its trial, with or without its data."""
+    if isinstance(result, GLMResults):
+        found = result._stored.get("outline")
+    elif isinstance(result, ClusterResults):
+        found = outline(result._live) if result._live else result.model._stored.get("outline")
+    else:
+        raise DesignError(f"{caller} takes results of wls or glm, not a {type(result).__name__}.")
+    if found is None:
+        raise DesignError(
+            "This result was saved without its data by a release that did not keep the control's "
+            "mean. Fit it again."
+        )
+    return found
+
+
+class Names:
+    """Names for readers: the caller's labels first, and then those that came with the data."""
+
+    def __init__(self, labels: Mapping[Hashable, str] | None, trial: Outline) -> None:
+        if not (labels is None or isinstance(labels, Mapping)):
+            raise DesignError("labels= takes a dict, such as {'y': 'Test score'}.")
+        self.given = {key: str(label) for key, label in (labels or {}).items()}
+        self.all, self.trial = trial.labels | self.given, trial
+
+    def __call__(self, term: object) -> str:
+        name = plain_name(term, self.all)
+        if name not in self.all.values() and (log := re.fullmatch(r"np\.log\(([^()]+)\)", name)):
+            return f"log({self.all.get(log[1], log[1])})"
+        return name
+
+    def fixed(self, words: str) -> str:
+        """Return one of the table's own headings, which the caller may reword too."""
+        return self.given.get(words, words)
+
+    @property
+    def yes_no(self) -> bool:
+        """Whether the treatment is one 0/1 column, whose name then says what the arm is."""
+        return self.trial.arms in ([0, 1], ["0", "1"])
+
+    def arm(self, label: Hashable) -> str:
+        trial = self.trial
+        if label in self.given:
+            return self.given[label]
+        if label == trial.arms[0] and (self.yes_no or trial.dummies):
+            return self.fixed("Control")
+        if self.yes_no:
+            return self(trial.roles.treatment)
+        if trial.dummies:
+            return " + ".join(map(self, str(label).split(" + ")))
+        if isinstance(label, numbers.Real):
+            return f"{self(trial.roles.treatment)} = {float(label):.10g}"
+        return str(label)
+
+
+class Figures:
+    """Writes numbers with the caller's decimals and stars."""
+
+    def __init__(self, decimals: int | None, stars: bool | Sequence[float]) -> None:
+        whole = isinstance(decimals, numbers.Integral) and not isinstance(decimals, bool)
+        if decimals is not None and not (whole and 0 <= decimals <= 12):
+            raise DesignError(f"decimals= is a whole number from 0 to 12, not {decimals!r}.")
+        levels = [0.1, 0.05, 0.01] * bool(stars) if isinstance(stars, (bool, np.bool_)) else stars
+        if np.ndim(levels) != 1 or not all(isinstance(x, float) and 0 < x < 1 for x in levels):
+            raise DesignError(
+                f"stars= is True, False or levels such as [0.05, 0.01], not {stars!r}."
+            )
+        self.decimals, self.levels = decimals, sorted(set(levels), reverse=True)
+
+    def places(self, std_errs: Sequence[float]) -> int:
+        """Three decimals unless the caller chose, or a standard error would round to zero."""
+        if self.decimals is not None:
+            return self.decimals
+        return max((places(error) for error in std_errs if 0 < error < 0.0005), default=3)
+
+    def stars(self, pvalue: float) -> str:
+        return "*" * sum(pvalue < level for level in self.levels)
+
+    def legend(self) -> list[str]:
+        levels = [f"{'*' * i}p<{level:g}" for i, level in enumerate(self.levels, 1)]
+        return [", ".join(levels) + "."] if levels else []
+
+
+def figure(value: float, decimals: int) -> str:
+    if not math.isfinite(value):
+        return "–" if math.isnan(value) else "∞" if value > 0 else "−∞"
+    return f"{value:.2e}" if decimals > 12 or abs(value) >= 1e12 else f"{value:z.{decimals}f}"
+
+
+def over(value: float, spread: float, decimals: int, stars: str = "") -> str:
+    """Write a figure over its standard error or standard deviation."""
+    return f"{figure(value, decimals)}{stars}\n({figure(spread, decimals)})"
+
+
+def p_value(value: float) -> str:
+    return "<0.001" if value < 0.001 else figure(value, 3)
+
+
+def listed(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def design(trial: Outline, names: Names) -> str:
+    roles = trial.roles
+    who = "Individuals" if roles.cluster is None else f"Clusters ({names(roles.cluster)})"
+    where = "" if roles.block is None else f" within {trial.block_noun}s ({names(roles.block)})"
+    return f"{who} were randomized{where}."
+
+
+def weighting(trial: Outline, names: Names) -> str:
+    roles = trial.roles
+    if trial.estimand != "individual":
+        text = f"Every {trial.estimand} counts equally"
+    elif roles.cluster_size:
+        text = f"Clusters count by their size ({names(roles.cluster_size)})"
+    elif roles.weights:
+        return f"Observations are weighted by {names(roles.weights)}."
+    else:
+        return "" if roles.exposure else "Every observation counts equally."
+    return text + (f", with weights ({names(roles.weights)}) inside." if roles.weights else ".")
+
+
+def errors(trial: Outline, names: Names) -> str:
+    """Name the standard errors in words, and as the call did."""
+    kind, cluster, options = trial.cov_type, trial.roles.cluster, dict(trial.options)
+    words = _ERRORS.get(kind, "of a type defined by the authors")
+    if kind in ("CR0", "CR1", "CR2", "CR3"):
+        unit = (options.pop("groups") or "group") if "groups" in options else cluster
+        words = "robust" if unit is None else f"clustered by {names(unit)}"
+    elif kind in ("HC0", "HC1", "HC2", "HC3"):
+        words = "heteroskedasticity-robust"
+    if cluster and trial.estimator == "wls" and (kind == "nonrobust" or kind.startswith("HC")):
+        words += " and ignore the clusters"
+    call = [kind, *(key if value is None else f"{key}={value}" for key, value in options.items())]
+    return f"Standard errors are {words}" + (
+        "." if kind == "jackknife" else f" ({', '.join(call)})."
+    )

@@ -1,0 +1,1 @@
+"""Private: the pictures that `clusterrct.plots` offers."""

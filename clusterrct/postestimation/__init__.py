@@ -1,1 +1,0 @@
-"""Private: what is estimated after the fit, such as subgroups and balance."""

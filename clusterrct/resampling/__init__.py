@@ -1,1 +1,0 @@
-"""Private: randomization tests, the bootstrap, calibration and multiple testing."""

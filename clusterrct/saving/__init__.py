@@ -1,0 +1,1 @@
+"""Private: the saved format, and safe writes."""

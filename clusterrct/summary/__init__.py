@@ -1,1 +1,0 @@
-"""Private: what a summary says, and how it is laid out."""
