@@ -7,7 +7,8 @@ import sys
 import warnings
 
 import clusterrct as crt
-from tests.released.calls import CALLS, HERE
+from tests.released.calls import HERE
+from tests.released.calls_0_2 import CALLS
 from tests.released.figures import read, write
 
 

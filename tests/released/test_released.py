@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.released.calls import CALLS, HERE
+from tests.released.calls import HERE
+from tests.released.calls_0_2 import CALLS
 from tests.released.figures import compare, read
 
 pytestmark = pytest.mark.filterwarnings("ignore::clusterrct.DesignWarning")
