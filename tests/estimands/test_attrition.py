@@ -216,6 +216,21 @@ def test_the_interval_runs_from_two_sided_to_one_sided():
     assert_allclose(imbens_manski(0, 500, errors, 12, 0.05), [-one, 500 + 2 * one])
 
 
+@pytest.mark.parametrize(
+    ("errors", "df", "alpha"),
+    [([1.0, 2.0], 12, 0.05), ([3.0, 0.5], 5, 0.1), ([2.0, 2.0], 200, 0.01)],
+)
+def test_the_interval_solves_its_equation_at_a_middling_width(errors, df, alpha):
+    lower, upper = 0.3, 1.1
+    # F(c + width) − F(−c) = 1 − α: let the tail above hold p, and the tail below the rest of α.
+    t, width = stats.t(df), (upper - lower) / max(errors)
+    p = optimize.bisect(lambda p: t.isf(p) - t.isf(alpha - p) - width, 1e-9, alpha / 2, xtol=1e-14)
+    c = t.isf(alpha - p)
+    assert t.isf(alpha) + 0.05 < c < t.isf(alpha / 2) - 0.05
+    found = imbens_manski(lower, upper, np.array(errors), df, alpha)
+    assert_allclose(found, [lower - c * errors[0], upper + c * errors[1]], rtol=1e-6)
+
+
 def test_refusals():
     data = with_losses(trials.BIG)
     with pytest.raises(crt.DesignError, match="reps=20"):
