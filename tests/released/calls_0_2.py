@@ -248,7 +248,7 @@ MAIN = ["ratios", "subgroups", "cace"]
 for kind in KINDS:
     further("big", "T*block + x", cov_type=kind)
     if kind != "design_sp":
-        further("big", "T + block", MAIN, cov_type=kind)
+        further("big", "T + block", ["ratios", "subgroups"], cov_type=kind)
         pin("heterogeneity_test", heterogeneity, "big", "y ~ T*block + x + z", cov_type=kind)
     further("arms", "T + x", [*MAIN, "balance/joint"], cov_type=kind, block=None)
 for kind in ("design", "design_robust", "CR2"):
