@@ -12,16 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from clusterrct._typing import Array
+from clusterrct.covariance._local_df import local_contrasts, local_df
 from clusterrct.covariance._registry import built_in
 from clusterrct.covariance._sandwich import Sandwich, Scores
-from clusterrct.covariance._satterthwaite import (
-    Membership,
-    Vectors,
-    local_contrasts,
-    local_df,
-    satterthwaite_df,
-    wishart_df,
-)
+from clusterrct.covariance._satterthwaite import Membership, Vectors, satterthwaite_df, wishart_df
 from clusterrct.covariance._units import Batch, Units, slots
 from clusterrct.estimators._fit import Contrasts, Fit
 from clusterrct.estimators._wls import LeastSquaresFit

@@ -10,8 +10,8 @@ from scipy import sparse
 from clusterrct._typing import Array
 from clusterrct.covariance import _quadratic
 from clusterrct.covariance._cell_variances import big_blocks, borrowed_variance
+from clusterrct.covariance._local_df import local_contrasts, local_df
 from clusterrct.covariance._mean_residuals import MeanResiduals, Moments, PooledMoments, Pooling
-from clusterrct.covariance._satterthwaite import local_contrasts, local_df
 from clusterrct.design._model import SATURATED
 from clusterrct.estimators._fit import Contrasts
 from clusterrct.estimators._hajek import HajekFit

@@ -13,18 +13,16 @@ Here M = I. With Ω = X'W²X, multiplying out (I - H)(I - H)' gives
     P_ij^st = [i = j] g_si' g_tj + a_si' u_tj + u_si' a_tj,
     a_si = X_i' g_si,          u_si = T a_si - X_i' W_i g_si,    for any T with T + T' = Ω,
 
-so the sums over pairs of clusters factor into sums over single clusters. The plain twin is
-``Regression.wishart_df`` in tests/dense.py.
+so the sums over pairs of clusters factor into sums over single clusters: see `Terms`. The plain
+twin is ``Regression.wishart_df`` in tests/dense.py.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from clusterrct._typing import Array
 from clusterrct.estimators._cells import Cells
@@ -68,14 +66,15 @@ class Vectors(NamedTuple):
 
 def satterthwaite_df(cells: Cells | Membership | None, v: Vectors) -> Array:
     """Return ν = 2 (E V)² / Var V for each assignment and contrast."""
-    return divide(2 * _diagonal(v, v)[0].sum(axis=-1) ** 2, _variance(cells, v, v), np.nan)
+    p_ii, _ = _diagonal(v, v)
+    return divide(2 * p_ii.sum(axis=-1) ** 2, _variance(cells, v, v), np.nan)
 
 
 def wishart_df(cells: Cells | Membership | None, v: Vectors) -> float:
     """Return η = q(q + 1) / Σ_st Var V_st, after turning the q contrasts so that E V = I."""
     q = v.g.shape[1]
     g, a, u = (part.reshape(q, -1) for part in v)
-    mean = g @ g.T + a @ u.T + u @ a.T
+    mean = g @ g.T + a @ u.T + u @ a.T  # E V
     scale = divide(1.0, np.sqrt(abs(np.diag(mean))))
     turn = matrix_power(mean * np.outer(scale, scale), -0.5) * scale
     v = Vectors(*(np.tensordot(turn, part[0], 1)[None] for part in v))
@@ -92,20 +91,25 @@ def _trace(x: Array, y: Array) -> Array:
 
 
 def _diagonal(s: Vectors, t: Vectors) -> tuple[Array, Array]:
-    """Return P_ii^st, and its part a'u + u'a."""
-    low = 2 * _dot(s.a, s.u) if s is t else _dot(s.a, t.u) + _dot(s.u, t.a)
-    return low + _dot(s.g, t.g), low
+    """Return P_ii^st, and its part L_ii^st = a_si' u_ti + u_si' a_ti."""
+    l_ii = 2 * _dot(s.a, s.u) if s is t else _dot(s.a, t.u) + _dot(s.u, t.a)
+    return l_ii + _dot(s.g, t.g), l_ii
 
 
 def _variance(cells: Cells | Membership | None, s: Vectors, t: Vectors) -> Array:
     """Return Var V_st, summing over pairs of clusters or of columns, whichever are fewer."""
     n_columns, n_clusters = s.a.shape[2:]
     if n_clusters > n_columns:
-        return _Terms.of(None if cells is None else cells.sums, s, t).variance()
+        terms = Terms.of(None if cells is None else cells.sums, s, t)
+        return terms.outside_corners() + terms.corners.traces()
+    p_st = _p(cells, s, t)
+    if s is t:
+        return 2 * _trace(p_st, p_st)
+    return _trace(p_st, p_st) + _trace(_p(cells, s, s), _p(cells, t, t))
 
-    def p(x: Vectors, y: Vectors) -> Array:
-        own = np.eye(n_clusters) * _dot(x.g, y.g)[:, :, None]
-        return own + inner(x.a, y.u) + inner(x.u, y.a)
+
+def _p(cells: Cells | Membership | None, s: Vectors, t: Vectors) -> Array:
+    """Return the matrix P_ij^st = [i = j] g_si' g_tj + a_si' u_tj + u_si' a_tj."""
 
     def inner(x: Array, y: Array) -> Array:
         if cells is None:
@@ -113,124 +117,78 @@ def _variance(cells: Cells | Membership | None, s: Vectors, t: Vectors) -> Array
         same = cells.group[:, None, :, None] == cells.group[:, None, None]
         return transpose(x[:, :, 1:]) @ y[:, :, 1:] + transpose(x[:, :, :1]) * y[:, :, :1] * same
 
-    p_st = p(s, t)
-    return _trace(p_st, p_st) + (_trace(p_st, p_st) if s is t else _trace(p(s, s), p(t, t)))
+    return np.eye(s.g.shape[3]) * _dot(s.g, t.g)[:, :, None] + inner(s.a, t.u) + inner(s.u, t.a)
 
 
-class _Terms(NamedTuple):
-    """Var V_st = Σ left · right + tr(aa uu) + tr(au au), where all five are bilinear in s and t.
+class _Arrow(NamedTuple):
+    """Σ_i x_i y_i' = [[diag(groups), top'], [side, corner]], as each cluster is in one group."""
 
-    The traces are those of P = a'u + u'a alone. As each cluster is in one absorbed group, a sum
-    Σ_i x_i y_i' is [[diag(groups), top'], [side, corner]]. Its corner is in ``corners``. Its other
-    parts are in ``left`` and ``right``, after those that put the terms i = j right.
-    """
-
-    left: list[Array]
-    right: list[Array]
-    corners: list[Array]
+    groups: Array
+    top: Array
+    side: Array
+    corner: Array
 
     @classmethod
-    def of(cls, sums: _Sums | None, s: Vectors, t: Vectors) -> _Terms:
-        def outer(x_s: Array, y_s: Array, x_t: Array, y_t: Array) -> list[Array]:
-            first = _arrow(sums, x_s, y_t)
-            return list(map(np.add, first, first if s is t else _arrow(sums, x_t, y_s)))
+    def of(cls, sums: _Sums | None, x: Array, y: Array) -> _Arrow:
+        if sums is None:
+            empty = x[:, :1, :0]
+            return cls(empty, empty, empty, x @ transpose(y))
+        group_x, dense_x = x[:, :, :1], x[:, :, 1:]
+        group_y, dense_y = y[:, :, :1], y[:, :, 1:]
+        top = sums(group_x * dense_y)
+        side = top if x is y else sums(dense_x * group_y)
+        return cls(sums(group_x * group_y), top, side, dense_x @ transpose(dense_y))
 
-        aa, au, uu = outer(s.a, s.a, t.a, t.a), outer(s.a, s.u, t.a, t.u), outer(s.u, s.u, t.u, t.u)
-        p_st, low_st = _diagonal(s, t)
+    def products(self, other: _Arrow) -> list[tuple[Array, Array]]:
+        """List the pairs whose inner products add up to tr(self other), less the corners'."""
+        return [(self.groups, other.groups), (self.top, other.side), (self.side, other.top)]
+
+
+class Corners(NamedTuple):
+    """The parts of AA, AU and UU for the dense columns."""
+
+    aa: Array
+    au: Array
+    uu: Array
+
+    def traces(self) -> Array:
+        return _trace(self.aa, self.uu) + _trace(self.au, self.au)
+
+
+class Terms(NamedTuple):
+    """Var V_st from sums over single clusters. Off its diagonal, P is L_ij = a_i'u_j + u_i'a_j:
+
+        Var V_st = tr(AA UU) + tr(AU AU)                                   all pairs, with L for P
+                   + Σ_i (P_ii^st)² - (L_ii^st)² + P_ii^ss P_ii^tt - L_ii^ss L_ii^tt    for i = j
+        AU = Σ_i (a_si u_ti' + a_ti u_si'),    and AA and UU likewise.
+
+    That is the traces of the ``corners``, plus the inner product of each pair in ``products``.
+    """
+
+    mean: Array  # E V_st
+    products: list[tuple[Array, Array]]
+    corners: Corners
+
+    @classmethod
+    def of(cls, sums: _Sums | None, s: Vectors, t: Vectors) -> Terms:
+        def both_ways(x_s: Array, y_t: Array, x_t: Array, y_s: Array) -> _Arrow:
+            first = _Arrow.of(sums, x_s, y_t)
+            second = first if s is t else _Arrow.of(sums, x_t, y_s)
+            return _Arrow(*map(np.add, first, second))
+
+        aa = both_ways(s.a, t.a, t.a, s.a)
+        au = both_ways(s.a, t.u, t.a, s.u)
+        uu = both_ways(s.u, t.u, t.u, s.u)
+        p_st, l_st = _diagonal(s, t)
         if s is t:
-            left, right = [p_st, low_st], [2 * p_st, -2 * low_st]
+            products = [(p_st, 2 * p_st), (l_st, -2 * l_st)]
         else:
-            (p_ss, low_ss), (p_tt, low_tt) = _diagonal(s, s), _diagonal(t, t)
-            left, right = [p_st, low_st, p_ss, low_ss], [p_st, -low_st, p_tt, -low_tt]
+            (p_ss, l_ss), (p_tt, l_tt) = _diagonal(s, s), _diagonal(t, t)
+            products = [(p_st, p_st), (l_st, -l_st), (p_ss, p_tt), (l_ss, -l_tt)]
         if sums is not None:
-            left += [*aa[1:], *au[1:]]
-            right += [uu[1], uu[3], uu[2], au[1], au[3], au[2]]
-        left, right = ([x.reshape(*x.shape[:2], -1) for x in side] for side in (left, right))
-        return cls(left, right, [aa[0], au[0], uu[0]])
+            products += aa.products(uu) + au.products(au)
+        flat = [(x.reshape(*x.shape[:2], -1), y.reshape(*y.shape[:2], -1)) for x, y in products]
+        return cls(p_st.sum(axis=-1), flat, Corners(aa.corner, au.corner, uu.corner))
 
     def outside_corners(self) -> Array:
-        pairs = zip(self.left, self.right, strict=True)
-        return np.sum([np.einsum("...i,...i->...", x, y) for x, y in pairs], axis=0)
-
-    def variance(self) -> Array:
-        aa, au, uu = self.corners
-        return self.outside_corners() + _trace(aa, uu) + _trace(au, au)
-
-
-def _arrow(sums: _Sums | None, x: Array, y: Array) -> list[Array]:
-    """Return the corner, groups, top and side of Σ_i x_i y_i'."""
-    if sums is None:
-        return [x @ transpose(y)]
-    own_x, dense_x, own_y, dense_y = x[:, :, :1], x[:, :, 1:], y[:, :, :1], y[:, :, 1:]
-    top = sums(own_x * dense_y)
-    side = top if x is y else sums(dense_x * own_y)
-    return [dense_x @ transpose(dense_y), sums(own_x * own_y), top, side]
-
-
-def local_contrasts(cells: Membership, on_groups: sparse.csr_array, on_dense: Array) -> Array:
-    """List the contrasts that touch few clusters' groups, if `local_df` is quicker for them."""
-    n_clusters, width = cells.group.shape[1], 1 + on_dense.shape[1]
-    touched = (on_groups != 0) @ np.bincount(cells.group[0], minlength=cells.n_groups)
-    local, directions = np.flatnonzero(8 * touched <= n_clusters), width * (width - 1) // 2
-    worth_it = len(local) > 4 * directions + 4 and directions * width * n_clusters < 30_000_000
-    return local if worth_it else local[:0]
-
-
-def local_df(
-    cells: Membership, basis: Vectors, on_groups: sparse.csr_array, on_dense: Array
-) -> Array:
-    """Return Satterthwaite's ν for many contrasts, each in a time that is free of the trial's size.
-
-    ``basis`` has the vectors for a loading of 1 on each column. Without its loadings on the groups,
-    a contrast is its loading d on the dense columns, and its `_Terms` are quadratic in d: they
-    follow from those at the directions e_j + e_k. Then the few groups it touches are put right.
-    """
-    j, k = np.triu_indices(on_dense.shape[1])
-    unit = np.eye(on_dense.shape[1])
-    directions = unit[j] + unit[k] * (j != k)[:, None]
-    # q(d) = Σ_j<k d_j d_k q(e_j + e_k) + Σ_j d_j (2 d_j - Σ d) q(e_j), for any quadratic form q.
-    other = np.where(j == k, 2 * on_dense[:, k] - on_dense.sum(axis=1)[:, None], on_dense[:, k])
-    mix = on_dense[:, j] * other
-    mean, outside = np.zeros((2, len(mix)))
-    corners = np.zeros((3, len(mix), *unit.shape))
-    if len(directions):
-        v = Vectors(*(np.tensordot(directions, part[0, 1:], 1)[None] for part in basis))
-        terms = _Terms.of(cells.sums, v, v)
-        products = sum(x[0] @ y[0].T for x, y in zip(terms.left, terms.right, strict=True))
-        mean, outside = mix @ terms.left[0][0].sum(axis=-1), (mix @ products * mix).sum(axis=1)
-        corners = np.array([np.tensordot(mix, corner[0], 1) for corner in terms.corners])
-
-    cluster, slot, loading = _touched(cells, on_groups)
-    step = max(1, 1_000_000 // (cluster.shape[1] * basis.a.shape[2] ** 2))
-    for rows in (slice(start, start + step) for start in range(0, len(mix), step)):
-        near = [part[0].take(cluster[rows], axis=-1) * (cluster[rows] >= 0) for part in basis]
-        without = [np.einsum("sc,cesi->sei", on_dense[rows], part[1:])[None] for part in near]
-        own = [part[0].swapaxes(0, 1) * loading[rows, None] for part in near]
-        sums = partial(group_sums, group=slot[rows, None], n_groups=slot.max() + 1)
-        for sign, v in [(-1, Vectors(*without)), (1, Vectors(*map(np.add, without, own)))]:
-            terms = _Terms.of(sums, v, v)
-            mean[rows] += sign * terms.left[0][0].sum(axis=-1)
-            outside[rows] += sign * terms.outside_corners()[0]
-            corners[:, rows] += sign * np.concatenate(terms.corners)
-    aa, au, uu = corners
-    return divide(2 * mean**2, outside + _trace(aa, uu) + _trace(au, au), np.nan)
-
-
-def _touched(cells: Membership, on_groups: sparse.csr_array) -> tuple[Array, Array, Array]:
-    """List the clusters of each contrast's groups, padded with -1.
-
-    With each comes the position of its group among the contrast's, and the loading on that group.
-    """
-    group = cells.group[0]
-    order, sizes = np.argsort(group, kind="stable"), np.bincount(group, minlength=cells.n_groups)
-    on_groups.eliminate_zeros()
-    contrast = np.repeat(np.arange(on_groups.shape[0]), np.diff(on_groups.indptr))
-    entry = np.repeat(np.arange(on_groups.nnz), sizes[on_groups.indices])
-    row, count = contrast[entry], np.arange(len(entry))
-    place = row, count - np.searchsorted(row, row)
-    shape = on_groups.shape[0], place[1].max(initial=0) + 1
-    cluster, slot, loading = np.full(shape, -1), np.zeros(shape, np.intp), np.zeros(shape)
-    first = (np.cumsum(sizes) - sizes)[on_groups.indices[entry]]
-    cluster[place] = order[first + count - np.searchsorted(entry, entry)]
-    slot[place], loading[place] = entry - on_groups.indptr[row], on_groups.data[entry]
-    return cluster, slot, loading
+        return np.sum([np.einsum("...i,...i->...", x, y) for x, y in self.products], axis=0)

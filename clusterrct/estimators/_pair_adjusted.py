@@ -9,7 +9,7 @@ from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import _first_few
 from clusterrct.estimators._fit import Contrasts, Fit, refusal
 from clusterrct.notes import Note
-from clusterrct.numerics._linalg import group_sums, inverse_root, spread, transpose
+from clusterrct.numerics._linalg import gram, group_sums, slopes_of_last, spread
 
 
 def check_pairs(sums: ClusterSums) -> ClusterSums:
@@ -38,26 +38,34 @@ def check_pairs(sums: ClusterSums) -> ClusterSums:
 
 
 class PairAdjustedFit(Fit):
-    """Equation (10), with the residuals that the variance (13) needs."""
+    """Bai et al. (10), for clusters j with weight w_j (their N_g), mean y_j and covariates ψ_j:
+
+        β   = the slopes of w_j y_j on ψ_j and a constant, all as treated less control in a pair
+        μ_t = Σ_j in arm t (w_j y_j - (ψ_j - mean ψ)'β) / w_t,      Δ = μ_1 - μ_0
+        e_j = y_j - ȳ_t - (ψ_j - mean ψ)'β / w_j
+
+    Arm t has weight w_t and weighted mean ȳ_t. Their variance (13) is the matched-pair variance of
+    Y̊_j = w_j e_j / mean w. Their Y̊ leaves ψ uncentred, which changes no difference within a pair.
+    """
 
     def __init__(self, sums: ClusterSums, arm: Array) -> None:
         super().__init__(sums, arm)
-        weight, covariates, outcome = sums.weight, sums.mean[:-1], sums.mean[-1]
-        covariates = covariates - covariates.mean(axis=1, keepdims=True)
-        total = weight * (outcome + sums.centre[-1])
-        # Treated less control in each pair; taking off the mean fits the constant.
-        signed = np.vstack([covariates, total]) * (2 * arm - 1)[:, None]
-        difference = group_sums(signed, sums.block, sums.n_blocks)
-        difference -= difference.mean(axis=2, keepdims=True)
-        cross = difference @ transpose(difference)
-        root, self.kept = inverse_root(cross[:, :-1, :-1], (covariates**2).sum(axis=1))
-        adjustment = (transpose(root) @ root @ cross[:, :-1, -1:])[..., 0] @ covariates
+        w, psi, y = sums.weight, sums.mean[:-1], sums.mean[-1]
+        psi = psi - psi.mean(axis=1, keepdims=True)
+        total = w * (y + sums.centre[-1])  # y is centred, and β depends on its level
 
-        self._arm_weight = group_sums(weight, arm, 2)
-        arm_mean = group_sums(weight * outcome, arm, 2) / self._arm_weight
-        adjusted = arm_mean - group_sums(adjustment, arm, 2) / self._arm_weight
-        self.ate = np.where((self.counts == 1).all(axis=(1, 2))[:, None], np.diff(adjusted), np.nan)
-        self.residual = outcome - spread(arm_mean, arm) - adjustment / weight
+        sign = 2 * arm[:, None] - 1
+        difference = group_sums(sign * np.vstack([psi, total]), sums.block, sums.n_blocks)
+        difference -= difference.mean(axis=2, keepdims=True)  # fits the constant
+        beta, self.kept = slopes_of_last(gram(difference), (psi**2).sum(axis=1))
+        adjustment = beta @ psi
+
+        self._arm_weight = w_t = group_sums(w, arm, 2)
+        y_t = group_sums(w * y, arm, 2) / w_t
+        mu = y_t - group_sums(adjustment, arm, 2) / w_t
+        paired = (self.counts == 1).all(axis=(1, 2))
+        self.ate = np.where(paired[:, None], np.diff(mu), np.nan)
+        self.residual = y - spread(y_t, arm) - adjustment / w
 
     @property
     def covariates(self) -> list[str]:

@@ -9,7 +9,7 @@ from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import _first_few
 from clusterrct.estimators._fit import Contrasts, Fit, refusal
 from clusterrct.notes import Note
-from clusterrct.numerics._linalg import divide, group_sums, inverse_root, spread, transpose
+from clusterrct.numerics._linalg import divide, group_sums, slopes_of_last, spread, transpose
 
 
 def check_strata(sums: ClusterSums) -> ClusterSums:
@@ -31,47 +31,58 @@ def check_strata(sums: ClusterSums) -> ClusterSums:
 
 
 class StrataAdjustedFit(Fit):
-    """The mean of the augmented contrasts Ξ, with the terms Ω of its variance."""
+    """Bugni et al., appendix A.4, for cluster j of stratum b, with ν_j = w_j / mean w:
+
+        V_j  = ν_j y_j
+        η_tj = the prediction at Ψ_j from regressing V on Ψ and a constant, in arm t of stratum b
+        Ξ_j  = η_1j - η_0j + ([j in arm 1] - [j in arm 0]) (V_j - η_j) / π_j
+        θ    = mean of Ξ_j
+
+    Here η_j is the prediction under the cluster's own arm, and π_j that arm's share of the
+    stratum's clusters. With m clusters, θ has the variance Σ_j (within_j² + between_j²) / m²:
+
+        within_j  = Ξ_j - (mean Ξ in j's cell) - θ (ν_j - mean ν in b)       their Ω̂_1 and Ω̂_0
+        between_j = (mean V in arm 1 of b) - (mean V in arm 0 of b) - θ (mean ν in b)    their Ω̂_2
+
+    So their Ω̃_1 and Ω̃_0 are both Ξ_j, which departs from the signs that they print for Ω̃_0.
+    """
 
     def __init__(self, sums: ClusterSums, arm: Array) -> None:
         super().__init__(sums, arm)
-        n_arms, block, counts = sums.n_arms, sums.block, self.counts
-        size = sums.weight / sums.weight.mean()
-        total = size * (sums.mean[-1] + sums.centre[-1])
+        n_arms, block, psi = sums.n_arms, sums.block, sums.mean[:-1]
+        nu = sums.weight / sums.weight.mean()
+        v = nu * (sums.mean[-1] + sums.centre[-1])
         cell, n_cells = self.cell[:, None], sums.n_blocks * n_arms
-        cell_count = counts.reshape(len(arm), 1, n_cells)
+        m_cell, m_stratum = self.counts.reshape(len(arm), n_cells), np.bincount(block)
 
         def cell_mean(values: Array) -> Array:
-            return divide(group_sums(values, cell, n_cells), cell_count)
+            return divide(group_sums(values, cell, n_cells), m_cell[:, None])
 
-        values = np.vstack([sums.mean[:-1], total])[None]
-        means = cell_mean(values)
-        net = values - spread(means, cell)
+        # The regression in each cell. Arrays are (assignments, columns, cells).
+        columns = np.vstack([psi, v])[None]
+        means = cell_mean(columns)
+        psi_mean, v_mean = means[:, :-1], means[:, -1]
+        net = columns - spread(means, cell)
         cross = group_sums(net[:, :, None] * net[:, None], cell[:, None], n_cells)
-        cross = cross.transpose(0, 3, 1, 2)
-        root, self.kept = inverse_root(cross[..., :-1, :-1], (values[0, :-1] ** 2).mean(axis=1))
-        slopes = transpose((transpose(root) @ root @ cross[..., :-1, -1:])[..., 0])
-        level = means[:, -1] - (slopes * means[:, :-1]).sum(axis=1)
+        beta, self.kept = slopes_of_last(np.moveaxis(cross, -1, 1), (psi**2).mean(axis=1))
+        beta = transpose(beta)
+        constant = v_mean - (beta * psi_mean).sum(axis=1)
 
-        # Each cluster's prediction under each arm: (assignments, arms, clusters).
-        under = block * n_arms + np.arange(n_arms)[:, None]
-        predicted = level[:, under] + (slopes[:, :, under] * values[:, :-1, None]).sum(axis=1)
+        # Each cluster under each arm. Arrays are (assignments, arms, clusters).
+        cell_under = block * n_arms + np.arange(n_arms)[:, None]
         in_arm = arm[:, None] == np.arange(n_arms)[:, None]
-        surprise = total - (predicted * in_arm).sum(axis=1)
-        stratum_count = np.bincount(block)
-        share = spread(cell_count[:, 0], self.cell) / stratum_count[block]
-        augmented = predicted + in_arm * (surprise / share)[:, None]
-        contrast = augmented[:, 1:] - augmented[:, :1]
+        eta = constant[:, cell_under] + (beta[:, :, cell_under] * psi[:, None]).sum(axis=1)
+        error = v - (eta * in_arm).sum(axis=1)  # V_j - η_j
+        pi = spread(m_cell, self.cell) / m_stratum[block]
+        xi = _less_control(eta + in_arm * (error / pi)[:, None])
 
-        complete = counts.min(axis=(1, 2)) > 0
-        self.ate = np.where(complete[:, None], contrast.mean(axis=2), np.nan)
-        self.residual = surprise / size
-        ate, stratum_size = self.ate[..., None], (np.bincount(block, size) / stratum_count)[block]
-        self.within_strata = (
-            contrast - spread(cell_mean(contrast), cell) - ate * (size - stratum_size)
-        )
-        arm_means = means[:, -1][:, under]
-        self.between_strata = arm_means[:, 1:] - arm_means[:, :1] - ate * stratum_size
+        complete = m_cell.min(axis=1) > 0
+        self.ate = np.where(complete[:, None], xi.mean(axis=2), np.nan)
+        self.residual = error / nu
+        theta = self.ate[..., None]
+        nu_mean = (np.bincount(block, nu) / m_stratum)[block]
+        self.within_strata = xi - spread(cell_mean(xi), cell) - theta * (nu - nu_mean)
+        self.between_strata = _less_control(v_mean[:, cell_under]) - theta * nu_mean
 
     @property
     def covariates(self) -> list[str]:
@@ -87,3 +98,7 @@ class StrataAdjustedFit(Fit):
         names = _first_few([self.sums.model.covariates[c] for c in dropped])
         text = "Dropped {names} in the arms of strata where constant or collinear."
         return [Note("dropped_in_strata", text, names=names)]
+
+
+def _less_control(by_arm: Array) -> Array:
+    return by_arm[:, 1:] - by_arm[:, :1]

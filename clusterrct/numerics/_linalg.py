@@ -96,6 +96,12 @@ def inverse_root(cross: Array, total: Array) -> tuple[Array, Array]:
     return _invert_lower(lower) * kept[..., None] * (scale * kept)[..., None, :], kept
 
 
+def slopes_of_last(cross: Array, total: Array) -> tuple[Array, Array]:
+    """From cross-products, regress the last column on the others; also mask the columns kept."""
+    root, kept = inverse_root(cross[..., :-1, :-1], total)
+    return (transpose(root) @ root @ cross[..., :-1, -1:])[..., 0], kept
+
+
 def _invert_lower(lower: Array) -> Array:
     """Invert lower triangular matrices; large ones by halves, which saves most of the work."""
     size, half = lower.shape[-1], lower.shape[-1] // 2
