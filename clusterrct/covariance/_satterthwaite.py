@@ -1,6 +1,7 @@
 """Satterthwaite and HTZ degrees of freedom (Pustejovsky and Tipton 2018, section 3).
 
-With M the bread, A_i the adjustment of cluster i and c_s a contrast, they define
+Take the columns X, the weights W, the bread M = (X'WX)⁻¹ and the hat matrix H = X M X'W. With A_i
+the adjustment of cluster i and c_s a contrast, they define
 
     p_si = (I - H)_i' g_si,    g_si = A_i' W_i X_i M c_s,    P_ij^st = p_si' p_tj.
 
@@ -8,7 +9,7 @@ Under independent, equal errors the estimated covariance V_st of two contrasts h
 
     E V_st = Σ_i P_ii^st,      Var V_st = Σ_ij (P_ij^st P_ij^ts + P_ij^ss P_ij^tt).
 
-Here M = I. With Ω = X'W²X, multiplying out (I - H)(I - H)' gives
+Our columns have M = I. With Ω = X'W²X, multiplying out (I - H)(I - H)' gives
 
     P_ij^st = [i = j] g_si' g_tj + a_si' u_tj + u_si' a_tj,
     a_si = X_i' g_si,          u_si = T a_si - X_i' W_i g_si,    for any T with T + T' = Ω,
@@ -57,8 +58,8 @@ class Vectors(NamedTuple):
         n_slots, n_units = cell.shape
 
         def scatter(x: Array) -> Array:
-            own, place = x[:, :, :n_slots], cell * n_units + np.arange(n_units)
-            full = group_sums(own.reshape(*x.shape[:2], -1), place.ravel(), n_cells * n_units)
+            slots, place = x[:, :, :n_slots], cell * n_units + np.arange(n_units)
+            full = group_sums(slots.reshape(*x.shape[:2], -1), place.ravel(), n_cells * n_units)
             return np.concatenate([full.reshape(*x.shape[:2], -1, n_units), x[:, :, n_slots:]], 2)
 
         return Vectors(self.g, scatter(self.a), scatter(self.u))

@@ -31,9 +31,9 @@ def check_strata(sums: ClusterSums) -> ClusterSums:
 
 
 class StrataAdjustedFit(Fit):
-    """Bugni et al., appendix A.4, for cluster j of stratum b, with ν_j = w_j / mean w:
+    """Bugni et al. A.4, for cluster j of stratum b with weight w_j, mean y_j and covariates Ψ_j:
 
-        V_j  = ν_j y_j
+        V_j  = ν_j y_j,    with ν_j = w_j / mean w
         η_tj = the prediction at Ψ_j from regressing V on Ψ and a constant, in arm t of stratum b
         Ξ_j  = η_1j - η_0j + ([j in arm 1] - [j in arm 0]) (V_j - η_j) / π_j
         θ    = mean of Ξ_j
