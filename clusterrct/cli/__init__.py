@@ -26,14 +26,11 @@ class _Parser(argparse.ArgumentParser):
 
 def _parser() -> _Parser:
     parser = _Parser(prog="clusterrct", description="Plan and analyse cluster-randomized trials.")
+    parser.allow_abbrev = False  # what works today would break when an option is added
     parser.add_argument("--version", action="version", version=clusterrct.__version__)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
     for module in (_fit, _report, _planning):
         module.add_commands(commands)
-    for command in commands.choices.values():
-        command.set_defaults(parser=command)
-    for each in (parser, *commands.choices.values()):
-        each.allow_abbrev = False  # what works today would break when an option is added
     return parser
 
 

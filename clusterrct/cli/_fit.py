@@ -7,7 +7,7 @@ import json
 from typing import TYPE_CHECKING, Any
 
 import clusterrct as crt
-from clusterrct.cli._shared import add_columns, add_file, columns, flag, given, read
+from clusterrct.cli._shared import add_columns, add_command, add_file, columns, flag, given, read
 from clusterrct.errors import DesignError, _first_few
 
 if TYPE_CHECKING:
@@ -19,10 +19,7 @@ _OPTIONS = {
     "cluster_size": ("COLUMN", "each cluster's full size, if only some members are in the file"),
     "exposure": ("COLUMN", "person-time: the outcome is a count, and effects are on the rate"),
     "estimand": ("NAME", "individual (default), cluster or block"),
-    "estimator": (
-        "NAME",
-        "wls (default), hajek, means, totals, pair_adjusted and others",
-    ),
+    "estimator": ("NAME", "wls (default), hajek, means, totals, pair_adjusted and others"),
     "cov_type": ("NAME", "design (default), design_robust, CR1, CR2, matched_pair and others"),
     "missing": ("RULE", "drop (default) or raise"),
     "incomplete_blocks": ("RULE", "drop (default), or keep the blocks with one arm as Stata does"),
@@ -32,12 +29,8 @@ _LEAST_SQUARES = ("estimator", "cov_type", "cov_kwds", "use_t", "center", "incom
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
-    about = "analyse a simulated trial"
-    commands.add_parser("demo", help=about, description=about).set_defaults(run=_demo)
-
-    about = "estimate the effect on one outcome"
-    parser = commands.add_parser("fit", help=about, description=about)
-    parser.set_defaults(run=_fit)
+    add_command(commands, "demo", _demo, "analyse a simulated trial")
+    parser = add_command(commands, "fit", _fit, "estimate the effect on one outcome")
     add_file(parser)
     parser.add_argument(
         "formula", metavar="FORMULA", help='such as "y ~ T*block + x"; it is run as Python code'

@@ -13,7 +13,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import clusterrct
-from clusterrct.cli._shared import add_columns, add_file, columns, flag, given, read, read_options
+from clusterrct.cli._shared import (
+    add_columns,
+    add_command,
+    add_file,
+    add_output,
+    check_suffix,
+    columns,
+    flag,
+    given,
+    read,
+    read_options,
+)
 from clusterrct.errors import DesignError, _count, _first_few, _warn
 from clusterrct.notes import Note
 
@@ -57,9 +68,7 @@ _ANSWERS = {
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
-    about = "randomize the clusters listed in a file"
-    parser = commands.add_parser("assign", help=about, description=about)
-    parser.set_defaults(run=_assign)
+    parser = add_command(commands, "assign", _assign, "randomize the clusters listed in a file")
     add_file(parser)
     add_columns(parser, "cluster", "the unit to assign; by default each row")
     add_columns(parser, "block", "assign separately within these groups")
@@ -73,13 +82,13 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     parser.add_argument("--arms", help="their number (2), or labels such as control,cash,tutoring")
     parser.add_argument("--shares", help="the treated share, or a ratio such as 2,1")
     parser.add_argument("--seed", type=int, help="a whole number; by default one is drawn")
-    parser.add_argument("-o", "--output", type=Path, metavar="CSV", help="by default it is printed")
+    add_output(parser, "CSV", "by default it is printed")
     parser.add_argument("--force", action="store_true", help="replace a file of that name")
 
     about = "find the power, the detectable effect or the clusters needed"
-    how = ". Give two of --effect, --clusters and --power. Several values make a table."
-    parser = commands.add_parser("power", help=about, description=about + how)
-    parser.set_defaults(run=_power)
+    parser = add_command(commands, "power", _power, about)
+    how = "Give two of --effect, --clusters and --power. Several values make a table."
+    parser.description = f"{about}. {how}"
     for name, text in _POWER.items():
         parser.add_argument(flag(name), type=float, nargs="+", metavar="X", help=text)
     for name, text in _POWER_CHOICES.items():
@@ -130,7 +139,7 @@ def _assign(args: argparse.Namespace) -> None:
     counts = ", ".join(f"{n:,} to arm {arm}" for arm, n in once.value_counts().sort_index().items())
     print(
         f"Assigned {_count(len(once), 'cluster' if cluster else 'row')}: {counts}.",
-        f"Added the column{'s' * (len(added) > 1)} {' and '.join(added)}"
+        f"Added the column{'s' if len(added) > 1 else ''} {' and '.join(added)}"
         + (f", and wrote {args.output}." if args.output else "."),
         f"Record the seed: --seed {drawn.attrs['seed']} repeats this assignment.",
         sep="\n",
@@ -139,8 +148,7 @@ def _assign(args: argparse.Namespace) -> None:
 
 
 def _check_target(path: Path | None, option: str, force: bool) -> None:
-    if path and path.suffix.lower() not in (".csv", ".txt"):
-        raise DesignError(f"{option} is a CSV file, so its name ends in .csv; not {str(path)!r}.")
+    check_suffix(option, path, "a CSV", ".csv", ".txt")
     if path and path.exists() and not force:
         raise DesignError(
             f"{path} exists already, and may be the record of an assignment. Choose another "

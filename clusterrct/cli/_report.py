@@ -6,39 +6,30 @@ import argparse
 import os
 import re
 from pathlib import Path
-from typing import Any
 
-from clusterrct.cli._shared import add_file, read, read_options
+from clusterrct.cli._shared import (
+    add_command,
+    add_file,
+    add_output,
+    check_suffix,
+    read,
+    read_options,
+)
 from clusterrct.errors import DesignError
 
 
-def add_commands(commands: Any) -> None:
-    about = "write a commented analysis plan for a data file"
-    parser = commands.add_parser("init", help=about, description=about)
-    parser.set_defaults(run=_init)
+def add_commands(commands: argparse._SubParsersAction) -> None:
+    parser = add_command(commands, "init", _init, "write a commented analysis plan for a data file")
     add_file(parser)
-    parser.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        metavar="PLAN",
-        default=Path("plan.toml"),
-        help="by default plan.toml",
-    )
+    add_output(parser, "PLAN", "by default plan.toml", Path("plan.toml"))
     parser.add_argument("--force", action="store_true", help="replace a plan of that name")
 
     about = "run an analysis plan, and write the report as HTML, CSV and Word"
-    parser = commands.add_parser("report", help=about, description=about)
-    parser.set_defaults(run=_report, has_plan=True)
+    parser = add_command(commands, "report", _report, about)
+    parser.set_defaults(has_plan=True)
     parser.add_argument("plan", type=Path, metavar="PLAN", help="a TOML file; init writes one")
     parser.add_argument("--data", metavar="FILE", help="use this file in place of the plan's")
-    parser.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        metavar="HTML",
-        help="by default PLAN-report.html, beside the plan",
-    )
+    add_output(parser, "HTML", "by default PLAN-report.html, beside the plan")
     csv = parser.add_mutually_exclusive_group()
     csv.add_argument("--csv", type=Path, metavar="FILE", help="by default beside the HTML file")
     csv.add_argument("--no-csv", action="store_true", help="write no CSV file")
@@ -75,14 +66,9 @@ def _report(args: argparse.Namespace) -> None:
     from clusterrct.saving._files import check_targets, save
 
     page = args.output or args.plan.with_name(f"{args.plan.stem}-report.html")
-    if page.suffix.lower() not in (".html", ".htm") and not page.is_dir():
-        raise DesignError(
-            f"--output is the HTML file, so its name ends in .html; not {str(page)!r}."
-        )
-    if args.docx and args.docx.suffix.lower() != ".docx":
-        raise DesignError(
-            f"--docx is a Word file, so its name ends in .docx; not {str(args.docx)!r}."
-        )
+    if not page.is_dir():
+        check_suffix("--output", page, "the HTML", ".html", ".htm")
+    check_suffix("--docx", args.docx, "a Word", ".docx")
     table = None if args.no_csv else args.csv or page.with_suffix(".csv")
     check_targets([path for path in (page, table, args.docx) if path], [args.plan])
     if table and not args.csv and table.is_file() and not _is_report(table):
@@ -101,4 +87,4 @@ def _report(args: argparse.Namespace) -> None:
     if not args.quiet:
         print(report, end="\n\n")
     *others, last = (str(path) for path, _ in files)
-    print(f"Wrote {', '.join(others)}{' and ' * bool(others)}{last}.")
+    print(f"Wrote {', '.join(others)} and {last}." if others else f"Wrote {last}.")

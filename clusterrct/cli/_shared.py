@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import argparse
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import clusterrct
+from clusterrct.errors import DesignError
 from clusterrct.notes import Note
 
 if TYPE_CHECKING:
@@ -51,6 +53,20 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def add_command(
+    commands: argparse._SubParsersAction, name: str, run: Callable[..., None], about: str
+) -> argparse.ArgumentParser:
+    parser = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+    parser.set_defaults(run=run, parser=parser)
+    return parser
+
+
+def check_suffix(option: str, path: Path | None, kind: str, *suffixes: str) -> None:
+    if path and path.suffix.lower() not in suffixes:
+        ending = f"so its name ends in {suffixes[0]}"
+        raise DesignError(f"{option} is {kind} file, {ending}; not {str(path)!r}.")
+
+
 def add_file(parser: argparse.ArgumentParser) -> None:
     """Add FILE and the options of ``read_data``."""
     parser.add_argument("file", metavar="FILE", help="CSV, Excel, Stata, SPSS, SAS, R or Parquet")
@@ -69,6 +85,12 @@ def add_columns(parser: argparse._ActionsContainer, name: str, text: str) -> Non
     )
 
 
+def add_output(
+    parser: argparse.ArgumentParser, metavar: str, text: str, default: Path | None = None
+) -> None:
+    parser.add_argument("-o", "--output", type=Path, metavar=metavar, default=default, help=text)
+
+
 def given(args: argparse.Namespace, names: Collection[str]) -> dict[str, Any]:
     """Pick the options that were typed, so that the rest keep the function's own defaults."""
     return {name: value for name in names if (value := getattr(args, name)) is not None}
@@ -84,12 +106,12 @@ def read(args: argparse.Namespace) -> pd.DataFrame:
 
 def columns(names: list[str] | None, data: pd.DataFrame) -> str | list[str] | None:
     """Read a repeated option; 'a,b' is two columns unless one has that name."""
-    found = [
+    parts = [
         part
         for name in names or []
         for part in ([name] if name in data.columns else map(str.strip, name.split(",")))
     ]
-    return found if len(found) > 1 else found[0] if found else None
+    return parts if len(parts) > 1 else parts[0] if parts else None
 
 
 def as_flags(message: object, flags: Collection[str]) -> str:
