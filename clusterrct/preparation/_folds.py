@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import importlib
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from types import ModuleType
 
 import numpy as np
 
 from clusterrct._typing import Array
 from clusterrct.errors import DesignError
+from clusterrct.estimators._fit import refusal
 from clusterrct.notes import Note
 
 FOLDS = 5
@@ -32,14 +31,11 @@ def sklearn(module: str, purpose: str) -> ModuleType:
         raise MissingExtra(Note("missing_extra", text, advice, purpose=purpose)) from error
 
 
-@contextmanager
-def quiet() -> Iterator[None]:
+def quiet() -> warnings.catch_warnings[None]:
     """Let the lasso stop early at the smallest penalties, which cross-validation seldom picks."""
     from sklearn.exceptions import ConvergenceWarning
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        yield
+    return warnings.catch_warnings(action="ignore", category=ConvergenceWarning)
 
 
 def deal(n_units: int, rng: np.random.Generator, within: Array | None = None) -> Array:
@@ -55,6 +51,4 @@ def deal(n_units: int, rng: np.random.Generator, within: Array | None = None) ->
 def too_few(purpose: str, least: int, unit: str) -> DesignError:
     text = "{purpose} needs at least {least} {unit}s with an outcome."
     advice = "Name one or two covariates in advance instead."
-    return DesignError(
-        Note("too_few_to_learn", text, advice, purpose=purpose, least=least, unit=unit)
-    )
+    return refusal("too_few_to_learn", text, advice, purpose=purpose, least=least, unit=unit)

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Iterable, Mapping
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from clusterrct._typing import Array, ColumnLike
-from clusterrct.data._columns import clean
 from clusterrct.data._frames import as_frame, resolve_ids
 from clusterrct.errors import DesignError, _check_choice, _count, _first_few, _unknown, _warn
+from clusterrct.estimators._fit import refusal
 from clusterrct.formula._arms import combine_arms, read_arms
 from clusterrct.formula._parse import Value
 from clusterrct.notes import Note
@@ -23,7 +24,7 @@ def summary_index(
     columns: Iterable[str],
     *,
     treatment: ColumnLike,
-    method: str = "mean",
+    method: Literal["mean", "anderson"] = "mean",
     reverse: Iterable[str] = (),
     control: Hashable = None,
 ) -> pd.Series:
@@ -76,9 +77,7 @@ def _names(reverse: Iterable[str] | None) -> list[str]:
 
 
 def _in_control(frame: pd.DataFrame, treatment: ColumnLike, control: Hashable) -> Array:
-    ids = [clean(part, str(part.name)) for part in resolve_ids(frame, treatment, "treatment")]
-    rows = known_groups(ids, "treatment")[0]
-    ids = [column.take(rows) for column in ids]
+    rows, ids, _ = known_groups(resolve_ids(frame, treatment, "treatment"), "treatment")
     if len(ids) > 1 and control is not None:
         raise DesignError("With a list as treatment=, the control is all 0. Leave control= out.")
     arms = combine_arms(ids)[0] if len(ids) > 1 else read_arms(Value(ids), control)[0]
@@ -108,9 +107,7 @@ def combine(
     if (flat := ~(control.max() - control.min() > rounding)).any():
         text = "{names} cannot be standardized: there is no variation in the control arm."
         advice = "Leave it out of the index."
-        raise DesignError(
-            Note("constant_item", text, advice, names=_first_few(table.columns[flat]))
-        )
+        raise refusal("constant_item", text, advice, names=_first_few(table.columns[flat]))
     z = (table - control.mean()) / control.std() * np.where(table.columns.isin(reverse), -1, 1)
     weight = np.ones(len(items)) if method == "mean" else _anderson_weights(z)
     known = z.notna().to_numpy()
@@ -133,11 +130,10 @@ def combine(
 def _anderson_weights(z: pd.DataFrame) -> Array:
     covariance = z.cov().to_numpy()
     if np.isnan(covariance).any() or np.linalg.eigvalsh(covariance)[0] < 1e-10:
-        note = Note(
+        raise refusal(
             "singular_items",
             "Anderson's weights do not exist: some of the outcomes determine another, or too few "
             "rows have them together.",
             'Use method="mean", or leave one out.',
         )
-        raise DesignError(note)
     return np.linalg.solve(covariance, np.ones(len(covariance)))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 from scipy import sparse
@@ -84,12 +85,8 @@ def choose(
 
 
 def _pairs(single: list[Predictor]) -> list[tuple[int, ...]]:
-    return [
-        (i, j)
-        for i in range(len(single))
-        for j in range(i + 1, len(single))
-        if single[i].source != single[j].source
-    ]
+    pairs = combinations(range(len(single)), 2)
+    return [(i, j) for i, j in pairs if single[i].source != single[j].source]
 
 
 def _product(parts: list[Predictor]) -> Predictor:

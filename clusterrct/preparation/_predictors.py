@@ -14,7 +14,7 @@ from clusterrct.data._columns import Column, clean
 from clusterrct.data._frames import get_column
 from clusterrct.data._labels import Levels, identify, identify_known
 from clusterrct.errors import DesignError, _first_few
-from clusterrct.notes import Note
+from clusterrct.estimators._fit import refusal
 from clusterrct.numerics import _limits
 
 _MOST_NUMBERS = 20  # among the levels of a text column, as in grades "K", "1", ..., "12"
@@ -40,25 +40,26 @@ def named_columns(frame: pd.DataFrame, names: str | Iterable[Hashable], role: st
     return [clean(get_column(frame, name), str(name)) for name in dict.fromkeys(given)]
 
 
-def known_groups(ids: Sequence[Column], role: str) -> tuple[Array, Levels]:
-    """Return the positions of the rows that have every id, and their groups."""
+def known_groups(parts: Sequence[pd.Series], role: str) -> tuple[Array, list[Column], Levels]:
+    """Return the positions of the rows that have every id, their ids, and their groups."""
+    ids = [clean(part, str(part.name)) for part in parts]
     masks = [column.missing for column in ids if column.missing is not None]
     rows = np.flatnonzero(~np.any([np.zeros(len(ids[0].values), bool), *masks], axis=0))
     if not len(rows):
         raise DesignError(f"No row has a known {role}.")
-    return rows, identify([column.take(rows) for column in ids], role)
+    ids = [column.take(rows) for column in ids]
+    return rows, ids, identify(ids, role)
 
 
 def refuse_roles(candidates: Sequence[Column], roles: Iterable[Hashable]) -> None:
     taken = {str(name) for name in roles}
     if wrong := [column.name for column in candidates if column.name in taken]:
-        note = Note(
+        raise refusal(
             "candidate_has_role",
             "The outcome, treatment, cluster and block cannot be candidates: {names}.",
             "List only variables measured before randomization.",
             names=_first_few(wrong),
         )
-        raise DesignError(note)
 
 
 def predictors(columns: Sequence[Column]) -> list[Predictor]:
@@ -67,18 +68,18 @@ def predictors(columns: Sequence[Column]) -> list[Predictor]:
     Neither the arm nor the outcome enters, so the columns are still baseline variables (Zhao
     and Ding's missingness-indicator method). Constant columns are left out.
     """
-    found: list[Predictor] = []
+    made: list[Predictor] = []
     for column in columns:
         if column.missing is not None and column.missing.all():
             continue
-        found += _indicators(column) if _is_text(column) else [_filled(column)]
+        made += _indicators(column) if _is_text(column) else [_filled(column)]
         if column.missing is not None:
             term = f"I(1 * {_quoted(column.name)}.isna())"
-            found.append(
+            made.append(
                 Predictor(column.name, f"{column.name}[missing]", term, column.missing * 1.0)
             )
-        check_width(len(found), len(column.values))
-    return [predictor for predictor in found if np.ptp(predictor.values) > 0]
+        check_width(len(made), len(column.values))
+    return [predictor for predictor in made if np.ptp(predictor.values) > 0]
 
 
 def _is_text(column: Column) -> bool:
@@ -125,16 +126,16 @@ def _indicators(column: Column) -> list[Predictor]:
     if not all(isinstance(label, (str, int, float)) for label in levels.labels):
         text = "{name!r} holds neither numbers nor text, but values such as {example}."
         advice = "Convert it: dates to a number of days, ranges with .astype(str)."
-        raise DesignError(Note("odd_predictor", text, advice, name=name, example=levels.labels[0]))
+        raise refusal("odd_predictor", text, advice, name=name, example=levels.labels[0])
     remedy = "If it holds numbers, convert it with pd.to_numeric; otherwise merge levels."
     _limits.require(len(levels), _limits.SUBGROUPS, f"{name!r} has {{}} levels", remedy)
-    found, variable = [], _quoted(name)
+    indicators, variable = [], _quoted(name)
     for code in range(int(len(levels) == 2), len(levels)):
         label = levels.labels[code]
         test = f"{variable} == {label!r}"
         if column.missing is not None:  # a formula keeps the rows of a term that calls notna()
             test = f"{variable}.notna() & ({test})"
-        found.append(
+        indicators.append(
             Predictor(name, f"{name}[{label}]", f"I(1 * ({test}))", (levels.codes == code) * 1.0)
         )
-    return found
+    return indicators

@@ -14,6 +14,7 @@ from clusterrct.data._columns import Column, clean
 from clusterrct.data._frames import as_frame, resolve, resolve_ids
 from clusterrct.data._labels import Levels
 from clusterrct.errors import DesignError, _first_few, _warn
+from clusterrct.estimators._fit import refusal
 from clusterrct.notes import Note
 from clusterrct.numerics._batches import seed_sequence
 from clusterrct.numerics._linalg import known_means
@@ -82,7 +83,7 @@ def prognostic_score(
     refuse_roles(columns, [series.name for series in (y, *ids) if series.name is not None])
     rows, clusters = np.arange(len(frame)), None
     if ids:
-        rows, clusters = known_groups([clean(part, str(part.name)) for part in ids], "cluster")
+        rows, _, clusters = known_groups(ids, "cluster")
     else:
         with contextlib.suppress(TypeError):  # the index settles the order of rows that are alike
             rows = frame.index.argsort()
@@ -111,7 +112,7 @@ def cross_fitted(
     sklearn("base", _PURPOSE)
     rng, columns = np.random.default_rng(seed_sequence(seed)), predictors(candidates)
     if not columns:
-        raise DesignError(Note("constant_candidates", "None of the candidates varies."))
+        raise refusal("constant_candidates", "None of the candidates varies.")
     # Learners such as forests depend on the order of the rows, so put them in one of our own.
     keys = [outcome, *(column.values for column in columns)]
     order = np.lexsort(keys if clusters is None else [*keys, clusters.codes])

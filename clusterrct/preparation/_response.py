@@ -17,8 +17,10 @@ from clusterrct.data._columns import Column, clean
 from clusterrct.data._frames import as_frame, resolve_ids
 from clusterrct.data._labels import Levels, identify_known
 from clusterrct.errors import DesignError, _count, _warn
+from clusterrct.estimators._fit import refusal
 from clusterrct.formula._parse import Factor, Formula, caller_namespace, parse
 from clusterrct.notes import Note
+from clusterrct.numerics._linalg import known_means
 from clusterrct.preparation._predictors import check_width, known_groups, predictors
 
 # A weight is extreme above the first, if also above the second times its arm's median.
@@ -68,8 +70,7 @@ def response_weights(
     left = parsed.factors[parsed.outcome]
     if len(left.variables) == 1 and any(left.variables[0] in f.variables for f in parsed.right):
         raise DesignError(f"The outcome {left.variables[0]!r} cannot predict its own response.")
-    ids = [clean(part, str(part.name)) for part in resolve_ids(frame, treatment, "treatment")]
-    rows, arms = known_groups(ids, "treatment")
+    rows, _, arms = known_groups(resolve_ids(frame, treatment, "treatment"), "treatment")
     variables = {name: clean(s, str(name)).take(rows) for name, s in parsed.series.items()}
     outcome = _evaluate(left, variables)[0].floats("outcome")
     weights = np.full(len(frame), np.nan)
@@ -130,15 +131,15 @@ def inverse_chances(
     weights, notes = np.full(len(responded), np.nan), []
     for code, label in enumerate(arms.labels):
         rows = np.flatnonzero(arms.codes == code)
-        if not (own := responded[rows]).any():
+        if not (stayed := responded[rows]).any():
             text = "Nobody in the arm {arm!r} has an outcome, so there is no one to weight."
-            raise DesignError(Note("empty_arm", text, arm=label))
-        chance = _logit(own, [column[rows] for column in columns])
-        weight = 1 / chance[own]
+            raise refusal("empty_arm", text, arm=label)
+        chance = _logit(stayed, [column[rows] for column in columns])
+        weight = 1 / chance[stayed]
         if classes is not None:
-            weight = _class_means(weight, chance, own, min(classes, len(rows)))
-        weights[rows[own]] = weight
-        notes += _check(weight, chance[~own], label)
+            weight = _class_means(weight, chance, stayed, min(classes, len(rows)))
+        weights[rows[stayed]] = weight
+        notes += _check(weight, chance[~stayed], label)
     return weights, notes
 
 
@@ -153,8 +154,7 @@ def _logit(responded: Array, columns: Sequence[Array]) -> Array:
     x = np.column_stack([np.ones(len(responded)), *scaled])
     basis, singular, _ = np.linalg.svd(x, full_matrices=False)
     basis = basis[:, singular > 1e-9 * singular[0]] * np.sqrt(len(x))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of separation, which _check words for this use
+    with warnings.catch_warnings(action="ignore"):  # of separation, which _check words for this use
         return GLM(responded.astype(float), basis, Binomial()).fit().fittedvalues
 
 
@@ -162,7 +162,7 @@ def _class_means(weight: Array, chance: Array, responded: Array, classes: int) -
     chance = chance.round(9)  # so that rows alike share a class
     edges = np.quantile(chance, np.arange(1, classes) / classes)
     group = np.unique(np.searchsorted(edges, chance[responded]), return_inverse=True)[1]
-    return (np.bincount(group, weight) / np.bincount(group))[group]
+    return known_means(weight, group)[group]
 
 
 def _check(weight: Array, chance_of_lost: Array, arm: object) -> list[Note]:

@@ -18,8 +18,6 @@ from clusterrct.preparation._lasso import choose
 from clusterrct.preparation._predictors import named_columns, refuse_roles
 from clusterrct.results import ClusterResults
 
-_OF_THE_FIT = ("cov_type", "cov_kwds", "use_t")
-
 
 @dataclass(frozen=True, repr=False, eq=False)
 class CovariateSelection(Printable):
@@ -105,7 +103,8 @@ def select_covariates(
     'design'
     """
     _check_choice("products=", products, (True, False))
-    covariance = {k: keywords.pop(k) for k in list(keywords) if k in _OF_THE_FIT}
+    of_the_fit = keywords.keys() & {"cov_type", "cov_kwds", "use_t"}
+    covariance = {name: keywords.pop(name) for name in of_the_fit}
     base = ClusterWLS(formula, data, cluster=cluster, **keywords)._regression
     sample, roles = base.sample, base.sample.roles
     columns = [c.take(sample.rows) for c in named_columns(sample.frame, candidates, "candidates")]
