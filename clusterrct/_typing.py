@@ -1,7 +1,7 @@
 """Type aliases shared by every layer."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -9,3 +9,4 @@ from numpy.typing import ArrayLike, NDArray
 Array = NDArray[Any]
 Seed = int | Sequence[int] | np.random.Generator | np.random.SeedSequence | None
 ColumnLike = str | ArrayLike  # a column's name, or one value for each row
+Alternative = Literal["two-sided", "greater", "less", "larger", "smaller"]

@@ -16,12 +16,11 @@ Each generator returns a DataFrame with one row for each pupil:
 from __future__ import annotations
 
 import numbers
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from clusterrct._typing import Array
+from clusterrct._typing import Array, Seed
 from clusterrct.errors import DesignError
 
 __all__ = ["blocked_trial", "noncompliance_trial", "paired_trial", "stratified_trial"]
@@ -36,7 +35,7 @@ def blocked_trial(
     icc: float = 0.15,
     effect: float = 0.3,
     effect_sd: float = 0.1,
-    seed: Any = None,
+    seed: Seed = None,
 ) -> pd.DataFrame:
     """Simulate a trial that treats half the schools of each block.
 
@@ -80,7 +79,7 @@ def paired_trial(
     icc: float = 0.15,
     effect: float = 0.3,
     effect_sd: float = 0.1,
-    seed: Any = None,
+    seed: Seed = None,
 ) -> pd.DataFrame:
     """Simulate a trial that pairs schools on ``baseline`` and treats one of each pair.
 
@@ -120,7 +119,7 @@ def stratified_trial(
     icc: float = 0.15,
     effect: float = 0.3,
     effect_sd: float = 0.1,
-    seed: Any = None,
+    seed: Seed = None,
 ) -> pd.DataFrame:
     """Simulate a trial that treats a share of the schools in each of a few large strata.
 
@@ -163,7 +162,7 @@ def noncompliance_trial(
     icc: float = 0.15,
     effect: float = 0.5,
     effect_sd: float = 0.1,
-    seed: Any = None,
+    seed: Seed = None,
 ) -> pd.DataFrame:
     """Simulate a blocked trial in which not every pupil does as assigned.
 
@@ -256,9 +255,9 @@ def _with_truth(data: pd.DataFrame) -> pd.DataFrame:
     return data
 
 
-def _require_counts(**counts: tuple[Any, int]) -> None:
+def _require_counts(**counts: tuple[object, int]) -> None:
     for name, (value, least) in counts.items():
-        if not isinstance(value, numbers.Integral) or value < least:
+        if not isinstance(value, numbers.Integral) or int(value) < least:
             raise DesignError(f"{name} is a whole number of {least} or more, not {value!r}.")
 
 

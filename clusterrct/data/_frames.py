@@ -57,10 +57,10 @@ def get_column(frame: pd.DataFrame, name: Any, what: str = "column") -> pd.Serie
         raise _unknown(what, name, frame.columns)
     if name not in frame.columns:
         return pd.Series(frame.index.get_level_values(name), index=frame.index)
-    found = frame[name]
-    if isinstance(found, pd.DataFrame):
+    column = frame[name]
+    if isinstance(column, pd.DataFrame):
         raise DesignError(f"Several columns are named {name!r}. Rename or drop all but one.")
-    return found
+    return column
 
 
 def resolve(frame: pd.DataFrame, value: Any, role: str) -> pd.Series:

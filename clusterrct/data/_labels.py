@@ -149,10 +149,10 @@ def doubtful_control(column: Column, arms: Sequence[object]) -> list[Note]:
     labels = {code: known[code] for code in map(text_of, arms) if code in known}
     if not labels or text_of(arms[0]) != "0" or zero_is_control(labels):
         return []
-    found = "The arm coded 0 in {name!r} was taken as the control. The file labels the arms {arms}."
-    fix = "Confirm it with control=0, or give the code of the control arm."
+    text = "The arm coded 0 in {name!r} was taken as the control. The file labels the arms {arms}."
+    advice = "Confirm it with control=0, or give the code of the control arm."
     shown = ", ".join(f"{code} = {label!r}" for code, label in labels.items())
-    return [Note("control_in_doubt", found, fix, name=column.name, arms=shown)]
+    return [Note("control_in_doubt", text, advice, name=column.name, arms=shown)]
 
 
 def by_group(values: Array, groups: Levels) -> tuple[Array, Array]:

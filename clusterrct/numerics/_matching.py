@@ -109,12 +109,12 @@ def match_euclidean(points: np.ndarray, exact_limit: int = EXACT_LIMIT) -> Match
     twins, rest = _pair_twins(points)
     exact = points.shape[1] == 1 or len(rest) <= exact_limit
     if len(rest) <= 2:
-        found = np.arange(len(rest) // 2 * 2).reshape(-1, 2)
+        of_rest = np.arange(len(rest) // 2 * 2).reshape(-1, 2)
     elif points.shape[1] == 1:
-        found = _pair_on_line(points[rest, 0])
+        of_rest = _pair_on_line(points[rest, 0])
     else:
-        found = (_blossom if exact else _pair_by_neighbourhood)(points[rest])
-    pairs = np.sort(np.vstack([twins, rest[found]]), axis=1)
+        of_rest = (_blossom if exact else _pair_by_neighbourhood)(points[rest])
+    pairs = np.sort(np.vstack([twins, rest[of_rest]]), axis=1)
     unpaired = np.delete(np.arange(len(points)), pairs.ravel())
     leftover = int(unpaired[0]) if len(unpaired) else None
     return Matching(pairs[np.argsort(pairs[:, 0])], leftover, exact)

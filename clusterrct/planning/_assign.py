@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 import secrets
 from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ from clusterrct.planning._constrained import KEEP, Constraint, standardize
 from clusterrct.planning._roster import cluster_values, read_ids, rows_as_clusters, stratum_of
 from clusterrct.planning._tuples import matched_blocks
 
+_Leftovers = Literal["independent", "balanced"]
 _LARGEST_TUPLE = 20
 _ROUNDING = 1e-9
 
@@ -39,7 +40,7 @@ def assign(
     balance_on: str | Sequence[str] | None = None,
     keep: float = KEEP,
     candidates: int | None = None,
-    leftovers: str = "independent",
+    leftovers: _Leftovers = "independent",
     coin_flips: bool = False,
 ) -> pd.DataFrame:
     """Assign clusters to arms at random: completely, in blocks, matched or under a constraint.
@@ -135,7 +136,7 @@ def allowed_assignments(
     balance_on: str | Sequence[str] | None = None,
     keep: float = KEEP,
     candidates: int | None = None,
-    leftovers: str = "independent",
+    leftovers: _Leftovers = "independent",
 ) -> pd.DataFrame:
     """List the assignments that constrained randomization draws from.
 
@@ -213,10 +214,10 @@ def _randomize(
     balance_on: object,
     keep: float,
     candidates: int | None,
-    leftovers: str,
+    leftovers: _Leftovers,
     coin_flips: bool,
 ) -> _Drawn:
-    _check_choice("leftovers", leftovers, ("independent", "balanced"))
+    _check_choice("leftovers", leftovers, get_args(_Leftovers))
     _check_choice("coin_flips", coin_flips, (True, False, np.True_, np.False_))
     balanced = leftovers == "balanced"
     if coin_flips and (balanced or match_on is not None or balance_on is not None):

@@ -18,14 +18,14 @@ from typing import NamedTuple
 from scipy import special, stats
 
 from clusterrct.errors import DesignError, _count
-from clusterrct.planning._outcome import Outcome
+from clusterrct.planning._outcome import PlannedOutcome
 
 
 @dataclass(frozen=True)
 class PlannedTrial:
     """A trial but for its number of clusters and its effect."""
 
-    outcome: Outcome
+    outcome: PlannedOutcome
     size_cv2: float  # squared coefficient of variation of the clusters' sizes
     by_size: bool  # clusters are weighted by their size
     blocks: int | None  # None for pairs, or tuples with one cluster in each arm
@@ -48,7 +48,7 @@ class PlannedTrial:
         return self.share / total, (1 - self.share) / total
 
 
-class _Cells(NamedTuple):
+class _CellKind(NamedTuple):
     """One arm's cells in the blocks of one make-up, and their part of the estimate's variance."""
 
     blocks: float
@@ -171,7 +171,7 @@ def statistic(plan: PlannedTrial, clusters: int, effect: float) -> Statistic:
     )
 
 
-def _cells(plan: PlannedTrial, m: int, effect: float) -> Iterator[_Cells]:
+def _cells(plan: PlannedTrial, m: int, effect: float) -> Iterator[_CellKind]:
     """Split the estimate's variance, Σ_b (w_b/W)² Σ_t Σ_j (w_j/w_bt)² Var(ȳ_j), by cell."""
     cv2 = plan.weight_cv2
     for count, m_b, cells in _kinds_of_block(plan, m):
@@ -187,15 +187,15 @@ def _cells(plan: PlannedTrial, m: int, effect: float) -> Iterator[_Cells]:
             odds = (m_b - m_bt) / m_bt * (1 + cv2 / m_bt)
             within *= m_b / m**2 * (1 + odds) * (1 + cv2 / m)
             between, skew = between * block_square, sign * plan.outcome.skew(shift) * m_b / m / m_bt
-            yield _Cells(count, m_b, m_bt, small, count * between, count * within, skew)
+            yield _CellKind(count, m_b, m_bt, small, count * between, count * within, skew)
 
 
-def _spare(plan: PlannedTrial, cells: list[_Cells]) -> float:
+def _spare(plan: PlannedTrial, cells: list[_CellKind]) -> float:
     """Count the clusters of these cells' blocks, less one for each arm of each block."""
     return sum(c.blocks * (c.m_b - plan.arms) for c in cells) / 2
 
 
-def _design_part(plan: PlannedTrial, m: int, cells: list[_Cells]) -> _Part:
+def _design_part(plan: PlannedTrial, m: int, cells: list[_CellKind]) -> _Part:
     """Equation 9, whose residuals show only part of the heavy clusters' noise."""
     cv2 = plan.weight_cv2
     # Slopes follow the heavy clusters, and so shrink residuals more than the df correction allows.
@@ -210,7 +210,7 @@ def _design_part(plan: PlannedTrial, m: int, cells: list[_Cells]) -> _Part:
     return _Part(sum(means), df, effective_df * df / _spare(plan, cells))
 
 
-def _robust_part(plan: PlannedTrial, m: int, cells: list[_Cells]) -> _Part:
+def _robust_part(plan: PlannedTrial, m: int, cells: list[_CellKind]) -> _Part:
     """Each squared score over 1 − 2a_j + Σa², with the df tr(Q)² / tr(Q²).
 
     That is unbiased for the variance between clusters. It overstates the rest, which is less in
@@ -232,7 +232,7 @@ def _robust_part(plan: PlannedTrial, m: int, cells: list[_Cells]) -> _Part:
     return _Part(sum(means), df(even, 1), df(means, sum(c.between for c in cells) / sum(means)))
 
 
-def _satterthwaite(terms: list[float], cells: list[_Cells], uneven: list[float]) -> float:
+def _satterthwaite(terms: list[float], cells: list[_CellKind], uneven: list[float]) -> float:
     """The df of a sum with one term for each kind of cell, whose own df ``uneven`` divides."""
     kinds = zip(terms, cells, uneven, strict=True)
     return sum(terms) ** 2 / sum(u * term**2 / (c.blocks * (c.m_bt - 1)) for term, c, u in kinds)

@@ -13,7 +13,7 @@ _SUBCLUSTERS = ("subclusters", "icc_subcluster")
 
 
 @dataclass(frozen=True)
-class Outcome:
+class PlannedOutcome:
     """A measurement, in units of its standard deviation. With three levels a cluster's mean has
 
     variance = ρ₃ (1 − R²_c) + ρ₂ / J + (1 − ρ₂ − ρ₃)(1 − R²_i) / n
@@ -41,7 +41,7 @@ class Outcome:
         return math.inf
 
 
-class Proportion(Outcome):
+class Proportion(PlannedOutcome):
     """A yes/no outcome: both parts are multiplied by π(1 − π), with π the arm's own proportion."""
 
     def variances(self, effect: float) -> tuple[float, float]:
@@ -61,7 +61,7 @@ class Proportion(Outcome):
         return self.size * min(self.control + effect, 1 - self.control - effect)
 
 
-class Rate(Outcome):
+class Rate(PlannedOutcome):
     """Hayes and Bennett: with person-time y, a cluster's rate has variance k²λ² + λ/y."""
 
     def variances(self, effect: float) -> tuple[float, float]:
@@ -79,7 +79,7 @@ class Rate(Outcome):
         return self.size * (self.control + effect)
 
 
-def read_outcome(case: Mapping[str, float]) -> Outcome:
+def read_outcome(case: Mapping[str, float]) -> PlannedOutcome:
     """Tell the kind of outcome from the arguments of `power` that were given."""
     if case["sd"] != 1 and case.keys() & {"control_proportion", "control_rate"}:
         raise DesignError("A proportion or a rate has its own variance. Leave out sd=.")
@@ -108,7 +108,7 @@ def read_outcome(case: Mapping[str, float]) -> Outcome:
         raise DesignError("Clusters with a mean size of 1 cannot vary in size. Set size_cv=0.")
     if "control_proportion" in case:
         return Proportion(between, within, n, case["control_proportion"])
-    return Outcome(between, within, n)
+    return PlannedOutcome(between, within, n)
 
 
 def _rate(case: Mapping[str, float]) -> Rate:

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from clusterrct._typing import Array
+from clusterrct._typing import Alternative, Array
 from clusterrct.errors import DesignError, _check_choice, _first_few, _warn
 from clusterrct.numerics import _limits
 from clusterrct.planning._closed_form import PlannedTrial
 from clusterrct.planning._outcome import read_outcome
-from clusterrct.planning._solve import cautions, solve
+from clusterrct.planning._solve import notes_on, solve
 
-_COV_TYPES = ("design", "design_robust", "design_sp")
+_Estimand = Literal["individual", "cluster"]
+_CovType = Literal["design", "design_robust", "design_sp"]
 # statsmodels' words for an alternative, and scipy's, which the randomization test takes too.
 SIDES = {"two-sided": 0, "larger": 1, "smaller": -1, "greater": 1, "less": -1}
 
@@ -66,13 +68,13 @@ def power(
     r2_cluster: ArrayLike = 0.0,
     r2_individual: ArrayLike = 0.0,
     cluster_covariates: ArrayLike = 0,
-    blocks: ArrayLike | str = 1,
+    blocks: ArrayLike | Literal["pairs"] = 1,
     share: ArrayLike = 0.5,
     compliance: ArrayLike = 1.0,
-    estimand: str = "individual",
+    estimand: _Estimand = "individual",
     alpha: ArrayLike = 0.05,
-    alternative: str = "two-sided",
-    cov_type: str | None = None,
+    alternative: Alternative = "two-sided",
+    cov_type: _CovType | None = None,
     arms: ArrayLike = 2,
     control_proportion: ArrayLike | None = None,
     control_rate: ArrayLike | None = None,
@@ -184,14 +186,14 @@ def power(
     0.69
     """
     numbers = dict(locals())
-    _check_choice("estimand", numbers.pop("estimand"), ("individual", "cluster"))
+    _check_choice("estimand", numbers.pop("estimand"), get_args(_Estimand))
     _check_choice("alternative", numbers.pop("alternative"), SIDES)
     left_out = [name for name in ("effect", "clusters", "power") if numbers[name] is None]
     if len(left_out) != 1:
         raise DesignError(
             "Give exactly two of effect=, clusters= and power=; the third is solved for."
         )
-    _check_choice("cov_type", numbers.pop("cov_type"), (None, *_COV_TYPES))
+    _check_choice("cov_type", numbers.pop("cov_type"), (None, *get_args(_CovType)))
     optional = {name for name, default in (_power.__kwdefaults__ or {}).items() if default is None}
     numbers = {k: v for k, v in numbers.items() if v is not None or k not in optional}
     if isinstance(blocks, str):
@@ -204,7 +206,7 @@ def power(
         case = {name: float(array[index]) for name, array in arrays.items()}
         solved.append(solve(_plan(case, estimand, alternative, cov_type), case))
         answers[index] = solved[-1].answer
-    for note in cautions(solved):
+    for note in notes_on(solved):
         _warn(note)
     return answers if answers.ndim else answers.item()
 
@@ -220,13 +222,13 @@ def mde(
     r2_cluster: ArrayLike = 0.0,
     r2_individual: ArrayLike = 0.0,
     cluster_covariates: ArrayLike = 0,
-    blocks: ArrayLike | str = 1,
+    blocks: ArrayLike | Literal["pairs"] = 1,
     share: ArrayLike = 0.5,
     compliance: ArrayLike = 1.0,
-    estimand: str = "individual",
+    estimand: _Estimand = "individual",
     alpha: ArrayLike = 0.05,
-    alternative: str = "two-sided",
-    cov_type: str | None = None,
+    alternative: Alternative = "two-sided",
+    cov_type: _CovType | None = None,
     arms: ArrayLike = 2,
     control_proportion: ArrayLike | None = None,
     control_rate: ArrayLike | None = None,
@@ -293,7 +295,7 @@ def _broadcast(arrays: dict[str, Array]) -> dict[str, Array]:
 
 
 def _plan(
-    case: dict[str, float], estimand: str, alternative: str, cov_type: str | None
+    case: dict[str, float], estimand: _Estimand, alternative: Alternative, cov_type: _CovType | None
 ) -> PlannedTrial:
     blocks = int(case["blocks"]) if "blocks" in case else None
     if blocks is None and case["share"] != 0.5:

@@ -71,23 +71,25 @@ def cluster_values(
     names = list(given) if isinstance(given, (list, tuple, pd.Index)) else [given]
     if not names or not all(isinstance(name, (str, int)) for name in names):
         raise DesignError(f"{keyword}= takes a column name or a list of them.")
-    found, role = [], _ROLES[keyword]
+    variables, role = [], _ROLES[keyword]
     for name in names:
         if name != _SIZE or has_column(frame, name):
             column = clean(get_column(frame, name, f"{keyword} column"), str(name))
             text = column.labels is not None and (column.declared or column.stray_text())
             if text and keyword == "balance_on":
-                found += [(share, column.name) for share in _level_shares(column, clusters, role)]
+                variables += [
+                    (share, column.name) for share in _level_shares(column, clusters, role)
+                ]
             else:
-                found.append((_cluster_means(column, clusters, role), column.name))
+                variables.append((_cluster_means(column, clusters, role), column.name))
         elif len(clusters) < len(frame):
-            found.append((np.bincount(clusters.codes), _SIZE))
+            variables.append((np.bincount(clusters.codes), _SIZE))
         else:
             raise DesignError(
                 f"{_SIZE!r} counts the rows of each cluster, and each has one. Give cluster=, or "
                 "name the column that holds the sizes."
             )
-    return np.column_stack([values for values, _ in found]), [name for _, name in found]
+    return np.column_stack([values for values, _ in variables]), [name for _, name in variables]
 
 
 def _level_shares(column: Column, clusters: Levels, role: str) -> Array:

@@ -18,7 +18,7 @@ _FEWEST_EVENTS = 10
 _TOO_SMALL = 0.9  # expected over true variance
 
 
-class Solution(NamedTuple):
+class SolvedTrial(NamedTuple):
     """The quantity asked for, and the trial that it completes."""
 
     answer: float
@@ -27,7 +27,7 @@ class Solution(NamedTuple):
     effect: float  # of assignment, in the units of the plan's outcome
 
 
-def solve(plan: PlannedTrial, case: Mapping[str, float]) -> Solution:
+def solve(plan: PlannedTrial, case: Mapping[str, float]) -> SolvedTrial:
     """Find whichever of effect, clusters and power the case lacks."""
     scale = case["compliance"] / case["sd"]
     if case.get("power", 1) <= plan.alpha:
@@ -35,7 +35,7 @@ def solve(plan: PlannedTrial, case: Mapping[str, float]) -> Solution:
     if "effect" not in case:
         clusters = int(case["clusters"])
         effect = _detectable_effect(plan, clusters, case["power"])
-        return Solution(effect / scale, plan, clusters, effect)
+        return SolvedTrial(effect / scale, plan, clusters, effect)
     effect = case["effect"] * scale
     if abs(effect) > plan.outcome.room(effect) * (1 + 1e-12):
         raise DesignError(
@@ -45,9 +45,9 @@ def solve(plan: PlannedTrial, case: Mapping[str, float]) -> Solution:
         )
     if "clusters" not in case:
         clusters = _clusters_needed(plan, effect, case["power"])
-        return Solution(clusters, plan, clusters, effect)
+        return SolvedTrial(clusters, plan, clusters, effect)
     clusters = int(case["clusters"])
-    return Solution(_power(plan, clusters, effect), plan, clusters, effect)
+    return SolvedTrial(_power(plan, clusters, effect), plan, clusters, effect)
 
 
 def _power(plan: PlannedTrial, clusters: int, effect: float) -> float:
@@ -116,16 +116,16 @@ def overstated(test: str, size: float, advice: str) -> Note:
     return Note("power_overstated", text, advice, test=test, size=size)
 
 
-def _too_small_to_trust(solution: Solution) -> bool:
+def _too_small_to_trust(trial: SolvedTrial) -> bool:
     """Tell the trials in which simulation found gaps of over three points."""
-    plan = solution.plan
-    smaller_arm = round(solution.clusters * min(plan.shares), 6)
+    plan = trial.plan
+    smaller_arm = round(trial.clusters * min(plan.shares), 6)
     if plan.size_cv2 > 0.5**2:
         return smaller_arm <= 6
     return smaller_arm < 3 and bool(plan.size_cv2 or plan.outcome.control)
 
 
-def cautions(solved: list[Solution]) -> Iterator[Note]:
+def notes_on(solved: list[SolvedTrial]) -> Iterator[Note]:
     """Give one warning of each kind, for the worst of these trials."""
     tests = (statistic(s.plan, s.clusters, 0) for s in solved)
     if sizes := [test.power(0) for test in tests if test.expected < _TOO_SMALL * test.variance]:

@@ -154,9 +154,9 @@ class TextColumn:
 
     def _numbers(self, mark: str) -> pd.Series:
         if rounded := [cell for cell in self.texts if _ROUNDED_ID.fullmatch(cell)]:
-            found = "Column {name!r} has numbers that a spreadsheet may have rounded: {cells}."
-            fix = "If they are ids, some may now be equal; export the column again as text."
-            _warn(Note("rounded_ids", found, fix, name=self.name, cells=_first_few(rounded)))
+            text = "Column {name!r} has numbers that a spreadsheet may have rounded: {cells}."
+            advice = "If they are ids, some may now be equal; export the column again as text."
+            _warn(Note("rounded_ids", text, advice, name=self.name, cells=_first_few(rounded)))
         declared = {_parse(code, ".") for code in self.declared if _NUMBER["."].fullmatch(code)}
         numbers = [_parse(cell, mark) if isinstance(cell, str) else cell for cell in self.cells]
         numbers = [None if number in declared else number for number in numbers]
@@ -169,9 +169,11 @@ class TextColumn:
         if self.verbatim:
             return
         if self.has_na and all(re.fullmatch("[A-Z]{2}", cell) for cell in self.texts):
-            found = "'NA' in column {name!r} was read as missing."
-            fix = "If it is a real code, pass as_text={name!r}; if not, na_values='NA' confirms it."
-            _warn(Note("na_among_codes", found, fix, name=self.name))
+            text = "'NA' in column {name!r} was read as missing."
+            advice = (
+                "If it is a real code, pass as_text={name!r}; if not, na_values='NA' confirms it."
+            )
+            _warn(Note("na_among_codes", text, advice, name=self.name))
         # A glance spares a long column of names the count below.
         glance = [
             self.cells[code] for code in self.codes[:: len(self.codes) // 500 + 1] if code >= 0
@@ -184,12 +186,12 @@ class TextColumn:
         if dotted or 2 * numeric[self.codes].sum() <= present[self.codes].sum():
             return
         stray = [text_of(c) for c in self.present if not is_number(c)] or self.marked()
-        found = "Column {name!r} looks numeric but was read as text, because of {cells}."
-        fix = (
+        text = "Column {name!r} looks numeric but was read as text, because of {cells}."
+        advice = (
             "Name codes for missing values in na_values=, correct the file, or confirm it with "
             "as_text={name!r}."
         )
-        _warn(Note("numbers_as_text", found, fix, name=self.name, cells=_first_few(stray)))
+        _warn(Note("numbers_as_text", text, advice, name=self.name, cells=_first_few(stray)))
 
 
 def _looks_numeric(cell: object) -> bool:

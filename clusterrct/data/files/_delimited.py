@@ -159,9 +159,8 @@ def _read_regular(
     seen = [TextColumn(name, np.array(cells, object), options) for name, cells in first_cells]
     textual = [j for j, column in enumerate(seen) if not column.marks]
     try:
-        with warnings.catch_warnings():
-            # A column of mixed types is read again below, as text.
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+        # A column of mixed types is read again below, as text.
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
             frame = parse(textual)
     except (pd.errors.ParserError, pd.errors.EmptyDataError, OverflowError):
         return None
@@ -255,9 +254,13 @@ def _read_irregular(
         )
     width = max(j for j, name in enumerate(names, 1) if trim(name))
     if short := [i + 1 for i in kept if len(rows[i]) < width]:
-        found = "{n} had fewer cells than there are columns; the last were taken as missing."
-        fix = "Check that no value has shifted in row {rows}."
-        _warn(Note("short_rows", found, fix, n=_count(len(short), "row"), rows=_first_few(short)))
+        statement = "{n} had fewer cells than there are columns; the last were taken as missing."
+        advice = "Check that no value has shifted in row {rows}."
+        _warn(
+            Note(
+                "short_rows", statement, advice, n=_count(len(short), "row"), rows=_first_few(short)
+            )
+        )
     return build_frame(names, body, options, point_is_usual=sep != ";")
 
 

@@ -77,9 +77,9 @@ def _decode_legacy(raw: bytes, remedy: str) -> str:
     mixed = len(invalid) < len(lines)
     if not mixed and not _NOT_WESTERN.search(western):
         word = re.findall(r"\w*[^\x00-\x7f]\w*", western[:10_000] + "é")[0]
-        found = "The file is not UTF-8 and was read as Western European (cp1252)."
-        fix = "Line {line:,} has {word!r}. " + remedy
-        _warn(Note("assumed_encoding", found, fix, line=invalid[0], word=word))
+        text = "The file is not UTF-8 and was read as Western European (cp1252)."
+        advice = "Line {line:,} has {word!r}. " + remedy
+        _warn(Note("assumed_encoding", text, advice, line=invalid[0], word=word))
         return raw.decode("cp1252")
 
     from charset_normalizer import from_bytes

@@ -74,8 +74,8 @@ def find_header(rows: Sequence[Row], header_row: int | None) -> tuple[int, int]:
         headings.append(i)
     if header_row:
         if len(headings) > 1:
-            found = "Skipped {count} of further headings below the column names, starting {cells}."
-            _skip("further_headings", found, rows, headings[1:])
+            text = "Skipped {count} of further headings below the column names, starting {cells}."
+            _skip("further_headings", text, rows, headings[1:])
         return start, after(headings[-1])
 
     header = headings[-1]
@@ -144,8 +144,8 @@ def data_rows(
 
 def warn_of_notes(rows: Sequence[Row], notes: list[int]) -> None:
     if notes:
-        found = "Skipped {count} of notes or totals, the first being row {row:,}: {cells}."
-        _skip("notes_in_file", found, rows, notes)
+        text = "Skipped {count} of notes or totals, the first being row {row:,}: {cells}."
+        _skip("notes_in_file", text, rows, notes)
 
 
 def _is_note(rows: Sequence[Row], kept: Array, last: int, width: int) -> bool:
@@ -210,6 +210,6 @@ def distinct_names(names: list[str]) -> list[str]:
             new = f"{name}_{number}"
         distinct.append(new)
     if renamed := [name for name in distinct if name not in count]:
-        found = "Different columns share a name, and were renamed {names}."
-        _warn(Note("renamed_columns", found, names=_first_few(renamed)))
+        text = "Different columns share a name, and were renamed {names}."
+        _warn(Note("renamed_columns", text, names=_first_few(renamed)))
     return distinct

@@ -31,8 +31,7 @@ def read_r(raw: bytes, options: Options) -> pd.DataFrame:
     """Read the file's data frame, with the labels that haven, Hmisc or foreign gave it."""
     parser = require("rdata", "R files").parser
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # about the file's extension
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # of the extension
             parsed = parser.parse_data(raw, expand_altrep=False)
     except (NotImplementedError, RecursionError) as error:
         if "format" in str(error).lower():
@@ -47,8 +46,8 @@ def read_r(raw: bytes, options: Options) -> pd.DataFrame:
     columns = list(table.items())
     flat = [c.kind != "VEC" and c.attribute("dim")[1:] in ([], [1]) for _, c in columns]
     if nested := [name for (name, _), ok in zip(columns, flat, strict=True) if not ok]:
-        found = "Left out columns that hold lists or matrices: {names}."
-        _warn(Note("nested_columns", found, names=_first_few(nested)))
+        text = "Left out columns that hold lists or matrices: {names}."
+        _warn(Note("nested_columns", text, names=_first_few(nested)))
     return build_typed([_variable(table, j, *c) for j, c in enumerate(columns) if flat[j]], options)
 
 

@@ -10,7 +10,7 @@ import zipfile
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import pandas as pd
 
@@ -31,10 +31,10 @@ def read_data(
     header_row: int | str | None = None,
     encoding: str | None = None,
     sep: str | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     na_values: Codes | Mapping[str, Codes] | None = None,
     as_text: str | Iterable[str] | None = None,
-    value_labels: str | None = None,
+    value_labels: Literal["codes", "text"] | None = None,
 ) -> pd.DataFrame:
     """Read a trial's data from a CSV, Excel, Stata, SPSS, SAS, R or Parquet file.
 

@@ -61,10 +61,10 @@ def _variables(reader: Callable[..., tuple], raw: bytes, encoding: str | None) -
         if isinstance(error, UnicodeError):
             raise
         frame, about_rest = read(usecols=others, disable_datetime_conversion=True)
-        found = (
+        text = (
             "A column of dates holds a number that is no date, so all dates were left as numbers."
         )
-        _warn(Note("dates_as_numbers", found))
+        _warn(Note("dates_as_numbers", text))
     return [
         Variable(
             name,
@@ -119,10 +119,10 @@ def _decoded(variable: Variable, decode: Callable[..., str]) -> Variable:
         try:
             values = _map_distinct(values, decode)
         except UnicodeDecodeError as error:
-            found = "Column {name!r} has text that is not valid {encoding}: {text}."
-            fix = "Pass the file's own encoding=, such as 'cp1252' or 'cp1251'."
-            text = repr(error.object[:40])[1:]
-            note = Note("encoding", found, fix, name=name, encoding=error.encoding, text=text)
+            text = "Column {name!r} has text that is not valid {encoding}: {text}."
+            advice = "Pass the file's own encoding=, such as 'cp1252' or 'cp1251'."
+            start = repr(error.object[:40])[1:]
+            note = Note("encoding", text, advice, name=name, encoding=error.encoding, text=start)
             raise DesignError(note) from None
     show = partial(decode, errors="backslashreplace")
     labels = {

@@ -61,10 +61,10 @@ def doubtful_dummy(name: str, labels: Mapping[str, str]) -> list[Note]:
         _OPENS_AS_CONTROL.match(one) or _HINTS_TREATED.match(zero)
     ):
         return []
-    found = "The rows with 0 in {name!r} were taken as untreated. The file labels its codes {arms}."
+    text = "The rows with 0 in {name!r} were taken as untreated. The file labels its codes {arms}."
     shown = ", ".join(f"{code} = {labels[code]!r}" for code in "01" if code in labels)
-    fix = "If 1 means untreated, reverse the column's codes."
-    return [Note("control_in_doubt", found, fix, name=name, arms=shown)]
+    advice = "If 1 means untreated, reverse the column's codes."
+    return [Note("control_in_doubt", text, advice, name=name, arms=shown)]
 
 
 def apply_labels(column: pd.Series, labels: Mapping[object, str], choice: str | None) -> pd.Series:
@@ -89,9 +89,9 @@ def apply_labels(column: pd.Series, labels: Mapping[object, str], choice: str | 
         if _NO_ANSWER.search(label) and not (len(codes) <= 2 and code in (0, 1))
     ]
     if suspect:
-        found = "Column {name!r} has codes that the file does not declare missing: {codes}."
-        fix = "They were kept as numbers. Name them in na_values= if they are missing."
-        _warn(Note("undeclared_missing", found, fix, name=column.name, codes=_first_few(suspect)))
+        text = "Column {name!r} has codes that the file does not declare missing: {codes}."
+        advice = "They were kept as numbers. Name them in na_values= if they are missing."
+        _warn(Note("undeclared_missing", text, advice, name=column.name, codes=_first_few(suspect)))
     return column
 
 

@@ -130,8 +130,8 @@ class Plan:
         if not isinstance(labels, Mapping):
             return self
         used = {name for _, name in self.columns()}
-        own = {name: labels.get(name) for name in used}
-        offered = {k: v.strip() for k, v in own.items() if isinstance(v, str) and v.strip()}
+        of_data = {name: labels.get(name) for name in used}
+        offered = {k: v.strip() for k, v in of_data.items() if isinstance(v, str) and v.strip()}
         # Files often repeat a label, or cut long ones short; the names then tell columns apart.
         taken = Counter([*offered.values(), *(used - set(offered)), *self._labels.values()])
         for domain in self.domains:
@@ -178,9 +178,9 @@ class Plan:
         if isinstance(self["treatment"], list) and self["control"] is not None:
             raise DesignError("With a list as treatment, the control is all 0. Leave control out.")
 
-    def _domain(self, own: Mapping[str, Any], number: int) -> Domain:
+    def _domain(self, settings: Mapping[str, Any], number: int) -> Domain:
         def setting(name: str) -> Any:
-            return own.get(name, self[name]) or []
+            return settings.get(name, self[name]) or []
 
         def entries(name: str) -> list[dict[str, Any]]:
             return [{"column": one} if isinstance(one, str) else one for one in setting(name)]
@@ -200,7 +200,7 @@ class Plan:
         lists = {name: setting(name) for name in _LISTS}
         for name, columns in lists.items():
             _refuse_repeats(list(map(self.label, columns)), f"entries of {name}", "label")
-        name, bounds = own.get("name", f"Domain {number}"), bool(setting("lee_bounds"))
+        name, bounds = settings.get("name", f"Domain {number}"), bool(setting("lee_bounds"))
         domain = Domain(name, outcomes, subgroups, bounds, **lists)
         self._check_steps(domain)
         return domain

@@ -146,9 +146,9 @@ def _whole(least: int) -> _Check:
 
 def _choice(*valid: str) -> _Check:
     def check(name: str, given: Any) -> str:
-        found = {one.casefold(): one for one in valid}.get(_text(name, given).casefold(), given)
-        _check_choice(name, found, valid)
-        return found
+        choice = {one.casefold(): one for one in valid}.get(_text(name, given).casefold(), given)
+        _check_choice(name, choice, valid)
+        return choice
 
     return check
 
@@ -180,10 +180,10 @@ def _table(fields: Mapping[str, _Check], *required: str) -> _Check:
                 )
             if key not in fields:
                 raise _unknown(f"setting of {name}", key, fields)
-        found = {key: fields[key](key, one) for key, one in given.items() if one is not None}
-        if required and not any(map(found.get, required)):
+        checked = {key: fields[key](key, one) for key, one in given.items() if one is not None}
+        if required and not any(map(checked.get, required)):
             raise DesignError(f"Name the {required[0]} in {name}.")
-        return found
+        return checked
 
     return check
 

@@ -87,11 +87,11 @@ def starter_plan(data: pd.DataFrame, path: str, read: Mapping[str, Any], name: s
     names = [str(column) for column in data.columns]
     settings = {}
     for role, pattern in _LIKELY.items():
-        found = [n for n in names if re.fullmatch(rf"({pattern})([ _.]?id)?", n, re.IGNORECASE)]
+        likely = [n for n in names if re.fullmatch(rf"({pattern})([ _.]?id)?", n, re.IGNORECASE)]
         wrap: Any = list if role == "outcomes" else "".join
-        if len(found) == 1:
-            text = f"{line(role, wrap(found))}  # guessed from its name: check it"
-        elif role in ("treatment", "outcomes") or found:
+        if len(likely) == 1:
+            text = f"{line(role, wrap(likely))}  # guessed from its name: check it"
+        elif role in ("treatment", "outcomes") or likely:
             # Left blank, so that the plan cannot run until someone has chosen.
             text = f"{line(role, wrap([]))}  # fill this in"
         else:
