@@ -232,26 +232,24 @@ def _pupils(
         np.sqrt(icc) * rng.normal(size=m)[school] + np.sqrt(1 - icc) * rng.normal(size=len(school))
         for _ in range(2)
     )
-    own_effect = rng.normal(effect, effect_sd, m)
+    school_effect = rng.normal(effect, effect_sd, m)
     columns = {
         "school": school + 1,
         name: block[school] + 1,
         "T": treated[school],
-        "y": (level + treated * own_effect)[school] + 0.6 * x + 0.8 * noise,
+        "y": (level + treated * school_effect)[school] + 0.6 * x + 0.8 * noise,
         "x": x,
         "sex": np.array(["boy", "girl"], dtype=object)[rng.integers(2, size=len(school))],
         "size": size[school],
-        "effect": own_effect[school],
+        "effect": school_effect[school],
     }
     return _with_truth(pd.DataFrame(columns))
 
 
 def _with_truth(data: pd.DataFrame) -> pd.DataFrame:
-    effect = data["effect"].to_numpy()
+    effect, size = data["effect"].to_numpy(), data["size"].to_numpy()
     data.attrs["true_effect"] = float(effect.mean())
-    data.attrs["true_cluster_effect"] = float(
-        np.average(effect, weights=1 / data["size"].to_numpy())
-    )
+    data.attrs["true_cluster_effect"] = float(np.average(effect, weights=1 / size))
     return data
 
 

@@ -57,12 +57,13 @@ class DesignWarning(UserWarning):
         return as_note(self.args[0] if self.args else "", "other").code
 
 
-def _warn(message: Note) -> None:
-    """Issue a DesignWarning that points at the caller's own line."""
+def _warn(*notes: Note) -> None:
+    """Issue each note as a DesignWarning that points at the caller's own line."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(DesignWarning(message), stacklevel=level)
+    for note in notes:
+        warnings.warn(DesignWarning(note), stacklevel=level)
 
 
 def _first_few(values: Collection[object], most: int = 5) -> str:
@@ -77,14 +78,17 @@ def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def _did_you_mean(given: object, names: Iterable[str]) -> str:
+    folded = {name.casefold(): name for name in names}
+    near = difflib.get_close_matches(str(given).casefold(), folded, n=1, cutoff=0.5)
+    return f" Did you mean {folded[near[0]]!r}?" if near else ""
+
+
 def _unknown(what: str, given: object, valid: Iterable[object]) -> DesignError:
     """Build the error for a misspelt name, with the nearest valid one."""
     names = [str(name) for name in valid]
-    folded = {name.casefold(): name for name in names}
-    near = difflib.get_close_matches(str(given).casefold(), folded, n=1, cutoff=0.5)
-    hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
     choices = f" Choose from {_first_few(names, 20)}." if names else " There are none to choose."
-    return DesignError(f"Unknown {what} {given!r}.{hint}{choices}")
+    return DesignError(f"Unknown {what} {given!r}.{_did_you_mean(given, names)}{choices}")
 
 
 def _check_choice(what: str, given: object, valid: Collection[object]) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import difflib
 import io
 import os
 import sys
@@ -14,7 +13,7 @@ from typing import NoReturn
 import clusterrct
 from clusterrct.cli import _fit, _planning, _report
 from clusterrct.cli._shared import as_flags
-from clusterrct.errors import DesignError
+from clusterrct.errors import DesignError, _did_you_mean
 
 __all__ = ["main"]
 
@@ -65,9 +64,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         flags = [flag for flag in command._option_string_actions if flag.startswith("--")]
         if extra and extra[0].startswith("--"):
             option = extra[0].partition("=")[0]
-            near = difflib.get_close_matches(option.casefold(), flags, n=1, cutoff=0.5)
-            hint = f" Did you mean {near[0]!r}?" if near else ""
-            command.exit(2, f"error: Unknown option {option!r}.{hint}\n")
+            command.exit(2, f"error: Unknown option {option!r}.{_did_you_mean(option, flags)}\n")
         if extra:
             command.error(f"unexpected {extra[0]!r}; put quotes around a value with spaces")
     except SystemExit as stop:

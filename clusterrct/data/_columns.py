@@ -30,6 +30,11 @@ class Column:
     exact_below: float = np.inf  # from here on, the floats it came in skip whole numbers
     value_labels: Mapping[str, str] | None = None  # what the file calls the numbers
 
+    @property
+    def known(self) -> Array:
+        """True for the rows that have a value."""
+        return np.ones(len(self.values), bool) if self.missing is None else ~self.missing
+
     def take(self, rows: Array | None) -> Column:
         """Keep the rows at these positions; None keeps all."""
         if rows is None:
@@ -91,11 +96,8 @@ def clean(values: Any, name: str) -> Column:
     if dtype.kind == "f":
         digits = {2: 11, 4: 24}.get(getattr(dtype, "itemsize", 8), 53)
         column = replace(column, exact_below=2.0**digits)
-    if labels := getattr(values, "attrs", {}).get("value_labels"):
-        column = replace(
-            column, value_labels=labels.get(name) if isinstance(labels, dict) else None
-        )
-    return column
+    labels = getattr(values, "attrs", {}).get("value_labels")
+    return replace(column, value_labels=labels.get(name)) if isinstance(labels, dict) else column
 
 
 def _reduced(values: Any, name: str) -> Column:

@@ -20,10 +20,8 @@ _QUIET_SECONDS = 2
 
 
 def check_reps(reps: int) -> int:
-    whole = (
-        isinstance(reps, numbers.Real) and not isinstance(reps, bool) and float(reps).is_integer()
-    )
-    if not whole or reps < 1:
+    is_number = isinstance(reps, numbers.Real) and not isinstance(reps, bool)
+    if not (is_number and float(reps).is_integer() and reps >= 1):
         raise DesignError(f"reps is a whole number of 1 or more, not {reps!r}.")
     remedy = "99,999 draws already give a p-value near 0.05 to within 0.002."
     _limits.require(int(reps), _limits.DRAWS, "reps asks for {} draws", remedy)

@@ -114,9 +114,9 @@ def _invert_lower(lower: Array) -> Array:
     return inverse
 
 
-def matrix_power(matrix: Array, power: float, tolerance: float = 1e-11) -> Array:
+def matrix_power(matrix: Array, power: float) -> Array:
     """Raise symmetric matrices of order one to a power, with zero where they are singular."""
     values, vectors = np.linalg.eigh(matrix)
-    positive = values > tolerance
+    positive = values > _COLLINEAR
     powers = np.where(positive, values, 1) ** power * positive
     return (vectors * powers[..., None, :]) @ transpose(vectors)

@@ -206,8 +206,7 @@ def power(
         case = {name: float(array[index]) for name, array in arrays.items()}
         solved.append(solve(_plan(case, estimand, alternative, cov_type), case))
         answers[index] = solved[-1].answer
-    for note in notes_on(solved):
-        _warn(note)
+    _warn(*notes_on(solved))
     return answers if answers.ndim else answers.item()
 
 

@@ -77,9 +77,8 @@ def cluster_values(
             column = clean(get_column(frame, name, f"{keyword} column"), str(name))
             text = column.labels is not None and (column.declared or column.stray_text())
             if text and keyword == "balance_on":
-                variables += [
-                    (share, column.name) for share in _level_shares(column, clusters, role)
-                ]
+                shares = _level_shares(column, clusters, role)
+                variables += [(share, column.name) for share in shares]
             else:
                 variables.append((_cluster_means(column, clusters, role), column.name))
         elif len(clusters) < len(frame):
@@ -149,12 +148,11 @@ def _cluster_means(column: Column, clusters: Levels, role: str) -> Array:
 def _value_rank(column: Column) -> Array:
     """Rank a column's values from 1, with 0 for missing."""
     if column.labels is None:
-        seen = slice(None) if column.missing is None else ~column.missing
-        rank = np.searchsorted(np.unique(column.values[seen]), column.values)
+        rank = np.searchsorted(np.unique(column.values[column.known]), column.values)
     else:
         ranks = np.append(_text_rank(column.labels), 0)
         rank = np.unique(ranks[column.values], return_inverse=True)[1]
-    return rank + 1 if column.missing is None else np.where(column.missing, 0, rank + 1)
+    return np.where(column.known, rank + 1, 0)
 
 
 def _text_rank(labels: list[Hashable]) -> Array:

@@ -62,8 +62,7 @@ def summary_index(
     frame = as_frame(data)
     items = {c.name: c.floats("outcome") for c in named_columns(frame, columns, "columns")}
     index, notes = combine(items, _in_control(frame, treatment, control), method, _names(reverse))
-    for note in notes:
-        _warn(note)
+    _warn(*notes)
     return pd.Series(index, frame.index, name="summary_index")
 
 
@@ -87,12 +86,9 @@ def _in_control(frame: pd.DataFrame, treatment: ColumnLike, control: Hashable) -
 
 
 def combine(
-    items: Mapping[str, Array],
-    in_control: Array,
-    method: str = "mean",
-    reverse: Collection[str] = (),
+    items: Mapping[str, Array], in_control: Array, method: str, reverse: Collection[str]
 ) -> tuple[Array, list[Note]]:
-    """Return Σ w_k z_ik / Σ w_k over the items that row i has, and warnings.
+    """Return Σ w_k z_ik / Σ w_k over the items that row i has, and notes.
 
     z is an item less the control's mean, over the control's standard deviation. w is 1, or for
     Anderson's index Σ⁻¹ 1, with each covariance in Σ from the rows that have both items.
@@ -115,14 +111,13 @@ def combine(
     if (weight >= 0).all():
         return index, []
     undefined = int((np.isnan(index) & known.any(axis=1)).sum())
+    lost = f" It is missing in {_count(undefined, 'row')} whose weights sum to 0 or less."
     note = Note(
         "negative_weights",
         "Anderson's index gives a negative weight to {names}, so a gain there lowers it.{rows}",
         'Use method="mean", or leave out outcomes that repeat others.',
         names=_first_few(table.columns[weight < 0]),
-        rows=f" It is missing in {_count(undefined, 'row')} whose weights sum to 0 or less."
-        if undefined
-        else "",
+        rows=lost if undefined else "",
     )
     return index, [note]
 

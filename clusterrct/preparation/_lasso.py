@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -30,27 +29,16 @@ _PURPOSE = "Choosing covariates by the lasso"
 _DF_PER_LOG = 30
 
 
-@dataclass(frozen=True)
-class Choice:
-    """The columns chosen, for the rows of the sample, and what a reader must know of them."""
-
-    columns: list[Predictor]
-    warnings: list[Note]
-
-    @property
-    def selected(self) -> list[str]:
-        """The candidates, and products of two, that the columns come from."""
-        return list(dict.fromkeys(column.source for column in self.columns))
-
-
 def choose(
     sample: Sample,
     candidates: Sequence[Column],
     estimand: str = "individual",
     products: bool = False,
     seed: Seed = None,
-) -> Choice:
-    """Minimize Σ w_j (ȳ_j − z̄_j'γ − x̄_j'β)² / 2 + λ Σ |β_k| sd_k over the clusters' means.
+) -> tuple[list[Predictor], list[Note]]:
+    """Return the columns that the lasso on the clusters' means keeps, and notes. It minimizes
+
+        Σ w_j (ȳ_j − z̄_j'γ − x̄_j'β)² / 2 + λ Σ |β_k| sd_k.
 
     z holds the arms, the blocks and the sample's own covariates, which are not penalized; x the
     ``candidates``, given for the sample's rows. λ comes from cross-validation. A product that is
@@ -81,7 +69,7 @@ def choose(
                 break
             chosen = sorted(wanted, key=lambda pair: (len(pair), pair))
     columns = [_product([single[i] for i in pair]) for pair in chosen]
-    return Choice(columns, _size_warnings(sums, spare, len(usable)))
+    return columns, list(_notes_on_size(sums, spare, len(usable)))
 
 
 def _pairs(single: list[Predictor]) -> list[tuple[int, ...]]:
@@ -119,11 +107,10 @@ def _net_of_design(sums: ClusterSums, values: Array) -> tuple[Array, int]:
     Also return the degrees of freedom that the formula leaves.
     """
     weight, model = sums.weight / sums.weight.mean(), sums.model
+    block_weight = np.bincount(sums.block, weight)
 
     def within_blocks(rows: Array) -> Array:
-        means = group_sums(rows * weight, sums.block, sums.n_blocks) / np.bincount(
-            sums.block, weight
-        )
+        means = group_sums(rows * weight, sums.block, sums.n_blocks) / block_weight
         return (rows - means[:, sums.block]) * np.sqrt(weight)
 
     slopes = sums.mean[model.base] * model.by_arm[:, sums.arm]
@@ -175,15 +162,14 @@ def _path_to_best(x: Array, y: Array, fold: Array) -> list[Array]:
     error = squares.mean(axis=0)
     best = error.argmin()
     best = np.argmax(error <= error[best] + squares[:, best].std() / np.sqrt(len(y)))
-    return [
-        np.flatnonzero(abs(column) > 1e-9) for column in slopes(fold >= 0, penalties[: best + 1]).T
-    ]
+    path = slopes(fold >= 0, penalties[: best + 1])
+    return [np.flatnonzero(abs(column) > 1e-9) for column in path.T]
 
 
-def _size_warnings(sums: ClusterSums, spare: int, n_candidates: int) -> list[Note]:
+def _notes_on_size(sums: ClusterSums, spare: int, n_candidates: int) -> Iterator[Note]:
     if spare >= _DF_PER_LOG * np.log(max(n_candidates, 1)):
-        return []
-    note = Note(
+        return
+    yield Note(
         "lasso_size",
         "The lasso chose among {candidates} with only {units}. The standard error takes the choice "
         "as given, so a 5% test can reject a true null over 7% of the time, and a randomization "
@@ -193,4 +179,3 @@ def _size_warnings(sums: ClusterSums, spare: int, n_candidates: int) -> list[Not
         candidates=_count(n_candidates, "column"),
         units=_count(sums.n_clusters, sums.unit),
     )
-    return [note]

@@ -32,9 +32,8 @@ class Predictor:
 
 def named_columns(frame: pd.DataFrame, names: str | Iterable[Hashable], role: str) -> list[Column]:
     """Fetch the columns that the argument ``role`` lists, each once."""
-    given = (
-        [names] if isinstance(names, str) else list(names) if isinstance(names, Iterable) else []
-    )
+    names = [names] if isinstance(names, str) else names
+    given = list(names) if isinstance(names, Iterable) else []
     if not given or not all(isinstance(name, Hashable) for name in given):
         raise DesignError(f"{role}= takes the names of one or more columns of the data.")
     return [clean(get_column(frame, name), str(name)) for name in dict.fromkeys(given)]
@@ -43,8 +42,7 @@ def named_columns(frame: pd.DataFrame, names: str | Iterable[Hashable], role: st
 def known_groups(parts: Sequence[pd.Series], role: str) -> tuple[Array, list[Column], Levels]:
     """Return the positions of the rows that have every id, their ids, and their groups."""
     ids = [clean(part, str(part.name)) for part in parts]
-    masks = [column.missing for column in ids if column.missing is not None]
-    rows = np.flatnonzero(~np.any([np.zeros(len(ids[0].values), bool), *masks], axis=0))
+    rows = np.flatnonzero(np.all([column.known for column in ids], axis=0))
     if not len(rows):
         raise DesignError(f"No row has a known {role}.")
     ids = [column.take(rows) for column in ids]
@@ -74,10 +72,8 @@ def predictors(columns: Sequence[Column]) -> list[Predictor]:
             continue
         made += _indicators(column) if _is_text(column) else [_filled(column)]
         if column.missing is not None:
-            term = f"I(1 * {_quoted(column.name)}.isna())"
-            made.append(
-                Predictor(column.name, f"{column.name}[missing]", term, column.missing * 1.0)
-            )
+            name, term = f"{column.name}[missing]", f"I(1 * {_quoted(column.name)}.isna())"
+            made.append(Predictor(column.name, name, term, column.missing * 1.0))
         check_width(len(made), len(column.values))
     return [predictor for predictor in made if np.ptp(predictor.values) > 0]
 
@@ -97,11 +93,8 @@ def check_width(width: int, n_rows: int) -> None:
 
 
 def _quoted(name: str) -> str:
-    return (
-        name
-        if name.isidentifier() and name.isascii() and not keyword.iskeyword(name)
-        else f"Q({name!r})"
-    )
+    is_plain = name.isidentifier() and name.isascii() and not keyword.iskeyword(name)
+    return name if is_plain else f"Q({name!r})"
 
 
 def _filled(column: Column) -> Predictor:
@@ -135,7 +128,6 @@ def _indicators(column: Column) -> list[Predictor]:
         test = f"{variable} == {label!r}"
         if column.missing is not None:  # a formula keeps the rows of a term that calls notna()
             test = f"{variable}.notna() & ({test})"
-        indicators.append(
-            Predictor(name, f"{name}[{label}]", f"I(1 * ({test}))", (levels.codes == code) * 1.0)
-        )
+        values = (levels.codes == code) * 1.0
+        indicators.append(Predictor(name, f"{name}[{label}]", f"I(1 * ({test}))", values))
     return indicators

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -89,15 +89,13 @@ def prognostic_score(
             rows = frame.index.argsort()
     values = clean(y, str(y.name or "outcome")).floats("outcome")[rows]
     score = np.full(len(frame), np.nan)
-    score[rows], notes = cross_fitted(
-        values, clusters, [c.take(rows) for c in columns], learner, seed
-    )
+    columns = [column.take(rows) for column in columns]
+    score[rows], notes = cross_fitted(values, clusters, columns, learner, seed)
     if suspects := [c.name for c in columns if c.name.casefold() in _TREATMENT_NAMES]:
         text = "The candidate {names} may be the treatment, whose effect the score would absorb."
         advice = "Leave it out, or rename it."
         notes.append(Note("treatment_as_candidate", text, advice, names=_first_few(suspects)))
-    for note in notes:
-        _warn(note)
+    _warn(*notes)
     return pd.Series(score, frame.index, name="prognostic_score")
 
 
@@ -108,7 +106,7 @@ def cross_fitted(
     learner: Regressor | None = None,
     seed: Seed = None,
 ) -> tuple[Array, list[Note]]:
-    """Return each row's prediction from the other folds, and warnings. ``outcome`` may be NaN."""
+    """Return each row's prediction from the other folds, and notes. ``outcome`` may be NaN."""
     sklearn("base", _PURPOSE)
     rng, columns = np.random.default_rng(seed_sequence(seed)), predictors(candidates)
     if not columns:
@@ -134,7 +132,8 @@ def cross_fitted(
         predicted[held_out] = np.ravel(fitted.predict(x[held_out]))
     if not np.isfinite(predicted).all():
         raise DesignError("The learner gave predictions that are missing or infinite.")
-    return predicted[np.argsort(order)], _check(predicted[known], y[known], unit[known])
+    notes = _notes_on_signal(predicted[known], y[known], unit[known])
+    return predicted[np.argsort(order)], list(notes)
 
 
 def _lasso(y: Array, fold: Array) -> Any:
@@ -162,16 +161,15 @@ def _seeded(learner: Regressor, rng: np.random.Generator) -> Regressor:
     return copy
 
 
-def _check(predicted: Array, y: Array, unit: Array) -> list[Note]:
+def _notes_on_signal(predicted: Array, y: Array, unit: Array) -> Iterator[Note]:
     """Without signal, a fold's score is the mean of the other folds: low when its own is high."""
     mean = known_means(y, unit)[unit]
     if (mean - y.mean()) @ (predicted - predicted.mean()) > 0:
-        return []
-    note = Note(
+        return
+    yield Note(
         "score_without_signal",
         "The prognostic score does not predict the outcomes of the clusters held out. Adjusting "
         "for it gains nothing, and can pull the effect towards zero; a randomization test of no "
         "effect still holds.",
         "Leave the score out.",
     )
-    return [note]

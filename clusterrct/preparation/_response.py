@@ -6,7 +6,7 @@ import itertools
 import math
 import numbers
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -81,17 +81,14 @@ def response_weights(
         text = "No value of {name!r} is missing, so all the response weights are 1."
         advice = "Keep the rows of those who were lost, with the outcome itself left of '~'."
         notes.append(Note("nobody_lost", text, advice, name=parsed.outcome))
-    for note in notes:
-        _warn(note)
+    _warn(*notes)
     return pd.Series(weights, frame.index, name="response_weight")
 
 
 def _evaluate(factor: Factor, variables: Mapping[str, Column]) -> list[Column]:
     """Evaluate a factor where its variables are known: one gap would spoil all of center(x)."""
     used = {name: variables[name] for name in factor.variables} or variables
-    known = np.ones(len(next(iter(used.values())).values), bool)
-    for column in () if factor.handles_missing else used.values():
-        known &= True if column.missing is None else ~column.missing
+    known = np.all([column.known for column in used.values()], axis=0) | factor.handles_missing
     if not known.any():
         raise DesignError(f"{factor.name!r} in the formula is missing in every row.")
     value = factor.evaluate({n: c.take(np.flatnonzero(known)) for n, c in used.items()}, learn=True)
@@ -101,7 +98,7 @@ def _evaluate(factor: Factor, variables: Mapping[str, Column]) -> list[Column]:
             levels = identify_known(column, "predictor")
             column = Column(column.name, levels.codes, column.missing, levels.labels, declared=True)
         column = column.take(np.maximum(known.cumsum() - 1, 0))
-        missing = ~known if column.missing is None else ~known | column.missing
+        missing = ~(known & column.known)
         columns.append(replace(column, missing=missing if missing.any() else None))
     return columns
 
@@ -121,14 +118,14 @@ def _matrix(parsed: Formula, variables: Mapping[str, Column]) -> list[Array]:
 
 
 def inverse_chances(
-    responded: Array, arms: Levels, columns: Sequence[Array], classes: int | None = None
+    responded: Array, arms: Levels, columns: Sequence[Array], classes: int | None
 ) -> tuple[Array, list[Note]]:
-    """Return 1 / p̂ for respondents and NaN for the rest, and warnings. ``arms`` are the rows'."""
+    """Return 1 / p̂ for respondents and NaN for the rest, and notes. ``arms`` are the rows'."""
     if classes is not None and not (
         isinstance(classes, numbers.Integral) and classes is not True and classes > 0
     ):
         raise DesignError(f"classes is a whole number of 1 or more, such as 5; not {classes!r}.")
-    weights, notes = np.full(len(responded), np.nan), []
+    weights, notes = np.full(len(responded), np.nan), list[Note]()
     for code, label in enumerate(arms.labels):
         rows = np.flatnonzero(arms.codes == code)
         if not (stayed := responded[rows]).any():
@@ -139,7 +136,7 @@ def inverse_chances(
         if classes is not None:
             weight = _class_means(weight, chance, stayed, min(classes, len(rows)))
         weights[rows[stayed]] = weight
-        notes += _check(weight, chance[~stayed], label)
+        notes += _notes_on_weights(weight, chance[~stayed], label)
     return weights, notes
 
 
@@ -154,7 +151,7 @@ def _logit(responded: Array, columns: Sequence[Array]) -> Array:
     x = np.column_stack([np.ones(len(responded)), *scaled])
     basis, singular, _ = np.linalg.svd(x, full_matrices=False)
     basis = basis[:, singular > 1e-9 * singular[0]] * np.sqrt(len(x))
-    with warnings.catch_warnings(action="ignore"):  # of separation, which _check words for this use
+    with warnings.catch_warnings(action="ignore"):  # of separation, which our own notes cover
         return GLM(responded.astype(float), basis, Binomial()).fit().fittedvalues
 
 
@@ -165,10 +162,9 @@ def _class_means(weight: Array, chance: Array, responded: Array, classes: int) -
     return known_means(weight, group)[group]
 
 
-def _check(weight: Array, chance_of_lost: Array, arm: object) -> list[Note]:
-    notes = []
+def _notes_on_weights(weight: Array, chance_of_lost: Array, arm: object) -> Iterator[Note]:
     if weight.max() > max(_LARGE, _TIMES_MEDIAN * np.median(weight)):
-        note = Note(
+        yield Note(
             "extreme_weights",
             "The response weights of the arm {arm!r} are extreme: the largest is {largest:,.0f} "
             "and the median {median:.1f}, so a few rows carry much of the estimate.",
@@ -177,9 +173,8 @@ def _check(weight: Array, chance_of_lost: Array, arm: object) -> list[Note]:
             largest=weight.max(),
             median=np.median(weight),
         )
-        notes.append(note)
     if hopeless := int((chance_of_lost < _HOPELESS).sum()):
-        note = Note(
+        yield Note(
             "no_similar_respondents",
             "For {rows} lost from the arm {arm!r}, almost nobody alike responded, so the weights "
             "cannot make up for them.",
@@ -187,5 +182,3 @@ def _check(weight: Array, chance_of_lost: Array, arm: object) -> list[Note]:
             rows=_count(hopeless, "row"),
             arm=arm,
         )
-        notes.append(note)
-    return notes

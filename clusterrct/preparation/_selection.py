@@ -116,18 +116,17 @@ def select_covariates(
     if len(left := parsed.factors[parsed.outcome].variables) == 1:  # a gain may use its baseline
         taken += left
     refuse_roles(columns, taken)
-    if keywords.get("block") is None and (
-        alike := [c.name for c in columns if is_block_name(c.name)]
-    ):
+    alike = [column.name for column in columns if is_block_name(column.name)]
+    if alike and keywords.get("block") is None:
         raise DesignError(
             f"A formula would take the candidate {_first_few(alike)} as the block. Name the blocks "
             "with block=, or rename the column."
         )
 
-    choice = choose(sample, columns, base.estimand, products, seed)
-    extended = " + ".join([formula, *(column.term for column in choice.columns)])
+    chosen, notes = choose(sample, columns, base.estimand, products, seed)
+    extended = " + ".join([formula, *(column.term for column in chosen)])
     model = ClusterWLS(extended, data, cluster=cluster, **keywords)
-    model._regression.sample.warnings.extend(choice.warnings)  # so that the results keep them
-    for note in choice.warnings:
-        _warn(note)
-    return CovariateSelection(choice.selected, extended, choice.warnings, model, covariance)
+    model._regression.sample.warnings.extend(notes)  # so that the results keep them
+    _warn(*notes)
+    selected = list(dict.fromkeys(column.source for column in chosen))
+    return CovariateSelection(selected, extended, notes, model, covariance)

@@ -36,13 +36,13 @@ def after_lasso(data, names, arms, check):
     columns, effects = [clean(base.sample.frame[name], name) for name in names], []
     for seed, arm in enumerate(arms):
         sample = replace(base.sample, design=replace(base.sample.design, arms=Levels(arm, [0, 1])))
-        choice = choose(sample, columns, seed=seed)
-        chosen = sample.with_covariates({c.name: c.values for c in choice.columns})
+        kept, notes = choose(sample, columns, seed=seed)
+        chosen = sample.with_covariates({c.name: c.values for c in kept})
         effects.append(np.ravel(pipeline.estimate(chosen, base.spec).effects))
     if check:
         public = crt.select_covariates("y ~ T", first, names, cluster="cluster", seed=0).fit()
         np.testing.assert_allclose(effects[0], public.ate.iloc[0][["estimate", "std_err", "df"]])
-    return np.array(effects).T, bool(choice.warnings)
+    return np.array(effects).T, bool(notes)
 
 
 def chosen(m, p, scale):

@@ -68,12 +68,9 @@ def is_number(cell: object) -> bool:
 
 def is_word(cell: object) -> bool:
     """Say whether a trimmed cell is text that is neither a number nor a missing value."""
-    return not (
-        not isinstance(cell, str)
-        or cell in MISSING
-        or is_number(cell)
-        or _MISSING_AMONG_NUMBERS.fullmatch(cell)
-    )
+    if not isinstance(cell, str):
+        return False
+    return not (cell in MISSING or is_number(cell) or _MISSING_AMONG_NUMBERS.fullmatch(cell))
 
 
 def possible_marks(cells: Iterable[object]) -> set[str]:

@@ -256,11 +256,8 @@ def _read_irregular(
     if short := [i + 1 for i in kept if len(rows[i]) < width]:
         statement = "{n} had fewer cells than there are columns; the last were taken as missing."
         advice = "Check that no value has shifted in row {rows}."
-        _warn(
-            Note(
-                "short_rows", statement, advice, n=_count(len(short), "row"), rows=_first_few(short)
-            )
-        )
+        count = _count(len(short), "row")
+        _warn(Note("short_rows", statement, advice, n=count, rows=_first_few(short)))
     return build_frame(names, body, options, point_is_usual=sep != ";")
 
 

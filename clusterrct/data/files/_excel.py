@@ -101,7 +101,7 @@ def _only_table(grids: dict[str, Grid]) -> str | None:
     return next(iter(candidates), None)
 
 
-class _Stored(NamedTuple):
+class _XmlCell(NamedTuple):
     """A cell as the XML has it. Rows and columns count from 0."""
 
     name: str
@@ -154,7 +154,7 @@ class _Parts:
         if not odd and not any(_MIDNIGHT in row for row in grid):
             return
         formulas = defaultdict(list)
-        for cell in _stored_cells(xml):
+        for cell in _xml_cells(xml):
             value = cell.value or ""
             if cell.is_formula:
                 formulas[cell.column].append(cell)
@@ -182,7 +182,7 @@ def _column_number(letters: str) -> int:
     return reduce(lambda number, letter: 26 * number + ord(letter) - 64, letters, 0)
 
 
-def _stored_cells(xml: bytes) -> Iterator[_Stored]:
+def _xml_cells(xml: bytes) -> Iterator[_XmlCell]:
     """Yield a sheet's cells. One that does not say where it is follows the one before."""
     row = 0
     for _, element in ElementTree.iterparse(io.BytesIO(xml)):
@@ -195,5 +195,5 @@ def _stored_cells(xml: bytes) -> Iterator[_Stored]:
             column = _column_number(name.rstrip("0123456789")) or column + 1
             value, is_formula = cell.findtext(space + "v"), cell.find(space + "f") is not None
             name = name or f"R{row}C{column}"
-            yield _Stored(name, row - 1, column - 1, cell.get("t", "n"), value, is_formula)
+            yield _XmlCell(name, row - 1, column - 1, cell.get("t", "n"), value, is_formula)
         element.clear()

@@ -73,9 +73,8 @@ class _Object:
     def items(self) -> Iterator[tuple[str, _Object]]:
         """Yield the named parts of a list or a pairlist; names may repeat."""
         if self.kind == "VEC":
-            for j, (name, part) in enumerate(
-                zip(self.attribute("names"), self.node.value, strict=False), 1
-            ):
+            parts = zip(self.attribute("names"), self.node.value, strict=False)
+            for j, (name, part) in enumerate(parts, 1):
                 named = isinstance(name, str) and name
                 yield name if named else f"column_{j}", _Object(part, self.encoding)
         node = self.node

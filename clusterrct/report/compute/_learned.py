@@ -66,7 +66,7 @@ def _lasso(analysis: OutcomeAnalysis, sample: Sample, found: TableRows) -> _Lear
             found.leave_out(f"Candidate covariate: {plan.label(name)}", reason)
     candidates, estimand = data.baseline(names, sample), analysis.spec(sample).estimand
     with withholding():
-        choice = choose(sample, candidates, estimand, plan["select_products"], plan["seed"])
-    if not choice.columns:
+        chosen, notes = choose(sample, candidates, estimand, plan["select_products"], plan["seed"])
+    if not chosen:
         found.note("The lasso chose none of the candidate covariates.")
-    return {column.name: column.values for column in choice.columns}, choice.warnings
+    return {column.name: column.values for column in chosen}, notes
