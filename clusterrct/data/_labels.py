@@ -143,7 +143,7 @@ def refuse_lookalikes(labels: Sequence[object], name: str, role: str) -> None:
         )
 
 
-def doubtful_control(column: Column, arms: Sequence[object]) -> list[Note]:
+def notes_on_control(column: Column, arms: Sequence[object]) -> list[Note]:
     """Show the file's labels of a treatment if they do not bear out that 0 is its control."""
     known = column.value_labels or {}
     labels = {code: known[code] for code in map(text_of, arms) if code in known}

@@ -13,8 +13,8 @@ import pandas as pd
 from clusterrct._typing import Array
 from clusterrct.data._columns import Column
 from clusterrct.data._frames import as_frame, id_names
-from clusterrct.data._labels import Levels, doubtful_control
-from clusterrct.data.files._value_labels import doubtful_dummy
+from clusterrct.data._labels import Levels, notes_on_control
+from clusterrct.data.files._value_labels import notes_on_dummy
 from clusterrct.design._design import Design, Roles
 from clusterrct.design._model import ADDITIVE, POOLED
 from clusterrct.design._sample import Randomized, Sample
@@ -109,10 +109,10 @@ class _Builder:
         )
         first = values[self.treatment[0].name]
         if request.control is None and first.contrast is None and not self.as_dummies:
-            notes += doubtful_control(first.columns[0], arms.labels)
+            notes += notes_on_control(first.columns[0], arms.labels)
         for factor in self.treatment if self.as_dummies else ():
             column = values[factor.name].columns[0]
-            notes += doubtful_dummy(column.name, column.value_labels or {})
+            notes += notes_on_dummy(column.name, column.value_labels or {})
         names = {role: " + ".join(c.name for c in cs) or None for role, cs in data.given.items()}
         roles = Roles(formula.outcome, treatment, **names)
         factors = _roles.block_factors(formula, self.block_names, values)

@@ -45,8 +45,8 @@ def build_typed(variables: list[Variable], options: Options) -> pd.DataFrame:
     frame.attrs = {"variable_labels": {name: label for name, label in labels.items() if label}}
     # A fit shows these if the column is its treatment. The rest are left out, because pandas
     # copies attrs at every step.
-    if doubtful := {name: x for name, x in value_labels.items() if not zero_is_control(x)}:
-        frame.attrs["value_labels"] = doubtful
+    if unclear := {name: x for name, x in value_labels.items() if not zero_is_control(x)}:
+        frame.attrs["value_labels"] = unclear
     return frame
 
 

@@ -51,7 +51,7 @@ def zero_is_control(labels: Mapping[str, str]) -> bool:
     return treated or bool(_OPENS_AS_CONTROL.match(zero))
 
 
-def doubtful_dummy(name: str, labels: Mapping[str, str]) -> list[Note]:
+def notes_on_dummy(name: str, labels: Mapping[str, str]) -> list[Note]:
     """Show the labels of one of several 0/1 treatments if they suggest that 1 means untreated.
 
     No keyword can confirm a list of treatments, so labels that merely say nothing pass.

@@ -16,14 +16,14 @@ from clusterrct.data._frames import get_column
 from clusterrct.data._labels import (
     Levels,
     by_group,
-    doubtful_control,
     identify,
     identify_known,
     natural_order,
+    notes_on_control,
     position_of,
 )
 from clusterrct.data.files._cells import damaged_numbers, text_of
-from clusterrct.data.files._value_labels import doubtful_dummy
+from clusterrct.data.files._value_labels import notes_on_dummy
 from clusterrct.design._design import Design, Roles
 from clusterrct.design._model import POOLED, Model
 from clusterrct.design._sample import Sample
@@ -197,13 +197,13 @@ class TrialData:
         if isinstance(plan["treatment"], list):
             arms, table = combine_arms(columns)
             for column in columns:
-                for note in doubtful_dummy(column.name, column.value_labels or {}):
+                for note in notes_on_dummy(column.name, column.value_labels or {}):
                     _warn(note)
             labels = list(map(plan.label, plan.treatments))
             return arms, [" + ".join(compress(labels, row)) or "Control" for row in table]
         arms = read_arms(Value(columns), plan["control"])[0]
         if plan["control"] is None:
-            for note in doubtful_control(columns[0], arms.labels):
+            for note in notes_on_control(columns[0], arms.labels):
                 _warn(note)
         names = [x if isinstance(x, str) else f"Arm {text_of(x)}" for x in arms.labels]
         if not isinstance(arms.labels[0], str):
