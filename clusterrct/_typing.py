@@ -9,4 +9,6 @@ from numpy.typing import ArrayLike, NDArray
 Array = NDArray[Any]
 Seed = int | Sequence[int] | np.random.Generator | np.random.SeedSequence | None
 ColumnLike = str | ArrayLike  # a column's name, or one value for each row
+Estimand = Literal["individual", "cluster", "block"]
+Missing = Literal["drop", "raise"]
 Alternative = Literal["two-sided", "greater", "less", "larger", "smaller"]

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from clusterrct._typing import ColumnLike, Seed
+from clusterrct._typing import Alternative, ColumnLike, Seed
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _unknown, _warn
 from clusterrct.estimands import _attrition, _balance, _lee
@@ -319,7 +319,7 @@ class GLMResults:
         reps: int = 9999,
         seed: Seed = None,
         null: float = 0,
-        alternative: str = "two-sided",
+        alternative: Alternative = "two-sided",
         arm: Hashable = None,
         *,
         assignments: ArrayLike | pd.DataFrame | None = None,

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from statsmodels.iolib import summary2
 from statsmodels.stats.contrast import ContrastResults
 
-from clusterrct._typing import ColumnLike, Seed
+from clusterrct._typing import Alternative, ColumnLike, Seed
 from clusterrct.compat import _tests
 from clusterrct.compat._coefficients import Live, Stored
 from clusterrct.compat._model import ModelBase
@@ -33,7 +33,7 @@ from clusterrct.estimands import (
 from clusterrct.estimands._effect_at import effect_at
 from clusterrct.formula._parse import Factor
 from clusterrct.inference import _calibration
-from clusterrct.inference._bootstrap import WildBootstrap
+from clusterrct.inference._bootstrap import BootstrapWeights, WildBootstrap
 from clusterrct.inference._joint import stacked_effects, table_by
 from clusterrct.inference._randomization import RandomizationTest
 from clusterrct.inference._target import Coefficient
@@ -448,7 +448,7 @@ class ClusterResults(StatsmodelsResults):
         reps: int = 9999,
         seed: Seed = None,
         null: float = 0,
-        alternative: str = "two-sided",
+        alternative: Alternative = "two-sided",
         arm: Hashable = None,
         *,
         assignments: ArrayLike | None = None,
@@ -502,10 +502,10 @@ class ClusterResults(StatsmodelsResults):
         reps: int = 9999,
         seed: Seed = None,
         null: float = 0,
-        alternative: str = "two-sided",
+        alternative: Alternative = "two-sided",
         arm: Hashable = None,
         *,
-        weights: str = "rademacher",
+        weights: BootstrapWeights = "rademacher",
         term: str | None = None,
     ) -> ResamplingResults:
         """Test the effect by the restricted wild cluster bootstrap-t.

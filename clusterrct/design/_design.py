@@ -8,9 +8,11 @@ import numpy as np
 
 from clusterrct._typing import Array
 from clusterrct.data._labels import Levels, by_group
+from clusterrct.design._assignment import Assignment, WithinBlocks, arm_counts
 from clusterrct.design._model import POOLED, SATURATED
 from clusterrct.errors import DesignError, _count, _first_few
 from clusterrct.notes import Masked, Note
+from clusterrct.numerics._linalg import group_sums, spread
 
 
 @dataclass(frozen=True)
@@ -75,13 +77,27 @@ class Design:
         """Repeat a value of each cluster for each of its rows."""
         return values if self.clusters is None else values.take(self.clusters.codes, axis=-1)
 
+    @property
+    def block(self) -> Array:
+        """The block of each cluster in the randomization; without blocks all are in one."""
+        return np.zeros_like(self.arms.codes) if self.blocks is None else self.blocks.codes
+
+    @property
+    def assignment(self) -> Assignment:
+        """How the arms were randomized, unless the user lists the assignments."""
+        return WithinBlocks(self.arms.codes, self.block)
+
     def counts(self) -> Array:
         """Count the clusters in each block and arm."""
-        n_arms = len(self.arms)
         if self.blocks is None:
-            return np.bincount(self.arms.codes, minlength=n_arms)[None]
-        cell = self.blocks.codes * n_arms + self.arms.codes
-        return np.bincount(cell, minlength=len(self.blocks) * n_arms).reshape(-1, n_arms)
+            return np.bincount(self.arms.codes, minlength=len(self.arms))[None]
+        return arm_counts(self.arms.codes, self.blocks.codes, (len(self.blocks), len(self.arms)))
+
+    def inverse_shares(self, arms: Array) -> Array:
+        """Return m_b / m_bt for each (assignment, cluster), by that assignment's own counts."""
+        block, n_arms = self.block, len(self.arms)
+        cell, size = block * n_arms + arms, np.bincount(block)
+        return size[block] / spread(group_sums(np.ones(len(block)), cell, len(size) * n_arms), cell)
 
     @property
     def block_noun(self) -> str:

@@ -95,7 +95,7 @@ class ClusterSums:
     @cached_property
     def block(self) -> Array:
         """The block of each cluster in the randomization, in the formula or not."""
-        return np.zeros_like(self.arm) if self.design.blocks is None else self.design.blocks.codes
+        return self.design.block
 
     @property
     def n_arms(self) -> int:

@@ -13,7 +13,6 @@ from clusterrct.design._model import ADDITIVE, POOLED, Model
 from clusterrct.design._sample import Sample
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError
-from clusterrct.estimators._hajek import inverse_shares
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.inference._tests import effects_table
 from clusterrct.notes import Note
@@ -24,7 +23,7 @@ from clusterrct.pipeline import Estimate
 def trial_arm_means(sums: ClusterSums, estimator: str = "wls") -> Array:
     """Return each arm's unadjusted mean, weighting the blocks as the effect does."""
     if estimator == "hajek":
-        sums = replace(sums, weight=sums.weight * inverse_shares(sums, sums.arm[None])[0])
+        sums = replace(sums, weight=sums.weight * sums.design.inverse_shares(sums.arm[None])[0])
     if sums.model.form == ADDITIVE:  # the arms' differences are those of the regression
         fit = LeastSquaresFit(_outcome_means(sums), sums.arm[None])
         control = fit.cell_coef[0, : fit.cells.n_groups] @ fit.cells.share

@@ -77,8 +77,7 @@ def _against_control(
     everyone: Sample, weight: Array, code: int, reps: int, rng: np.random.Generator, alpha: float
 ) -> tuple[list[float], list[Note]]:
     design = everyone.design
-    counts, arm = design.counts(), design.arms.codes
-    block = np.zeros_like(arm) if design.blocks is None else design.blocks.codes
+    counts, arm, block = design.counts(), design.arms.codes, design.block
     complete = (counts[:, 0] > 0) & (counts[:, code] > 0)
     cluster = design.per_row(np.arange(len(arm)))
     if design.clusters is None:  # number the rows by value, so that their order does not matter
@@ -86,7 +85,7 @@ def _against_control(
         cluster[order] = np.arange(len(arm))
         arm, block = arm[order], block[order]
     compared = complete[block] & ((arm == 0) | (arm == code))
-    weight = weight * (counts.sum(axis=1)[block] / counts[block, arm])[cluster]  # m_b / m_bt
+    weight = weight * design.per_row(design.inverse_shares(design.arms.codes[None])[0])
 
     rows = compared[cluster]
     outcome, weight, cluster = (

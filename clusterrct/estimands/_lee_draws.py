@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from clusterrct._typing import Array
+from clusterrct.design._assignment import arm_counts
 from clusterrct.numerics._batches import BATCH_FLOATS, progress
 
 
@@ -21,7 +22,7 @@ class ClusterBootstrap:
 
     def __init__(self, block: Array, treated: Array) -> None:
         block = np.unique(block, return_inverse=True)[1]
-        counts = np.bincount(2 * block + treated).reshape(-1, 2)
+        counts = arm_counts(treated, block, (block.max() + 1, 2))
         small = counts.min(axis=1) == 1
         if small.sum() == 1:
             smallest = np.where(small, np.inf, counts.sum(axis=1)).argmin()

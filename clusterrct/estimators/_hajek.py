@@ -8,14 +8,6 @@ from clusterrct._typing import Array
 from clusterrct.design._sums import ClusterSums
 from clusterrct.estimators._fit import refusal
 from clusterrct.estimators._wls import CrossProducts, LeastSquaresFit
-from clusterrct.numerics._linalg import divide, group_sums, spread
-
-
-def inverse_shares(sums: ClusterSums, arm: Array) -> Array:
-    """Return m_b / m_bt for each (assignment, cluster): one over its chance of being in its arm."""
-    cell = sums.block * sums.n_arms + arm
-    counts = group_sums(np.ones(sums.n_clusters), cell, sums.n_blocks * sums.n_arms)
-    return divide(np.bincount(sums.block)[sums.block], spread(counts, cell))
 
 
 class HajekFit(LeastSquaresFit):
@@ -28,7 +20,7 @@ class HajekFit(LeastSquaresFit):
     """
 
     def __init__(self, sums: ClusterSums, arm: Array) -> None:
-        super().__init__(sums, arm, CrossProducts(sums, arm, inverse_shares(sums, arm)))
+        super().__init__(sums, arm, CrossProducts(sums, arm, sums.design.inverse_shares(arm)))
         fewest = self.counts.reshape(len(arm), -1).min(axis=1, keepdims=True)
         self.ate = np.where(fewest > 0, self.ate, np.nan)
 

@@ -3,48 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Literal
 
 import numpy as np
 
-from clusterrct._typing import Array, Seed
+from clusterrct._typing import Alternative, Array, Seed
 from clusterrct.covariance._checks import check_residuals
 from clusterrct.covariance._sandwich import small_sample_factor
+from clusterrct.design._assignment import Draws
 from clusterrct.errors import DesignError, _check_choice
 from clusterrct.estimators._hajek import HajekFit
 from clusterrct.estimators._registry import REGRESSIONS
 from clusterrct.estimators._wls import LeastSquaresFit
-from clusterrct.inference._assignments import Draws
-from clusterrct.inference._resampling import ResamplingTest
+from clusterrct.inference._resampling import ResamplingTest, zero_below
 from clusterrct.inference._target import Coefficient, Target
 from clusterrct.notes import Note, as_note
-from clusterrct.numerics._batches import check_reps, seed_sequence
 from clusterrct.numerics._linalg import spread
 from clusterrct.pipeline import ROUNDING, Estimate
 
+BootstrapWeights = Literal["rademacher", "webb"]
 _WEBB = np.sqrt([0.5, 1.0, 1.5])
 _SUPPORT = {"rademacher": np.array([1.0, -1.0]), "webb": np.concatenate([_WEBB, -_WEBB])}
 
 
-class Multipliers(Draws):
-    """One weight for each cluster, from equally likely values."""
-
-    def __init__(self, support: Array, n_clusters: int, reps: int, seed: Seed) -> None:
-        reps, self.seed = check_reps(reps), seed_sequence(seed)
-        self.support, self.n_clusters = support, n_clusters
-        self.total = len(support) ** min(n_clusters, 64)
-        self.exact = self.total <= reps
-        self.size = min(self.total, reps)
-
-    def smallest_pvalue(self, two_sided: bool) -> float:
-        return super().smallest_pvalue(two_sided) * (2 if two_sided and self.exact else 1)
-
-    def _batch(self, start: int, stop: int, rng: np.random.Generator) -> Array:
-        base = len(self.support)
-        if self.exact:
-            return self.support[
-                np.arange(start, stop)[:, None] // base ** np.arange(self.n_clusters) % base
-            ]
-        return self.support[(rng.random((stop - start, self.n_clusters)) * base).astype(np.intp)]
+def _weights(support: Array, units: int, number: Array, rng: np.random.Generator | None) -> Array:
+    """Give each unit one of these equally likely values: a digit of the number, or at random."""
+    base = len(support)
+    if rng is None:
+        return support[number[:, None] // base ** np.arange(units) % base]
+    return support[(rng.random((len(number), units)) * base).astype(np.intp)]
 
 
 class WildBootstrap(ResamplingTest):
@@ -62,9 +50,9 @@ class WildBootstrap(ResamplingTest):
         reps: int,
         seed: Seed,
         null: float,
-        alternative: str,
+        alternative: Alternative,
         arm: Hashable,
-        weights: str,
+        weights: BootstrapWeights,
         term: Coefficient | None = None,
     ) -> None:
         fit, target = est.fit, Target(est, arm, term)
@@ -79,40 +67,39 @@ class WildBootstrap(ResamplingTest):
             advice = "Use randomization_test(), which serves every estimator."
             raise DesignError(Note("no_bootstrap", text, advice, names=", ".join(REGRESSIONS)))
         try:
-            self._warnings = [as_note(note, "few_residuals") for note in check_residuals(fit)]
+            notes = [as_note(note, "few_residuals") for note in check_residuals(fit)]
         except DesignError as error:
             text = "The wild bootstrap needs residuals in every arm, and this formula leaves none."
             advice = "Write 'T + block', or use randomization_test()."
             raise DesignError(Note("no_bootstrap_residuals", text, advice)) from error
         self.groups = groups = est.cov._groups
         n_units = fit.n_clusters if groups is None else len(groups)
-        if (
-            n_units == fit.n_clusters
-            and fit.cells.additive
-            and n_units < min(30, 2 * fit.cells.size)
-        ):
+        if fit.cells.additive and n_units == fit.n_clusters < min(30, 2 * fit.cells.size):
             text = "With an effect for each of so few pairs, the wild bootstrap rejects too often."
             advice = 'Use randomization_test(), or cov_type="CR2".'
-            self._warnings.append(Note("bootstrap_few_pairs", text, advice))
-        draws = Multipliers(_SUPPORT[str(weights).lower()], n_units, reps, seed)
+            notes.append(Note("bootstrap_few_pairs", text, advice))
+        support = _SUPPORT[str(weights).lower()]
+        total = len(support) ** min(n_units, 64)
+        draws = Draws(partial(_weights, support, n_units), total, reps, seed)
+        draws.mirrored, draws.notes = draws.exact, notes
         super().__init__(est, target, draws, null, alternative)
         self.fit, self.unchanged = fit, np.ones(n_units)
         self.footprint = 3 * fit.n_clusters
 
         # The estimate is the weighted sum of outcomes times r, a combination of the regressors.
         on_groups, on_dense = fit.loadings(target.contrast)
-        self.own, self.on_dense = fit.cells.own(on_groups)[0, 0], on_dense[0, 0]
-        mean = self.own + self.on_dense @ fit.dense[0]
+        self.on_cell, self.on_dense = fit.cells.own(on_groups)[0, 0], on_dense[0, 0]
+        mean = self.on_cell + self.on_dense @ fit.dense[0]
         loading = self.on_dense @ fit.within_loadings[:, :, :-1]
         self.r_scores = fit.weight * mean, fit.dense_products(mean[None], loading)[0]
-        self.r_squares = self.own**2 @ fit.weight + self.on_dense @ self.on_dense
+        self.r_squares = self.on_cell**2 @ fit.weight + self.on_dense @ self.on_dense
 
     def under(self, null: float) -> Callable[[Array], tuple[Array, Array]]:
         fit, (r_group, r_dense) = self.fit, self.r_scores
         pull = (self.estimate - null) / self.r_squares  # the null adds pull * r to the residuals
         on_group = fit.weight * fit.residual[0] + pull * r_group
         on_dense = fit.dense_scores[0] + pull * r_dense
-        share = self.own * on_group + self.on_dense @ on_dense
+        share = self.on_cell * on_group + self.on_dense @ on_dense
         factor, floor = small_sample_factor(fit, len(self.unchanged)), ROUNDING * self.step
 
         def refit(multiplier: Array) -> tuple[Array, Array]:
@@ -125,12 +112,6 @@ class WildBootstrap(ResamplingTest):
             scores = multiplier * share - absorbed
             scores = scores if self.groups is None else self.groups.sums(scores)
             variance = factor * (scores**2).sum(axis=1)
-            estimate, std_err = multiplier @ share, np.sqrt(variance)
-            return np.where(abs(estimate) < floor, 0, estimate), np.where(
-                std_err < floor, 0, std_err
-            )
+            return zero_below(multiplier @ share, floor), zero_below(np.sqrt(variance), floor)
 
         return refit
-
-    def warnings(self) -> list[Note]:
-        return [*self._warnings, *super().warnings()]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Hashable
+from html import escape
 from typing import ClassVar
 
 import numpy as np
@@ -11,10 +12,10 @@ import pandas as pd
 
 from clusterrct._display import number
 from clusterrct._typing import Array, Seed
+from clusterrct.design._assignment import Draws
 from clusterrct.errors import _first_few
-from clusterrct.inference._assignments import Permutations
 from clusterrct.inference._randomization import footprint
-from clusterrct.inference._resampling import studentize
+from clusterrct.inference._resampling import studentize, zero_below
 from clusterrct.numerics._distributions import two_sided
 from clusterrct.pipeline import Estimate
 
@@ -35,8 +36,6 @@ class Calibration(pd.DataFrame):
         return table + "\n\n" + "\n".join(paragraphs)
 
     def _repr_html_(self) -> str:
-        from html import escape
-
         paragraphs = (f"<p>{escape(line)}</p>" for line in self.verdict.splitlines())
         return self.to_html(formatters=_FORMATS, float_format="{:.3f}".format) + "".join(paragraphs)
 
@@ -48,7 +47,7 @@ def calibrate(est: Estimate, reps: int, seed: Seed, arm: Hashable) -> Calibratio
     """
     sums, types = est.sums, est.alternatives()
     arms = slice(None) if arm is None else [est.arm_code(arm) - 1]
-    draws = Permutations(sums.arm, sums.block, range(sums.n_arms), reps, seed)
+    draws = sums.design.assignment.draws(reps, seed)
     effect = np.append(0, est.fit.ate[0])[sums.arm]
     prepared = est.estimator.prepare(sums.shifted(-effect))
 
@@ -67,26 +66,19 @@ def calibrate(est: Estimate, reps: int, seed: Seed, arm: Hashable) -> Calibratio
     with np.errstate(divide="ignore", invalid="ignore"):
         rate, std_err, mean, square = (totals[:, i] / made for i in range(1, 5))
         true_error = np.sqrt(square - mean**2)
-        mean = np.where(abs(mean) < 1e-9 * true_error, 0, mean)  # rounding error
+        mean = zero_below(mean, 1e-9 * true_error)  # rounding error
         se_ratio, shift = (std_err / true_error).mean(axis=1), mean / true_error
-        rate = rate.mean(axis=1)
+        rate, bias = rate.mean(axis=1), mean.mean(axis=1)
         mc_error = np.sqrt(rate * (1 - rate) / made.min(axis=1)) * (not draws.exact)
-    table = Calibration(
-        {
-            "rejection_rate": rate,
-            "mc_error": mc_error,
-            "se_ratio": se_ratio,
-            "bias": mean.mean(axis=1),
-        },
-        index=pd.Index(list(types), name="cov_type"),
-    )
+    columns = {"rejection_rate": rate, "mc_error": mc_error, "se_ratio": se_ratio, "bias": bias}
+    table = Calibration(columns, pd.Index(list(types), name="cov_type"))
     undefined = [name for name, count in zip(types, made, strict=True) if count.min() < draws.size]
-    own = list(types).index(est.cov_type)
-    table.verdict = _verdict(table, draws, undefined) + "\n" + _on_bias(est, shift[own], draws)
+    as_fitted = shift[list(types).index(est.cov_type)]
+    table.verdict = _verdict(table, draws, undefined) + "\n" + _on_bias(est, as_fitted, draws)
     return table
 
 
-def _verdict(table: pd.DataFrame, draws: Permutations, undefined: list[str]) -> str:
+def _verdict(table: pd.DataFrame, draws: Draws, undefined: list[str]) -> str:
     rate = table["rejection_rate"]
     groups = {
         "Can be trusted on this trial (2.5% to 7.5%)": rate.between(0.025, 0.075),
@@ -108,7 +100,7 @@ def _verdict(table: pd.DataFrame, draws: Permutations, undefined: list[str]) -> 
     return "\n".join(lines)
 
 
-def _on_bias(est: Estimate, shift: Array, draws: Permutations) -> str:
+def _on_bias(est: Estimate, shift: Array, draws: Draws) -> str:
     """Word each arm's bias, given in true standard errors, and what the check cannot show."""
     worst, noise = np.nan_to_num(abs(shift)).max(), 0 if draws.exact else draws.size**-0.5
     text = "bias is the mean estimate less the truth"

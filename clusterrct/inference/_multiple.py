@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from clusterrct._typing import Array, Seed
+from clusterrct.design._assignment import Assignment, WithinBlocks
 from clusterrct.errors import DesignError, _warn
-from clusterrct.inference._assignments import Permutations
 from clusterrct.inference._randomization import footprint
 from clusterrct.inference._resampling import at_least, pvalue_from, studentize
 from clusterrct.notes import Note
@@ -48,8 +48,8 @@ def _sharpened(bh: Array) -> Array:
 
 def westfall_young(estimates: Sequence[Estimate], reps: int, seed: Seed) -> Array:
     """Step down on the largest |t|, giving every fit the same new assignment."""
-    arm, block, n_arms, parts = _one_trial(estimates)
-    draws = Permutations(arm, block, range(n_arms), reps, seed)
+    assignment, parts = _one_trial(estimates)
+    draws = assignment.draws(reps, seed)
     observed = abs(np.concatenate([studentize(*est.effects[:2]) for est in estimates]))
     order, hits, undefined = np.argsort(observed, kind="stable"), np.zeros(len(observed), int), 0
     for _, batch in draws.batches(max(map(footprint, estimates)), "Westfall-Young"):
@@ -72,12 +72,10 @@ def westfall_young(estimates: Sequence[Estimate], reps: int, seed: Seed) -> Arra
     return adjusted
 
 
-def _one_trial(
-    estimates: Sequence[Estimate],
-) -> tuple[Array, Array, int, list[tuple[Array, Array]]]:
+def _one_trial(estimates: Sequence[Estimate]) -> tuple[Assignment, list[tuple[Array, Array]]]:
     """Merge the fits' clusters; give each fit their positions, and its own code for each arm."""
     arms = estimates[0].sums.design.arms.labels
-    tables = []
+    tables, codes = [], []
     for est in estimates:
         design, ids = est.sums.design, est.sample.unit_labels()
         if set(design.arms.labels) != set(arms) or not ids.is_unique:
@@ -85,10 +83,9 @@ def _one_trial(
                 "Westfall-Young needs fits with the same arms and, without cluster=, data whose "
                 'index names each row once. Use method="holm" otherwise.'
             )
-        arm = np.array([arms.index(label) for label in design.arms.labels])[design.arms.codes]
-        block = (
-            "" if design.blocks is None else design.blocks.index().to_numpy()[design.blocks.codes]
-        )
+        codes.append(np.array([design.arms.labels.index(label) for label in arms]))
+        arm = np.argsort(codes[-1])[design.arms.codes]  # as the first fit numbers them
+        block = "" if design.blocks is None else design.blocks.index().to_numpy()[design.block]
         tables.append(pd.DataFrame({"arm": arm, "block": block}, ids))
     stacked = pd.concat(tables)
     position, _ = pd.factorize(stacked.index)
@@ -99,9 +96,6 @@ def _one_trial(
             "Westfall-Young randomizes one trial again, but these fits disagree on the clusters, "
             'their arms or their blocks. Give them the same cluster= and block=, or use "holm".'
         )
-    parts = np.split(position, np.cumsum([len(table) for table in tables])[:-1])
-    codes = [
-        np.array([a.sums.design.arms.labels.index(label) for label in arms]) for a in estimates
-    ]
-    block = pd.factorize(merged["block"])[0]
-    return merged["arm"].to_numpy(), block, len(arms), list(zip(parts, codes, strict=True))
+    members = np.split(position, np.cumsum([len(table) for table in tables])[:-1])
+    assignment = WithinBlocks(merged["arm"].to_numpy(), pd.factorize(merged["block"])[0])
+    return assignment, list(zip(members, codes, strict=True))

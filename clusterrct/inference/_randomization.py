@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from clusterrct._typing import Array, Seed
+from clusterrct._typing import Alternative, Array, Seed
+from clusterrct.design._assignment import Assignment, Draws
+from clusterrct.design._listed import Listed
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError
 from clusterrct.estimators._fit import Fit
 from clusterrct.estimators._wls import LeastSquaresFit
-from clusterrct.inference._assignments import Draws, Permutations
-from clusterrct.inference._listed import Listed
 from clusterrct.inference._resampling import ResamplingTest
 from clusterrct.inference._target import Coefficient, Target
 from clusterrct.notes import Note
@@ -41,19 +41,19 @@ def reassignments(
     arms: Sequence[int],
     reps: int,
     seed: Seed,
-    assignments: ArrayLike | pd.DataFrame | None,
+    assignments: Assignment | ArrayLike | pd.DataFrame | None,
     kinds: Array | None = None,
 ) -> Draws:
     """Return the assignments that move clusters among these arms: the user's, or the design's.
 
     With ``kinds``, a code for each arm, a cluster moves only among the arms of its own kind.
     """
-    sums = est.sums
-    kinds = np.zeros(sums.n_arms, int) if kinds is None else kinds
     if assignments is None:
-        strata = sums.block * (kinds.max() + 1) + kinds[sums.arm]
-        return Permutations(sums.arm, strata, arms, reps, seed)
-    return Listed(assignments, est.sample, arms, kinds)
+        assignments = est.sums.design.assignment
+    elif not isinstance(assignments, Assignment):
+        assignments = Listed(assignments, est.sample)
+    kinds = np.zeros(est.sums.n_arms, int) if kinds is None else kinds
+    return assignments.among(arms, kinds).draws(reps, seed)
 
 
 def _one_factor(factorial: Array, code: int | None) -> tuple[Array, Array]:
@@ -62,9 +62,9 @@ def _one_factor(factorial: Array, code: int | None) -> tuple[Array, Array]:
         text = "Where the treatments' effects add up, the randomization test is of one at a time."
         advice = "Name it with arm=, or cross the treatments with '*'."
         raise DesignError(Note("effects_add_up", text, advice))
-    own = factorial[code] != 0
-    others = np.unique(factorial[:, ~own], axis=0, return_inverse=True)[1].ravel()
-    return factorial[:, own][:, 0] / factorial[code, own], others
+    tested = factorial[code] != 0
+    others = np.unique(factorial[:, ~tested], axis=0, return_inverse=True)[1].ravel()
+    return factorial[:, tested][:, 0] / factorial[code, tested], others
 
 
 class RandomizationTest(ResamplingTest):
@@ -78,9 +78,9 @@ class RandomizationTest(ResamplingTest):
         reps: int,
         seed: Seed,
         null: float,
-        alternative: str,
+        alternative: Alternative,
         arm: Hashable,
-        assignments: ArrayLike | pd.DataFrame | None = None,
+        assignments: Assignment | ArrayLike | pd.DataFrame | None = None,
         term: Coefficient | None = None,
     ) -> None:
         sums, target = est.sums, Target(est, arm, term)
@@ -121,8 +121,8 @@ class RandomizationTest(ResamplingTest):
         if null == 0:
             return prepared
         if prepared.within is None:
-            return prepared.shifted(-null * target.column)
-        sample = replace(est.sample, outcome=est.sample.outcome - null * target.column)
+            return prepared.shifted(-null * target.column())
+        sample = replace(est.sample, outcome=est.sample.outcome - null * target.column())
         return est.estimator.prepare(ClusterSums.from_sample(sample, est.spec.estimand))
 
     def _coefficient(self, fit: Fit) -> tuple[Array, Array]:
@@ -133,7 +133,3 @@ class RandomizationTest(ResamplingTest):
             needed = (contrast.slopes[0] != 0) & est.fit.slopes.kept[0]
             std_err = np.where(fit.slopes.kept[:, needed].all(axis=1), std_err, np.nan)
         return estimate, std_err
-
-    def warnings(self) -> list[Note]:
-        listed = self.draws.warnings(self.est.sample) if isinstance(self.draws, Listed) else []
-        return [*listed, *super().warnings()]

@@ -5,13 +5,14 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable
 from functools import cached_property
+from typing import get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from clusterrct._typing import Array
+from clusterrct._typing import Alternative, Array
+from clusterrct.design._assignment import Draws
 from clusterrct.errors import DesignError, _check_choice
-from clusterrct.inference._assignments import Draws
 from clusterrct.inference._target import Target
 from clusterrct.notes import Note
 from clusterrct.numerics._batches import BATCH_FLOATS
@@ -19,13 +20,7 @@ from clusterrct.numerics._distributions import check_alpha, ratio
 from clusterrct.pipeline import ROUNDING, Estimate
 
 _TIE = 1e-9
-_ALTERNATIVES = {
-    "two-sided": "two-sided",
-    "greater": "greater",
-    "less": "less",
-    "larger": "greater",
-    "smaller": "less",
-}
+_SYNONYMS: dict[Alternative, Alternative] = {"larger": "greater", "smaller": "less"}
 # Nulls at which an interval is bracketed, in standard errors from the estimate.
 _HALF = np.concatenate([np.arange(0.25, 5, 0.25), np.geomspace(5, 30, 8), [50, 100, 1e3, 1e4, 1e6]])
 _GRID = np.concatenate([-_HALF[::-1], [0], _HALF])
@@ -36,13 +31,17 @@ def studentize(estimate: Array, std_err: Array) -> Array:
     return np.where((estimate == 0) & (std_err == 0), 0, ratio(estimate, std_err))
 
 
+def zero_below(values: Array, floor: Array | float) -> Array:
+    return np.where(abs(values) < floor, 0, values)
+
+
 def at_least(statistic: Array, observed: Array) -> Array:
     """Mark the draws as large as observed. Ties count, and so do undefined statistics."""
     slack = _TIE * np.clip(abs(observed), 1, 1e300)
     return ~(statistic < observed - slack)
 
 
-def as_extreme(statistic: Array, observed: Array, alternative: str) -> Array:
+def as_extreme(statistic: Array, observed: Array, alternative: Alternative) -> Array:
     """Mark the draws that count towards the p-value."""
     turn = {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[alternative]
     return at_least(turn(statistic), turn(observed))
@@ -61,13 +60,13 @@ class ResamplingTest:
     unchanged: Array  # the draw that gives back the observed data
 
     def __init__(
-        self, est: Estimate, target: Target, draws: Draws, null: float, alternative: str
+        self, est: Estimate, target: Target, draws: Draws, null: float, alternative: Alternative
     ) -> None:
-        _check_choice("alternative", alternative, _ALTERNATIVES)
+        _check_choice("alternative", alternative, get_args(Alternative))
         if not isinstance(null, (float, int, numbers.Real)) or not np.isfinite(float(null)):
             raise DesignError(f"null is the effect under the null hypothesis, not {null!r}.")
         self.est, self.target, self.draws = est, target, draws
-        self.null, self.alternative = float(null), _ALTERNATIVES[alternative]
+        self.null, self.alternative = float(null), _SYNONYMS.get(alternative, alternative)
         self.estimate = target.estimate
         self.step = target.std_err or est.sums.outcome_scale or 1.0
 
@@ -76,15 +75,16 @@ class ResamplingTest:
         raise NotImplementedError
 
     def warnings(self) -> list[Note]:
-        found = []
-        if (least := self.draws.smallest_pvalue(self.alternative == "two-sided")) > 0.05:
-            cause = "This design is too small" if self.draws.exact else "There are too few draws"
+        draws, notes = self.draws, list(self.draws.notes)
+        twins = 2 if draws.mirrored and self.alternative == "two-sided" else 1
+        if (least := max(twins / draws.total, 1 / (draws.size + (not draws.exact)))) > 0.05:
+            cause = "This design is too small" if draws.exact else "There are too few draws"
             text = "{cause} ever to reach 5%: the smallest possible p-value is {least:.3g}."
-            found.append(Note("cannot_reject", text, cause=cause, least=least))
+            notes.append(Note("cannot_reject", text, cause=cause, least=least))
         if count := np.isnan(self.statistics[1:]).sum():
             text = "{count:,} draws gave no standard error, and count against rejecting."
-            found.append(Note("undefined_draws", text, "Use fewer covariates.", count=count))
-        return found
+            notes.append(Note("undefined_draws", text, "Use fewer covariates.", count=count))
+        return notes
 
     def _evaluate(self, nulls: list[float], reduce: Callable[[Array, Array], ArrayLike]) -> Array:
         """Return (nulls, ..., 1 + draws) results; the observed data come first."""
@@ -119,18 +119,16 @@ class ResamplingTest:
         slope, bend = (high - low) / 4, (high[1] + low[1] - 2 * mid[1]) / 8
         # Far from the estimate, rounding error in a coefficient would break exact ties.
         size = np.maximum(low[1], high[1])
-        exact = [np.where(abs(term) < 1e-11 * size, 0, term) for term in (slope[1], bend)]
-        return np.array(
-            [mid[0], np.where(abs(slope[0]) < 1e-12 * self.step, 0, slope[0]), mid[1], *exact]
-        )
+        linear, quadratic = zero_below(np.array([slope[1], bend]), 1e-11 * size)
+        drift = zero_below(slope[0], 1e-12 * self.step)
+        return np.array([mid[0], drift, mid[1], linear, quadratic])
 
     def _curve_hits(self, u: Array, curves: Array) -> Array:
-        u, floor = u[:, None], ROUNDING * self.step
-        estimate = curves[0] + u * curves[1]
+        """Mark the hits at each null, which lies ``u`` standard errors from the estimate."""
+        u = u[:, None]
+        estimate = zero_below(curves[0] + u * curves[1], ROUNDING * self.step)
         variance = np.maximum(curves[2] + u * (curves[3] + u * curves[4]), 0)
-        return self._hits(
-            studentize(np.where(abs(estimate) < floor, 0, estimate), np.sqrt(variance))
-        )
+        return self._hits(studentize(estimate, np.sqrt(variance)))
 
     def interval(self, alpha: float) -> tuple[float, float]:
         """Return the smallest interval that holds the nulls not rejected at this level."""
@@ -139,9 +137,8 @@ class ResamplingTest:
         def accepts(hits: Array) -> Array:
             return pvalue_from(hits, self.draws) > alpha + 1e-12
 
-        parts = np.array_split(
-            _GRID, min(len(_GRID), 1 + 5 * len(_GRID) * self.draws.size // BATCH_FLOATS)
-        )
+        n_parts = min(len(_GRID), 1 + 5 * len(_GRID) * self.draws.size // BATCH_FLOATS)
+        parts = np.array_split(_GRID, n_parts)
         hits = np.concatenate([self._curve_hits(u, self._curves).sum(axis=1) for u in parts])
         accepted = np.flatnonzero(accepts(hits))
         if not len(accepted):
@@ -159,9 +156,8 @@ class ResamplingTest:
             if curves.shape[1] > 500:  # only the draws that change sides need another look
                 settled += (inside & outside).sum()
                 curves = curves[:, np.append(True, inside != outside)]
-            u = np.linspace(
-                ends[0], ends[1], max(3, min(65, BATCH_FLOATS // (5 * curves.shape[1])))
-            )
+            n_points = max(3, min(65, BATCH_FLOATS // (5 * curves.shape[1])))
+            u = np.linspace(ends[0], ends[1], n_points)
             ok = accepts(settled + self._curve_hits(u[1:-1], curves).sum(axis=1))
             last = np.flatnonzero(np.append(True, ok))[-1]
             ends = u[[last, last + 1]]
@@ -186,14 +182,12 @@ class ResamplingTest:
                 return outward * np.inf
             outside = hits_at(at + outward)
 
-        ends, settled, open_ = (
-            _GRID[[at, at + outward]],
-            (inside & outside).sum(),
-            inside != outside,
-        )
+        # Only the draws that change sides within the bracket need another fit.
+        ends = _GRID[[at, at + outward]]
+        settled, unsure = (inside & outside).sum(), inside != outside
         batches = self.draws.batches(self.footprint, self.label)
-        draws = np.vstack([batch[open_[where]].astype(np.int8) for where, batch in batches])
-        inside = inside[open_]
+        draws = np.vstack([batch[unsure[where]].astype(np.int8) for where, batch in batches])
+        inside = inside[unsure]
         step = max(2, BATCH_FLOATS // self.footprint)
         for _ in range(22):
             function = self.under(self.estimate + ends.mean() * self.step)
@@ -202,7 +196,7 @@ class ResamplingTest:
             hits = self._hits(np.concatenate([studentize(*function(part)) for part in parts]))
             inward = bool(accepts(settled + hits.sum()))
             ends[int(not inward)] = ends.mean()
-            open_ = (hits == inside) if inward else (hits != inside)
-            settled += (hits & ~open_).sum()
-            draws, inside = draws[open_], inside[open_]
+            unsure = (hits == inside) if inward else (hits != inside)
+            settled += (hits & ~unsure).sum()
+            draws, inside = draws[unsure], inside[unsure]
         return float(ends[0])

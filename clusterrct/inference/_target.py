@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache
 
 import numpy as np
 
@@ -45,17 +45,12 @@ class Target:
             self.estimate, self.std_err = (float(x[self.code - 1]) for x in est.effects[:2])
             return
         assert term is not None
-        self.arms = _arms_compared(fit, term)
+        self.arms, self.column = _arms_compared(fit, term), cache(term.column)
         self.estimate = est.value(fit, self.contrast).item()
         self.std_err = est.std_err(fit, self.contrast).item()
         if np.isnan(self.std_err):
             text = "The coefficient {name!r} has no standard error: it rests on too few {unit}s."
             raise DesignError(Note("untestable_term", text, name=term.name, unit=est.sums.unit))
-
-    @cached_property
-    def column(self) -> Array:
-        assert self.term is not None
-        return self.term.column()
 
 
 def _average_effect_of(contrast: Contrasts) -> int | None:
@@ -97,9 +92,9 @@ def _weights_on_arms(fit: Fit, contrast: Contrasts) -> Array:
     used = abs(on_slopes) * np.sqrt(np.diag(fit.slopes.root[0].T @ fit.slopes.root[0]))
     floor = _ZERO * max(used.max(initial=0), abs(np.array(rows)).max() / fit.weight.sum() ** 0.5)
     for covariate in np.unique(model.base[used > floor]):
-        own = (model.base == covariate) & fit.slopes.kept[0]
-        weights = on_slopes[own] @ np.linalg.pinv(model.by_arm[own].T)
-        if not model.by_arm[own, 0].any():  # the formula holds the control's slope at zero
+        columns = (model.base == covariate) & fit.slopes.kept[0]
+        weights = on_slopes[columns] @ np.linalg.pinv(model.by_arm[columns].T)
+        if not model.by_arm[columns, 0].any():  # the formula holds the control's slope at zero
             weights[0] = -weights.sum()
         rows.append(weights)
     return np.array(rows)

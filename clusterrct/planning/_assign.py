@@ -258,7 +258,7 @@ def _randomize(
         z = standardize(*cluster_values(frame, balance_on, clusters, "balance_on"), blocks.codes)
         constraint = Constraint(z, arm, blocks.codes, keep, candidates, seed)
         arm = constraint.chosen
-        _warn(*constraint.cautions(clusters, labels))
+        _warn(*constraint.notes(clusters, labels))
     return _Drawn(frame.index, clusters, blocks, labels, arm, seed, constraint)
 
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from clusterrct._typing import Array
 from clusterrct.data._labels import Levels
+from clusterrct.design._assignment import WithinBlocks
 from clusterrct.errors import DesignError, _count, _first_few, _warn
-from clusterrct.inference._assignments import Permutations
 from clusterrct.notes import Note
 from clusterrct.numerics import _limits
 from clusterrct.planning._draw import reshuffled, uniforms
@@ -65,12 +65,12 @@ class Constraint:
     ) -> None:
         share = _checked_share(keep)
         self.z, self.block, self.seed = z, block, seed
-        self.counts = np.zeros((block.max() + 1, arm.max() + 1), int)
-        np.add.at(self.counts, (block, arm), 1)
+        self.unconstrained = WithinBlocks(arm, block)
+        self.counts = self.unconstrained.counts
         self.among: list[int] = np.unique(arm).tolist()
-        most_listed, self.draws = _budget(candidates, len(arm))
+        most_listed, self.n_drawn = _budget(candidates, len(arm))
 
-        arms, self.complete = self._candidates(arm, self.among, most_listed, self.draws)
+        arms, self.complete = self._candidates(arm, self.among, most_listed, self.n_drawn)
         scores, last = self.scores(arms), max(round(share * len(arms)), 1) - 1
         self.cutoff = np.partition(scores, last)[last] + _TIE * scores.mean()
         self.allowed = _distinct(arms[scores <= self.cutoff])
@@ -78,12 +78,13 @@ class Constraint:
         self.chosen = self.allowed[int(uniforms(seed, "choice", 1)[0] * len(self.allowed))]
 
     def _candidates(
-        self, arm: Array, among: list[int], most_listed: int, draws: int
+        self, arm: Array, among: list[int], most_listed: int, n_drawn: int
     ) -> tuple[Array, bool]:
         """List the rearrangements of these arms, or draw some; and say whether that is all."""
-        every = Permutations(arm, self.block, among, most_listed, 0)
+        assignment = WithinBlocks(arm, self.block, np.isin(arm, among))
+        every = assignment.draws(most_listed, 0)
         if not every.exact:
-            return reshuffled(arm, self.block, among, draws, self.seed), False
+            return reshuffled(assignment, n_drawn, self.seed), False
         batches = every.batches(len(arm), "Listing assignments")
         return np.concatenate([batch.astype(np.int8) for _, batch in batches]), True
 
@@ -122,23 +123,23 @@ class Constraint:
         The test of two arms uses only those, and a sample of all assignments holds next to none.
         """
         pairs = list(itertools.combinations(self.among, 2)) if len(self.among) > 2 else []
-        found = {}
+        by_pair = {}
         for pair in pairs:
             if self.complete:
                 others = ~np.isin(self.chosen, pair)
-                found[pair] = self.allowed[(self.allowed == self.chosen)[:, others].all(axis=1)]
+                by_pair[pair] = self.allowed[(self.allowed == self.chosen)[:, others].all(axis=1)]
                 continue
-            share = max(min(self.draws, _DRAWN) // len(pairs), 1)
+            share = max(min(self.n_drawn, _DRAWN) // len(pairs), 1)
             arms = self._candidates(self.chosen, list(pair), share, share)[0]
-            found[pair] = _distinct(
+            by_pair[pair] = _distinct(
                 np.vstack([self.chosen, arms[self.scores(arms) <= self.cutoff]])
             )
-        return found
+        return by_pair
 
     def for_tests(self) -> Array:
         return _distinct(np.vstack([self.allowed, *self.comparisons.values()]))
 
-    def cautions(self, clusters: Levels, labels: list[Hashable]) -> Iterator[Note]:
+    def notes(self, clusters: Levels, labels: list[Hashable]) -> Iterator[Note]:
         """Say where the constraint leaves too little to chance."""
         advice = "Raise keep=, or balance on fewer columns."
         # Only outlying clusters are forced, and the check is quadratic.
@@ -146,14 +147,14 @@ class Constraint:
         rows = self.allowed[:: len(self.allowed) // _CHECKED_ASSIGNMENTS + 1, checked]
         names, block = [clusters.labels[j] for j in checked], self.block[checked]
         size = self.counts.sum(axis=1)[block, None]
-        planned = self.counts[block] / size
+        planned = self.unconstrained.probabilities()[checked]
         once_seated = (self.counts[block] - 1) / np.maximum(size - 1, 1)
         usual = np.where(block[:, None] == block, planned @ once_seated.T, planned @ planned.T)
         inside = ((rows == t).astype(np.float32) for t in self.among)
         together = sum(x.T @ x for x in inside) / len(rows)
 
-        for word, found, free in (("never", together, usual), ("always", 1 - together, 1 - usual)):
-            forced = np.argwhere(np.triu(found < _NEARLY_NEVER * free - 1e-9, 1))
+        for word, rate, free in (("never", together, usual), ("always", 1 - together, 1 - usual)):
+            forced = np.argwhere(np.triu(rate < _NEARLY_NEVER * free - 1e-9, 1))
             if len(forced):
                 text = "The constraint nearly {word} puts these clusters in the same arm: {pairs}."
                 pairs = _first_few([(names[i], names[j]) for i, j in forced])

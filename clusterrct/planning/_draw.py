@@ -11,6 +11,7 @@ from fractions import Fraction
 import numpy as np
 
 from clusterrct._typing import Array
+from clusterrct.design._assignment import WithinBlocks
 
 _Node = tuple[str, int]  # a row or a column of a table
 
@@ -91,16 +92,17 @@ def _cycle(links: dict[_Node, deque[_Node]], start: _Node) -> list[tuple[int, in
     return [(step["block"], step["arm"]) for step in steps]
 
 
-def reshuffled(arm: Array, block: Array, among: list[int], count: int, seed: int) -> Array:
-    """Deal the clusters of some arms out again within blocks: (count, clusters).
+def reshuffled(assignment: WithinBlocks, count: int, seed: int) -> Array:
+    """Deal the free clusters out again within blocks: (count, clusters).
 
     Each cluster in turn takes one of its block's free seats, in all the draws at once.
     """
+    arm, block, moving = assignment.arm, assignment.block, assignment.moving
     arms = np.repeat(arm.astype(np.int8)[:, None], count, axis=1)
-    moving, codes = np.flatnonzero(np.isin(arm, among)), np.array(among, np.int8)
-    moving = moving[np.argsort(block[moving], kind="stable")]
+    among = np.unique(arm[moving]).tolist()
+    codes = np.array(among, np.int8)
     for members in np.split(moving, np.flatnonzero(np.diff(block[moving])) + 1):
-        seats = (arm[members, None] == codes).sum(axis=0, dtype=np.int32)
+        seats = assignment.counts[block[members[0]], codes]
         ends = np.repeat(seats.cumsum(dtype=np.int32)[:-1, None], count, axis=1)
         for done, cluster in enumerate(members.tolist()):
             bits = np.frombuffer(_stream(seed, f"seat {among} {cluster}", 4 * count), "<u4")

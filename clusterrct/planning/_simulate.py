@@ -10,7 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from clusterrct import pipeline
-from clusterrct._typing import Array
+from clusterrct._typing import Alternative, Array, Estimand, Missing
+from clusterrct.design._assignment import Draws
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError, _check_choice, _count, _unknown, _warn
 from clusterrct.estimators._fit import Fit
@@ -18,7 +19,6 @@ from clusterrct.estimators._hajek import HajekFit
 from clusterrct.estimators._wls import CrossProducts, LeastSquaresFit
 from clusterrct.formula._parse import caller_namespace
 from clusterrct.formula._rows import Request
-from clusterrct.inference._assignments import Permutations
 from clusterrct.inference._randomization import footprint
 from clusterrct.inference._resampling import studentize
 from clusterrct.notes import Note
@@ -44,7 +44,7 @@ def simulate_power(
     clusters: ArrayLike | None = None,
     share: float | None = None,
     alpha: float = 0.05,
-    alternative: str = "two-sided",
+    alternative: Alternative = "two-sided",
     reps: int = 2000,
     seed: int | np.random.Generator | None = None,
     cluster: ArrayLike | None = None,
@@ -53,12 +53,12 @@ def simulate_power(
     control: Hashable = None,
     weights: ArrayLike | None = None,
     cluster_size: ArrayLike | None = None,
-    estimand: str = "individual",
+    estimand: Estimand = "individual",
     estimator: str = "wls",
     cov_type: str | Sequence[str] | None = None,
     cov_kwds: Mapping[str, object] | None = None,
     use_t: bool | None = None,
-    missing: str = "drop",
+    missing: Missing = "drop",
     subset: ArrayLike | None = None,
     exposure: ArrayLike | None = None,
     **unknown: object,
@@ -121,9 +121,9 @@ def simulate_power(
     for name in unknown:
         raise _unknown("keyword", name, list(inspect.signature(simulate_power).parameters)[:-1])
     _check_choice("alternative", alternative, SIDES)
-    effects, alpha, reps = _listed("effect", effect), _one("alpha", alpha), check_reps(reps)
-    sizes = [None] if clusters is None else _listed("clusters", clusters).astype(int).tolist()
-    share = None if share is None else _one("share", share)
+    effects, alpha, reps = _numbers("effect", effect), _number("alpha", alpha), check_reps(reps)
+    sizes = [None] if clusters is None else _numbers("clusters", clusters).astype(int).tolist()
+    share = None if share is None else _number("share", share)
     named = np.asarray(cov_type, object)
     types: list[str | None] = named.tolist() if named.ndim == 1 else [named.item()]
     if not types or (len(types) > 1 and cov_kwds):
@@ -145,14 +145,14 @@ def simulate_power(
     return table.droplevel([level for level, keep in enumerate(listed) if not keep])
 
 
-def _listed(name: str, value: object) -> Array:
+def _numbers(name: str, value: object) -> Array:
     values = np.atleast_1d(checked(name, value))
     if values.ndim > 1 or not len(values):
         raise DesignError(f"{name}= is a number or a flat list of numbers.")
     return values
 
 
-def _one(name: str, value: object) -> float:
+def _number(name: str, value: object) -> float:
     if (values := checked(name, value)).ndim:
         raise DesignError(f"{name}= is one number here.")
     return float(values)
@@ -173,10 +173,10 @@ class _Simulation:
             for number in range(sets):
                 estimates = self._prepare(population, rng)
                 if number == 0:
-                    found = (note for est in estimates for note in est.warnings)
-                    self.warnings += [note for note in found if note.code not in _OF_ONE_DRAW]
+                    notes = (note for est in estimates for note in est.warnings)
+                    self.warnings += [note for note in notes if note.code not in _OF_ONE_DRAW]
                 sums, each = estimates[0].sums, reps // sets + (number < reps % sets)
-                draws = Permutations(sums.arm, sums.block, range(sums.n_arms), each or 1, rng)
+                draws = sums.design.assignment.draws(each or 1, rng)
                 means.append(self._means(estimates, draws))
                 bar.update(sets > 1)
         rate, made, std_err = np.mean(means, axis=0)
@@ -207,7 +207,7 @@ class _Simulation:
             size = "" if population.clusters is None else f" with clusters={population.clusters}"
             raise DesignError(f"The planned trial{size} cannot be analysed. {error}") from error
 
-    def _means(self, estimates: list[Estimate], draws: Permutations) -> Array:
+    def _means(self, estimates: list[Estimate], draws: Draws) -> Array:
         """Average rejections, tests made and standard errors: (3, types, effects, arms)."""
         first = estimates[0]
         totals = np.zeros((3, len(estimates), len(self.effects), first.sums.n_arms - 1))

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import clusterrct as crt
-from clusterrct.inference import _assignments
+from clusterrct.design import _assignment
 from clusterrct.numerics import _batches
 from tests import trials
 
@@ -167,7 +167,7 @@ def test_seeds_reproduce_whatever_the_batch_size_or_row_order(monkeypatch):
 
     expected = draws(data)
     assert not np.allclose(draws(data, 8), expected)
-    monkeypatch.setattr(_assignments, "BATCH_FLOATS", 900)
+    monkeypatch.setattr(_assignment, "BATCH_FLOATS", 900)
     assert_allclose(draws(data[::-1]), expected, rtol=1e-9)
 
 

@@ -13,6 +13,7 @@ from scipy import stats
 
 import clusterrct as crt
 from clusterrct.cli import main
+from clusterrct.design._assignment import WithinBlocks
 from clusterrct.planning._draw import reshuffled
 
 pytestmark = pytest.mark.filterwarnings("ignore::clusterrct.DesignWarning")
@@ -82,10 +83,12 @@ def test_odd_blocks_are_balanced_within_blocks():
 
 def test_drawn_candidates_are_uniform_within_blocks():
     arm, block = np.array([0, 1, 2, 0, 2, 1, 0]), np.array([0, 1, 0, 0, 0, 1, 1])
-    rows, counts = np.unique(reshuffled(arm, block, [0, 1, 2], 9000, 1), axis=0, return_counts=True)
+    rows, counts = np.unique(
+        reshuffled(WithinBlocks(arm, block), 9000, 1), axis=0, return_counts=True
+    )
     assert len(rows) == 6 * 3 and stats.chisquare(counts).pvalue > 0.001
     assert as_set(np.sort(rows + 3 * block)) == {tuple(np.sort(arm + 3 * block))}
-    assert (reshuffled(arm, block, [0, 2], 50, 1)[:, arm == 1] == 1).all()
+    assert (reshuffled(WithinBlocks(arm, block, arm != 1), 50, 1)[:, arm == 1] == 1).all()
 
 
 def test_every_allowed_assignment_is_as_likely():

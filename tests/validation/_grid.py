@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 import clusterrct as crt
-from clusterrct.estimators._hajek import inverse_shares
 from clusterrct.estimators._wls import CrossProducts, LeastSquaresFit
 from clusterrct.numerics._distributions import critical_value
 from clusterrct.pipeline import Specification, estimate
@@ -127,7 +126,7 @@ class Population:
         that these methods see when the gain is the same within a cluster or there is no covariate.
         """
         sums, hajek = est.fit.sums, est.estimator.name == "hajek"
-        products = CrossProducts(sums, arms, inverse_shares(sums, arms) if hajek else None)
+        products = CrossProducts(sums, arms, sums.design.inverse_shares(arms) if hajek else None)
         change = self.mean_gain * ((arms > 0) * 1.0 - (arms[0] > 0))
         coef, net = products.cells.absorb(change[:, None])
         products.cell_coef[:, -1] += coef[:, 0]

@@ -3,60 +3,69 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
+from copy import copy
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from clusterrct._typing import Array
+from clusterrct._typing import Array, Seed
 from clusterrct.data._columns import _spelt_number
 from clusterrct.data._frames import as_frame, has_column
 from clusterrct.data._labels import position_of
+from clusterrct.design._assignment import Assignment, Draws, arm_counts
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _first_few
-from clusterrct.inference._assignments import Draws
 from clusterrct.notes import Note
 from clusterrct.numerics._batches import check_reps
 
 
-class Listed(Draws):
-    """The given assignments, less those that move clusters outside the arms ``among``.
+class Listed(Assignment):
+    """Each row of the user's table is as likely as any other."""
 
-    Nor may a cluster move between arms that differ in ``kinds``.
-    """
-
-    def __init__(
-        self, given: ArrayLike | pd.DataFrame, sample: Sample, among: Sequence[int], kinds: Array
-    ) -> None:
-        actual, labels = sample.design.arms.codes, sample.design.arms.labels
+    def __init__(self, given: ArrayLike | pd.DataFrame, sample: Sample) -> None:
+        self.sample, labels = sample, sample.design.arms.labels
         values = _by_unit(_as_table(given), sample)
         if not len(values):
             raise DesignError("assignments= holds no assignment. Give it a row for each.")
         check_reps(len(values))
         # `allowed_assignments` notes its number of rows, and one of them is the one drawn.
         self._whole_set = getattr(given, "attrs", {}).get("allowed") == len(values)
-        arms = _arm_codes(values, labels)
+        self.arms = arms = _arm_codes(values, labels)
         if (arms < 0).any():
             raise DesignError(
                 f"assignments= holds {_first_few(pd.unique(values[arms < 0]))}, but the arms are "
                 f"{_first_few(labels, 10)}."
             )
-        stays = np.where(np.isin(actual, among), np.isin(arms, among), arms == actual)
-        self.arms = arms[(stays & (kinds[arms] == kinds[actual])).all(axis=1)]
-        if not len(self.arms):
+
+    def probabilities(self) -> Array:
+        codes = range(len(self.sample.design.arms))
+        return np.column_stack([(self.arms == t).mean(axis=0) for t in codes])
+
+    def draws(self, reps: int, seed: Seed) -> Draws:
+        """Return every row. If the actual assignment is not one, they count as a random sample."""
+        size, exact = len(self.arms), (self.arms == self.sample.design.arms.codes).all(axis=1).any()
+        draws = Draws(self._rows, size if exact else np.inf, size, 0)
+        draws.notes = [] if exact else self._unlike_trial()
+        return draws
+
+    def among(self, arms: Sequence[int], kinds: Array) -> Listed:
+        rows, actual, kept = self.arms, self.sample.design.arms.codes, copy(self)
+        allowed = np.where(np.isin(actual, arms), np.isin(rows, arms), rows == actual)
+        kept.arms = rows[(allowed & (kinds[rows] == kinds[actual])).all(axis=1)]
+        if not len(kept.arms):
             raise DesignError(
                 "None of the assignments leaves the other arms as they are. List reassignments "
                 "among the arms that are compared."
             )
-        self.size, self.exact = len(self.arms), bool((self.arms == actual).all(axis=1).any())
+        return kept
 
-    def _batch(self, start: int, stop: int, rng: np.random.Generator) -> Array:
-        return self.arms[start:stop].astype(np.intp)
+    def _rows(self, number: Array, rng: np.random.Generator | None) -> Array:
+        return self.arms[number].astype(np.intp)
 
-    def warnings(self, sample: Sample) -> list[Note]:
+    def _unlike_trial(self) -> list[Note]:
         """Warn when the list looks like that of another design, or has its columns out of order."""
-        blocks, n_arms = sample.design.blocks, len(sample.design.arms)
-        if self._whole_set and not self.exact:
+        if self._whole_set:
             text = (
                 "The actual assignment is not in this allowed set, which may be another design's."
             )
@@ -65,14 +74,11 @@ class Listed(Draws):
                 "the fit the same cluster=."
             )
             return [Note("unlike_assignments", text, advice)]
-        if self.exact or blocks is None or sample.rows is not None:
+        blocks, counts = self.sample.design.blocks, self.sample.design.counts()
+        if blocks is None or self.sample.rows is not None:
             return []
-        counts, cell = sample.design.counts().ravel(), blocks.codes * n_arms
-        alike = [
-            np.array_equal(np.bincount(cell + arms, minlength=len(counts)), counts)
-            for arms in self.arms[:200]
-        ]
-        if all(alike):
+        listed = (arm_counts(row, blocks.codes, counts.shape) for row in self.arms[:200])
+        if all(np.array_equal(one, counts) for one in listed):
             return []
         text = (
             "The actual assignment is not among those listed, and some of these fill the arms of "
@@ -98,8 +104,8 @@ def _as_table(given: ArrayLike | pd.DataFrame) -> Array | pd.DataFrame:
 def _arm_codes(values: Array, labels: list[Hashable]) -> Array:
     """Return the code of each label, and -1 for what names no arm."""
     codes, distinct = pd.factorize(values.ravel())
-    found = [position_of(label, labels) for label in distinct.tolist()]
-    known = np.array([-1 if code is None else code for code in [*found, None]], np.int8)
+    positions = [position_of(label, labels) for label in distinct.tolist()]
+    known = np.array([-1 if code is None else code for code in [*positions, None]], np.int8)
     return known[codes].reshape(values.shape)
 
 
