@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,18 @@ import pandas as pd
 from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _first_few, _unknown
 
+_ALWAYS_COPIED = 100_000  # values; a larger frame is shared, if pandas copies on write
+
 
 def as_frame(data: Any) -> pd.DataFrame:
     """Return the data as a DataFrame that the caller's later edits cannot reach."""
     if isinstance(data, pd.DataFrame):
-        copy_on_write = int(pd.__version__.split(".")[0]) >= 3 or (
-            pd.get_option("mode.copy_on_write") is True
-        )
-        return data.copy(deep=not copy_on_write)
+        frame = data.copy(deep=not is_shared(data))
+        # Even a deep copy shares its labels, and in some releases what its attrs hold.
+        frame.columns, frame.attrs = data.columns.copy(deep=True), deepcopy(data.attrs)
+        if not is_shared(data):
+            frame.index = data.index.copy(deep=True)
+        return frame
     library = type(data).__module__.split(".")[0]
     if library == "polars":
         table = data.collect() if hasattr(data, "collect") else data
@@ -36,6 +41,28 @@ def as_frame(data: Any) -> pd.DataFrame:
         "data must be a pandas, polars or pyarrow table or a dict of columns, "
         f"not {type(data).__name__}.{hint}"
     )
+
+
+def is_shared(frame: pd.DataFrame) -> bool:
+    return frame.size > _ALWAYS_COPIED and (
+        int(pd.__version__.split(".")[0]) >= 3 or pd.get_option("mode.copy_on_write") is True
+    )
+
+
+class SpotCheck:
+    """A hundred rows of some shared columns, which show a write that went round pandas."""
+
+    def __init__(self, columns: Iterable[Array]) -> None:
+        views = (column for column in columns if not column.flags.owndata)
+        self._spots = [column[:: 1 + len(column) // 100] for column in views]
+        self._content = [spots.tobytes() for spots in self._spots]
+
+    def require_unchanged(self) -> None:
+        if self._content != [spots.tobytes() for spots in self._spots]:
+            raise DesignError(
+                "The data were overwritten after the fit, through an array that shares their "
+                "memory, and this step needs their rows. Fit again, on data.copy()."
+            )
 
 
 def _from_polars(column: Any) -> Any:

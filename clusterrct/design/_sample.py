@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from clusterrct._typing import Array
 from clusterrct.data._columns import Column, clean
-from clusterrct.data._frames import resolve
+from clusterrct.data._frames import SpotCheck, resolve
 from clusterrct.design._coded import Covariate, take_rows
 from clusterrct.design._design import Design, Roles
 from clusterrct.design._model import SATURATED, Model
@@ -54,6 +54,15 @@ class Sample:
     randomized: Randomized | None = None  # None when no row was lost
     keeps_blocks: bool = False  # those with one arm
     doubts: list[Note] = field(default_factory=list)  # issued by steps that rely on the blocks
+    spot_check: SpotCheck | None = None  # not saved: a loaded frame is shared with nobody
+
+    if not TYPE_CHECKING:  # or any misspelt attribute would pass
+
+        def __getattribute__(self, name: str) -> object:
+            # A large frame is not copied, so these may lie in memory that the caller can write.
+            if name in {"frame", "outcome", "covariates", "weights"} and self.spot_check:
+                self.spot_check.require_unchanged()
+            return object.__getattribute__(self, name)
 
     @property
     def positions(self) -> Array:
@@ -65,16 +74,16 @@ class Sample:
 
     def everyone(self) -> Sample:
         """Return all the rows randomized, without covariates and with NaN for a lost outcome."""
-        found = self.without_covariates() if self.randomized is None else self.randomized.found
-        if isinstance(found, Note):
-            raise DesignError(found)
-        return replace(found, frame=self.frame)
+        sample = self.without_covariates() if self.randomized is None else self.randomized.found
+        if isinstance(sample, Note):
+            raise DesignError(sample)
+        return replace(sample, frame=self.frame)
 
     def unit_labels(self) -> pd.Index:
         """The ids of the clusters, or the index of the rows when there are none."""
         return self.index if self.design.clusters is None else self.design.clusters.index()
 
-    def column(self, value: Any, role: str) -> Column:
+    def column(self, value: object, role: str) -> Column:
         """Fetch another column, or align an array, for these rows."""
         series = resolve(self.frame, value, role)
         return clean(series, role if series.name is None else str(series.name)).take(self.rows)

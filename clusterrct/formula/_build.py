@@ -12,7 +12,7 @@ import pandas as pd
 
 from clusterrct._typing import Array
 from clusterrct.data._columns import Column
-from clusterrct.data._frames import as_frame, id_names
+from clusterrct.data._frames import as_frame, has_column, id_names
 from clusterrct.data._labels import Levels, notes_on_control
 from clusterrct.data.files._value_labels import notes_on_dummy
 from clusterrct.design._design import Design, Roles
@@ -23,6 +23,7 @@ from clusterrct.formula import _arm_doubts, _group_doubts, _roles
 from clusterrct.formula._across_rows import across_rows
 from clusterrct.formula._arms import combine_arms, read_arms, treatment_name
 from clusterrct.formula._contrasts import in_order
+from clusterrct.formula._freeze import frozen_namespace
 from clusterrct.formula._layout import Layout, crossed_factors
 from clusterrct.formula._parse import Formula, Value, parse
 from clusterrct.formula._reading import Reading
@@ -42,12 +43,20 @@ def build_sample(
     frame = as_frame(data)
     if not len(frame):
         raise DesignError("The data have no rows.")
-    builder = _Builder(frame, parse(text, frame, namespace), request)
+    formula = parse(text, frame, namespace)
+    for name, series in formula.series.items():
+        if not has_column(frame, name):  # a variable of the caller's, which later steps need
+            frame[name] = series
+    builder = _Builder(frame, formula, request)
     builder.data.drop_unusable_rows()
     # Whenever rows go, the formula is evaluated anew: center(x) and splines depend on them.
     while (result := builder.attempt()) is None:
         pass
-    return *result, builder.formula
+    # Only now, so that the fit itself draws from the caller's generator and not from a copy.
+    for factor in formula.factors.values():
+        if factor.namespace:
+            factor.namespace = frozen_namespace(factor.namespace, factor.code)
+    return *result, formula
 
 
 class _Builder:
@@ -159,6 +168,7 @@ class _Builder:
         sample = Sample(
             data.frame, data.rows, roles, model, design, outcome, covariates, weights,
             described, warnings, keeps_blocks=keep, doubts=list(filter(None, doubts)),
+            spot_check=data.spot_check,
         )  # fmt: skip
         if data.rows is not None:
             sample = replace(sample, randomized=Randomized(partial(self._everyone, sample)))

@@ -50,4 +50,4 @@ def contrast_matrix(
         coded = code_contrast_matrix(coding == "full", labels, contrast, default=patsy.Treatment)
     except patsy.PatsyError as error:
         raise DesignError(f"Cannot code {name!r} in the formula: {error.message}.") from None
-    return coded.matrix, coded.column_suffixes
+    return coded.matrix.copy(), coded.column_suffixes

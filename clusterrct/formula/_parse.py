@@ -20,7 +20,6 @@ import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
-from numpy.typing import ArrayLike
 
 from clusterrct.data._columns import Column, clean
 from clusterrct.data._frames import get_column, has_column, resolve
@@ -124,7 +123,7 @@ class Factor:
         if isinstance(result, Column):
             return [result]
         if isinstance(result, (pd.Series, pd.DataFrame)) and index is not None:
-            result = self._aligned(result, index)
+            result = self._aligned(result, index).copy()  # it may be the caller's own
         if not isinstance(result, (pd.Series, pd.Categorical)):
             result = np.array(result)
         if result.ndim not in (1, 2) or len(result) != n_rows:
@@ -133,7 +132,9 @@ class Factor:
             return [clean(result, self.name)]
         return [clean(np.ascontiguousarray(column), self.name) for column in result.T]
 
-    def _aligned(self, result: pd.Series | pd.DataFrame, index: pd.Index) -> ArrayLike:
+    def _aligned(
+        self, result: pd.Series | pd.DataFrame, index: pd.Index
+    ) -> pd.Series | pd.DataFrame:
         # A function that builds a new Series from plain values numbers its rows afresh.
         fresh = result.index.equals(pd.RangeIndex(len(index))) and not self._holds_labels
         if fresh or result.index.equals(index):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Literal
 
 import numpy as np
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from clusterrct._typing import Array, ColumnLike
 from clusterrct.data._columns import Column, clean
-from clusterrct.data._frames import resolve, resolve_ids, subset_mask
+from clusterrct.data._frames import SpotCheck, is_shared, resolve, resolve_ids, subset_mask
 from clusterrct.data._labels import Levels, identify
 from clusterrct.errors import DesignError, _count, _first_few
 from clusterrct.formula._parse import Factor, Formula, Value, evaluate_outcome, required_variables
@@ -53,6 +54,9 @@ class UsableRows:
             "cluster_size": self._argument("cluster_size"),
             "exposure": self._argument("exposure"),
         }
+        self._in_subset = None if request.subset is None else subset_mask(frame, request.subset)
+        columns = chain(self.variables.values(), *self.given.values())
+        self.spot_check = SpotCheck(c.values for c in columns) if is_shared(frame) else None
 
     def _argument(self, role: str, ids: bool = False) -> list[Column]:
         value = getattr(self.request, role)
@@ -62,8 +66,8 @@ class UsableRows:
         return [clean(part, role if part.name is None else str(part.name)) for part in parts]
 
     def drop_unusable_rows(self) -> None:
-        if self.request.subset is not None:
-            self.drop(~subset_mask(self.frame, self.request.subset), "outside subset=")
+        if self._in_subset is not None:
+            self.drop(~self._in_subset, "outside subset=")
         for role in ("weights", "cluster_size", "exposure"):
             for column in self.given[role]:
                 values = column.take(self.rows).floats(role)
@@ -153,9 +157,9 @@ class UsableRows:
 
     def subset(self) -> Array:
         """Return the positions of the rows asked for, before any is dropped."""
-        if self.request.subset is None:
+        if self._in_subset is None:
             return np.arange(len(self.frame))
-        return np.flatnonzero(subset_mask(self.frame, self.request.subset))
+        return np.flatnonzero(self._in_subset)
 
     def defined(self, factor: Factor, rows: Array) -> Array:
         """Mark those of some rows in which a factor has a value."""
