@@ -7,7 +7,13 @@ import unicodedata
 
 from clusterrct.output._summary import _LATEX
 
-PACKAGES = r"\usepackage{booktabs, graphicx, makecell}"
+PACKAGES = r"\usepackage{booktabs, graphicx}"
+# LuaLaTeX and XeLaTeX define \Umathchar, and would lose letters in the encoding T1. Without
+# lmodern the fonts may be bitmaps, whose text cmap keeps searchable.
+_FONTS = r"""\ifdefined\Umathchar\else
+\IfFileExists{lmodern.sty}{\usepackage{lmodern}}{\IfFileExists{cmap.sty}{\usepackage{cmap}}{}}
+\usepackage[T1]{fontenc}
+\fi"""
 
 _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
 _SYMBOLS = {
@@ -49,6 +55,10 @@ def framed(made: str, note: str, title: str, label: str | None) -> str:
     """Centre maketables' tabular over a note of its own width; shrink it only if too wide."""
     tabular = made[made.index(r"\begingroup") : made.rindex(r"\endgroup")].replace("\u00a0", "~")
     tabular = tabular.replace("\n", "%\n")  # a line's end would be a space in the box
+    # The package makecell is not in a small TeX install.
+    stacked = r"\newcommand\stacked[2][c]{\begin{tabular}[t]{@{}#1@{}}#2\end{tabular}}"
+    tabular = re.sub(r"\\makecell(\[t?(l)t?\])?", lambda m: rf"\stacked[{m[2] or 'c'}]", tabular)
+    tabular = tabular.replace(r"\renewcommand\cellalign{t}", stacked)
     width = r"\ifdim\wd0>\linewidth\linewidth\else\wd0\fi"
     environment = "table" if title or label else "center"
     lines = [rf"\begin{{{environment}}}" + "[htbp]" * (environment == "table"), r"\centering"]
@@ -65,6 +75,6 @@ def framed(made: str, note: str, title: str, label: str | None) -> str:
 
 def document(table: str) -> str:
     """Wrap a table in a document that compiles as it stands."""
-    preamble = [r"\documentclass{article}", r"\usepackage[T1]{fontenc}", r"\usepackage{lmodern}"]
-    preamble += [r"\usepackage[margin=1in]{geometry}", PACKAGES, r"\pagestyle{empty}"]
-    return "\n".join([*preamble, r"\begin{document}", table, r"\end{document}"])
+    preamble = [r"\documentclass{article}", _FONTS, r"\usepackage[margin=1in]{geometry}", PACKAGES]
+    body = [r"\pagestyle{empty}", r"\begin{document}", table, r"\end{document}"]
+    return "\n".join([*preamble, *body])

@@ -78,7 +78,7 @@ class Table:
     def to_latex(
         self, path: File | None = None, *, label: str | None = None, standalone: bool = False
     ) -> str:
-        """Return LaTeX, which needs the packages booktabs, graphicx and makecell.
+        """Return LaTeX, which needs the packages booktabs and graphicx.
 
         Parameters
         ----------

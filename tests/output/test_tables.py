@@ -2,8 +2,6 @@
 
 import io
 import pickle
-import shutil
-import subprocess
 from html.parser import HTMLParser
 
 import docx
@@ -16,6 +14,7 @@ from statsmodels.stats.multitest import multipletests
 
 import clusterrct as crt
 from tests import trials
+from tests.output.latex import compiled
 
 pytestmark = pytest.mark.filterwarnings("ignore::clusterrct.DesignWarning")
 DATA = trials.trial(trials.BIG).assign(passed=lambda d: (d["y"] > d["y"].median()) * 1)
@@ -216,19 +215,13 @@ def test_text_stays_text_in_word(tmp_path):
     assert (rows[2][0], rows[6][0]) == (ODD, "Two lines")
 
 
-@pytest.mark.skipif(not (shutil.which("pdflatex") and shutil.which("pdftotext")), reason="no LaTeX")
 def test_the_latex_compiles_and_its_text_stays_text(tmp_path):
-    odd_table().to_latex(tmp_path / "t.tex", label="tab:odd", standalone=True)
-    subprocess.run(
-        ["pdflatex", "-halt-on-error", "t.tex"],
-        cwd=tmp_path,
-        check=True,
-        input=b"",
-        capture_output=True,
-    )
-    text = subprocess.check_output(["pdftotext", "t.pdf", "-"], cwd=tmp_path, text=True)
-    assert ODD.replace(" ", "") in "".join(text.split())
-    assert "Overfull" not in (tmp_path / "t.log").read_text("latin-1")
+    table = odd_table()
+    table.notes.append("Efficient staff in Łódź.")  # ligatures and accents
+    latex = table.to_latex(label="tab:odd", standalone=True)
+    text = compiled(latex, tmp_path, ["booktabs", "geometry", "graphicx"])
+    assert ODD.replace(" ", "") in text
+    assert "EfficientstaffinŁódź." in text
 
 
 @pytest.mark.parametrize(
