@@ -1,12 +1,8 @@
-"""Private: lay out a summary as text, HTML, LaTeX or CSV."""
+"""A fit's summary: the design in words, then the effects, then notes."""
 
 from __future__ import annotations
 
-import csv
-import io
-import textwrap
 from collections.abc import Mapping
-from html import escape
 from typing import Any
 
 import numpy as np
@@ -14,23 +10,10 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from clusterrct._display import WIDTH, as_spreadsheet_text, number
+from clusterrct._display import number
 from clusterrct.inference._tests import effects_table
-
-_WIDTHS = (10, 10, 8, 8, 7, 10, 10)
-_LABEL = 13
-_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "²": r"\textsuperscript{2}",
-}
+from clusterrct.output import _csv, _html, _latex, _text
+from clusterrct.output._grid import Grid, Panel, Role
 
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:
@@ -61,7 +44,7 @@ class TrialSummary(Summary):
         self._folded = description["folded"]
         self._notes = [f"[{i}] {note}" for i, note in enumerate(description["notes"], 1)]
         self._bounds = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        self._sections: list[list[list[str]]] = []
+        self._panels: list[Panel] = []
         self.tables = [SimpleTable([list(fact) for fact in self._facts], title=self._title)]
         first, *others = sections.items()
         remedies = [  # what the warnings point to, right under the estimate
@@ -76,85 +59,32 @@ class TrialSummary(Summary):
             letter = "z" if np.isinf(table["df"]).all() else "t"
             header = ["estimate", "std err", letter, "df", f"P>|{letter}|", *self._bounds]
             rows = [[heading, *header], *_cells(table)]
-            self._sections.append(rows)
+            roles: list[Role] = ["plain" if i else "header" for i in range(len(rows))]
+            self._panels.append(Panel("", rows, roles=roles))
             self.tables.append(SimpleTable(rows[1:], headers=rows[0]))
         if footnote is not None and footnote not in self._folded:
             self._folded = [*self._folded, footnote]
 
-    def _closing(self) -> list[str]:
-        extra = self.extra_txt.splitlines() if self.extra_txt else []
-        return (["Notes:", *self._notes] if self._notes else []) + extra
+    def _grid(self) -> Grid:
+        notes = ["Notes:", *self._notes] if self._notes else []
+        footnote = "\n".join([*notes, self.extra_txt or ""])
+        facts, omitted = self._facts, self._folded
+        return Grid(
+            [], self._panels, footnote, self._title, "summary", facts=facts, omitted=omitted
+        )
 
     def as_text(self) -> str:
-        lines = [line.center(WIDTH).rstrip() for line in textwrap.wrap(self._title, WIDTH)]
-        lines.append("=" * WIDTH)
-        for label, text in self._facts:
-            lines += textwrap.wrap(
-                text, WIDTH, initial_indent=label.ljust(_LABEL), subsequent_indent=" " * _LABEL
-            )
-        for rows in self._sections:
-            lines.append("-" * WIDTH)
-            for name, *figures in rows:
-                right = "".join(
-                    cell.rjust(width) for cell, width in zip(figures, _WIDTHS, strict=True)
-                ).lstrip()
-                if len(name) + len(right) >= WIDTH:  # a long name gets its own line
-                    lines += textwrap.wrap(name, WIDTH)
-                    name = ""
-                lines.append(name + right.rjust(WIDTH - len(name)))
-        lines += ["-" * WIDTH] * bool(self._folded)
-        lines += [line for text in self._folded for line in textwrap.wrap(text, WIDTH)]
-        lines.append("=" * WIDTH)
-        for note in self._closing():
-            lines += textwrap.wrap(note, WIDTH, subsequent_indent="    ", break_on_hyphens=False)
-        return "\n".join(lines)
+        return _text.write(self._grid())
 
     def __repr__(self) -> str:
         return self.as_text()
 
     def as_html(self) -> str:
-        def row(cells: list[str], tag: str, align: str) -> str:
-            rest = "".join(
-                f'<{tag} style="text-align:{align}">{escape(c)}</{tag}>' for c in cells[1:]
-            )
-            return f'<tr><th style="text-align:left">{escape(cells[0])}</th>{rest}</tr>'
-
-        facts = [row(list(fact), "td", "left") for fact in self._facts]
-        figures = [
-            row(cells, "td" if i else "th", "right")
-            for rows in self._sections
-            for i, cells in enumerate(rows)
-        ]
-        return "\n".join(
-            [
-                f'<table class="simpletable"><caption>{escape(self._title)}</caption>',
-                *facts,
-                "</table>",
-            ]
-            + ['<table class="simpletable">', *figures, "</table>"]
-            + [f"<p>{escape(text)}</p>" for text in self._folded + self._closing()]
-        )
+        return _html.write(self._grid())
 
     def as_latex(self) -> str:
-        def text(value: str) -> str:
-            return "".join(_LATEX.get(character, character) for character in value)
-
-        def table(columns: str, sections: list[Any]) -> list[str]:
-            lines = [rf"\begin{{tabular}}{{{columns}}}", r"\hline"]
-            for rows in sections:
-                lines += [" & ".join(map(text, cells)) + r" \\" for cells in rows] + [r"\hline"]
-            return [*lines, r"\end{tabular}", ""]
-
-        lines = [r"\begin{center}", rf"\textbf{{{text(self._title)}}}", ""]
-        lines += table(r"lp{0.75\linewidth}", [self._facts]) + table("l" + "r" * 7, self._sections)
-        notes = [text(note) + "\n" for note in self._folded + self._closing()]
-        return "\n".join([*lines, r"\end{center}", *notes])
+        return _latex.write(self._grid())
 
     def as_csv(self) -> str:
-        rows = [[self._title], *self._facts, *(cells for rows in self._sections for cells in rows)]
-        rows += [[note] for note in self._folded + self._closing()]
-        buffer = io.StringIO()
-        csv.writer(buffer, lineterminator="\n").writerows(
-            map(as_spreadsheet_text, row) for row in rows
-        )
-        return buffer.getvalue()
+        grid = self._grid()
+        return _csv.write([[grid.caption], *grid.facts, *grid.rows, *zip(grid.paragraphs)])

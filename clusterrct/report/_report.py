@@ -8,11 +8,10 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from clusterrct._display import as_spreadsheet_text
 from clusterrct.errors import _check_choice
+from clusterrct.output import _csv
 from clusterrct.report.plan import _toml
 from clusterrct.report.plan._plan import Plan
 from clusterrct.report.render._html import as_html
@@ -189,9 +188,8 @@ class Report:
         else:
             _check_choice("table", table, self._tables)
             cells = self._tables[table].astype(object)
-        safe = np.frompyfunc(lambda x: as_spreadsheet_text(x) if isinstance(x, str) else x, 1, 1)
-        cells = pd.DataFrame(safe(cells.to_numpy(object)), columns=cells.columns, dtype=object)
-        text = cells.to_csv(index=False, lineterminator="\r\n")
+        rows = cells.where(cells.notna(), None).to_numpy(object).tolist()
+        text = _csv.write([list(cells), *rows], newline="\r\n")
         return self._deliver(text, path, "utf-8-sig")
 
     def to_toml(self, path: _Path | None = None) -> str | None:

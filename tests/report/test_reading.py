@@ -13,7 +13,8 @@ import pytest
 import clusterrct as crt
 from clusterrct import pipeline
 from clusterrct.cli import main
-from clusterrct.report.render._layout import Finding, Flow, Fold, Forest, Group, Table
+from clusterrct.output._grid import Grid, Panel
+from clusterrct.report.render._layout import Finding, Flow, Fold, Forest
 from clusterrct.report.render._pictures import picture
 from tests.report.test_output import Page
 from tests.report.trials import evaluate, trial
@@ -84,15 +85,15 @@ def test_the_findings_tell_a_rise_from_a_fall(shift, words):
 
 
 def test_a_caveat_stands_under_its_own_rows():
-    group = Group("", [["a"], ["b"], ["c"]], caveats=["x\ny", "x", ""])
-    assert [line[1:] for line in group.lines()] == [(True, ["y"]), (True, ["a; b: x"]), (False, [])]
+    panel = Panel("", [["a"], ["b"], ["c"]], notes=["x\ny", "x", ""])
+    assert [line[2:] for line in panel.lines()] == [(True, ["y"]), (True, ["a; b: x"]), (False, [])]
 
 
 def test_weak_compliance_is_marked_in_every_format(report):
-    line = next(parts(report, "compliers", Table)[0].groups[0].lines())
-    assert line.marked and "Compliance is weak" in line.cautions[0]
+    line = next(parts(report, "compliers", Grid)[0].panels[0].lines())
+    assert line.marked and "Compliance is weak" in line.notes[0]
     assert "! Compliance is weak" in repr(report)
-    assert f"† {line.cautions[0]}" in Page(report._repr_html_()).texts
+    assert f"† {line.notes[0]}" in Page(report._repr_html_()).texts
 
 
 def test_settings_are_named_only_in_the_methods(report):
@@ -127,9 +128,9 @@ def test_an_arm_too_small_to_report_cannot_be_counted_from_the_flow():
 
 
 def test_the_icc_or_the_reason_for_none_is_beside_the_impact(report):
-    (table,) = parts(report, "impacts", Table)
+    (table,) = parts(report, "impacts", Grid)
     assert column(table, "ICC") == [f"{icc:.3f}" for icc in report.impacts["icc"]]
-    assert "one by one" in parts(evaluate(DATA, cluster=None), "impacts", Table)[0].note
+    assert "one by one" in parts(evaluate(DATA, cluster=None), "impacts", Grid)[0].footnote
 
 
 def test_baseline_gaps_are_marked_and_a_large_one_is_a_finding():
@@ -139,22 +140,22 @@ def test_baseline_gaps_are_marked_and_a_large_one_is_a_finding():
         for name, gap in [("a", 0), ("b", 0.1), ("c", 0.4)]
     }
     report = evaluate(DATA.assign(**gaps), balance=list(gaps), block=None, defaults="wls")
-    (table,) = parts(report, "balance", Table)
+    (table,) = parts(report, "balance", Grid)
     assert column(table, "In standard deviations") == ["0.00", "△ 0.10", "▲ 0.40"]
     assert parts(report, "findings", Finding)[0].cautions[-1].endswith("deviations in c.")
 
 
 def test_the_small_sample_test_comes_first(report):
-    remark = parts(report, "subgroups", Table)[0].groups[0].remark
+    remark = parts(report, "subgroups", Grid)[0].panels[0].subheading
     tests = report.subgroups.loc[0, ["pvalue_equal_small_sample", "pvalue_equal"]]
     assert figures(remark) == [round(p, 3) for p in tests]
 
 
 def test_ratios_bounds_and_those_lost_are_shown(report):
-    shown = column(parts(report, "ratios", Table)[0], "Risk ratio")
+    shown = column(parts(report, "ratios", Grid)[0], "Risk ratio")
     assert shown == [f"{report.ratios['estimate'][0]:.2f}"]
     assert all(plot.ratios for plot in parts(report, "ratios", Forest))
-    _, bounds, lost = parts(report, "sample", Table)
+    _, bounds, lost = parts(report, "sample", Grid)
     expected = list(report.bounds.loc[0, ["lower", "upper"]])
     assert figures(bounds.rows[0][1]) == pytest.approx(expected, abs=0.005)
     assert figures(lost.rows[0][1]) == pytest.approx([report.nonresponse["estimate"][0]], abs=0.005)
@@ -164,8 +165,8 @@ def test_many_arms_are_merged_into_columns():
     settings = {"outcomes": ["y", "y2"], "balance": ["x", "z"], "subgroups": "sex"}
     report = evaluate(DATA, treatment="arm", block=None, **settings)
     assert len(parts(report, "sample", Flow)[0].arms) == 8
-    (overview,), (fold,) = (parts(report, "balance", kind) for kind in (Table, Fold))
-    assert len(overview.groups) == 2 and len(fold.parts[0].groups) == 14
+    (overview,), (fold,) = (parts(report, "balance", kind) for kind in (Grid, Fold))
+    assert len(overview.panels) == 2 and len(fold.parts[0].panels) == 14
     expected = report.balance.query("outcome == 'y' and variable == 'x'")["effect_size"]
     assert figures(" ".join(overview.rows[0][1:])) == list(expected.round(2))
     assert parts(report, "subgroups", Fold) and not parts(report, "subgroups", Forest)
@@ -182,7 +183,7 @@ def test_word_has_the_pages_cells_as_text_and_costs_no_fit(report, monkeypatch):
         for cell in r.cells
     }
     shown = [part for section in layout(report) for part in section.parts]
-    assert {x for t in shown if isinstance(t, Table) for row in t.rows for x in row} <= cells
+    assert {x for t in shown if isinstance(t, Grid) for row in t.rows for x in row} <= cells
     assert "=Score </w:t> $x$" in cells
     assert len(document.inline_shapes) >= sum(isinstance(x, Flow | Forest) for x in shown) > 2
 
@@ -204,4 +205,4 @@ def test_a_small_sample_warning_comes_with_the_interval_that_holds():
     warning, text = parts(report, "findings", Finding)[0].cautions
     assert "unequal schools" in warning
     assert figures(text) == pytest.approx([95, robust.conf_low, robust.conf_high], abs=0.005)
-    assert text in next(parts(report, "impacts", Table)[0].groups[0].lines()).cautions
+    assert text in next(parts(report, "impacts", Grid)[0].panels[0].lines()).notes

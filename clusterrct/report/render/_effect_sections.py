@@ -8,8 +8,9 @@ from typing import Any
 import pandas as pd
 
 from clusterrct._display import p_equals
+from clusterrct.output._grid import Grid, Panel
 from clusterrct.report.render import _layout as write
-from clusterrct.report.render._layout import Cell, Fold, Forest, Group, Part, Section, Table
+from clusterrct.report.render._layout import Cell, Fold, Forest, Part, Section
 from clusterrct.report.render._page import (
     Page,
     adjustment,
@@ -33,7 +34,7 @@ def _footnote(page: Page, table: pd.DataFrame) -> str:
 
 def by_outcome(
     page: Page, table: pd.DataFrame, header: list[str], cells: _Cells, note: str, **more: Any
-) -> Table:
+) -> Grid:
     """Lay out a row for each outcome, under its domain; or for each arm, under its outcome."""
     found = []
     for first, part in groups(table, ["domain", "outcome"] if page.several_arms else ["domain"]):
@@ -50,8 +51,8 @@ def by_outcome(
         ]
         aside = f"ICC: {'; '.join(iccs)}" * bool(iccs)
         heading, caveats = " · ".join(filter(None, names)), list(part.get("caveats", []))
-        found.append(Group(heading, rows, caveats=caveats, aside=aside))
-    return Table(["Arm" if page.several_arms else "Outcome", *header], found, note, **more)
+        found.append(Panel(heading, rows, notes=caveats, aside=aside))
+    return Grid(["Arm" if page.several_arms else "Outcome", *header], found, note, **more)
 
 
 def impacts(page: Page) -> Section:
@@ -161,7 +162,7 @@ def _by_subgroup(
             test = write.pvalue(first.pvalue_equal_small_sample)
             overview.append(Cell(heading, "Equality, p", first.arm, test))
         caption = f"{title}, by subgroup" if ratio else title
-        parts.append(Table(["Subgroup", *header], found, note, caption, brief=5 if ratio else 6))
+        parts.append(Grid(["Subgroup", *header], found, note, caption, brief=5 if ratio else 6))
         own = own.assign(level=own["variable"] + ": " + own["level"])
         levels = ["arm", "level"] if page.several_arms else ["level"]
         if ratio:
@@ -176,7 +177,7 @@ def _by_subgroup(
         return [*write.side_by_side("Subgroup", overview, note), fold]
     plots = [part for part in parts if isinstance(part, Forest)]
     if len(plots) > 1:
-        tables = [part for part in parts if isinstance(part, Table)]
+        tables = [part for part in parts if isinstance(part, Grid)]
         return [*tables, Fold(f"{what} by subgroup: plots", [*plots])]
     return parts
 
@@ -185,7 +186,7 @@ def _in_order(column: pd.Series) -> pd.Series:
     return pd.Series(pd.factorize(column)[0], column.index)
 
 
-def _tested(heading: str, rows: list[list[str]], table: pd.DataFrame) -> Group:
+def _tested(heading: str, rows: list[list[str]], table: pd.DataFrame) -> Panel:
     """Head one variable's subgroups with the test of equality, and the share in none of them."""
     first, remarks = table.iloc[0], []
     small, large = first["pvalue_equal_small_sample"], first["pvalue_equal"]
@@ -198,7 +199,7 @@ def _tested(heading: str, rows: list[list[str]], table: pd.DataFrame) -> Group:
     if any(missing):
         shares = map(write.share, missing)
         remarks.append("not known for {} of treatment, {} of control".format(*shares))
-    return Group(heading, rows, "; ".join(remarks), list(table["caveats"]))
+    return Panel(heading, rows, "; ".join(remarks), list(table["caveats"]))
 
 
 def compliers(page: Page) -> Section:
@@ -224,7 +225,7 @@ def compliers(page: Page) -> Section:
         "Compliers are those who take the treatment if they are assigned to it, and not otherwise. "
         "Where they are few, trust the Anderson-Rubin interval over the usual one."
     )
-    shown = Table(header, found, _footnote(page, table), brief=7)
+    shown = Grid(header, found, _footnote(page, table), brief=7)
     return Section("compliers", "Effects on compliers", [intro, shown])
 
 

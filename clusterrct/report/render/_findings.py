@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from clusterrct._display import p_equals
+from clusterrct.output._grid import sharing
 from clusterrct.report.render import _layout as write
 from clusterrct.report.render._layout import Finding, Part, Section, listed
 from clusterrct.report.render._page import Page, groups, ratio_decimals
@@ -179,7 +180,7 @@ def _cautions(page: Page, first: Any, rows: pd.DataFrame) -> list[str]:
         table = page.about(name, first)
         if name in ("ratios", "compliers"):
             table = table[table["variable"] == ""]
-        for text, arms in write.sharing(zip(table["arm"], table["caveats"], strict=True)).items():
+        for text, arms in sharing(zip(table["arm"], table["caveats"], strict=True)).items():
             whole = write.with_holders(text, list(dict.fromkeys(arms)), len(rows))
             said.setdefault(text, lead + whole)
     found = list(said.values())

@@ -3,99 +3,39 @@
 from __future__ import annotations
 
 import math
-import re
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from clusterrct._display import typeset
+from clusterrct.output._grid import Grid, Panel, sharing
 
 NOTHING = "–"
 _MOST_ABREAST, _ROOM = 7, 96  # columns, and their letters, that fit a printed page
 
 
-class Line(NamedTuple):
-    """A row, whether it has a caveat, and the caveats to write under it."""
+def tidied(grid: Grid) -> Grid:
+    """Drop the empty columns, and say only once what many panels say of all their rows."""
+    columns = enumerate(zip(*grid.rows, strict=True))
+    kept = [i for i, cells in columns if i == 0 or set(cells) - {"", NOTHING}]
+    holders = sharing(enumerate(texts for panel in grid.panels for texts in panel.notes))
+    common = [x for x, rows in holders.items() if grid.panels[2:] and len(rows) == len(grid.rows)]
 
-    cells: list[str]
-    marked: bool
-    cautions: list[str]
-
-
-@dataclass(frozen=True)
-class Group:
-    """Rows under a heading, which may be empty. A row's first cell is its label.
-
-    ``caveats`` has each row's, one a line. A terminal has less room: it prints the ``aside``
-    for columns that do not fit.
-    """
-
-    heading: str
-    rows: list[list[str]]
-    remark: str = ""
-    caveats: list[str] = field(default_factory=list)
-    aside: str = ""
-
-    def lines(self) -> Iterator[Line]:
-        """Write each caveat once, under the last row that has it."""
-        holders = sharing(enumerate(self.caveats))
-        for i, row in enumerate(self.rows):
-            cautions = []
-            for text, own in holders.items():
-                if own[-1] == i:
-                    names = "; ".join(self.rows[j][0] for j in own)
-                    whom = "Each row above" if 2 < len(own) == len(self.rows) else names
-                    cautions.append(f"{whom}: {text}" if own[1:] else text)
-            yield Line(row, any(i in own for own in holders.values()), cautions)
-
-
-def sharing(caveats: Iterable[tuple[Any, str]]) -> dict[str, list[Any]]:
-    """From the caveats of each holder, one a line, to the holders of each caveat."""
-    holders: dict[str, list[Any]] = {}
-    for holder, texts in caveats:
-        for text in filter(None, dict.fromkeys(texts.split("\n"))):
-            holders.setdefault(text, []).append(holder)
-    return holders
-
-
-@dataclass(frozen=True)
-class Table:
-    """``words``: the cells hold sentences. ``brief``: the columns that fit a terminal.
-
-    ``cautions`` hold for every row, and stand above the first.
-    """
-
-    header: list[str]
-    groups: list[Group]
-    note: str = ""
-    caption: str = ""
-    words: bool = False
-    brief: int | None = None
-    cautions: list[str] = field(default_factory=list)
-
-    @property
-    def rows(self) -> list[list[str]]:
-        return [row for group in self.groups for row in group.rows]
-
-    def tidied(self) -> Table:
-        """Drop the empty columns, and say only once what many groups say of all their rows."""
-        columns = enumerate(zip(*self.rows, strict=True))
-        kept = [i for i, cells in columns if i == 0 or set(cells) - {"", NOTHING}]
-        groups = [replace(g, rows=[[row[i] for i in kept] for row in g.rows]) for g in self.groups]
-        brief = self.brief and sum(i < self.brief for i in kept)
-        holders = sharing(enumerate(texts for group in groups for texts in group.caveats))
-        common = [
-            text for text, own in holders.items() if groups[2:] and len(own) == len(self.rows)
+    def tidy(panel: Panel) -> Panel:
+        notes = [
+            "\n".join(x for x in texts.split("\n") if x not in common) for texts in panel.notes
         ]
+        return replace(panel, rows=[[row[i] for i in kept] for row in panel.rows], notes=notes)
 
-        def rest(texts: str) -> str:
-            return "\n".join(text for text in texts.split("\n") if text not in common)
-
-        groups = [replace(group, caveats=list(map(rest, group.caveats))) for group in groups]
-        header, cautions = [self.header[i] for i in kept], [f"Every row: {x}" for x in common]
-        return replace(self, header=header, groups=groups, brief=brief, cautions=cautions)
+    return replace(
+        grid,
+        header=[grid.header[i] for i in kept],
+        panels=list(map(tidy, grid.panels)),
+        notes=[f"Every row: {text}" for text in common],
+        brief=grid.brief and sum(i < grid.brief for i in kept),
+    )
 
 
 class Cell(NamedTuple):
@@ -103,10 +43,10 @@ class Cell(NamedTuple):
     row: str
     column: str
     text: str
-    caveats: str = ""
+    notes: str = ""
 
 
-def side_by_side(stub: str, cells: list[Cell], note: str) -> list[Table]:
+def side_by_side(stub: str, cells: list[Cell], note: str) -> list[Grid]:
     """Merge like panels into a table with a column for each; into several, if they are many."""
     tables, most = [], min(_MOST_ABREAST, max(1, _ROOM // max(len(cell.text) for cell in cells)))
     for columns in in_parts(list(dict.fromkeys(cell.column for cell in cells)), most):
@@ -114,15 +54,16 @@ def side_by_side(stub: str, cells: list[Cell], note: str) -> list[Table]:
         for cell in cells:
             if cell.column in columns:
                 found.setdefault(cell.heading, {}).setdefault(cell.row, {})[cell.column] = cell
-        groups = [Group(heading, []) for heading in found]
-        for group, rows in zip(groups, found.values(), strict=True):
-            for label, own in rows.items():
-                group.rows.append([label, *(own[c].text if c in own else NOTHING for c in columns)])
-                shared = sharing((cell.column, cell.caveats) for cell in own.values())
-                texts = [with_holders(text, who, len(own)) for text, who in shared.items()]
-                group.caveats.append("\n".join(texts))
-        tables.append(Table([stub, *columns], groups))
-    return [*tables[:-1], replace(tables[-1], note=note)]
+        panels = []
+        for heading, labelled in found.items():
+            rows, notes = [], []
+            for label, row in labelled.items():
+                rows.append([label, *(row[c].text if c in row else NOTHING for c in columns)])
+                shared = sharing((cell.column, cell.notes) for cell in row.values())
+                notes.append("\n".join(with_holders(x, who, len(row)) for x, who in shared.items()))
+            panels.append(Panel(heading, rows, notes=notes))
+        tables.append(Grid([stub, *columns], panels))
+    return [*tables[:-1], replace(tables[-1], footnote=note)]
 
 
 def with_holders(text: str, holders: list[str], everyone: int) -> str:
@@ -174,7 +115,7 @@ class Fold:
     parts: list[Part]
 
 
-Part = str | Table | Finding | Forest | Flow | Fold
+Part = str | Grid | Finding | Forest | Flow | Fold
 
 
 @dataclass(frozen=True)
@@ -218,8 +159,3 @@ def listed(words: Iterable[str]) -> str:
 
 def sentence_case(text: str) -> str:
     return text[:1].upper() + text[1:]
-
-
-def printable(text: str) -> str:
-    """XML has no place for control characters."""
-    return re.sub(r"[\x00-\x1f\ud800-\udfff\ufffe\uffff]", " ", text)

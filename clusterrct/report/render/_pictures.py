@@ -8,7 +8,8 @@ import unicodedata
 import warnings
 from typing import TYPE_CHECKING, Any
 
-from clusterrct.report.render._layout import Flow, Forest, in_parts, printable
+from clusterrct.output._grid import printable
+from clusterrct.report.render._layout import Flow, Forest, in_parts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,9 +8,10 @@ from typing import Any
 import pandas as pd
 
 from clusterrct._display import p_equals
+from clusterrct.output._grid import Grid, Panel
 from clusterrct.report.render import _layout as write
 from clusterrct.report.render._effect_sections import by_outcome
-from clusterrct.report.render._layout import Cell, Flow, Fold, Group, Part, Section, Table
+from clusterrct.report.render._layout import Cell, Flow, Fold, Part, Section
 from clusterrct.report.render._page import Page, arms_cells, both, groups
 
 _STAGES = {"": "Allocated", "_observed": "With data", "_analysed": "Analysed"}
@@ -20,18 +21,18 @@ _MOST_ARMS = 12  # in a diagram that fits a printed page
 _Keys = list[tuple[str, str]]
 
 
-def _alike(found: list[tuple[Any, Group]]) -> list[tuple[_Keys, Group]]:
+def _alike(found: list[tuple[Any, Panel]]) -> list[tuple[_Keys, Panel]]:
     """Find the panels that several outcomes share; each comes with a row about it."""
-    alike: dict[str, tuple[_Keys, Group]] = {}
-    for row, group in found:
-        alike.setdefault(repr(group), ([], group))[0].append((row.domain, row.outcome))
+    alike: dict[str, tuple[_Keys, Panel]] = {}
+    for row, panel in found:
+        alike.setdefault(repr(panel), ([], panel))[0].append((row.domain, row.outcome))
     return list(alike.values())
 
 
-def merged(page: Page, found: list[tuple[Any, Group]]) -> list[Group]:
+def merged(page: Page, found: list[tuple[Any, Panel]]) -> list[Panel]:
     return [
-        replace(group, heading=page.outcomes(keys) + f" · {group.heading}" * bool(group.heading))
-        for keys, group in _alike(found)
+        replace(panel, heading=page.outcomes(keys) + f" · {panel.heading}" * bool(panel.heading))
+        for keys, panel in _alike(found)
     ]
 
 
@@ -49,7 +50,7 @@ def flow(page: Page) -> Section:
             ]
             for row in part.to_dict("records")
         ]
-        found.append((first, Group("", rows)))
+        found.append((first, Panel("", rows)))
     header = ["Arm", page.clusters, page.n, "Attrition", "Gap to control, in points", "p-value"]
     note = (
         "Counts are those randomized / with data / analysed. Attrition is the share of the "
@@ -59,7 +60,7 @@ def flow(page: Page) -> Section:
     if table["pvalue"].notna().any():
         note += f" The test of equal attrition follows the design of the trial. {page.star}"
     keys = max(_alike(found), key=lambda panel: len(panel[1].rows))[0]
-    shown = Table(header, merged(page, found), note, "Attrition")
+    shown = Grid(header, merged(page, found), note, "Attrition")
     return Section("sample", "Sample and attrition", [*_diagrams(page, keys), shown, *_lost(page)])
 
 
@@ -129,12 +130,12 @@ def _lost(page: Page) -> list[Part]:
             ]
             for row in part.itertuples()
         ]
-        found.append((first, Group(first.variable + " (%)" * first.percent, rows)))
+        found.append((first, Panel(first.variable + " (%)" * first.percent, rows)))
     if found:
         header = ["Arm", *page.effect_header("Lost less kept"), "Mean, lost / kept"]
         header.append(f"{page.n}, lost / kept")
         caption = "Those lost and those kept, at baseline"
-        parts.append(Table(header, merged(page, found), page.star, caption))
+        parts.append(Grid(header, merged(page, found), page.star, caption))
     return parts
 
 
@@ -148,38 +149,38 @@ def balance(page: Page) -> Section:
             cells = [difference, error, pvalue, size, *arms_cells(row, page.decimals(own))]
             rows.append([row.variable + " (%)" * row.percent, *cells])
         joint = "" if pd.isna(first.pvalue_joint) else f"joint test: {p_equals(first.pvalue_joint)}"
-        found.append((first, Group(first.arm * page.several_arms, rows, joint)))
+        found.append((first, Panel(first.arm * page.several_arms, rows, joint)))
     header = ["Variable", "Difference", "SE", "p-value", "In standard deviations"]
     marks = (
         " By the What Works Clearinghouse's bounds, △ marks a gap over 0.05 standard deviations, "
         "which calls for adjustment, and ▲ one over 0.25, which adjustment may not mend."
     )
     note = page.star + marks * bool(table["effect_size"].notna().any())
-    shown = Table([*header, *page.arms_header], merged(page, found), f"{note} SE: standard error.")
+    shown = Grid([*header, *page.arms_header], merged(page, found), f"{note} SE: standard error.")
     parts: list[Part] = [shown]
-    if len(shown.groups) > _MOST_PANELS:
+    if len(shown.panels) > _MOST_PANELS:
         parts = [*_overview(page, found, note), Fold("Baseline means and tests", [shown])]
     intro = f"Differences from {page.control} at baseline, in the sample analysed for each outcome."
     return Section("balance", "Baseline balance", [intro, *parts])
 
 
-def _overview(page: Page, found: list[tuple[Any, Group]], note: str) -> list[Table]:
+def _overview(page: Page, found: list[tuple[Any, Panel]], note: str) -> list[Grid]:
     """Keep the gap and the joint test of each panel, in a column for its arm or its outcomes."""
-    samples: dict[tuple[str, str], list[tuple[Any, Group]]] = {}
-    for first, group in found:
-        samples.setdefault((first.domain, first.outcome), []).append((first, group))
+    samples: dict[tuple[str, str], list[tuple[Any, Panel]]] = {}
+    for first, panel in found:
+        samples.setdefault((first.domain, first.outcome), []).append((first, panel))
     alike: dict[str, _Keys] = {}
     for key, panels in samples.items():
-        alike.setdefault(repr([group for _, group in panels]), []).append(key)
+        alike.setdefault(repr([panel for _, panel in panels]), []).append(key)
     cells, scaled = [], page.tables["balance"]["effect_size"].notna().any()
     for keys in alike.values():
         name = page.outcomes(keys)
-        for first, group in samples[keys[0]]:
+        for first, panel in samples[keys[0]]:
             heading, column = (name, first.arm) if page.several_arms else ("", name)
-            for label, difference, _, pvalue, size, *_ in group.rows:
+            for label, difference, _, pvalue, size, *_ in panel.rows:
                 text = (size if scaled else difference) + "*" * pvalue.endswith("*")
                 cells.append(Cell(heading, label, column, text))
-            if group.remark:
+            if panel.subheading:
                 joint = write.pvalue(first.pvalue_joint)
                 cells.append(Cell(heading, "Joint test, p-value", column, joint))
     return write.side_by_side("Variable", cells, "In standard deviations. " * bool(scaled) + note)

@@ -8,11 +8,12 @@ from typing import Any
 import pandas as pd
 
 from clusterrct._display import places
+from clusterrct.output._grid import Grid, Panel
 from clusterrct.report.render import _effect_sections as effects
 from clusterrct.report.render import _layout as write
 from clusterrct.report.render import _sample_sections as sample
 from clusterrct.report.render._findings import findings
-from clusterrct.report.render._layout import Fold, Group, Part, Section, Table
+from clusterrct.report.render._layout import Fold, Part, Section
 from clusterrct.report.render._page import Page, groups
 
 _LONG = 10  # rows from which a background table is folded
@@ -46,7 +47,7 @@ def sections(page: Page, methods: list[str], only: Collection[str] | None = None
 
 def _tidy(parts: list[Part]) -> list[Part]:
     parts = [Fold(x.title, _tidy(x.parts)) if isinstance(x, Fold) else x for x in parts]
-    return [part.tidied() if isinstance(part, Table) else part for part in parts]
+    return [write.tidied(part) if isinstance(part, Grid) else part for part in parts]
 
 
 def _background(page: Page) -> Section:
@@ -58,7 +59,7 @@ def _background(page: Page) -> Section:
     return Section("background", "Background tables", parts)
 
 
-def _arms(page: Page) -> Table:
+def _arms(page: Page) -> Grid:
     rows = [
         [
             row.arm,
@@ -71,12 +72,12 @@ def _arms(page: Page) -> Table:
     ]
     size = f"Mean {page.plan.noun('clusters', 1)} size"
     header = ["Arm", page.n, page.clusters, size, page.blocks]
-    return Table(header, [Group("", rows)], caption="As randomized")
+    return Grid(header, [Panel("", rows)], caption="As randomized")
 
 
-def _descriptives(page: Page) -> Table:
-    found: list[Group] = []
-    shared: list[tuple[Any, Group]] = []
+def _descriptives(page: Page) -> Grid:
+    found: list[Panel] = []
+    shared: list[tuple[Any, Panel]] = []
     keys = ["domain", "outcome", "role", "variable"]
     for first, part in groups(page.tables["descriptives"], keys):
         decimals = 1 if first.percent else places(part["sd"].max(), 3)
@@ -89,17 +90,17 @@ def _descriptives(page: Page) -> Table:
         ]
         heading = f"{first.role}: {first.variable}" + " (%)" * first.percent
         if first.role == "outcome":
-            found.append(Group(page.heading(first, arm=False), rows))
+            found.append(Panel(page.heading(first, arm=False), rows))
         elif first.role == "events":
-            found.append(Group(heading, rows))
+            found.append(Panel(heading, rows))
         else:
-            shared.append((first, Group(heading, rows)))
+            shared.append((first, Panel(heading, rows)))
     header = ["Arm", page.n, "Mean", "SD", "5th", "25th", "Median", "75th", "95th"]
     note = "Without weights or adjustment, so the means can differ from those beside the impacts."
-    return Table(header, found + sample.merged(page, shared), note, "Descriptive statistics")
+    return Grid(header, found + sample.merged(page, shared), note, "Descriptive statistics")
 
 
-def _covariates(page: Page) -> Table:
+def _covariates(page: Page) -> Grid:
     found = []
     for first, part in groups(page.tables["covariates"], ["domain", "outcome"]):
         rows = [
@@ -110,16 +111,16 @@ def _covariates(page: Page) -> Table:
             ]
             for row, own in groups(part, ["covariate"])
         ]
-        found.append(Group(page.heading(first, arm=False), rows))
+        found.append(Panel(page.heading(first, arm=False), rows))
     header = ["Covariate", "Missing, treated", "Missing, control", "R² on the others"]
     means = page.plan["cluster"] and page.tables["models"]["estimator"].ne("wls").all()
     note = f"R² and correlations are between {page.plan.noun('clusters', 1)} means. " * bool(means)
     note += "A covariate with an R² above 0.9 nearly repeats the others."
     note += " Ranges are over the arms." * page.several_arms
-    return Table([*header, "Correlation with outcome"], found, note, "Covariates")
+    return Grid([*header, "Correlation with outcome"], found, note, "Covariates")
 
 
-def _variation(page: Page) -> Table:
+def _variation(page: Page) -> Grid:
     def cells(row: Any, _: pd.DataFrame) -> list[str]:
         decimals = places(row.effects_sd) if pd.isna(row.decimals) else row.decimals
         return [
@@ -147,7 +148,7 @@ def _variation(page: Page) -> Table:
 
 
 def _sentences(header: list[str], rows: list[list[str]], caption: str = "") -> list[Part]:
-    return [Table(header, [Group("", rows)], caption=caption, words=True)] if rows else []
+    return [Grid(header, [Panel("", rows)], caption=caption, words=True)] if rows else []
 
 
 def _left_out(page: Page) -> Section:
