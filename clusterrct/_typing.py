@@ -1,6 +1,6 @@
 """Type aliases shared by every layer."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -12,3 +12,7 @@ ColumnLike = str | ArrayLike  # a column's name, or one value for each row
 Estimand = Literal["individual", "cluster", "block"]
 Missing = Literal["drop", "raise"]
 Alternative = Literal["two-sided", "greater", "less", "larger", "smaller"]
+Scale = Literal["risk", "odds"]
+IncompleteBlocks = Literal["drop", "keep"]
+# A differentiable function from (..., k) values to (..., r), in plain numpy arithmetic.
+Smooth = Callable[[Array], Array]

@@ -57,6 +57,11 @@ class DesignWarning(UserWarning):
         return as_note(self.args[0] if self.args else "", "other").code
 
 
+def refusal(code: str, statement: str, advice: str = "", /, **fields: object) -> DesignError:
+    """Build the error for data that a method cannot serve."""
+    return DesignError(Note(code, statement, advice, **fields))
+
+
 def _warn(*notes: Note) -> None:
     """Issue each note as a DesignWarning that points at the caller's own line."""
     frame, level = inspect.currentframe(), 1

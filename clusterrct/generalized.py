@@ -2,58 +2,47 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from copy import copy
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NoReturn, cast
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from clusterrct._typing import Alternative, ColumnLike, Seed
-from clusterrct.design._sample import Sample
-from clusterrct.errors import DesignError, _unknown, _warn
-from clusterrct.estimands import _attrition, _balance, _lee
-from clusterrct.estimands._ratios import (
-    ON_LOG_SCALE,
-    SCALES,
-    heading,
-    keep_figures,
-    kept_ratio,
-    kept_table,
+from clusterrct._trial_results import TrialResults
+from clusterrct._typing import (
+    Alternative,
+    Array,
+    ColumnLike,
+    Estimand,
+    IncompleteBlocks,
+    Missing,
+    Seed,
 )
-from clusterrct.estimands._standardized import Standardized, residual_estimate
-from clusterrct.formula._build import build_sample
-from clusterrct.formula._parse import caller_namespace
-from clusterrct.formula._rows import Request
-from clusterrct.inference._description import outline_sample
+from clusterrct.design._model import ADDITIVE, POOLED
+from clusterrct.errors import DesignError, _unknown, _warn
+from clusterrct.estimands._ratios import SCALES
+from clusterrct.estimators._families import FAMILIES, FamilyName
+from clusterrct.estimators._glm import GLMFit
 from clusterrct.inference._randomization import RandomizationTest
-from clusterrct.model import _refuse_unknown
-from clusterrct.notes import Note
-from clusterrct.output._facts import describe_trial
+from clusterrct.inference._table import ON_LOG_SCALE
+from clusterrct.model import ClusterWLS, _refuse_unknown
 from clusterrct.output._resampled import ResamplingResults
 from clusterrct.output._summary import TrialSummary, named_arms
-from clusterrct.pipeline import Estimate
-from clusterrct.results import ClusterResults, _warned
-from clusterrct.saving import _format
+from clusterrct.pipeline import Estimate, Specification, estimate
+from clusterrct.results import ClusterResults
 
 if TYPE_CHECKING:
     from statsmodels.genmod.families import Family
 
 __all__ = ["GLMResults", "glm"]
 
-_LINKS = {"binomial": "logit", "poisson": "log"}
-_INSTEAD = dict.fromkeys(
-    ("params", "bse", "tvalues", "pvalues", "conf_int", "tidy"),
-    "The working model's coefficients are not the effects: use ate, ratio() or arm_means().",
-) | {"subgroups": "Fit each level with subset=, or use wls() and its subgroups(scale=)."}
-_OF_LEAST_SQUARES = "It belongs to least squares: use wls() on the same formula."
-
 
 def glm(
     formula: str,
     data: object,
-    family: str | Family | type[Family] = "binomial",
+    family: FamilyName | Family | type[Family] = "binomial",
     *,
     cluster: ColumnLike | None = None,
     block: ColumnLike | Literal[False] | None = None,
@@ -61,18 +50,22 @@ def glm(
     control: Hashable = None,
     weights: ColumnLike | None = None,
     cluster_size: ColumnLike | None = None,
-    estimand: str = "individual",
-    missing: str = "drop",
+    estimand: Estimand = "individual",
+    cov_type: str | None = None,
+    cov_kwds: Mapping[str, Any] | None = None,
+    use_t: bool | None = None,
+    missing: Missing = "drop",
     subset: ArrayLike | None = None,
     exposure: ColumnLike | None = None,
+    incomplete_blocks: IncompleteBlocks = "drop",
+    center: bool = True,
     **unknown: object,
 ) -> GLMResults:
     """Estimate average effects on a yes/no outcome or a count, through a working model.
 
     The model predicts everyone's outcome under each arm, and the effects compare the averages of
-    these predictions. They are consistent even if the model is wrong. Standard errors come from
-    a jackknife that leaves out one cluster at a time. If a block has a single cluster in an arm,
-    as pairs do, the blocks stay out of the model and such a block is left out whole.
+    these predictions. They are consistent even if the model is wrong. If a block has a single
+    cluster in an arm, as pairs do, the blocks stay out of the model and enter through weights.
 
     Parameters
     ----------
@@ -82,6 +75,11 @@ def glm(
         A logistic model for an outcome between 0 and 1, or a log-linear one for an outcome of 0
         or more. Only these links make the effects safe from a wrong model.
     cluster, block, treatment, control, weights, cluster_size, estimand, missing, subset
+        As in `wls`.
+    cov_type : str, optional
+        By default "jackknife", which fits the model again without each cluster, or each such
+        small block. "design_robust" needs one fit, and "CR0" is statsmodels' clustered error.
+    cov_kwds, use_t, incomplete_blocks, center
         As in `wls`.
     exposure : str or array, optional
         Each row's person-time, for the Poisson family. Effects are then on the rate.
@@ -104,49 +102,46 @@ def glm(
     >>> print(res.ratio("risk").loc[1, "df"])
     39.0
     """
-    _refuse_other_keywords(unknown)
-    name = _family_name(family)
-    request = Request(
-        cluster=cluster,
-        block=block,
-        treatment=treatment,
-        control=control,
-        weights=weights,
-        cluster_size=cluster_size,
-        missing=missing,
-        subset=subset,
-        exposure=exposure,
-    )
-    sample = build_sample(formula, data, caller_namespace(), request)[0]
-    found = Standardized(sample, estimand, name == "binomial")
-    for warning in found.warnings:
-        _warn(warning)
-    return GLMResults(formula, name, found)
-
-
-def _refuse_other_keywords(unknown: dict[str, object]) -> None:
-    for name in unknown.keys() & {"cov_type", "cov_kwds", "use_t", "estimator"}:
-        raise DesignError(
-            f"glm takes no {name}=: its standard errors are the jackknife's, with Student's t. "
-            "For another estimator or covariance type, use wls() and its ratio()."
-        )
+    if "estimator" in unknown:
+        raise DesignError("glm takes no estimator=. For another one, use wls() and its ratio().")
     if "offset" in unknown:
         raise DesignError("glm takes no offset=. Give the person-time itself as exposure=.")
     _refuse_unknown(unknown, glm)
+    model = ClusterGLM(
+        formula, data, _family_name(family), estimand, cluster=cluster, block=block,
+        treatment=treatment, control=control, weights=weights, cluster_size=cluster_size,
+        missing=missing, subset=subset, exposure=exposure, incomplete_blocks=incomplete_blocks,
+        center=center,
+    )  # fmt: skip
+    return model.fit(cov_type, cov_kwds, use_t)
+
+
+class ClusterGLM(ClusterWLS):
+    """The ``model`` of `GLMResults`."""
+
+    def __init__(
+        self, formula: str, data: object, family: str, estimand: Estimand, **roles: Any
+    ) -> None:
+        self._choices = {"family": family, "estimand": estimand}
+        super().__init__(formula, data, estimand=estimand, **roles)
+
+    def fit(self, *args: Any, **kwargs: Any) -> GLMResults:  # type: ignore[override]
+        """Return the results under a covariance type, as `ClusterWLS.fit` does."""
+        return GLMResults(self, super().fit(*args, **kwargs)._estimate)
 
 
 def _family_name(family: str | Family | type[Family]) -> str:
     """Read a name, or one of statsmodels' families, which must have its canonical link."""
     given = family() if isinstance(family, type) else family
     name = given if isinstance(given, str) else type(given).__name__
-    if name.lower() not in _LINKS:
+    if name.lower() not in FAMILIES:
         advice = "A Poisson working model serves any count; for other outcomes use wls()."
-        raise DesignError(f"{_unknown('family', name, _LINKS)} {advice}")
+        raise DesignError(f"{_unknown('family', name, FAMILIES)} {advice}")
     name = name.lower()
-    link = _LINKS[name] if isinstance(given, str) else type(given.link).__name__
-    if link.lower() != _LINKS[name]:
+    link = FAMILIES[name].link if isinstance(given, str) else type(given.link).__name__
+    if link.lower() != FAMILIES[name].link:
         raise DesignError(
-            f"The {name} family takes only the {_LINKS[name]} link here, not {link}: with any "
+            f"The {name} family takes only the {FAMILIES[name].link} link here, not {link}: with any "
             "other, a wrong model biases the effect. The link does not set the scale: ratio() "
             "gives risk and odds ratios, and ate the difference."
         )
@@ -161,8 +156,12 @@ class _ResidualTest(RandomizationTest):
         )
 
 
-class GLMResults:
-    """The results of `glm`: marginal effects, as effects tables (see `ClusterResults`).
+class GLMResults(TrialResults):
+    """The results of `glm`, with the methods of `ClusterResults` that do not need least squares.
+
+    ``ate``, ``ratio()`` and the other effects tables compare the arms' average predictions.
+    ``params``, ``bse``, ``tidy()`` and the tests of coefficients are those of the working model,
+    on the scale of its link, as in statsmodels.
 
     Attributes
     ----------
@@ -179,82 +178,17 @@ class GLMResults:
     True
     """
 
-    def __init__(self, formula: str, family: str, found: Standardized) -> None:
-        self.formula, self.family, self.estimand = formula, family, found.estimand
-        self._rows: Sample | None = found.sample
-        sums, model = found.sums, "logistic" if found.binomial else "Poisson"
-        method = f"glm: average predictions of a {model} working model"
-        errors = f"jackknife, one {found.unit} at a time, t distribution"
-        covariates = found.linear.covariates
-        notes = [*found.notes, *_attrition.sample_attrition_notes(found.sample, self.estimand)]
-        self._stored: dict[str, Any] = {
-            "outcome": sums.roles.outcome,
-            "rate": sums.roles.exposure is not None or bool(found.sample.outcome.max() > 1),
-            "nobs": sums.n_rows,
-            "n_clusters": sums.n_clusters,
-            "description": describe_trial(formula, sums, self.estimand, method, errors, notes),
-            "outline": outline_sample(
-                found.sample, self.estimand, family, found.by_share, covariates, "jackknife", {}
-            ),
-            "tables": keep_figures(found.sample, found.figures, ["means", "ate", *SCALES]),
-        }
-
-    def _table(self, name: str, alpha: float) -> pd.DataFrame:
-        return kept_table(self._stored["tables"], name, alpha)
-
-    def _ate(self, alpha: float) -> pd.DataFrame:
-        return self._table("ate", alpha)
+    @property
+    def formula(self) -> str:
+        return self.model.formula
 
     @property
-    def ate(self) -> pd.DataFrame:
-        """The differences from the control in risk, rate or mean: an effects table by arm."""
-        return self._table("ate", 0.05)
-
-    def ratio(self, scale: str = "risk", alpha: float = 0.05) -> pd.DataFrame:
-        """Return an effects table of each arm's ratio to the control; ``std_err`` is the log's.
-
-        Parameters
-        ----------
-        scale : {"risk", "odds"}
-            The ratio of the arms' means (risks or rates), or of the odds of these means.
-        alpha : float
-            One less the level of the intervals.
-
-        Examples
-        --------
-        >>> import clusterrct as crt
-        >>> data = crt.datasets.blocked_trial(seed=1).eval("passed = y > 0")
-        >>> crt.glm("passed ~ T + x", data, cluster="school").ratio("odds").attrs["scale"]
-        'odds'
-        """
-        return kept_ratio(self._stored["tables"], scale, alpha)
-
-    def arm_means(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return an effects table of the average prediction under each arm, the control first.
-
-        Parameters
-        ----------
-        alpha : float
-            One less the level of the intervals.
-
-        Examples
-        --------
-        >>> import clusterrct as crt
-        >>> data = crt.datasets.blocked_trial(seed=1).eval("passed = y > 0")
-        >>> list(crt.glm("passed ~ T + x", data, cluster="school").arm_means().index)
-        [0, 1]
-        """
-        return self._table("means", alpha)
+    def family(self) -> str:
+        return self.model._choices["family"]
 
     @property
-    def nobs(self) -> float:
-        """The number of rows used."""
-        return float(self._stored["nobs"])
-
-    @property
-    def notes(self) -> list[Note]:
-        """The rows dropped, the warnings and other remarks, each with a ``code`` and a ``text``."""
-        return list(self._stored["description"]["notes"])
+    def estimand(self) -> str:
+        return self.model._choices["estimand"]
 
     def summary(self, alpha: float = 0.05) -> TrialSummary:
         """Summarize the design, the difference, the ratios and the arms' means, with notes.
@@ -276,43 +210,63 @@ class GLMResults:
         >>> "Risk ratio" in crt.glm("passed ~ T + x", data, cluster="school").summary().as_text()
         True
         """
-        scales = SCALES if self.family == "binomial" else ["risk"]
-        ratios = {scale: heading(scale, self._stored["rate"]) for scale in scales}
-        sections, notes, kept = {}, self.notes, self._stored["tables"]
-        for name, title in {"ate": "Average effect", **ratios, "means": "Arm mean"}.items():
-            if (why_not := kept[name]["refusal"]) is None:
-                sections[title] = named_arms(self._table(name, alpha))
-            else:
-                notes.append(why_not)
-        words = self._stored["description"] | {"notes": notes, "folded": [ON_LOG_SCALE]}
-        return TrialSummary(words, sections, alpha)
+        sections, notes = {"Average effect": named_arms(self._effects().table(alpha))}, self.notes
+        for scale in SCALES if self.family == "binomial" else ["risk"]:
+            try:
+                ratios = self._warned(self._effects(scale))
+            except DesignError as error:
+                notes.append(error._note)
+                continue
+            saved = not self._stored.get("outline") and self._summary.get(scale)
+            title = (
+                "Odds ratio" if scale == "odds" else saved or ratios.describe().ratio_name(scale)
+            )
+            sections[title] = named_arms(ratios.table(alpha))
+        sections["Arm mean"] = named_arms(self.arm_means(alpha))
+        return TrialSummary(
+            self._summary | {"notes": notes, "folded": [ON_LOG_SCALE]}, sections, alpha
+        )
 
-    def __repr__(self) -> str:
-        return self.summary().as_text()
+    def _series(self, values: Array) -> pd.Series:
+        """The coefficients are not those of the formula when its blocks were taken out."""
+        if self.model._columns.layout.block:
+            _warn(*(note for note in self.notes if note.code == "glm_blocks"))
+        return super()._series(values)
 
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
+    def wild_bootstrap(self, *args: object, **kwargs: object) -> NoReturn:
+        """Not available: flipped residuals give outcomes that the model cannot have."""
+        raise DesignError(
+            "The wild bootstrap would give outcomes outside the model's range. Use "
+            "randomization_test(), or wls() on the same formula."
+        )
+
+    def calibrate(self, *args: object, **kwargs: object) -> NoReturn:
+        """Not available: a constant effect cannot be taken out of yes/no outcomes or counts."""
+        raise DesignError(
+            "calibrate() takes a constant effect out of the outcomes, which the model cannot "
+            "fit. Use randomization_test(), or calibrate wls() on the same formula."
+        )
 
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> object:
-            hint = _INSTEAD.get(name, _OF_LEAST_SQUARES if hasattr(ClusterResults, name) else "")
+            if hasattr(type(self), name):  # a property has refused, with its own reason
+                return object.__getattribute__(self, name)
+            hint = "It belongs to least squares: use wls() on the same formula."
+            hint = hint if hasattr(ClusterResults, name) else ""
             raise AttributeError(f"The results of glm have no {name!r}. {hint}".strip())
-
-    def fit(self) -> GLMResults:
-        """Return these results, so that ``crt.glm(...).fit()`` works as in statsmodels."""
-        return self
-
-    @property
-    def _sample(self) -> Sample:
-        if self._rows is None:
-            raise DesignError("This needs the data, which were removed. Fit the model again.")
-        return self._rows
 
     @cached_property
     def _test_estimate(self) -> Estimate:
-        """The estimate whose statistic stands for the effect when the trial is randomized again."""
-        return residual_estimate(self._sample, self.estimand, self.family == "binomial")
+        """Estimate the effect on the residuals of the model without the treatment (Gail et al.).
+
+        If the treatment does nothing, the residuals are the same under every assignment, so that
+        a randomization test on them is exact and needs no refit.
+        """
+        fit = cast(GLMFit, self._regression.fit)
+        bare = replace(fit.sample.without_covariates(), outcome=fit.null_residuals())
+        form = POOLED if bare.design.blocks is None else ADDITIVE
+        return estimate(bare.with_form(form), Specification(self.estimand))
 
     def randomization_test(
         self,
@@ -353,83 +307,9 @@ class GLMResults:
                 "glm's randomization test is of no effect, null=0. For another constant effect, "
                 "use that of wls()."
             )
-        for note in self._sample.doubts if assignments is None else []:
-            _warn(note)
+        if assignments is None:
+            _warn(*self._regression.sample.doubts)
         test = _ResidualTest(self._test_estimate, reps, seed, null, alternative, arm, assignments)
         result = ResamplingResults(test)
         result.estimate = float(self.ate["estimate"].iloc[test.est.arm_code(arm) - 1])
         return result
-
-    def attrition(
-        self, columns: _balance.Columns | None = None, *, alpha: float = 0.05
-    ) -> _attrition.AttritionResults:
-        """Compare the arms on the share whose outcome is missing; see `ClusterResults.attrition`.
-
-        Examples
-        --------
-        >>> import clusterrct as crt
-        >>> data = crt.datasets.blocked_trial(seed=1)
-        >>> data["passed"] = (1.0 * (data.y > 0)).mask(data.index % 10 == 0)
-        >>> list(crt.glm("passed ~ T + x", data, cluster="school").attrition().effects.index)
-        [1]
-        """
-        plain = _attrition.plain_estimate(self._sample, self.estimand)
-        return _warned(_attrition.attrition(plain, columns, alpha))
-
-    def lee_bounds(
-        self, reps: int = 999, seed: Seed = None, *, alpha: float = 0.05
-    ) -> _lee.LeeBounds:
-        """Bound the difference, without the working model; see `ClusterResults.lee_bounds`.
-
-        Examples
-        --------
-        >>> import clusterrct as crt
-        >>> data = crt.datasets.blocked_trial(seed=1)
-        >>> data["passed"] = (1.0 * (data.y > 0)).mask(data.index % 10 == 0)
-        >>> bounds = crt.glm("passed ~ T + x", data, cluster="school").lee_bounds(seed=1)
-        >>> bool(bounds.lower[1] <= bounds.upper[1])
-        True
-        """
-        return _warned(_lee.lee_bounds(self._sample, self.estimand, reps, seed, alpha))
-
-    def remove_data(self) -> None:
-        """Forget all row-level data. The tables and the summary still work."""
-        self._rows = None
-        self.__dict__.pop("_test_estimate", None)
-
-    def save(self, fname: _format.File, remove_data: bool = False) -> None:
-        """Save to a file that every later release can load; see `ClusterResults.save`.
-
-        Examples
-        --------
-        >>> import io, clusterrct as crt
-        >>> data = crt.datasets.blocked_trial(seed=1).eval("passed = y > 0")
-        >>> res, file = crt.glm("passed ~ T + x", data, cluster="school"), io.BytesIO()
-        >>> res.save(file, remove_data=True)
-        >>> crt.GLMResults.load(io.BytesIO(file.getvalue())).ratio().equals(res.ratio())
-        True
-        """
-        saved = copy(self)
-        if remove_data:
-            saved.remove_data()
-        _format.write(saved, fname)
-
-    @classmethod
-    def load(cls, fname: _format.File) -> GLMResults:
-        """Load what `save` wrote. The file is a pickle: load only files that you trust."""
-        return _format.read(fname, cls)
-
-    def __copy__(self) -> GLMResults:
-        twin = object.__new__(GLMResults)
-        twin.__dict__.update(self.__dict__)
-        return twin
-
-    def __getstate__(self) -> _format.State:
-        names = {"formula": self.formula, "family": self.family, "estimand": self.estimand}
-        content = _format.encode({"data": self._rows, "numbers": self._stored})
-        return {"format": _format.FORMAT, "model": "glm", **names, **content}
-
-    def __setstate__(self, state: _format.State) -> None:
-        state = _format.decode(_format.upgrade(state))
-        self.formula, self.family = state["formula"], state["family"]
-        self.estimand, self._rows, self._stored = state["estimand"], state["data"], state["numbers"]

@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from clusterrct._typing import ColumnLike
+from clusterrct._typing import ColumnLike, Estimand, IncompleteBlocks, Missing
 from clusterrct.compat._model import ModelBase
 from clusterrct.compat._regression import Regression
 from clusterrct.errors import _unknown, _warn
+from clusterrct.estimators._registry import EstimatorName
 from clusterrct.formula._build import build_sample
 from clusterrct.formula._parse import caller_namespace
 from clusterrct.formula._rows import Request
+from clusterrct.pipeline import Specification
 from clusterrct.results import ClusterResults
 from clusterrct.saving import _format
+from clusterrct.saving._upgrade import State, upgrade
 
 __all__ = ["ClusterWLS", "wls"]
 
@@ -47,17 +50,17 @@ class ClusterWLS(ModelBase):
         data: object,
         *,
         cluster: ColumnLike | None = None,
-        block: ColumnLike | None = None,
+        block: ColumnLike | Literal[False] | None = None,
         treatment: str | Sequence[str] | None = None,
         control: Hashable = None,
         weights: ColumnLike | None = None,
         cluster_size: ColumnLike | None = None,
-        estimand: str = "individual",
-        estimator: str = "wls",
-        missing: str = "drop",
+        estimand: Estimand = "individual",
+        estimator: EstimatorName = "wls",
+        missing: Missing = "drop",
         subset: ArrayLike | None = None,
         exposure: ColumnLike | None = None,
-        incomplete_blocks: str = "drop",
+        incomplete_blocks: IncompleteBlocks = "drop",
         center: bool = True,
         **unknown: object,
     ) -> None:
@@ -68,7 +71,8 @@ class ClusterWLS(ModelBase):
         )  # fmt: skip
         sample, layout, parsed = build_sample(formula, data, caller_namespace(), request)
         factors = {factor.name: factor for factor in parsed.right}
-        self._start(formula, Regression(sample, layout, factors, estimand, estimator), {})
+        spec = Specification(estimand, estimator, family=self._choices.get("family"))
+        self._start(formula, Regression(sample, layout, factors, spec), {})
 
     @classmethod
     def from_formula(
@@ -86,20 +90,18 @@ class ClusterWLS(ModelBase):
     ) -> ClusterResults:
         """Return the results under a covariance type; see `wls` for the parameters."""
         _refuse_unknown(unknown, ClusterWLS.fit)
-        options = dict(cov_kwds) if isinstance(cov_kwds, Mapping) else cov_kwds or {}
-        est = self._regression.estimate(cov_type, options, use_t)
-        for warning in est.warnings:
-            _warn(warning)
+        est = self._regression.estimate(cov_type, cov_kwds or {}, use_t)
+        _warn(*est.warnings)
         return ClusterResults(self, est)
 
-    def __getstate__(self) -> _format.State:
+    def __getstate__(self) -> State:
         return _format.encode_model(self)
 
-    def __setstate__(self, state: _format.State) -> None:
-        _format.decode_model(_format.upgrade(state), self)
+    def __setstate__(self, state: State) -> None:
+        _format.decode_model(upgrade(state), self)
 
     def __repr__(self) -> str:
-        return f"ClusterWLS({self.formula!r})"
+        return f"{type(self).__name__}({self.formula!r})"
 
 
 def wls(
@@ -107,20 +109,20 @@ def wls(
     data: object,
     *,
     cluster: ColumnLike | None = None,
-    block: ColumnLike | None = None,
+    block: ColumnLike | Literal[False] | None = None,
     treatment: str | Sequence[str] | None = None,
     control: Hashable = None,
     weights: ColumnLike | None = None,
     cluster_size: ColumnLike | None = None,
-    estimand: str = "individual",
-    estimator: str = "wls",
+    estimand: Estimand = "individual",
+    estimator: EstimatorName = "wls",
     cov_type: str | None = None,
     cov_kwds: Mapping[str, Any] | None = None,
     use_t: bool | None = None,
-    missing: str = "drop",
+    missing: Missing = "drop",
     subset: ArrayLike | None = None,
     exposure: ColumnLike | None = None,
-    incomplete_blocks: str = "drop",
+    incomplete_blocks: IncompleteBlocks = "drop",
     center: bool = True,
     **unknown: object,
 ) -> ClusterResults:
@@ -161,9 +163,9 @@ def wls(
         "ht_unscaled" enter the covariates as cluster means, not times size.
     cov_type : str, optional
         "design", "design_robust", "design_fp", "design_sp", "CR0" to "CR3", "HC0" to "HC3",
-        "nonrobust", "pcve", "matched_pair", "stratified", or a name given to `register_cov_type`.
-        By default "design", or the estimator's own type if it has one. With few clusters, or
-        clusters of unequal size, "design_robust" is the one to trust.
+        "nonrobust", "pcve", "matched_pair", "stratified", "jackknife", or a name given to
+        `register_cov_type`. By default "design", or the estimator's own type if it has one. With
+        few clusters, or clusters of unequal size, "design_robust" is the one to trust.
     cov_kwds : dict, optional
         The covariance type's options. ``{"groups": column or array}`` clusters the errors of CR0
         to CR3 on groups of whole clusters, such as districts.

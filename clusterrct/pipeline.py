@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
@@ -13,20 +14,21 @@ import pandas as pd
 
 from clusterrct._typing import Array
 from clusterrct.covariance import _registry as registry
-from clusterrct.covariance._base import BuiltIn
+from clusterrct.covariance._base import BuiltIn, CovarianceType
 from clusterrct.covariance._expected_size import TOO_OFTEN, expected_size
 from clusterrct.covariance._groups import for_whole_frame
+from clusterrct.covariance._jackknife import Jackknife
 from clusterrct.data._labels import position_of
-from clusterrct.design._model import POOLED, SATURATED
+from clusterrct.design._model import POOLED
 from clusterrct.design._sample import Sample
 from clusterrct.design._sums import ClusterSums
+from clusterrct.diagnostics import _events
 from clusterrct.diagnostics._design import design_notes, design_warnings
 from clusterrct.diagnostics._size_bias import size_bias_notes
-from clusterrct.errors import DesignError, _check_choice, _unknown
+from clusterrct.errors import DesignError, _check_choice, _unknown, refusal
 from clusterrct.estimators._fit import Contrasts, Fit
-from clusterrct.estimators._registry import ALL_FORMS, get_estimator
-from clusterrct.estimators._wls import LeastSquaresFit, with_common_slopes
-from clusterrct.inference._tests import effects_table
+from clusterrct.estimators._registry import ALL_FORMS, Estimator, get_estimator
+from clusterrct.estimators._wls import with_common_slopes
 from clusterrct.notes import Note, as_note
 from clusterrct.numerics._distributions import critical_value
 
@@ -45,6 +47,19 @@ class Specification:
     cov_type: str | None = None
     cov_kwds: Mapping[str, Any] = field(default_factory=dict)
     use_t: bool | None = None
+    family: str | None = None  # of a working model, which then takes the estimator's place
+
+    @property
+    def method(self) -> Estimator:
+        return get_estimator(self.estimator, self.family)
+
+
+class Figures(NamedTuple):
+    """Estimates with their standard errors and degrees of freedom."""
+
+    value: Array
+    std_err: Array
+    df: Array
 
 
 class Fitted(NamedTuple):
@@ -57,33 +72,23 @@ class Fitted(NamedTuple):
 def estimate(sample: Sample, spec: Specification, fitted: Fitted | None = None) -> Estimate:
     """Reduce the rows to sums, fit them, and take the covariance."""
     if fitted is None:
-        sample = usable(sample, spec.estimator)
+        sample = spec.method.usable(sample)
         fitted = fit_sample(sample, spec)
     return Estimate(sample, spec, fitted)
 
 
-def usable(sample: Sample, estimator: str) -> Sample:
-    """Drop the blocks that lack an arm for hajek, which needs every arm in each."""
-    if estimator != "hajek":
-        return sample
-    incomplete = sample.design.incomplete_blocks(SATURATED, sample.roles.block)
-    if incomplete is None:
-        return sample
-    return replace(sample.take(~incomplete[0]), warnings=[*sample.warnings, incomplete[1]])
-
-
 def fit_sample(sample: Sample, spec: Specification) -> Fitted:
-    estimator, sums = get_estimator(spec.estimator), ClusterSums.from_sample(sample, spec.estimand)
-    return Fitted(sums, estimator.run(sums))
+    estimator, sums = spec.method, ClusterSums.from_sample(sample, spec.estimand)
+    return Fitted(sums, estimator.run(sample, sums))
 
 
 def estimate_together(
     samples: Mapping[_Label, Sample], spec: Specification
 ) -> dict[_Label, Estimate | DesignError]:
     """Estimate parts of one sample with slopes common to all; a part that fails gives its error."""
-    estimator, shared = get_estimator(spec.estimator), {}
-    # The other estimators rescale by, or adjust for, each part's own sizes.
-    if samples and estimator.fit is LeastSquaresFit and not estimator.on_totals:
+    estimator, shared = spec.method, {}
+    # The others rescale by or adjust for each part's own sizes, or have a model for each part.
+    if samples and estimator.name in ("wls", "means"):
         parts = [ClusterSums.from_sample(sample, spec.estimand) for sample in samples.values()]
         fits = with_common_slopes(list(map(estimator.prepare, parts)), _n_clusters(samples))
         shared = dict(zip(samples, map(Fitted, parts, fits), strict=True))
@@ -112,15 +117,15 @@ class Estimate:
     def __init__(self, sample: Sample, spec: Specification, fitted: Fitted) -> None:
         self.sample, self.spec, self.fitted = sample, spec, fitted
         self.sums, self.fit = fitted
-        self.estimator = get_estimator(spec.estimator)
+        self.estimator = spec.method
         name = self.estimator.cov_type if spec.cov_type is None else spec.cov_type
         self.cov_type = registry.canonical_name(name)
         if not isinstance(spec.cov_kwds, Mapping):
             raise DesignError("cov_kwds takes a dict, such as {'r2_adjust': False}.")
         if spec.use_t is not None and not isinstance(spec.use_t, np.bool_):
             _check_choice("use_t=", spec.use_t, (True, False))
-        self.spec = replace(spec, cov_kwds=for_whole_frame(spec.cov_kwds, sample))
-        self.cov = registry.create(self.cov_type, self.spec.cov_kwds)
+        self.spec = replace(spec, cov_kwds=deepcopy(dict(for_whole_frame(spec.cov_kwds, sample))))
+        self.cov = registry.get(self.cov_type, self.estimator.name)(**self.spec.cov_kwds)
         self.use_t = self.cov.use_t if spec.use_t is None else bool(spec.use_t)
         if not np.isfinite(self.sums.outcome_scale):
             raise DesignError(
@@ -129,7 +134,7 @@ class Estimate:
         self._check_combination()
         self.cov._bind(sample)
         self._checked = [as_note(text, "own_type") for text in self.cov.check(self.fit) or []]
-        if not (self.effects[2] > 0).all():
+        if not (self.effects.df > 0).all():
             raise DesignError(
                 Note(
                     "no_df",
@@ -141,33 +146,42 @@ class Estimate:
                 )
             )
 
+    def _accepts(self, cov: CovarianceType[Fit], form: str | None = None) -> bool:
+        """Tell whether a type serves this fit; or would, with blocks and this form of model."""
+        name, design = self.estimator.name, self.sums.design
+        if self.estimator.family:
+            name = "hajek" if self.fit.by_share and design.shares_differ() else "wls"
+        serves = cov._serves_glm or not self.estimator.family
+        blocked = form is not None or design.blocks is not None
+        return serves and cov._accepts(name, form or self.sums.model.form, blocked)
+
     def _check_combination(self) -> None:
-        name, form = self.estimator.name, self.sums.model.form
-        blocked = self.sums.design.blocks is not None
-        if self.cov._accepts(name, form, blocked):
+        name, form, cov = self.estimator.name, self.sums.model.form, self.cov
+        if self._accepts(cov):
             return
-        if not blocked and self.cov._accepts(name, form, True):
+        if self._accepts(cov, form):
             problem = "needs the pairs or strata: name them with block="
-        elif name == "hajek":
+        elif name == "glm" and not cov._serves_glm:
+            problem = "is for least squares, and has no meaning for glm"
+        elif self.fit.by_share:
+            what = "this model" if name == "glm" else f'estimator="{name}"'
             problem = (
-                'does not allow for estimator="hajek", which weights each cluster by the shares '
-                "of the arms in its block"
+                f"does not allow for {what}, which weights each cluster by the shares of the arms "
+                "in its block"
             )
         else:
             problem = f"has no meaning for the model '{form}' with estimator={name!r}"
-            forms = [f"'{other}'" for other in ALL_FORMS if self.cov._accepts(name, other, True)]
+            forms = [f"'{other}'" for other in ALL_FORMS if self._accepts(cov, other)]
             if forms and self.estimator.forms == ALL_FORMS:
                 problem += f"; it is for {' or '.join(forms)}"
-        working = registry.accepting(name, form, blocked)
-        raise DesignError(
-            Note(
-                "wrong_cov_type",
-                "cov_type={cov_type!r} {problem}.",
-                "The types that work here: {working}." if working else "",
-                cov_type=self.cov_type,
-                problem=problem,
-                working=", ".join(working),
-            )
+        working = registry.accepting(self._accepts, name)
+        raise refusal(
+            "wrong_cov_type",
+            "cov_type={cov_type!r} {problem}.",
+            "The types that work here: {working}." if working else "",
+            cov_type=self.cov_type,
+            problem=problem,
+            working=", ".join(working),
         )
 
     @property
@@ -183,17 +197,29 @@ class Estimate:
         spec = replace(self.spec, cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t)
         return estimate(self.sample, spec, self.fitted)
 
+    @property
+    def linear_spec(self) -> Specification:
+        """The same analysis; but by least squares in place of a working model."""
+        if self.spec.family is None:
+            return self.spec
+        by_share = self.fit.by_share and self.cov._accepts("hajek", POOLED, True)
+        name = "hajek" if by_share else "wls"
+        return replace(self.spec, estimator=name, family=None, cov_type=self.cov_type)
+
     def with_outcome(self, outcome: Array) -> Estimate:
-        return estimate(replace(self.sample, outcome=outcome), self.spec)
+        return estimate(replace(self.sample, outcome=outcome), self.linear_spec)
 
     def alternatives(self) -> dict[str, Estimate]:
-        """Apply every type that serves this fit. Its own keeps its options, and shares groups."""
+        """Apply every type that serves this fit. Its own keeps its options, and shares groups.
+
+        The jackknife, which can take long, is left out unless it is the fit's own.
+        """
         found = {}
-        blocked = self.sums.design.blocks is not None
-        for name in registry.accepting(self.estimator.name, self.sums.model.form, blocked):
-            if registry.COV_TYPES[name]._ignores_clusters and self.fit.sums.within is not None:
+        for name in registry.accepting(self._accepts, self.estimator.name):
+            kind = registry.get(name, self.estimator.name)
+            if kind is Jackknife or (kind._ignores_clusters and self.fit.sums.within is not None):
                 continue
-            shared = {"groups"} & {*self.spec.cov_kwds} & {*registry.COV_TYPES[name].options}
+            shared = {"groups"} & {*self.spec.cov_kwds} & {*kind.options}
             try:
                 found[name] = self.with_covariance(name, {k: self.spec.cov_kwds[k] for k in shared})
             except DesignError:
@@ -205,7 +231,8 @@ class Estimate:
         size = abs(contrasts.ate).sum(axis=1)
         if contrasts.cells is not None:
             size = size + abs(contrasts.cells).sum(axis=1)
-        return np.where(abs(values) < ROUNDING * self.sums.outcome_scale * size, 0, values)
+        scale = 1.0 if self.estimator.family else self.sums.outcome_scale  # a link has no units
+        return np.where(abs(values) < ROUNDING * scale * size, 0, values)
 
     def value(self, fit: Fit, contrasts: Contrasts) -> Array:
         return self._without_rounding(fit.estimate(contrasts), contrasts)
@@ -224,13 +251,10 @@ class Estimate:
         return pd.Index(self.sums.design.arms.labels[1:], name=self.sums.roles.treatment)
 
     @cached_property
-    def effects(self) -> tuple[Array, Array, Array]:
-        """The estimate, standard error and degrees of freedom of each average effect."""
-        effect, std_err = self.evaluate(self.fit)
-        return effect[0], std_err[0], self.df(self.fit, self.fit.effects)[0]
-
-    def ate(self, alpha: float = 0.05) -> pd.DataFrame:
-        return effects_table(self.effects, self.arms.copy(), alpha)
+    def effects(self) -> Figures:
+        """The average effects."""
+        fit, contrasts = self.fit, self.fit.reported
+        return Figures(*(how(fit, contrasts)[0] for how in (self.value, self.std_err, self.df)))
 
     def evaluate(self, fit: Fit) -> tuple[Array, Array]:
         """Return the effects and their standard errors."""
@@ -251,37 +275,44 @@ class Estimate:
     @cached_property
     def expected_size(self) -> float:
         """How often the 5% test of an effect would reject a true null; NaN if not judged."""
-        if self.cov._surely_holds(self.fit):
+        if self.cov._surely_holds(fit := self.fit.linear):
             return np.nan
-        terms = partial(self.cov._null_terms, self.fit)
-        return expected_size(self.fit, terms, lambda: critical_value(self.effects[2], 0.05))
+        terms = partial(self.cov._null_terms, fit)
+        return expected_size(fit, terms, lambda: critical_value(self.effects.df, 0.05))
+
+    @property
+    def enough_events(self) -> float | Array:
+        return _events.enough_events(self.sample, self.cov, self.use_t)
 
     @property
     def _robust_by_hajek(self) -> bool:
         """Whether design_robust needs hajek to allow for the blocks as this type does."""
-        return self.cov.needs_block and self.sums.model.form == POOLED
+        return self.cov.needs_block and self.sums.model.form == POOLED and not self.spec.family
 
     @cached_property
     def cov_warnings(self) -> list[Note]:
         """What can make the standard error or the test wrong."""
-        said = any(note.code == "small_strata" for note in self._checked)
-        if said or not self.expected_size > TOO_OFTEN:
-            return self._checked
+        found = self._checked
+        if family := self.estimator.family:
+            events = self.sample, self.spec.estimand, family.binomial, self.enough_events
+            found = [*found, *_events.few_events(*events)]
+        if any(note.code == "small_strata" for note in found) or not self.expected_size > TOO_OFTEN:
+            return found
         too_often = Note(
             "rejects_too_often",
             "This 5% test may reject a true null about {size:.0%} of the time. {why}",
             "Check it with randomization_test() and calibrate(). For an interval that holds, use "
             '{estimator}cov_type="design_robust".',
-            why=self.cov._why_too_often(self.fit),
+            why=self.cov._why_too_often(self.fit.linear),
             size=round(self.expected_size, 2),
             estimator='estimator="hajek" with ' * self._robust_by_hajek,
         )
-        return [*self._checked, too_often]
+        return [*found, too_often]
 
     @cached_property
     def bias_warnings(self) -> list[Note]:
         """The check for bias from the clusters' sizes."""
-        return size_bias_notes(self.fit, self.effects[1])
+        return size_bias_notes(self.fit, self.effects.std_err)
 
     def remedies(self) -> dict[str, Estimate]:
         """The analyses that the warnings point to, by name; those that these data allow."""
@@ -292,19 +323,23 @@ class Estimate:
             if narrow and not self._robust_by_hajek:
                 found["design_robust"] = self.with_covariance("design_robust", {})
         with suppress(DesignError):
-            if "size_bias" in codes or (narrow and self._robust_by_hajek):
+            if ("size_bias" in codes and not self.spec.family) or (
+                narrow and self._robust_by_hajek
+            ):
                 spec = Specification(self.spec.estimand, "hajek")
                 found["hajek"] = estimate(self.sample.with_form(POOLED), spec)
         return found
 
     @cached_property
+    def data_warnings(self) -> list[Note]:
+        """What can make any comparison of these arms wrong."""
+        return [*self.sample.warnings, *design_warnings(self.sample, self.spec.estimand, self.fit)]
+
+    @cached_property
     def warnings(self) -> list[Note]:
         """What can make the result wrong, from the data to the covariance."""
-        found = [
-            *self.sample.warnings,
-            *design_warnings(self.sample, self.spec.estimand, self.estimator),
-        ]
-        if (self.effects[1] == 0).any():
+        found = list(self.data_warnings)
+        if (self.effects.std_err == 0).any():
             text = "The standard error is zero: the formula fits the outcome exactly."
             found.append(Note("exact_fit", text))
         return [*found, *self.fit.warnings(), *self.cov_warnings, *self.bias_warnings]

@@ -5,13 +5,15 @@ from __future__ import annotations
 import json
 import sys
 from pathlib import Path
+from typing import Literal
 
 import pandas as pd
 
 from clusterrct._display import as_spreadsheet_text
+from clusterrct._typing import Scale
 from clusterrct.errors import DesignError
-from clusterrct.estimands._ratios import ON_LOG_SCALE, heading
 from clusterrct.generalized import GLMResults
+from clusterrct.inference._table import ON_LOG_SCALE
 from clusterrct.output._summary import TrialSummary, named_arms
 from clusterrct.results import ClusterResults
 from clusterrct.saving._files import check_targets, save
@@ -21,7 +23,7 @@ _OPENINGS = (b"effect,arm,estimate,", b'[{"effect": ')
 
 def gather(
     result: ClusterResults | GLMResults,
-    scale: str | None,
+    scale: Scale | Literal["difference"] | None,
     at: dict[str, object],
     alpha: float,
     rate: bool,
@@ -29,16 +31,14 @@ def gather(
     """Return the summary with the effects asked for, and all of these in one table."""
     summary = result.summary(alpha=alpha)
     is_glm = isinstance(result, GLMResults)
-    tables = {"difference": result._ate(alpha)}
-    if scale in ("risk", "odds"):
-        title, ratios = heading(scale, rate), result.ratio(scale, alpha=alpha)
-        tables[title.lower()] = ratios
+    tables = {"difference": result._effects().table(alpha)}
+    if scale is not None and scale != "difference":
+        ratios, title = result.ratio(scale, alpha), result._effects().describe().ratio_name(scale)
+        tables["rate ratio" if rate else f"{scale} ratio"] = ratios
         if not is_glm:  # its summary has the ratios already
             summary._add("Arm mean", named_arms(result.arm_means(alpha=alpha)))
             summary._add(title, named_arms(ratios), ON_LOG_SCALE)
     if at:
-        if isinstance(result, GLMResults):
-            raise DesignError("--at is for least squares. Leave out --family, or use --subset.")
         where = ", ".join(f"{name} = {value}" for name, value in at.items())
         tables[f"difference at {where}"] = effects = result.effect_at(at, alpha=alpha)
         summary._add(f"Effect at {where}", named_arms(effects))

@@ -25,7 +25,6 @@ _OPTIONS = {
     "incomplete_blocks": ("RULE", "drop (default), or keep the blocks with one arm as Stata does"),
     "family": ("NAME", "binomial or poisson: fit that working model in place of least squares"),
 }
-_LEAST_SQUARES = ("estimator", "cov_type", "cov_kwds", "use_t", "center", "incomplete_blocks")
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
@@ -106,15 +105,14 @@ def _fit(args: argparse.Namespace) -> None:
         options["block"] = False
     if args.cov_kwds:
         options["cov_kwds"] = dict(_keyword(text, "--cov-kwds") for text in args.cov_kwds)
-    if args.family and (extra := [name for name in _LEAST_SQUARES if name in options]):
-        raise DesignError(f"{flag(extra[0])} is for least squares. Leave it out, or --family.")
+    if args.family and "estimator" in options:
+        raise DesignError("--estimator is for least squares. Leave it out, or --family.")
     if args.subset is not None:
         options["subset"] = _subset(data, args.subset)
     # A formula sees its caller's names, so give it none of this module's.
     scope = {"_fit": crt.glm if args.family else crt.wls, "_args": (args.formula, data)}
     result = eval("_fit(*_args, **_options)", scope | {"_options": options})
-    if not args.family:
-        _refuse_damaged(result, args.as_text or [])
+    _refuse_damaged(result, args.as_text or [])
     at = dict(_keyword(text, "--at") for text in args.at or [])
     summary, effects = _effects.gather(result, args.scale, at, args.alpha, bool(args.exposure))
     if args.table is not None:

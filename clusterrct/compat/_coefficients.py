@@ -1,10 +1,8 @@
-"""The public coefficients as contrasts of a fit, and inference about them."""
+"""The public coefficients as contrasts of a fit, and inference from stored numbers."""
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,10 +15,8 @@ from clusterrct.errors import DesignError
 from clusterrct.estimators._fit import Contrasts
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.formula._layout import Piece
+from clusterrct.inference._wald import Wald
 from clusterrct.numerics import _limits, _sparse
-from clusterrct.pipeline import Estimate
-
-_RUN = 1_000
 
 
 def piece_contrasts(
@@ -51,18 +47,8 @@ def _cell_contrasts(fit: LeastSquaresFit, columns: Columns, piece: Piece) -> Con
     if piece.block == "none" and (center or model.form != SATURATED):
         # The treatment's own coefficient rests on the average effect.
         ate, on_arms = on_arms[:, 1:], np.outer(on_arms.sum(axis=1), np.eye(len(columns.arms))[0])
-    cells = _sparse.kron(on_blocks, on_arms)[order] @ _cell_means(fit)
+    cells = _sparse.kron(on_blocks, on_arms)[order] @ fit.cells.to_means()
     return Contrasts(ate, -(cells @ fit.targets().T) - at_zero, cells)
-
-
-def _cell_means(fit: LeastSquaresFit) -> Any:
-    """Return the matrix from the fit's cell coefficients to the mean of each block and arm."""
-    cells = fit.cells
-    blocks, arms = _sparse.identity(cells.n_blocks), np.eye(cells.n_arms)
-    if not cells.additive:
-        return _sparse.kron(blocks, arms)
-    levels = _sparse.kron(blocks, np.ones((cells.n_arms, 1)))
-    return _sparse.stack([levels, np.tile(arms[:, 1:], (cells.n_blocks, 1))], axis=1)
 
 
 def prediction_contrasts(fit: LeastSquaresFit, columns: Columns, rows: Rows) -> Contrasts:
@@ -73,7 +59,7 @@ def prediction_contrasts(fit: LeastSquaresFit, columns: Columns, rows: Rows) -> 
         f"The standard errors of {n_rows:,} predictions need {{}} values",
         "Ask for fewer rows at a time, or use predict().",
     )
-    cells = sparse.csr_array(_cell_means(fit))[rows.block * fit.sums.n_arms + rows.arm]
+    cells = sparse.csr_array(fit.cells.to_means())[rows.block * fit.sums.n_arms + rows.arm]
     centred = np.reshape([x[:] for x in rows.covariates], (-1, n_rows)) - columns.centre[:, None]
     slopes = (model.by_arm[:, rows.arm] * centred[model.base]).T - cells @ fit.targets().T
     return Contrasts(np.zeros((n_rows, fit.sums.n_arms - 1)), slopes, cells)
@@ -89,58 +75,11 @@ def stack(parts: list[Contrasts]) -> Contrasts:
     return Contrasts(ate, slopes, _sparse.stack(cells, axis=0))
 
 
-def require_square(size: int, n_slopes: int) -> None:
-    what = "A covariance matrix of {} coefficients"
-    remedy = "Use ate, bse or tidy(), or ask for a few with cov_params(column=[...]) or t_test()."
-    _limits.require(size, _limits.SQUARE_MATRIX, what + " is too large", remedy)
-    _limits.require_memory(size * (size + 4 * n_slopes), what.format(f"{size:,}"), remedy)
-
-
-@dataclass(eq=False)
-class Live:
-    """Inference computed from the fit, as it is asked for."""
-
-    est: Estimate
-    contrasts: Contrasts
-
-    @cached_property
-    def params(self) -> Array:
-        return self.est.value(self.est.fit, self.contrasts)[0]
-
-    @cached_property
-    def std_err(self) -> Array:
-        return self.est.std_err(self.est.fit, self.contrasts)[0]
-
-    @cached_property
-    def df(self) -> Array:
-        return self.est.df(self.est.fit, self.contrasts)[0]
-
-    def combine(self, matrix: Any) -> Live:
-        """Take linear combinations of the coefficients."""
-        return Live(self.est, self.contrasts.combined(matrix))
-
-    def covariance(self) -> Array:
-        require_square(len(self.contrasts), self.est.fit.n_slopes)
-        size = len(self.contrasts)
-        matrix, runs = np.empty((size, size)), np.split(np.arange(size), range(_RUN, size, _RUN))
-        # Two runs at a time, because a type's temporary arrays are many times its result.
-        for pair in itertools.combinations(runs, min(2, len(runs))):
-            some = np.concatenate(pair)
-            part = np.asarray(self.est.cov.covariance(self.est.fit, self.contrasts[some]))[0]
-            varies = np.sign(self.std_err[some])  # 0 for rounding error, NaN if unknown
-            matrix[np.ix_(some, some)] = (part + part.T) / 2 * np.outer(varies, varies)
-        return matrix
-
-    def joint(self) -> tuple[float, float]:
-        """Return the factor on the F statistic that all are zero, and its denominator df."""
-        return self.est.cov._joint(self.est.fit, self.contrasts)
-
-
 @dataclass(eq=False)
 class Stored:
     """Inference from stored numbers, once the data have been removed."""
 
-    params: Array
+    value: Array
     std_err: Array
     df: Array
     matrix: Array | None
@@ -159,17 +98,20 @@ class Stored:
             variance = (matrix * matrix) @ self.std_err**2
         else:
             raise _needs_data("The covariance of so many coefficients")
-        return Stored(matrix @ self.params, np.sqrt(variance), df, covariance, self.joint_df)
+        return Stored(matrix @ self.value, np.sqrt(variance), df, covariance, self.joint_df)
 
     def covariance(self) -> Array:
-        if self.matrix is None and len(self.params) > 1:
+        if self.matrix is None and len(self.value) > 1:
             raise _needs_data("The covariance of so many coefficients")
         return self.std_err[:, None] ** 2 if self.matrix is None else self.matrix
 
-    def joint(self) -> tuple[float, float]:
-        if self.joint_df is None and len(self.params) > 1:
+    def test(self, null: Array | float = 0, small_sample: bool = True) -> Wald:
+        test = Wald.of(self.value - null, self.covariance())
+        if not small_sample or np.isnan(test.chi2):
+            return test._replace(df=np.nan if small_sample else np.inf)
+        if self.joint_df is None and len(self.value) > 1:
             raise _needs_data("This joint test")
-        return 1.0, self.joint_df or float(self.df[0])
+        return test._replace(df=self.joint_df or float(self.df[0]))
 
 
 def _rows(matrix: Any) -> list[tuple[Array, Array]]:

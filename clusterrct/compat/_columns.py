@@ -16,10 +16,12 @@ from clusterrct._typing import Array
 from clusterrct.data._columns import clean
 from clusterrct.data._frames import get_column
 from clusterrct.design._coded import Covariate, sparse_matrix, take_rows
-from clusterrct.design._model import Model
+from clusterrct.design._model import POOLED, Model
+from clusterrct.errors import _first_few, _warn
 from clusterrct.formula._layout import Layout, Piece, Split
 from clusterrct.formula._parse import Factor
-from clusterrct.formula._reapply import arm_codes, covariates, level_codes, reapply
+from clusterrct.formula._reapply import arm_codes, covariates, level_codes, reapply, uses_other_rows
+from clusterrct.notes import Note
 from clusterrct.numerics import _limits, _sparse
 
 MAIN, CROSSED = 1, 2
@@ -233,5 +235,10 @@ class Columns:
         columns = {name: clean(get_column(frame, name), name) for name in variables}
         layout, (values, complete) = self.layout, reapply(self.factors.values(), columns, namespace)
         arm = arm_codes(layout, values, self.arms)
-        block = level_codes(layout, values, layout.block, self.blocks) if layout.block else 0 * arm
+        blocked = layout.block and self.model.form != POOLED
+        block = level_codes(layout, values, layout.block, self.blocks) if blocked else 0 * arm
+        if names := uses_other_rows(self.factors.values(), columns, namespace):
+            text = "{names} is worked out among the new rows, and not as it was in the fit."
+            advice = "Write center(x) or standardize(x), or make the column before the fit."
+            _warn(Note("across_rows", text, advice, names=_first_few(names)))
         return Rows(arm, block, covariates(layout, layout.recipes, values)), complete

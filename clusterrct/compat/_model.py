@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,7 @@ from clusterrct._typing import Array
 from clusterrct.compat._columns import Columns
 from clusterrct.compat._regression import Regression, Unavailable
 from clusterrct.errors import DesignError
+from clusterrct.estimators._families import FAMILIES
 from clusterrct.formula._parse import Factor
 
 
@@ -56,6 +58,11 @@ class ModelBase:
 
     k_constant = 1  # every accepted formula spans a constant
     _why_no_data = "This needs the data, which were removed from this result. Fit it again."
+    _choices: Mapping[str, str] = {}  # glm's family and estimand
+
+    def _mean(self, linear: Array) -> Array:
+        """Turn the linear predictor into the outcome's mean."""
+        return FAMILIES[self._choices["family"]].mean(linear) if self._choices else linear
 
     def _start(self, formula: str, fitted: Regression | None, stored: dict[str, Any]) -> None:
         self.formula, self._fitted, self._stored = formula, fitted, stored
@@ -101,8 +108,8 @@ class ModelBase:
         figures = self._stored["figures"] if self._fitted is None else self._fitted.figures
         if name not in figures:
             raise Unavailable(
-                f"This estimator is not a single regression, so it has no {name}. For measures of "
-                'fit use estimator="wls".'
+                f"This estimator is not a single regression by least squares, so it has no {name}. "
+                'For measures of fit use wls() with estimator="wls".'
             )
         return figures[name]
 
@@ -153,7 +160,7 @@ class ModelBase:
 
     def predict(self, params: Any, exog: Any = None) -> Array:
         """Multiply a design matrix, by default `exog`, with the coefficients."""
-        return np.dot(self.exog if exog is None else exog, params)
+        return self._mean(np.dot(self.exog if exog is None else exog, params))
 
     @property
     def wendog(self) -> Array:

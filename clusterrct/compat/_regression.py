@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -17,9 +18,9 @@ from clusterrct.design._model import POOLED
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError
 from clusterrct.estimators._fit import Contrasts
-from clusterrct.estimators._registry import get_estimator
+from clusterrct.estimators._glm import GLMFit
 from clusterrct.estimators._wls import LeastSquaresFit
-from clusterrct.formula._layout import Layout
+from clusterrct.formula._layout import Layout, Piece
 from clusterrct.formula._parse import Factor
 from clusterrct.pipeline import Estimate, Specification
 
@@ -32,23 +33,18 @@ class Regression:
     """The sample and its fit, with the row-level arrays that statsmodels has, built on demand."""
 
     def __init__(
-        self,
-        sample: Sample,
-        layout: Layout,
-        factors: Mapping[str, Factor],
-        estimand: str,
-        estimator: str,
+        self, sample: Sample, layout: Layout, factors: Mapping[str, Factor], spec: Specification
     ) -> None:
-        sample = pipeline.usable(sample, estimator)
-        self.sample, self.layout, self.factors = sample, layout, dict(factors)
-        self.estimand, self.estimator = estimand, get_estimator(estimator)
-        self.fitted = pipeline.fit_sample(sample, Specification(estimand, estimator))
+        self.spec, self.estimator = spec, spec.method
+        self.sample, self.factors = self.estimator.usable(sample), dict(factors)
+        self.layout = layout if self.sample is sample else _for_blocks(layout, sample, self.sample)
+        self.fitted = pipeline.fit_sample(self.sample, self.spec)
         self.sums, self.fit = self.fitted
 
     def estimate(
         self, cov_type: str | None, options: Mapping[str, Any], use_t: bool | None
     ) -> Estimate:
-        spec = Specification(self.estimand, self.estimator.name, cov_type, options, use_t)
+        spec = replace(self.spec, cov_type=cov_type, cov_kwds=options, use_t=use_t)
         try:
             return pipeline.estimate(self.sample, spec, self.fitted)
         except DesignError as error:
@@ -69,6 +65,8 @@ class Regression:
     @cached_property
     def columns(self) -> Columns:
         fit, design = self.least_squares, self.sums.design
+        if not self.layout.pieces:
+            raise Unavailable("This result was saved without its coefficients. Fit it again.")
         model = fit.sums.model
         blocks = [""] if model.form == POOLED or design.blocks is None else design.blocks.labels
         return Columns(
@@ -118,13 +116,13 @@ class Regression:
 
     @property
     def endog(self) -> Array:
-        sums = self.least_squares.sums
+        sums = self.least_squares.linear.sums
         aggregated = sums.within is None and (self.sums.within or self.estimator.on_totals)
         return sums.mean[-1] + sums.centre[-1] if aggregated else self.sample.outcome.copy()
 
     @property
     def weights(self) -> Array:
-        fit = self.least_squares
+        fit = self.least_squares.linear
         within = fit.sums.within
         factor = np.ones(fit.n_clusters) if fit.cells.factor is None else fit.cells.factor[0]
         if within is None:
@@ -135,6 +133,8 @@ class Regression:
     @property
     def resid(self) -> Array:
         fit = self.least_squares
+        if isinstance(fit, GLMFit):
+            return self.sample.outcome - fit.fitted
         if fit.sums.within is None:
             return fit.residual[0].copy()
         within = fit.sums.within.combine(fit.within_loadings[:, :, -1:], fit.arm)
@@ -148,6 +148,9 @@ class Regression:
             return {"nobs": rows, "df_model": effects, "df_resid": rows - effects - 1}
         sums, ssr = self.fit.sums, float(self.fit.ssr[0])
         n, total, rank = sums.n_rows, sums.weight.sum(), float(self.fit.rank[0])
+        counts = {"nobs": float(n), "df_model": rank - 1, "df_resid": n - rank}
+        if isinstance(self.fit, GLMFit):
+            return counts
         centred = sums.outcome_scale**2 * total
         level = sums.centre[-1]
         if self.fit.cells.factor is not None:  # the regression's weights are not the sums'
@@ -156,12 +159,30 @@ class Regression:
             centred = weights @ (outcome - level) ** 2
         with np.errstate(divide="ignore"):
             llf = (np.log(self.weights).sum() - n * (np.log(2 * np.pi * ssr / n) + 1)) / 2
-        return {
-            "nobs": float(n),
-            "df_model": rank - 1,
-            "df_resid": n - rank,
+        return counts | {
             "ssr": ssr,
             "centered_tss": float(centred),
             "uncentered_tss": float(centred + total * level**2),
             "llf": float(llf),
         }
+
+
+def _for_blocks(layout: Layout, before: Sample, after: Sample) -> Layout:
+    """Name the coefficients anew when an estimator drops blocks, or takes them out of the model."""
+    if before.model.form == POOLED or before.design.blocks is None or after.design.blocks is None:
+        return layout
+    if after.model.form != POOLED:
+        labels, reference = (
+            after.design.blocks.labels,
+            before.design.blocks.labels[layout.block_reference],
+        )
+        position = labels.index(reference) if reference in labels else 0
+        return replace(layout, block_reference=position, block_contrast=None)
+    pieces = [
+        Piece(p.term, p.start, p.stop)
+        if p.split and p.block != "none"
+        else replace(p, block="none")
+        for p in layout.pieces
+        if p.block != "reduced" or p.split
+    ]
+    return replace(layout, pieces=pieces, block_reference=0, block_contrast=None)

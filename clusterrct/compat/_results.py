@@ -1,23 +1,22 @@
-"""The members of statsmodels' RegressionResults, answered so that they respect the design."""
+"""The members that all of statsmodels' results have, answered so that they respect the design."""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.base.wrapper import ResultsWrapper
-from statsmodels.regression._prediction import PredictionResults
-from statsmodels.regression.linear_model import RegressionResults
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
 from clusterrct._typing import Array
 from clusterrct.compat import _tests
-from clusterrct.compat._coefficients import Live, Stored, prediction_contrasts
+from clusterrct.compat._coefficients import Stored
 from clusterrct.compat._columns import CROSSED, MAIN, Rows
 from clusterrct.compat._model import ModelBase
 from clusterrct.compat._regression import Regression, Unavailable
@@ -25,47 +24,20 @@ from clusterrct.data._frames import as_frame
 from clusterrct.errors import DesignError, _check_choice, _unknown, _warn
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.formula._parse import caller_namespace
-from clusterrct.inference._tests import effects_table
+from clusterrct.inference._quantities import Quantities
+from clusterrct.inference._table import EffectsTable, effects_table
+from clusterrct.inference._wald import Wald
 from clusterrct.notes import Note
 from clusterrct.numerics._distributions import ratio
 from clusterrct.pipeline import Estimate
-
-_FULL_TEST = 500  # the most coefficients in the overall F test, which table makers ask for unbidden
 
 
 def _figure(name: str, doc: str) -> Any:
     return property(lambda self: self.model._figure(name), doc=doc)
 
 
-def _inherited(name: str, doc: str) -> Any:
-    return property(lambda self: getattr(super(StatsmodelsResults, self), name), doc=doc)
-
-
-def _refused(name: str) -> Callable[..., Any]:
-    def method(self: StatsmodelsResults, *args: object, **kwargs: object) -> Any:
-        raise DesignError(
-            f"{name} assumes independent rows, and ignores how the trial was randomized. Use "
-            "f_test() or wald_test() on the larger model."
-        )
-
-    method.__doc__ = "Not available: it ignores the design. Use `f_test`."
-    return method
-
-
-def _white(name: str, member: Callable[[Any], Any]) -> Any:
-    def get(self: StatsmodelsResults) -> Any:
-        if self._estimate.fit.sums.within is not None:
-            raise Unavailable(
-                f"{name} ignores the clusters. Use bse and cov_params(); or, to see it all the "
-                f'same, get_robustcov_results("{name}").'
-            )
-        return member(self.get_robustcov_results(name))
-
-    return property(get, doc=f"From the {name} covariance, if the fitted rows are independent.")
-
-
-class StatsmodelsResults(RegressionResults, ResultsWrapper):
-    """Everything that ClusterResults inherits. Its parent's ``__init__`` needs dense arrays.
+class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
+    """Coefficients and their tests. The parent's ``__init__``, which needs dense arrays, is unused.
 
     Being a ResultsWrapper tells table makers that the members are pandas objects; nothing is
     wrapped, so the wrapper's forwarding is switched off.
@@ -80,16 +52,25 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
     cov_type: str
     cov_kwds: dict[str, Any]
     _options: dict[str, Any]  # the same with the defaults filled in
-    _description: dict[str, Any]
-    _live: Estimate | None
-    _inference: Live | Stored
+    _stored: dict[str, Any]  # the figures that were saved, if any
+    _fit_again: Callable[[], Estimate] | None  # from the data that were saved
+    _built_in: bool  # whether the covariance type is
+    _summary: dict[str, Any]  # its words and numbers
     _use_t: bool
 
-    @property
+    @cached_property
     def _estimate(self) -> Estimate:
-        if self._live is None:
+        if self._fit_again is None:
             raise Unavailable(self.model._why_no_data)
-        return self._live
+        return self._fit_again()
+
+    @cached_property
+    def _inference(self) -> Quantities | Stored:
+        if self._fit_again is None and (saved := self._stored.get("coefficients")):
+            return Stored(
+                *(saved[key] for key in ("params", "std_err", "df", "matrix", "joint_df"))
+            )
+        return Quantities(self._estimate, self._regression.contrasts)
 
     @property
     def _regression(self) -> Regression:
@@ -98,11 +79,9 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, self.model._names.copy(), copy=True)
 
-    def _table(self, alpha: float = 0.05) -> pd.DataFrame:
+    def _table(self, alpha: float = 0.05) -> EffectsTable:
         found = self._inference
-        return effects_table(
-            (found.params, found.std_err, found.df), self.model._names.copy(), alpha
-        )
+        return effects_table((found.value, found.std_err, found.df), self.model._names, alpha)
 
     @property
     def use_t(self) -> bool:
@@ -111,8 +90,8 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
 
     @property
     def params(self) -> pd.Series:
-        """The coefficients. The treatment's is the average treatment effect."""
-        return self._series(self._inference.params)
+        """The coefficients. In `wls` the treatment's is the average treatment effect."""
+        return self._series(self._inference.value)
 
     @property
     def bse(self) -> pd.Series:
@@ -122,7 +101,7 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
     @property
     def tvalues(self) -> pd.Series:
         """The coefficients over their standard errors."""
-        return self._series(ratio(self._inference.params, self._inference.std_err))
+        return self._series(ratio(self._inference.value, self._inference.std_err))
 
     @property
     def pvalues(self) -> pd.Series:
@@ -153,7 +132,7 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
             )
         return matrix
 
-    def _pick(self, positions: Sequence[int]) -> Live | Stored:
+    def _pick(self, positions: Sequence[int]) -> Quantities | Stored:
         return self._inference.combine(_tests.selector(positions, len(self.model._names)))
 
     def cov_params(
@@ -178,7 +157,7 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
             names, matrix = self.model._names[positions], self._pick(positions).covariance()
             if np.ndim(column) == 0:
                 return matrix[0, 0]
-        return pd.DataFrame(matrix, names.copy(), names.copy(), copy=self._live is None)
+        return pd.DataFrame(matrix, names.copy(), names.copy(), copy=bool(self._stored))
 
     def _hypothesis(self, hypothesis: _tests.Hypothesis) -> tuple[Array, Array]:
         matrix, null = _tests.read_hypothesis(hypothesis, self.model.exog_names)
@@ -218,20 +197,23 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
     ) -> ContrastResults:
         """Test a joint hypothesis by F (HTZ under CR2 and CR3); chi-squared if not `use_t`."""
         _no_substitute(cov_p=cov_p, invcov=invcov, df_constraints=df_constraints)
-        matrix, null = _tests.independent_rows(*self._hypothesis(r_matrix))
         use_f = self.use_t if use_f is None else use_f
-        result = _tests.wald_test(self._inference.combine(matrix), null, use_f)
-        if np.isnan(result.statistic):
+        return _tests.joint_result(self._joint_test(r_matrix, use_f), use_f)
+
+    def _joint_test(self, hypothesis: _tests.Hypothesis, small_sample: bool) -> Wald:
+        matrix, null = _tests.independent_rows(*self._hypothesis(hypothesis))
+        test = self._inference.combine(matrix).test(null, small_sample)
+        if np.isnan(test.statistic):
             text = "The design has too few clusters or blocks to test these restrictions jointly."
             _warn(Note("no_joint_test", text))
-        return result
+        return test
 
     def f_test(
         self, r_matrix: _tests.Hypothesis, cov_p: None = None, invcov: None = None
     ) -> ContrastResults:
         """Test a joint hypothesis by F. Without `use_t` this is chi-squared over its df."""
-        result = self.wald_test(r_matrix, cov_p, invcov)
-        return result if self.use_t else _as_f(result)
+        _no_substitute(cov_p=cov_p, invcov=invcov)
+        return _tests.joint_result(self._joint_test(r_matrix, self.use_t), True)
 
     def wald_test_terms(
         self,
@@ -248,21 +230,12 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
             groups[f"{part} (combined)" if part in groups else part] = [
                 name for term, names in terms.items() if part in term.split(":") for name in names
             ]
-        tests = {
-            term: _tests.wald_test(self._pick(self._positions(names)), 0, self.use_t)
-            for term, names in groups.items()
-        }
-        tests |= {name: self.wald_test(constraint) for name, constraint in extra_constraints or []}
+        use_f = self.use_t
+        tests = {k: self._pick(self._positions(v)).test(0, use_f) for k, v in groups.items()}
+        tests |= {name: self._joint_test(extra, use_f) for name, extra in extra_constraints or []}
         columns = ["statistic", "pvalue", "df_constraint", "df_denom"]
-        rows = [
-            [
-                float(t.statistic),
-                float(t.pvalue),
-                *((t.df_num, t.df_denom) if self.use_t else [t.df_denom]),
-            ]
-            for t in tests.values()
-        ]
-        table = pd.DataFrame(rows, list(tests), columns[: 3 + self.use_t])
+        rows = [[t.statistic if use_f else t.chi2, t.pvalue, t.size, t.df] for t in tests.values()]
+        table = pd.DataFrame(rows, list(tests), columns).iloc[:, : 3 + use_f]
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
     def t_test_pairwise(
@@ -286,11 +259,11 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
             if len(factor_labels) != len(labels):
                 raise DesignError(f"factor_labels needs one label for each of {len(labels)} arms.")
             labels, order = list(factor_labels), layout.arm_order
-        coding, found = np.eye(len(labels))[:, 1:], Live(est, est.fit.effects)
+        coding, found = np.eye(len(labels))[:, 1:], Quantities(est, est.fit.effects)
         if isinstance(est.fit, LeastSquaresFit) and self.model._columns.main_effects().any():
             coding, found = (
                 self.model._columns.main_effects(),
-                Live(est, self._regression.contrasts),
+                Quantities(est, self._regression.contrasts),
             )
         coding, pairs = coding[order], list(itertools.combinations(range(len(labels)), 2))
         matrix = np.array([coding[later] - coding[first] for first, later in pairs])
@@ -310,32 +283,6 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
             term_encoding_matrix=coding,
         )
 
-    @cached_property
-    def _overall_test(self) -> tuple[float, float]:
-        names = self.model.exog_names
-        if len(names) > _FULL_TEST:
-            return np.nan, np.nan
-        matrix = np.eye(len(names))
-        if constant := self.model._constant_columns():  # test all but the common level
-            matrix[constant[1:], constant[0]] = -1
-            matrix = np.delete(matrix, constant[0], axis=0)
-        try:
-            test = _tests.wald_test(self._inference.combine(matrix), 0, self.use_t)
-        except DesignError:
-            return np.nan, np.nan
-        test = test if self.use_t else _as_f(test)
-        return float(test.fvalue), float(test.pvalue)
-
-    @property
-    def fvalue(self) -> float:
-        """The F statistic that all but the constant are zero; NaN if that cannot be tested."""
-        return self._overall_test[0]
-
-    @property
-    def f_pvalue(self) -> float:
-        """The p-value of `fvalue`."""
-        return self._overall_test[1]
-
     def _new_rows(self, exog: Any) -> tuple[Rows, Array, pd.Index]:
         if self.model._on_totals:
             raise DesignError(
@@ -353,90 +300,16 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
         if exog is None:
             return self.fittedvalues
         if not transform:
-            return self._matrix(exog) @ self._inference.params
+            return self.model._mean(self._matrix(exog) @ self._inference.value)
         rows, complete, index = self._new_rows(exog)
         predicted = np.full(len(index), np.nan)
-        predicted[complete] = self.model._columns.predict(rows, self._inference.params)
-        return pd.Series(predicted, index)
-
-    def get_prediction(
-        self,
-        exog: Any = None,
-        transform: bool = True,
-        weights: ArrayLike | None = None,
-        row_labels: Sequence[Hashable] | None = None,
-    ) -> PredictionResults:
-        """Predict with standard errors and intervals that use the fit's covariance type."""
-        est, regression = self._estimate, self._regression
-        found: Live | Stored
-        if exog is not None and not transform:
-            found, index = self._inference.combine(self._matrix(exog)), None
-        else:
-            if exog is None:
-                rows, index = regression.rows, regression.index
-                weights = regression.weights if weights is None else weights
-            else:
-                rows, complete, index = self._new_rows(exog)
-                index = index[complete]
-                if not len(index):
-                    raise DesignError("There is no row to predict for without a missing value.")
-            found = Live(
-                est, prediction_contrasts(regression.least_squares, regression.columns, rows)
-            )
-        return PredictionResults(
-            found.params,
-            found.std_err**2,
-            self.scale / (1.0 if weights is None else np.asarray(weights)),
-            found.df,
-            "t" if self.use_t else "norm",
-            index if row_labels is None else row_labels,
-        )
-
-    @property
-    def resid(self) -> pd.Series:
-        """The residuals of the fitted rows, which are clusters if the estimator aggregates."""
-        return pd.Series(self._regression.resid, self._regression.index)
+        predicted[complete] = self.model._columns.predict(rows, self._inference.value)
+        return pd.Series(self.model._mean(predicted), index)
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The outcome less `resid`."""
-        return self._regression.endog - self.resid
-
-    @property
-    def wresid(self) -> pd.Series:
-        """The residuals times the square root of the weights."""
-        return self.resid * np.sqrt(self._regression.weights)
-
-    @property
-    def resid_pearson(self) -> pd.Series:
-        """`wresid` over the root of `scale`."""
-        return self.wresid / np.sqrt(self.scale)
-
-    @property
-    def scale(self) -> float:
-        """The residual variance of the fitted rows, as in statsmodels."""
-        return self.ssr / self.df_resid if self.df_resid else np.nan
-
-    @property
-    def mse_resid(self) -> float:
-        """The same as `scale`."""
-        return self.scale
-
-    @property
-    def rsquared(self) -> float:
-        """The share of the outcome's weighted variance that the formula explains."""
-        return 1 - self.ssr / self.centered_tss if self.centered_tss else np.nan
-
-    @property
-    def rsquared_adj(self) -> float:
-        """R² adjusted for the number of coefficients."""
-        return 1 - self.scale / self.mse_total if self.centered_tss else np.nan
-
-    @property
-    def eigenvals(self) -> Array:
-        """The eigenvalues of X'WX, largest first. This builds the design matrix."""
-        matrix = self.model.wexog
-        return np.linalg.eigvalsh(matrix.T @ matrix)[::-1]
+        """The fitted means of the fitted rows."""
+        return pd.Series(self._regression.endog - self._regression.resid, self._regression.index)
 
     @property
     def normalized_cov_params(self) -> pd.DataFrame:
@@ -444,43 +317,13 @@ class StatsmodelsResults(RegressionResults, ResultsWrapper):
         raise Unavailable("normalized_cov_params ignores the design. Use cov_params().")
 
     def initialize(self, *args: object, **kwargs: object) -> None:
-        """Not available: results come from `wls`."""
+        """Not available: results come from `wls` and `glm`."""
         raise DesignError("These results cannot be initialized anew. Call clusterrct.wls().")
 
     nobs = _figure("nobs", "The number of fitted rows.")
     df_model = _figure("df_model", "The number of coefficients, less the constant.")
     df_resid = _figure("df_resid", "Rows less coefficients. Tests use the df in `tidy`, not this.")
-    ssr = _figure("ssr", "The weighted sum of squared residuals.")
-    centered_tss = _figure("centered_tss", "The weighted sum of squares about the mean.")
-    uncentered_tss = _figure("uncentered_tss", "The weighted sum of squares.")
     llf = _figure("llf", "The normal log-likelihood of independent rows: a measure of fit only.")
-
-    ess = _inherited("ess", "The explained sum of squares: `centered_tss` less `ssr`.")
-    mse_model = _inherited("mse_model", "`ess` over `df_model`.")
-    mse_total = _inherited("mse_total", "`centered_tss` over the fitted rows less one.")
-    aic = _inherited("aic", "Akaike's criterion from `llf`, which ignores the clusters.")
-    bic = _inherited("bic", "The Bayesian criterion from `llf`, which ignores the clusters.")
-    condition_number = _inherited("condition_number", "The root of the extreme `eigenvals`' ratio.")
-
-    def info_criteria(self, crit: str, dk_params: int = 0) -> float:
-        """Return "aic", "bic" or "hqic" from `llf`, with ``dk_params`` more parameters counted."""
-        return super().info_criteria(crit, dk_params)
-
-    compare_f_test = _refused("compare_f_test")
-    compare_lm_test = _refused("compare_lm_test")
-    compare_lr_test = _refused("compare_lr_test")
-
-    HC0_se, HC1_se, HC2_se, HC3_se = (_white(f"HC{i}", lambda res: res.bse) for i in range(4))
-    cov_HC0, cov_HC1, cov_HC2, cov_HC3 = (
-        _white(f"HC{i}", lambda res: res.cov_params()) for i in range(4)
-    )
-
-
-def _as_f(test: ContrastResults) -> ContrastResults:
-    size = test.df_denom
-    result = ContrastResults(F=test.statistic / size, df_denom=np.inf, df_num=size)
-    result.pvalue = test.pvalue
-    return result
 
 
 def _no_substitute(**arguments: object) -> None:

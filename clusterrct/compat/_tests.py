@@ -11,9 +11,10 @@ from scipy import sparse
 from statsmodels.stats.contrast import ContrastResults
 
 from clusterrct._typing import Array
-from clusterrct.compat._coefficients import Live, Stored
+from clusterrct.compat._coefficients import Stored
 from clusterrct.errors import DesignError
-from clusterrct.inference._tests import wald_statistic
+from clusterrct.inference._quantities import Quantities
+from clusterrct.inference._wald import Wald
 from clusterrct.numerics._distributions import ratio
 
 # As patsy reads it: text, a matrix R, or the pair (R, q).
@@ -38,8 +39,8 @@ def selector(positions: Sequence[int], size: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(rows)), (rows, positions)), shape=(len(rows), size))
 
 
-def t_test(combined: Live | Stored, null: Array, use_t: bool) -> ContrastResults:
-    effect, std_err, df = combined.params, combined.std_err, combined.df
+def t_test(combined: Quantities | Stored, null: Array, use_t: bool) -> ContrastResults:
+    effect, std_err, df = combined.value, combined.std_err, combined.df
     statistic = ratio(effect - null, std_err)
     if not use_t or np.isinf(df).all():
         return ContrastResults(
@@ -50,24 +51,16 @@ def t_test(combined: Live | Stored, null: Array, use_t: bool) -> ContrastResults
     )
 
 
-def wald_test(combined: Live | Stored, null: Array | float, use_f: bool) -> ContrastResults:
-    """Test that all are at their null; the statistic is NaN if the design cannot tell."""
-    size = len(combined.params)
-    unknown = np.isnan(combined.std_err).any()
-    chi2 = np.nan if unknown else wald_statistic(combined.params - null, combined.covariance())
-    if not use_f:
-        return joint_result(chi2, size, None)
-    factor, df = (np.nan, np.nan) if np.isnan(chi2) else combined.joint()
-    return joint_result(chi2 * factor / size if df > 0 else np.nan, size, df)
-
-
-def joint_result(statistic: float, size: int, df: float | None) -> ContrastResults:
-    """Wrap an F statistic; or a chi-squared one, which has no denominator ``df``."""
-    if df is not None:
-        return ContrastResults(F=statistic, df_denom=df, df_num=size)
-    return ContrastResults(
-        chi2=statistic, df_denom=size, statistic=statistic, distribution="chi2", dist_args=(size,)
-    )
+def joint_result(test: Wald, as_f: bool) -> ContrastResults:
+    """Wrap a test as F, or as chi-squared; its statistic is NaN if the design cannot tell."""
+    if not as_f:
+        size, chi2 = test.size, test.chi2
+        return ContrastResults(
+            chi2=chi2, df_denom=size, statistic=chi2, distribution="chi2", dist_args=(size,)
+        )
+    result = ContrastResults(F=test.statistic, df_denom=test.df, df_num=test.size)
+    result.pvalue = np.float64(test.pvalue)  # statsmodels has none for infinite df
+    return result
 
 
 def independent_rows(matrix: Array, null: Array) -> tuple[Array, Array]:

@@ -4,3 +4,4 @@
 # isort: off
 from clusterrct.covariance import _design, _robust, _superpopulation  # noqa: F401
 from clusterrct.covariance import _sandwich, _bias_reduced, _rowwise, _pairs, _stratified  # noqa: F401
+from clusterrct.covariance import _jackknife  # noqa: F401

@@ -18,7 +18,7 @@ from clusterrct.estimators._fit import Contrasts, Fit
 from clusterrct.estimators._registry import ALL_FORMS, REGRESSIONS
 from clusterrct.numerics._linalg import diagonal
 
-# Shares of the error in the average effects: (arms - 1, units) by "row", "cluster" or "block".
+# Shares of the error in some contrasts: (contrasts, units) by "row", "cluster", "block" or "group".
 Contributions = dict[str, Array]
 FitT = TypeVar("FitT", bound=Fit)
 
@@ -105,6 +105,7 @@ class CovarianceType(Generic[FitT]):
     _ignores_clusters = False
     _includes_slope_error = True
     _small_sample_joint = False  # joint tests allow for few clusters
+    _serves_glm = True
     _is_quadratic = False  # the variance is a quadratic form in the outcomes
 
     def _accepts(self, estimator: str, form: str, blocked: bool) -> bool:
@@ -139,12 +140,24 @@ class CovarianceType(Generic[FitT]):
         """Return the factor on a joint F statistic, and its denominator degrees of freedom."""
         return 1.0, float(np.min(self.df(fit, contrasts)))
 
-    def _contributions(self, fit: FitT, contrasts: Contrasts) -> Contributions:
-        """Split the error in the effects by unit, to correlate fits that share the data.
+    def _contributions(self, fit: FitT, contrasts: Contrasts, plain: bool) -> Contributions:
+        """Split the error in the contrasts by unit, to correlate fits that share the data.
 
-        Only types that include the error of the slopes are asked about other ``contrasts``.
+        The joint tests of subgroups and of balance ask for ``plain`` ones, which are not corrected
+        for leverage, and which under a design type are those of the average effects.
         """
-        return {"cluster": fit.influence(contrasts)[0]}
+        terms = self._effect_terms(fit) if plain or contrasts.only_effects else None
+        if terms is None:
+            return {"cluster": fit.influence(contrasts)[0]}
+        return terms if plain else {level: contrasts.ate @ x for level, x in terms.items()}
+
+    def _effect_terms(self, fit: FitT) -> Contributions | None:
+        """Split the error in the average effects, if not as the clusters' influence does."""
+        return None
+
+    def _setting(self, fit: FitT) -> list[str]:
+        """Say for the summary what the type chose by itself."""
+        return []
 
     def _surely_holds(self, fit: FitT) -> bool:
         """Tell cheaply that the test's size needs no closer look."""
@@ -186,7 +199,7 @@ class BuiltIn(CovarianceType[FitT]):
 
     def _known(self, fit: FitT, contrasts: Contrasts, only_diagonal: bool) -> Array:
         result = self._covariance(fit, contrasts, only_diagonal)
-        if self._blanks_lone_slopes and contrasts.slopes.any():
+        if self._blanks_lone_slopes and contrasts.exact is None and contrasts.slopes.any():
             lone = self._lone_slopes(fit)
             if lone.found:
                 return blank(result, lone.mark(contrasts), only_diagonal)

@@ -155,7 +155,7 @@ class Unbiased(_BiasReduced):
 
 
 @built_in("CR3")
-class Jackknife(_BiasReduced):
+class Inflated(_BiasReduced):
     """A = (I - H)^(-1) on each unit's rows, by the Woodbury identity."""
 
     def _adjust(self, units: Units, batch: Batch) -> Array:

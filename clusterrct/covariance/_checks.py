@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from clusterrct._typing import Array
-from clusterrct.errors import DesignError, _count
-from clusterrct.estimators._fit import refusal
+from clusterrct.errors import DesignError, _count, refusal
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
 

@@ -14,7 +14,6 @@ from clusterrct.covariance._local_df import local_contrasts, local_df
 from clusterrct.covariance._mean_residuals import MeanResiduals, Moments, PooledMoments, Pooling
 from clusterrct.design._model import SATURATED
 from clusterrct.estimators._fit import Contrasts
-from clusterrct.estimators._hajek import HajekFit
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.numerics import _limits
 from clusterrct.numerics._linalg import divide, gram, group_sums, spread, transpose
@@ -48,7 +47,7 @@ class SmallBlocks:
         return Moments(self._residuals).satterthwaite_df(weights).reshape(self.shape[:2])
 
 
-def hajek_pooling(fit: HajekFit) -> Pooling | None:
+def hajek_pooling(fit: LeastSquaresFit) -> Pooling | None:
     """K: m_bt times the sample variance in each cell; or, in a small block, the squared sum."""
     if fit.sums.n_blocks == 1:
         return None
@@ -72,16 +71,14 @@ class CorrectedScores:
 
     def __init__(self, fit: LeastSquaresFit, phi: Array | float) -> None:
         self.fit, cells = fit, fit.cells
-        size = fit.sums.n_arms - 1  # a ratio's fit has other contrasts for its effects
-        self.effects = Contrasts(np.eye(size), np.zeros((size, fit.n_slopes)))
         self.residuals = MeanResiduals(cells.weight, cells.group, cells.n_groups, fit.dense, phi)
-        self.pooling = hajek_pooling(fit) if isinstance(fit, HajekFit) else None
-        self.big = np.ones((len(fit.arm), 1, size), bool)
+        self.pooling = hajek_pooling(fit) if fit.by_share else None
+        self.big = np.ones((len(fit.arm), 1, len(fit.effects)), bool)
         if fit.sums.model.form == SATURATED:
             self.big = big_blocks(fit.counts)
         self.small = None if self.big.all() else SmallBlocks(fit, ~transpose(self.big))
         self.counted = True if self.small is None else spread(transpose(self.big), fit.block)
-        self.of_effects = fit.influence(self.effects) * self.residuals.scale[:, None] * self.counted
+        self.of_effects = fit.influence(fit.effects) * self.residuals.scale[:, None] * self.counted
 
     @cached_property
     def moments(self) -> Moments:
@@ -133,7 +130,7 @@ class CorrectedScores:
         fit = self.fit
         if self.small is None:
             return fit.mean_weights(contrasts)
-        of_effects = fit.mean_weights(self.effects) * self.counted
+        of_effects = fit.mean_weights(fit.effects) * self.counted
         return contrasts.ate @ of_effects + fit.mean_weights(contrasts.without_effects())
 
     def within_df(self, contrasts: Contrasts) -> Array:

@@ -16,8 +16,8 @@ from clusterrct.covariance._checks import check_arms, lone_block_notes, small_bl
 from clusterrct.covariance._expected_size import Noise, is_even
 from clusterrct.covariance._registry import built_in
 from clusterrct.covariance._slopes import WithSlopes
-from clusterrct.errors import DesignError, _check_choice
-from clusterrct.estimators._fit import Contrasts, apply, refusal
+from clusterrct.errors import DesignError, _check_choice, refusal
+from clusterrct.estimators._fit import Contrasts, apply
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
 from clusterrct.numerics._linalg import diagonal, divide, spread, transpose
@@ -137,7 +137,7 @@ class DesignBased(WithSlopes[LeastSquaresFit]):
         every = Contrasts(abs(contrasts.ate), contrasts.slopes, cells)
         return super()._joint(fit, every.combined(np.ones((1, len(contrasts)))))
 
-    def _contributions(self, fit: LeastSquaresFit, contrasts: Contrasts) -> Contributions:
+    def _effect_terms(self, fit: LeastSquaresFit) -> Contributions:
         if fit.cells.additive:
             return {"cluster": self._additive_weights(fit)[1][0] * fit.residual}
         cells = self._cells(fit)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,7 @@ from clusterrct.data._columns import clean
 from clusterrct.data._frames import id_names, resolve
 from clusterrct.data._labels import by_group, identify_known
 from clusterrct.design._sample import Sample
-from clusterrct.errors import DesignError, _count, _first_few
-from clusterrct.estimators._fit import refusal
+from clusterrct.errors import DesignError, _count, _first_few, refusal
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Masked, Note
 from clusterrct.numerics._linalg import group_sums
@@ -56,11 +56,11 @@ def for_whole_frame(options: Mapping[str, Any], sample: Sample) -> Mapping[str, 
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """The group of each cluster. ``in_frame`` marks these groups among all those of the data."""
+    """The group of each cluster, and the groups' labels."""
 
     name: str
     codes: Array
-    in_frame: Array
+    labels: list[Hashable]
 
     @classmethod
     def read(cls, sample: Sample, value: object) -> Groups:
@@ -89,20 +89,14 @@ class Groups:
                     cluster=sample.roles.cluster,
                 )
         used = np.bincount(codes, minlength=len(levels)) > 0
-        return cls(name, (np.cumsum(used) - 1)[codes], used)
+        return cls(name, (np.cumsum(used) - 1)[codes], list(compress(levels.labels, used)))
 
     def __len__(self) -> int:
-        return int(self.in_frame.sum())
+        return len(self.labels)
 
     def sums(self, values: Array) -> Array:
         """Sum the last axis from clusters to groups."""
         return group_sums(values, self.codes, len(self))
-
-    def aligned(self, values: Array) -> Array:
-        """Sum (rows, clusters) values to all the groups of the data, which subsets share."""
-        result = np.zeros((len(values), len(self.in_frame)))
-        result[:, self.in_frame] = self.sums(values)
-        return result
 
     def single_cells(self, fit: LeastSquaresFit) -> Array:
         """Mark the cell coefficients that rest on one group, whose residuals then sum to zero."""

@@ -16,8 +16,8 @@ from clusterrct.covariance._slopes import WithSlopes
 from clusterrct.data._labels import natural_order
 from clusterrct.design._model import ADDITIVE, POOLED
 from clusterrct.design._sample import Sample
-from clusterrct.errors import DesignError, _first_few
-from clusterrct.estimators._fit import Contrasts, Fit, refusal
+from clusterrct.errors import DesignError, _first_few, refusal
+from clusterrct.estimators._fit import Contrasts, Fit
 from clusterrct.estimators._registry import REGRESSIONS
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Masked, Note
@@ -71,7 +71,7 @@ class PairClustered(_BetweenBlocks[LeastSquaresFit]):
         on_arms = np.broadcast_to(fit.on_arms(contrasts), (*on_dense.shape[:2], cells.n_arms))
         return _quadratic.quadratic(np.dstack([on_arms, on_dense]), gram(scores), only_diagonal)
 
-    def _contributions(self, fit: Fit, contrasts: Contrasts) -> Contributions:
+    def _contributions(self, fit: Fit, contrasts: Contrasts, plain: bool) -> Contributions:
         return {"block": group_sums(fit.influence(contrasts)[0], fit.block, fit.sums.n_blocks)}
 
     def _null_terms(self, fit: LeastSquaresFit, noise: Noise) -> Array:
@@ -90,6 +90,7 @@ class MatchedPair(_BetweenBlocks[Fit], WithSlopes[Fit]):
     twin is ``dense.matched_pair_variance``.
     """
 
+    _serves_glm = False
     options: Mapping[str, Any] = {"match_on": None, **WithSlopes.options}
     formulas: ClassVar[tuple[str, ...]] = (POOLED,)
     estimators: ClassVar[tuple[str, ...]] = (*REGRESSIONS, "pair_adjusted")
@@ -136,7 +137,7 @@ class MatchedPair(_BetweenBlocks[Fit], WithSlopes[Fit]):
         terms[..., self._neighbours] = np.cos(angle) * pairs - np.sin(angle) * pairs[..., ::-1]
         return terms
 
-    def _contributions(self, fit: Fit, contrasts: Contrasts) -> Contributions:
+    def _effect_terms(self, fit: Fit) -> Contributions:
         return {"block": self._mixed_terms(fit, fit.residual)[0]}
 
     def _null_terms(self, fit: Fit, noise: Noise) -> Array:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, TypeVar
 
-from clusterrct.covariance._base import BuiltIn, CovarianceType
+from clusterrct.covariance._base import CovarianceType
 from clusterrct.errors import DesignError, _unknown
 
 _Type = TypeVar("_Type", bound=type[CovarianceType])
 
 COV_TYPES: dict[str, type[CovarianceType]] = {}
+BUILT_IN: dict[str, type[CovarianceType]] = {}
+_OPEN = ("jackknife",)  # programs may have a type of their own by this name, which then counts
 _ALIASES = {"cr": "CR1", "cluster": "CR1"}
 
 
@@ -21,7 +23,7 @@ def register_cov_type(name: str, cov_type: type[CovarianceType] | None = None) -
     ----------
     name : str
         What to pass as ``cov_type=``. A name of your own may be registered again; a built-in
-        one may not.
+        one may not, but for "jackknife".
     cov_type : subclass of CovarianceType, optional
         Leave it out to use this function as a class decorator.
 
@@ -47,7 +49,7 @@ def register_cov_type(name: str, cov_type: type[CovarianceType] | None = None) -
     if not isinstance(name, str) or not name.strip():
         raise DesignError('Give the name first, as in register_cov_type("mine", MyType).')
     known = _find(name)
-    if known is not None and issubclass(COV_TYPES[known], BuiltIn):
+    if known in BUILT_IN and known not in _OPEN:
         raise DesignError(f"{name!r} is a built-in covariance type. Choose another name.")
 
     def register(cls: type[CovarianceType]) -> type[CovarianceType]:
@@ -65,7 +67,11 @@ def register_cov_type(name: str, cov_type: type[CovarianceType] | None = None) -
 
 
 def built_in(name: str) -> Callable[[_Type], _Type]:
-    return register_cov_type(name)
+    def register(cls: _Type) -> _Type:
+        COV_TYPES[name] = BUILT_IN[name] = cls
+        return cls
+
+    return register
 
 
 def _find(name: object) -> str | None:
@@ -80,10 +86,11 @@ def canonical_name(name: object) -> str:
     return found
 
 
-def create(name: str, options: Mapping[str, Any]) -> CovarianceType:
-    return COV_TYPES[canonical_name(name)](**options)
+def get(name: str, estimator: str) -> type[CovarianceType]:
+    """Look a type up. glm keeps its own jackknife, whatever a program registers."""
+    return BUILT_IN[name] if estimator == "glm" and name in BUILT_IN else COV_TYPES[name]
 
 
-def accepting(estimator: str, form: str, blocked: bool) -> list[str]:
-    """List the types that have a meaning for this estimator and model."""
-    return [name for name, cls in COV_TYPES.items() if cls()._accepts(estimator, form, blocked)]
+def accepting(accepts: Callable[[CovarianceType], bool], estimator: str) -> list[str]:
+    """List the types that pass a test."""
+    return [name for name in COV_TYPES if accepts(get(name, estimator)())]

@@ -21,8 +21,8 @@ from clusterrct.covariance._checks import (
 from clusterrct.covariance._corrected_scores import CorrectedScores
 from clusterrct.covariance._registry import built_in
 from clusterrct.design._sample import Sample
-from clusterrct.errors import DesignError
-from clusterrct.estimators._fit import Contrasts, refusal
+from clusterrct.errors import DesignError, refusal
+from clusterrct.estimators._fit import Contrasts
 from clusterrct.estimators._registry import REGRESSIONS
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
@@ -96,7 +96,7 @@ class DesignRobust(BuiltIn[LeastSquaresFit]):
         if contrasts.only_effects:
             return df
         unknown = scores.within_clusters(contrasts) | np.isnan(df)
-        return np.where(unknown, self.df(fit, scores.effects).min(axis=1, keepdims=True), df)
+        return np.where(unknown, self.df(fit, fit.effects).min(axis=1, keepdims=True), df)
 
     def _joint(self, fit: LeastSquaresFit, contrasts: Contrasts) -> tuple[float, float]:
         scores, q = self._scores(fit), len(contrasts)
@@ -120,7 +120,9 @@ class DesignRobust(BuiltIn[LeastSquaresFit]):
         df = eta - q + 1  # HTZ: F·df/η has the F distribution with q and df
         return df / eta, df
 
-    def _contributions(self, fit: LeastSquaresFit, contrasts: Contrasts) -> Contributions:
+    def _contributions(
+        self, fit: LeastSquaresFit, contrasts: Contrasts, plain: bool
+    ) -> Contributions:
         scores = self._scores(fit)
         g = contrasts.ate @ scores.of_effects
         if not contrasts.only_effects:

@@ -12,7 +12,8 @@ from clusterrct.covariance._base import BuiltIn, Contributions
 from clusterrct.covariance._checks import check_residuals, single_cells
 from clusterrct.covariance._registry import built_in
 from clusterrct.covariance._sandwich import small_sample_factor
-from clusterrct.estimators._fit import Contrasts, Fit, refusal
+from clusterrct.errors import refusal
+from clusterrct.estimators._fit import Contrasts, Fit
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
 from clusterrct.numerics._linalg import CHUNK, chunks, divide, spread
@@ -38,12 +39,17 @@ class _Rowwise(BuiltIn):
     def df(self, fit: LeastSquaresFit, contrasts: Contrasts) -> Array:
         return (fit.sums.n_rows - fit.rank)[:, None]
 
-    def _contributions(self, fit: Fit, contrasts: Contrasts) -> Contributions:
-        assert isinstance(fit, LeastSquaresFit)
-        if fit.sums.within is None:
-            return super()._contributions(fit, contrasts)
-        group, weight, dense, residual = fit.by_row()
-        return {"row": next(_shares(fit, contrasts, [(group, dense, weight * residual)]))[0]}
+    def _adjusted(self, fit: LeastSquaresFit) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield the group, the dense columns and the weighted, adjusted residual of the rows."""
+        for group, weight, dense, residual in _chunks(fit):
+            yield group, dense, weight * residual
+
+    def _contributions(
+        self, fit: LeastSquaresFit, contrasts: Contrasts, plain: bool
+    ) -> Contributions:
+        rows = _Rowwise._adjusted(self, fit) if plain else self._adjusted(fit)
+        terms = np.concatenate(list(_shares(fit, contrasts, rows)), axis=2)[0]
+        return {"cluster" if fit.sums.within is None else "row": terms}
 
     def check(self, fit: LeastSquaresFit) -> list[Note]:
         sums = fit.sums
@@ -70,11 +76,6 @@ class _Rowwise(BuiltIn):
 @built_in("HC0")
 class White(_Rowwise):
     """The sandwich with each fitted row its own cluster."""
-
-    def _adjusted(self, fit: LeastSquaresFit) -> Iterator[tuple[Array, Array, Array]]:
-        """Yield the group, the dense columns and the weighted, adjusted residual of the rows."""
-        for group, weight, dense, residual in _chunks(fit):
-            yield group, dense, weight * residual
 
     def _covariance(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
         cells, total = fit.cells, None
@@ -157,6 +158,8 @@ class JackknifeWhite(White):
 @built_in("nonrobust")
 class Classical(_Rowwise):
     """The residual variance times the inverse of X'WX."""
+
+    _serves_glm = False
 
     def _covariance(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
         cells, width = fit.cells, fit.dense.shape[1]

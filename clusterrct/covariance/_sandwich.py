@@ -21,6 +21,7 @@ from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
 from clusterrct.numerics import _sparse
 from clusterrct.numerics._linalg import divide, gram, group_sums, spread
+from clusterrct.numerics._sparse import Matrix
 
 
 class Scores(NamedTuple):
@@ -35,6 +36,11 @@ class Scores(NamedTuple):
     own: Array
     dense: Array
 
+    def by_unit(self, loadings: tuple[Matrix, Array]) -> Array:
+        """Return each unit's score s_u on the contrasts that have these loadings."""
+        own = spread(_sparse.dense(loadings[0])[None], self.cell[:, None]) * self.own[:, None]
+        return group_sums(own, self.unit, self.dense.shape[2]) + loadings[1] @ self.dense
+
     def form(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
         """Return Σ_u s_u s_u', with s_u the unit's score on the contrasts."""
         loadings = fit.loadings(contrasts)
@@ -45,8 +51,7 @@ class Scores(NamedTuple):
             return meat.form(loadings, only_diagonal)
         on_cells, on_dense = loadings
         if not sparse.issparse(on_cells) or len(fit.arm) > 1:
-            own = spread(_sparse.dense(on_cells)[None], self.cell[:, None]) * self.own[:, None]
-            scores = group_sums(own, self.unit, n_units) + on_dense @ self.dense
+            scores = self.by_unit(loadings)
             return _quadratic.inner(scores, scores, only_diagonal)
         by_unit = on_cells @ sparse.csr_array(
             (self.own[0], (self.cell[0], self.unit)), shape=(n_cells, n_units)
@@ -94,10 +99,14 @@ class Sandwich(BuiltIn):
     def df(self, fit: LeastSquaresFit, contrasts: Contrasts) -> Array | float:
         return self._n_units(fit) - 1
 
-    def _contributions(self, fit: Fit, contrasts: Contrasts) -> Contributions:
+    def _contributions(
+        self, fit: LeastSquaresFit, contrasts: Contrasts, plain: bool
+    ) -> Contributions:
+        scores = Sandwich._scores(self, fit) if plain else self._scores(fit)
+        terms = scores.by_unit(fit.loadings(contrasts))[0]
         if self._groups is None:
-            return super()._contributions(fit, contrasts)
-        return {"group": self._groups.aligned(fit.influence(contrasts)[0])}
+            return {"cluster": terms}
+        return {"group": terms if self._coarser else self._groups.sums(terms)}
 
     def check(self, fit: LeastSquaresFit) -> list[Note]:
         found, groups = check_residuals(fit), self._coarser

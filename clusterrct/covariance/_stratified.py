@@ -18,8 +18,8 @@ from clusterrct.covariance._registry import built_in
 from clusterrct.covariance._slopes import WithSlopes
 from clusterrct.design._model import POOLED, SATURATED
 from clusterrct.design._sample import Sample
-from clusterrct.errors import DesignError, _first_few, _unknown
-from clusterrct.estimators._fit import Contrasts, Fit, refusal
+from clusterrct.errors import DesignError, _first_few, _unknown, refusal
+from clusterrct.estimators._fit import Contrasts, Fit
 from clusterrct.estimators._registry import REGRESSIONS
 from clusterrct.estimators._strata_adjusted import StrataAdjustedFit
 from clusterrct.estimators._wls import LeastSquaresFit
@@ -36,6 +36,7 @@ class Stratified(WithSlopes[_Fit]):
     options: Mapping[str, Any] = {"pi": None, "tau": 0, **WithSlopes.options}
     formulas: ClassVar[tuple[str, ...]] = (POOLED, SATURATED)
     estimators: ClassVar[tuple[str, ...]] = (*REGRESSIONS, "strata_adjusted")
+    _serves_glm = False
     needs_block = True
     use_t = False
 
@@ -90,9 +91,9 @@ class Stratified(WithSlopes[_Fit]):
         v = fit.cluster_covariates * fit.slope_share
         return (fit.n_clusters - fit.sums.n_arms * fit.sums.n_blocks - v)[:, None]
 
-    def _contributions(self, fit: _Fit, contrasts: Contrasts) -> Contributions:
+    def _effect_terms(self, fit: _Fit) -> Contributions | None:
         if isinstance(fit, StrataAdjustedFit) or self._bernoulli:
-            return super()._contributions(fit, contrasts)
+            return None
         if fit.sums.model.form == SATURATED:
             return {"cluster": _saturated_terms(fit, fit.residual, fit.block_effects)[0]}
         within, between = self._pooled_terms(fit, fit.residual)

@@ -13,8 +13,7 @@ from clusterrct.covariance._design import DesignBased
 from clusterrct.covariance._expected_size import Noise
 from clusterrct.covariance._registry import built_in
 from clusterrct.design._model import SATURATED
-from clusterrct.errors import _check_choice
-from clusterrct.estimators._fit import Contrasts, refusal
+from clusterrct.errors import _check_choice, refusal
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
 from clusterrct.numerics._linalg import divide, gram, inverse_root
@@ -32,6 +31,7 @@ class SuperPopulation(DesignBased):
         "parameter": "PATE",
         "block_covariates": False,
     }
+    _serves_glm = False
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
@@ -80,9 +80,9 @@ class SuperPopulation(DesignBased):
             return super()._effect_df(fit)
         return np.full(fit.ate.shape, self._deviations(fit)[1])
 
-    def _contributions(self, fit: LeastSquaresFit, contrasts: Contrasts) -> Contributions:
+    def _effect_terms(self, fit: LeastSquaresFit) -> Contributions:
         if not self._sampled(fit):
-            return super()._contributions(fit, contrasts)
+            return super()._effect_terms(fit)
         return {"block": self._deviations(fit)[0][0]}
 
     def _surely_holds(self, fit: LeastSquaresFit) -> bool:

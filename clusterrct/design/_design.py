@@ -104,6 +104,11 @@ class Design:
         """What to call a block, for messages."""
         return "pair" if len(self.arms) == 2 and (self.counts() == 1).all() else "block"
 
+    def shares_differ(self, by: float = 1e-9) -> bool:
+        """Tell whether some arm's share of the clusters differs between blocks."""
+        counts = self.counts()
+        return bool(np.ptp(counts / counts.sum(axis=1, keepdims=True), axis=0).max() > by)
+
     def incomplete_blocks(
         self, form: str, name: str | None, keep: bool = False
     ) -> tuple[Array, Note] | None:

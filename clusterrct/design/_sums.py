@@ -41,19 +41,20 @@ class ClusterSums:
     mean: Array
     centre: Array
     within: Within | None
+    estimand: str = "individual"  # which the weights define
 
     @classmethod
     def from_sample(cls, sample: Sample, estimand: str) -> ClusterSums:
         """Make the one pass over the rows."""
         design, row_weight = sample.design, row_weights(sample, estimand)
-        columns = [*sample.covariates, sample.outcome]
+        about, columns = (sample.roles, design, sample.model), [*sample.covariates, sample.outcome]
         coded = np.array([isinstance(column, CodedColumn) for column in columns])
         if coded.any():
             _require_room(len(design.arms.codes), len(columns) - 1, design.clusters is not None)
         if design.clusters is None:
             weight = np.ones(len(sample.outcome)) if row_weight is None else row_weight
             origin, mean = _from_first(columns)
-            return cls(sample.roles, design, sample.model, weight, mean, origin, None).centred()
+            return cls(*about, weight, mean, origin, None, estimand).centred()
         origin, mean = np.zeros(len(columns)), np.zeros((len(columns), len(design.clusters)))
         origin[~coded], values = _from_first([columns[c] for c in np.flatnonzero(~coded)])
         within = Within(design.clusters.codes, row_weight, values, len(design.clusters))
@@ -68,7 +69,7 @@ class ClusterSums:
             origin += first
             mean -= first[:, None]
             mean[np.ptp(mean, axis=1) < 1e-13 * abs(first)] = 0  # constant but for rounding
-        return cls(sample.roles, design, sample.model, weight, mean, origin, within).centred()
+        return cls(*about, weight, mean, origin, within, estimand).centred()
 
     def centred(self) -> ClusterSums:
         offset = self.mean @ self.weight / self.weight.sum()

@@ -4,21 +4,28 @@ from __future__ import annotations
 
 import numpy as np
 
-from clusterrct.design._model import POOLED
+from clusterrct.design._model import ADDITIVE, POOLED, SATURATED
 from clusterrct.design._sample import Sample
 from clusterrct.design._sums import ClusterSums
+from clusterrct.errors import _count
 from clusterrct.estimators._fit import Fit
+from clusterrct.estimators._glm import GLMFit
 from clusterrct.estimators._registry import Estimator
+from clusterrct.estimators._strata_adjusted import StrataAdjustedFit
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
 
 
-def design_warnings(sample: Sample, estimand: str, estimator: Estimator) -> list[Note]:
+def uses_blocks(fit: Fit) -> bool:
+    """Tell whether the estimate compares the arms within blocks, or weights by their shares."""
+    return fit.sums.model.form != POOLED or fit.by_share or isinstance(fit, StrataAdjustedFit)
+
+
+def design_warnings(sample: Sample, estimand: str, fit: Fit) -> list[Note]:
     roles, found = sample.roles, []
-    counts = sample.design.counts()
-    shares = counts / counts.sum(axis=1, keepdims=True)
-    pooled = sample.model.form == POOLED and estimator.name not in ("strata_adjusted", "hajek")
-    if pooled and np.ptp(shares, axis=0).max() > 1e-9:
+    if not uses_blocks(fit) and sample.design.shares_differ():
+        counts = sample.design.counts()
+        shares = counts / counts.sum(axis=1, keepdims=True)
         widest = shares[:, 1 + np.ptp(shares[:, 1:], axis=0).argmax()]
         found.append(
             Note(
@@ -58,6 +65,8 @@ def design_notes(sums: ClusterSums, estimator: Estimator, fit: Fit) -> list[Note
                 share=largest,
             )
         )
+    if isinstance(fit, GLMFit):
+        return _glm_notes(fit)
     if isinstance(fit, LeastSquaresFit) and fit.cells.additive:
         share = fit.cells.treated_share[0]
         if np.ptp(share * (1 - share), axis=1).max() > 0.05:
@@ -70,4 +79,40 @@ def design_notes(sums: ClusterSums, estimator: Estimator, fit: Fit) -> list[Note
                     block=roles.block,
                 )
             )
+    return found
+
+
+def _glm_notes(fit: GLMFit) -> list[Note]:
+    sums, design, form, found = fit.sums, fit.sums.design, fit.sums.model.form, []
+    if design.blocks is None:
+        return []
+    fields = {"block": sums.roles.block, "treatment": sums.roles.treatment}
+    if fit.by_share:
+        text = (
+            "The blocks of {block!r} are not in the model. Each {unit} is weighted by the inverse "
+            "of its arm's share of its block."
+        )
+        return [Note("glm_blocks", text, unit=sums.unit, **fields)]
+    if form == POOLED:
+        text = "The blocks of {block!r} are not in the model, so it gains nothing from them."
+        return [Note("blocks_unused", text, "Write '{treatment} + {block}'.", **fields)]
+    if form == ADDITIVE and design.shares_differ():
+        text = (
+            "The arms' shares differ across blocks, so '{treatment} + {block}' is right only if "
+            "the model's effect is the same in all."
+        )
+        advice = "'{treatment}*{block}' does not need that."
+        found.append(Note("precision_weights", text, advice, **fields))
+    levels = fit.coefficients.cells[0, : fit.cells.n_groups]
+    if (at_limit := np.isinf(levels).reshape(len(design.blocks), -1).any(axis=1)).any():
+        found.append(
+            Note(
+                "blocks_at_limit",
+                "The outcome is always {value} in {count}{names}. The model predicts just that "
+                "there, which is the limit of its fitted means.",
+                value="0, or always 1," if fit.family.binomial else "0",
+                count=("an arm of " if form == SATURATED else "") + _count(at_limit.sum(), "block"),
+                names=design.blocks.masked(at_limit, " ({})", ""),
+            )
+        )
     return found

@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from clusterrct._typing import Array
+from clusterrct.covariance._base import CovarianceType
+from clusterrct.covariance._jackknife import Jackknife
 from clusterrct.design._sample import Sample
-from clusterrct.design._sums import row_weights
-from clusterrct.errors import DesignError, _first_few
+from clusterrct.estimators._families import events_by_cluster, require_proportion
+from clusterrct.estimators._fit import Fit
 from clusterrct.notes import Note
 
 # With an arm's events in fewer effective clusters than this, simulated intervals can cover under
@@ -15,14 +17,16 @@ from clusterrct.notes import Note
 ENOUGH, ENOUGH_FOR_SATTERTHWAITE = 4.0, 2.5
 
 
-def enough_for_jackknife(sample: Sample) -> Array:
-    """Return the effective clusters that each arm needs: 1 + 0.75 / its share, from 2.5 to 6.
+def enough_events(sample: Sample, cov: CovarianceType[Fit], use_t: bool) -> float | Array:
+    """Return the effective clusters that each arm needs under this type.
 
     The jackknife allows for leverage, so two equal arms need no more than Satterthwaite's df do.
     But its df count every cluster, which flatters an arm the more, the smaller its share of them.
     """
-    clusters = np.bincount(sample.design.arms.codes)
-    return np.clip(1 + 0.75 * clusters.sum() / clusters, ENOUGH_FOR_SATTERTHWAITE, 6)
+    if use_t and isinstance(cov, Jackknife):
+        clusters = np.bincount(sample.design.arms.codes)
+        return np.clip(1 + 0.75 * clusters.sum() / clusters, ENOUGH_FOR_SATTERTHWAITE, 6)
+    return ENOUGH_FOR_SATTERTHWAITE if use_t and cov._small_sample_joint else ENOUGH
 
 
 def check_events(sample: Sample, estimand: str, scale: str, enough: float | Array) -> list[Note]:
@@ -43,37 +47,6 @@ def check_events(sample: Sample, estimand: str, scale: str, enough: float | Arra
     return found
 
 
-def require_proportion(sample: Sample, what: str, advice: str) -> None:
-    """Refuse a rate, or an outcome outside 0 to 1."""
-    if sample.roles.exposure:
-        raise DesignError(
-            Note(
-                "rate_has_no_odds",
-                "{what} is for a yes/no outcome or a proportion, and with an exposure the outcome "
-                "is a rate.",
-                advice + " For events out of trials, fit their share, with the trials as weights=.",
-                what=what,
-            )
-        )
-    require_range(sample, 1, f"{what} needs an outcome between 0 and 1", advice)
-
-
-def require_range(sample: Sample, most: float, needs: str, advice: str) -> None:
-    outside = (sample.outcome < 0) | (sample.outcome > most)
-    if outside.any():
-        raise DesignError(
-            Note(
-                "outcome_out_of_range",
-                "{needs}, but {name!r} is not so in {count:,} of its rows.",
-                "The first are {rows}. " + advice,
-                needs=needs,
-                name=sample.roles.outcome,
-                count=int(outside.sum()),
-                rows=_first_few(sample.index[outside]),
-            )
-        )
-
-
 def few_events(sample: Sample, estimand: str, both_ways: bool, enough: float | Array) -> list[Note]:
     """Refuse an arm without events, and warn of one whose events lie in few clusters.
 
@@ -81,30 +54,10 @@ def few_events(sample: Sample, estimand: str, both_ways: bool, enough: float | A
     (Kish). Odds need those without the event just as much, which ``both_ways`` asks for.
     ``enough`` is one number, or one for each arm.
     """
-    arms, weight = sample.design.arms, row_weights(sample, estimand)
-    sides = {"events": sample.outcome}
-    if both_ways:
-        sides["non-events"] = 1 - sample.outcome
-    effective = {}
-    for what, outcome in sides.items():
-        events = _by_cluster(sample, outcome if weight is None else outcome * weight)
-        total = np.bincount(arms.codes, events)
-        if not total.all():
-            if what == "events":
-                fault, advice = "a ratio would be zero or infinite", "the difference in ate"
-            else:
-                fault, advice = "its odds are infinite", "the difference in ate, or the risk ratio"
-            raise DesignError(
-                Note(
-                    "no_events",
-                    "There are no {what} of {name!r} in the arm {arms}, so " + fault + ".",
-                    f"Use wls(), and {advice}.",
-                    what=what,
-                    name=sample.roles.outcome,
-                    arms=arms.named(total == 0),
-                )
-            )
-        effective[what] = 1 / np.bincount(arms.codes, (events / total[arms.codes]) ** 2)
+    arms, effective = sample.design.arms, {}
+    for what, events in events_by_cluster(sample, estimand, both_ways).items():
+        share = events / np.bincount(arms.codes, events)[arms.codes]
+        effective[what] = 1 / np.bincount(arms.codes, share**2)
     what = min(effective, key=lambda side: (effective[side] / enough).min())
     arm = (effective[what] / enough).argmin()
     if (effective[what] >= enough - 1e-9).all():
@@ -122,8 +75,3 @@ def few_events(sample: Sample, estimand: str, both_ways: bool, enough: float | A
             unit="individual" if sample.design.clusters is None else "cluster",
         )
     ]
-
-
-def _by_cluster(sample: Sample, values: Array) -> Array:
-    clusters = sample.design.clusters
-    return values if clusters is None else np.bincount(clusters.codes, values)

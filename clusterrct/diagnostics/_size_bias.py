@@ -23,7 +23,7 @@ _LEAST_DF = 5  # with fewer, noise passes that test too often
 
 
 def size_bias_notes(fit: Fit, std_err: Array) -> list[Note]:
-    if (found := size_bias(fit)) is None:
+    if (found := size_bias(fit.linear)) is None:
         return []
     bias, own_error = found
     flagged = (abs(bias) > _MATTERS * std_err) & (abs(bias) > _SURE * own_error) & (std_err > 0)
@@ -31,12 +31,13 @@ def size_bias_notes(fit: Fit, std_err: Array) -> list[Note]:
         return []
     worst = np.argmax(flagged * divide(abs(bias), std_err))
     sums, roles = fit.sums, fit.sums.roles
+    remedy = 'Use estimator="hajek", with' if fit.linear is fit else "Give"
     note = Note(
         "size_bias",
         "The outcome or the effect varies with the {unit}s' {what}, which in blocks this small "
         "biases the estimate{arm} by about {bias:.2g}, or {errors:.1f} standard errors. More "
         "blocks would not help.",
-        'Use estimator="hajek", with the blocks as block={block!r} and not in the formula.',
+        remedy + " the blocks as block={block!r} and not in the formula.",
         unit=sums.unit,
         what="size" if roles.cluster or roles.cluster_size else "weight",
         arm=f" for {sums.design.arms.labels[worst + 1]!r}" if sums.n_arms > 2 else "",

@@ -16,8 +16,9 @@ from clusterrct.design._model import POOLED
 from clusterrct.design._sample import Sample
 from clusterrct.design._sums import row_weights
 from clusterrct.errors import DesignError, _first_few
-from clusterrct.estimands._balance import Columns, _unadjusted, _variables
-from clusterrct.inference._tests import effects_table
+from clusterrct.estimands._balance import Columns, _unadjusted, _variables, baseline_warnings
+from clusterrct.inference._effects import Effects
+from clusterrct.inference._table import effects_table
 from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate, Specification
 
@@ -126,10 +127,14 @@ def attrition(
 ) -> AttritionResults:
     """Compare the arms on the share missing, as ``est`` compares them on the outcome."""
     unadjusted, spec = _unadjusted(est)
+    if est.spec.family and est.cov_type == "jackknife":  # in a way that suits any blocks
+        unadjusted = unadjusted.with_form(POOLED)
+        spec = replace(spec, estimator="wls" if unadjusted.design.blocks is None else "hajek")
     everyone = randomized(est.sample).with_form(unadjusted.model.form)
     design, lost = everyone.design, np.isnan(everyone.outcome)
     on_missing = _effect_on_missing(everyone, spec)
-    effects = on_missing.ate(alpha)
+    notes = [*baseline_warnings(est), *everyone.warnings, *on_missing.sample.warnings]
+    effects = Effects.of(on_missing, notes=notes).table(alpha)
     alike = (effects["estimate"] == 0) & (effects["std_err"] == 0)
     effects.loc[alike, ["statistic", "pvalue"]] = 0.0, 1.0
 
@@ -139,23 +144,8 @@ def attrition(
     differences = None
     if columns is not None and not (isinstance(columns, Sized) and len(columns) == 0):
         differences = _lost_less_kept(everyone, weight, _variables(everyone, columns), alpha)
-    notes = [*everyone.warnings, *on_missing.sample.warnings]
     counts = _counts(design, lost, est.sample.design, arms)
-    return AttritionResults(effects, rates, counts, differences, notes)
-
-
-def plain_estimate(sample: Sample, estimand: str) -> Estimate:
-    """Compare the arms' means in a way that suits any blocks, for a model that is not `wls`."""
-    estimator = "wls" if sample.design.blocks is None else "hajek"
-    spec = Specification(estimand, estimator, "design_robust")
-    return pipeline.estimate(sample.without_covariates().with_form(POOLED), spec)
-
-
-def sample_attrition_notes(sample: Sample, estimand: str) -> list[Note]:
-    try:
-        return attrition_notes(plain_estimate(sample, estimand)) if sample.randomized else []
-    except DesignError:
-        return []
+    return AttritionResults(effects, rates, counts, differences, list(effects.notes))
 
 
 def attrition_notes(est: Estimate) -> list[Note]:

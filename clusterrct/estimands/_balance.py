@@ -9,7 +9,6 @@ from typing import NamedTuple, TypeAlias, cast
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 
 from clusterrct import pipeline
 from clusterrct._display import Printable
@@ -17,13 +16,15 @@ from clusterrct._typing import Array, Seed
 from clusterrct.data._labels import identify_known
 from clusterrct.design._model import POOLED, SATURATED
 from clusterrct.design._sample import Sample
+from clusterrct.design._spread import standard_deviations
 from clusterrct.errors import DesignError, _count
-from clusterrct.estimands._descriptive import standard_deviations, trial_arm_means
+from clusterrct.estimands._descriptive import trial_arm_means
 from clusterrct.estimators._wls import LeastSquaresFit
-from clusterrct.inference import _joint
+from clusterrct.inference._effects import Effects, side_by_side
+from clusterrct.inference._quantities import Quantities
 from clusterrct.inference._randomization import footprint, reassignments
 from clusterrct.inference._resampling import at_least, pvalue_from
-from clusterrct.inference._tests import hotelling, wald_statistic
+from clusterrct.inference._wald import Wald
 from clusterrct.notes import Note
 from clusterrct.numerics import _limits
 from clusterrct.numerics._linalg import group_sums, inverse_root, spread
@@ -54,7 +55,7 @@ class BalanceResults(Printable):
     df : tuple of float
         Its degrees of freedom.
     notes : list of str
-        What was left out, and why.
+        The fit's warnings on the design and the covariance, and what was left out.
     """
 
     effects: pd.DataFrame
@@ -85,7 +86,7 @@ def balance(
     """Compare the arms; with ``rct_yes`` the joint test ignores blocks where RCT-YES does."""
     sample, spec = _unadjusted(est)
     variables = _variables(sample, columns)
-    effects, by_arm, pooled_sd, notes = [], [], [], []
+    effects, by_arm, pooled_sd, notes = {}, [], [], baseline_warnings(est)
     for name, values in variables.items():
         one = _compare(sample, spec, name, values)
         part = one.sample
@@ -93,15 +94,15 @@ def balance(
             text, rows = "{name!r} is missing in {rows}.", _count(missing, "row")
             notes.append(Note("missing_baseline", text, name=name, rows=rows))
         notes += [note._within("For {name!r}: {note}", name=name) for note in part.warnings]
-        estimate, std_err, df = one.effects
+        effects[name] = Effects.of(one, notes=[])
         if one.cov._compares_within_cells(one.fit):
-            std_err = np.sqrt(np.diag(_pooled_covariance([one]))) * (std_err > 0)
-        effects.append([estimate, std_err, df])
+            pooled = np.sqrt(np.diag(_pooled_covariance([one]))) * (one.effects.std_err > 0)
+            effects[name] = effects[name].with_errors(pooled, one.effects.df)
         sd, count = standard_deviations(part)
-        by_arm.append([trial_arm_means(one.sums, spec.estimator), sd, count])
+        by_arm.append([trial_arm_means(one.sums, one.fit.by_share), sd, count])
         pooled_sd.append(np.sqrt(np.nansum(sd**2 * (count - 1)) / (count - 1).sum()))
 
-    table = _joint.table_by(list(variables), "column", est.arms, np.hstack(effects), alpha)
+    table = Effects.stack(effects, "column").noting(notes).table(alpha)
     arms = sample.design.arms.index(sample.roles.treatment)
     sds = pd.Series(np.repeat(pooled_sd, len(est.arms)), table.index, name="sd")
     try:
@@ -112,12 +113,12 @@ def balance(
                 replace(spec, cov_type="design", cov_kwds={}),
             )
         estimates = _distinct_estimates(complete, spec, values_by_column)
-        statistic, df1, df2, pvalue = _joint_test(estimates, min_per_covariate)
+        test = _joint_test(estimates, min_per_covariate)
         if ignores_blocks and sample.model.form != POOLED:
             text = "The joint test follows RCT-YES in ignoring the blocks, which costs it power."
             notes.append(Note("joint_test_ignores_blocks", text))
     except DesignError as error:
-        statistic = df1 = df2 = pvalue = np.nan
+        test = None
         notes.append(Note("no_joint_test", "No joint test. {reason}", reason=error._note))
     index = pd.Index(list(variables), name="column")
     means, arm_sd, nobs = (pd.DataFrame(list(x), index, arms) for x in zip(*by_arm, strict=True))
@@ -126,9 +127,9 @@ def balance(
         means,
         sds,
         (table["estimate"] / sds.where(sds > 0)).rename("standardized"),
-        statistic,
-        (df1, df2),
-        pvalue,
+        test.statistic if test else np.nan,
+        (test.size, test.df) if test else (np.nan, np.nan),
+        test.pvalue if test else np.nan,
         notes,
         arm_sd,
         nobs,
@@ -145,17 +146,11 @@ def across_arms(est: Estimate, columns: Columns) -> pd.DataFrame:
     variables, rows = _variables(sample, columns), []
     for name, values in variables.items():
         one = _compare(sample, spec, name, values)
-        fit, (estimate, std_err, _), size = one.fit, one.effects, len(one.arms)
-        pooled = one.cov._compares_within_cells(fit)
-        matrix = _pooled_covariance([one]) if pooled else one.cov.covariance(fit, fit.effects)[0]
-        chi2 = wald_statistic(estimate, matrix) if std_err.any() else np.nan
-        if one.use_t and not np.isnan(chi2):
-            factor, df = one.cov._joint(fit, fit.effects)
-            rows.append(
-                [factor * chi2 / size, size, df, special.fdtrc(size, df, factor * chi2 / size)]
-            )
-        else:
-            rows.append([chi2 / size, size, np.inf, special.chdtrc(size, chi2)])
+        found, pooled = Quantities.average_effects(one), one.cov._compares_within_cells(one.fit)
+        matrix = _pooled_covariance([one]) if pooled else found.covariance()
+        test = Wald.of(found.value, matrix * found.std_err.any())
+        test = found.referred(test, one.use_t and not np.isnan(test.chi2))
+        rows.append([test.statistic, test.size, test.df, test.pvalue])
     index = pd.Index(list(variables), name="column")
     return pd.DataFrame(rows, index, ["statistic", "df_num", "df_denom", "pvalue"])
 
@@ -211,7 +206,7 @@ def _compare(sample: Sample, spec: Specification, name: str, values: Array) -> E
     """Estimate the differences in one variable, on the rows that have it."""
     try:
         part = replace(sample, outcome=values).take(~np.isnan(values))
-        return pipeline.estimate(_joint.comparable(part, spec), spec)
+        return pipeline.estimate(part, spec)
     except DesignError as error:
         text = "Cannot compare {name!r} between the arms. {note}"
         raise DesignError(error._note._within(text, name=name)) from error
@@ -237,12 +232,20 @@ def _variables(sample: Sample, columns: Columns) -> dict[str, Array]:
 
 def _unadjusted(est: Estimate) -> tuple[Sample, Specification]:
     """Return the design without covariates; most estimators then reduce to "wls"."""
-    sample = replace(est.sample.without_covariates(), warnings=[])
-    if est.estimator.name == "strata_adjusted":
+    sample, spec = replace(est.sample.without_covariates(), warnings=[]), est.linear_spec
+    if est.spec.family and est.cov_type == "jackknife":  # which would take long for each column
+        form = SATURATED if est.fit.by_share else sample.model.form
+        return sample.with_form(form), Specification(spec.estimand, cov_type="design_robust")
+    if spec.estimator == "strata_adjusted":
         sample = sample.with_form(SATURATED)
-    options = {k: v for k, v in est.spec.cov_kwds.items() if k != "df_covariates"}
-    estimator = est.estimator.name if est.estimator.name in ("means", "hajek") else "wls"
-    return sample, replace(est.spec, estimator=estimator, cov_type=est.cov_type, cov_kwds=options)
+    options = {k: v for k, v in spec.cov_kwds.items() if k != "df_covariates"}
+    estimator = spec.estimator if spec.estimator in ("means", "hajek") else "wls"
+    return sample, replace(spec, estimator=estimator, cov_type=est.cov_type, cov_kwds=options)
+
+
+def baseline_warnings(est: Estimate) -> list[Note]:
+    """Return the fit's warnings that hold for other outcomes too."""
+    return [*est.data_warnings, *([] if est.spec.family else est.cov_warnings)]
 
 
 def numeric_columns(sample: Sample, name: object) -> dict[str, Array]:
@@ -281,7 +284,7 @@ def _complete_rows(
 ) -> tuple[Sample, list[Array]]:
     """Keep the rows that have every column."""
     sample = replace(sample, covariates=list(columns))
-    sample = _joint.comparable(sample.take(~np.isnan(np.sum(sample.covariates, axis=0))), spec)
+    sample = spec.method.usable(sample.take(~np.isnan(np.sum(sample.covariates, axis=0))))
     return replace(sample, covariates=[]), list(map(np.asarray, sample.covariates))
 
 
@@ -311,25 +314,24 @@ def _distinct_estimates(
     return [est for est, keep in zip(estimates, kept, strict=True) if keep]
 
 
-def _joint_test(
-    estimates: list[Estimate], min_per_covariate: float
-) -> tuple[float, float, float, float]:
-    """Hotelling's T² on the stacked differences: F, its two df, and the p-value."""
+def _joint_test(estimates: list[Estimate], min_per_covariate: float) -> Wald:
+    """Hotelling's T² on the stacked differences."""
     unit = estimates[0].sums.unit
     if estimates[0].sums.n_clusters < min_per_covariate * len(estimates):
         text = "It needs {least:g} {unit}s for each of the {count} columns."
         fields = {"least": min_per_covariate, "unit": unit, "count": len(estimates)}
         raise DesignError(Note("too_few_per_column", text, **fields))
-    estimate = _joint.stacked_effects(estimates)[0]
-    pooled = estimates[0].cov._compares_within_cells(estimates[0].fit)
-    matrix = _pooled_covariance(estimates) if pooled else _joint.joint_covariance(estimates)
-    spare = estimates[0].cov._joint(estimates[0].fit, estimates[0].fit.effects[[0]])[1]
-    chi2, width = wald_statistic(estimate, matrix), len(estimates) if pooled else None
-    statistic, df2, pvalue = hotelling(chi2, len(estimate), spare, width)
-    if not np.isfinite(statistic):
+    first, effects = estimates[0], side_by_side(estimates)
+    spare = first.cov._joint(first.fit, first.fit.effects[[0]])[1]
+    if first.cov._compares_within_cells(first.fit):
+        test = Wald.of(effects.figures.value, _pooled_covariance(estimates))
+        test = test.hotelling(spare, len(estimates))
+    else:
+        test = effects.test().hotelling(spare)
+    if not np.isfinite(test.statistic):
         text = "There are too few {unit}s for so many columns."
         raise DesignError(Note("too_many_columns", text, unit=unit))
-    return statistic, len(estimate), df2, pvalue
+    return test
 
 
 def _regression(est: Estimate) -> LeastSquaresFit:

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
-import pandas as pd
-from scipy import special
 
-from clusterrct._typing import Array
 from clusterrct.design._model import SATURATED
 from clusterrct.errors import DesignError, _count
 from clusterrct.estimators._fit import Contrasts
+from clusterrct.estimators._glm import GLMFit
 from clusterrct.estimators._wls import LeastSquaresFit
-from clusterrct.inference._joint import table_by
-from clusterrct.inference._tests import wald_statistic
+from clusterrct.inference._effects import Effects, by_label
+from clusterrct.inference._quantities import Quantities
+from clusterrct.inference._wald import Wald
 from clusterrct.notes import Note
 from clusterrct.numerics import _limits, _sparse
 from clusterrct.pipeline import Estimate
@@ -34,6 +33,9 @@ def block_contrasts(est: Estimate) -> Contrasts:
             )
         )
     fit = cast(LeastSquaresFit, est.fit)
+    if isinstance(fit, GLMFit):
+        in_blocks = _sparse.kron(_sparse.identity(sums.n_blocks), fit.on_arms(fit.effects))
+        return fit.averages(est.sample.covariates, by_block=True).combined(in_blocks)
     # On totals, a block's coefficient is its effect times its clusters' relative weight.
     scale = fit.cells.share * sums.weight.sum() / np.bincount(sums.block, sums.weight)
     cells = _sparse.kron(_sparse.identity(len(scale)) * scale, fit.on_arms(fit.effects))
@@ -41,49 +43,22 @@ def block_contrasts(est: Estimate) -> Contrasts:
     return Contrasts(np.zeros((size, sums.n_arms - 1)), np.zeros((size, fit.n_slopes)), cells)
 
 
-def block_effects(est: Estimate) -> Array:
-    """Return the estimates, standard errors and degrees of freedom."""
-    contrasts, fit = block_contrasts(est), est.fit
-    estimate, std_err = est.value(fit, contrasts), est.std_err(fit, contrasts)
-    df, known = np.full_like(estimate, np.nan), np.flatnonzero(~np.isnan(std_err[0]))
-    if len(known):
-        df[:, known] = est.df(fit, contrasts[known])
-    return np.vstack([estimate, std_err, df])
-
-
-def block_table(est: Estimate, alpha: float) -> pd.DataFrame:
-    effects, sums = block_effects(est), est.sums
+def block_effects(est: Estimate) -> Effects:
+    found, sums = Quantities(est, block_contrasts(est)), est.sums
     assert sums.design.blocks is not None
-    return table_by(sums.design.blocks.labels, sums.roles.block, est.arms, effects, alpha)
+    return Effects.of(found, by_label(sums.design.blocks.labels, sums.roles.block, est.arms))
 
 
-class Heterogeneity(NamedTuple):
-    """The test that all blocks have one effect: F, or chi-squared when ``df_denom`` is None."""
-
-    statistic: float
-    df_num: int
-    df_denom: float | None
-    pvalue: float
-    notes: list[Note]
-
-
-def heterogeneity_test(est: Estimate) -> Heterogeneity:
-    """Wald's d'V⁻¹d, with d the differences between the blocks' effects."""
+def heterogeneity_test(est: Estimate) -> tuple[Wald, list[Note]]:
+    """Test the differences between the blocks' effects: by chi-squared under a design type."""
     contrasts, notes = heterogeneity_contrasts(est)
-    fit, size = est.fit, len(contrasts)
     what, remedy = "The test compares {} effects", "To compare groups of blocks, use subgroups()."
-    _limits.require(size, _limits.SQUARE_MATRIX, what, remedy)
-    chi2 = wald_statistic(est.value(fit, contrasts)[0], est.cov.covariance(fit, contrasts)[0])
-    if est.use_t and not est.cov._design_based:
-        factor, df = (np.nan, np.nan) if np.isnan(chi2) else est.cov._joint(fit, contrasts)
-        statistic = chi2 * factor / size if df > 0 else np.nan
-        test = Heterogeneity(statistic, size, df, float(special.fdtrc(size, df, statistic)), notes)
-    else:
-        test = Heterogeneity(chi2, size, None, float(special.chdtrc(size, chi2)), notes)
+    _limits.require(len(contrasts), _limits.SQUARE_MATRIX, what, remedy)
+    test = Quantities(est, contrasts).test(small_sample=est.use_t and not est.cov._design_based)
     if np.isnan(test.statistic):
         text = "There are too few {unit}s to compare so many blocks at once."
         notes.append(Note("too_many_blocks_to_compare", text, unit=est.sums.unit))
-    return test
+    return test, notes
 
 
 def heterogeneity_contrasts(est: Estimate) -> tuple[Contrasts, list[Note]]:
@@ -108,6 +83,5 @@ def heterogeneity_contrasts(est: Estimate) -> tuple[Contrasts, list[Note]]:
         advice = 'cov_type="design_robust" or "CR2" gives a small-sample test.'
         notes.append(Note("small_cells_compared", text, advice, unit=unit))
     rows = np.flatnonzero(np.repeat(known, width))
-    later, first = contrasts[rows[width:]], contrasts[np.resize(rows[:width], len(rows) - width)]
-    assert later.cells is not None and first.cells is not None
-    return Contrasts(later.ate, later.slopes, later.cells - first.cells), notes
+    each, first = _sparse.identity(len(contrasts)), np.resize(rows[:width], len(rows) - width)
+    return contrasts.combined(each[rows[width:]] - each[first]), notes

@@ -1,40 +1,47 @@
-"""The effect on the average person beside that on the average cluster."""
+"""The same fit under other estimands, and under other covariance types."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from clusterrct import pipeline
-from clusterrct.errors import DesignError
-from clusterrct.inference._joint import joint_covariance, stacked_effects, table_by
-from clusterrct.notes import Note
+from clusterrct.errors import refusal
+from clusterrct.estimands._subgroups import own_warnings
+from clusterrct.inference._effects import Effects
+from clusterrct.inference._table import EffectsTable
 from clusterrct.pipeline import Estimate
 
 
-def compare_estimands(est: Estimate) -> pd.DataFrame:
-    sample = est.sample
-    if sample.design.clusters is None and sample.design.sizes is None:
-        text = "Without clusters there is only the average person."
-        advice = (
+def compare_estimands(est: Estimate) -> EffectsTable:
+    """Put the effect on the average person beside that on the average cluster."""
+    design = est.sample.design
+    if design.clusters is None and design.sizes is None:
+        raise refusal(
+            "one_estimand",
+            "Without clusters there is only the average person.",
             "Name the clusters with cluster=, or give cluster_size= if each row is a cluster's "
-            "average."
+            "average.",
         )
-        raise DesignError(Note("one_estimand", text, advice))
-    names = ["individual", "cluster"]
-    both = [pipeline.estimate(sample, replace(est.spec, estimand=name)) for name in names]
-    effects, identity = stacked_effects(both), np.eye(len(est.arms))
-    contrast = np.hstack([identity, -identity])
-    variance = np.diag(contrast @ joint_covariance(both) @ contrast.T)
-    df = np.minimum(both[0].effects[2], both[1].effects[2])
-    difference = np.array([contrast @ effects[0], np.sqrt(np.maximum(variance, 0)), df])
-    weight = both[0].sums.weight
-    same = np.ptp(weight) <= 1e-12 * weight.max()
-    if same:
-        difference[:2] = 0
-    table = table_by([*names, "difference"], "estimand", est.arms, np.hstack([effects, difference]))
-    if same:  # clusters of one size: the estimands coincide
-        table.loc["difference", ["statistic", "pvalue"]] = 0.0, 1.0
+    names, identity = ("individual", "cluster"), np.eye(len(est.arms))
+    fits = {name: pipeline.estimate(est.sample, replace(est.spec, estimand=name)) for name in names}
+    both = {name: _beside(est, name, other, plain=True) for name, other in fits.items()}
+    difference = Effects.stack(both).combine(np.hstack([identity, -identity]), est.arms)
+    table = Effects.stack(both | {"difference": difference}, "estimand").table()
+    weight = fits["individual"].sums.weight
+    if np.ptp(weight) <= 1e-12 * weight.max():  # clusters of one size: the estimands coincide
+        table.loc["difference", table.columns.drop("df")] = 0.0
+        table.loc["difference", "pvalue"] = 1.0
     return table
+
+
+def compare_cov_types(est: Estimate) -> EffectsTable:
+    found = {name: _beside(est, name, other) for name, other in est.alternatives().items()}
+    return Effects.stack(found, "cov_type").table()
+
+
+def _beside(est: Estimate, name: str, other: Estimate, plain: bool = False) -> Effects:
+    """Give another analysis the fit's warnings, and under its name those that it adds."""
+    own = [note._within("For {name}: {note}", name=name) for note in own_warnings(other, est)]
+    return Effects.of(other, notes=[*est.warnings, *own], plain=plain)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,17 +11,16 @@ import pandas as pd
 
 from clusterrct import pipeline
 from clusterrct._display import Printable
-from clusterrct._typing import Array
+from clusterrct._typing import Array, ColumnLike
 from clusterrct.design._sample import Sample
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError, _count, _warn
 from clusterrct.estimands._descriptive import trial_arm_means
-from clusterrct.estimands._subgroups import subgroup_covariance
-from clusterrct.inference import _joint
-from clusterrct.inference._tests import effects_table
+from clusterrct.estimands._subgroups import own_warnings, together
+from clusterrct.inference._effects import Effects, side_by_side
 from clusterrct.notes import Note
 from clusterrct.numerics._distributions import critical_value, ratio
-from clusterrct.pipeline import Estimate, Specification
+from clusterrct.pipeline import Estimate, Figures, Specification
 
 WEAK = 10  # the usual bound on the first stage's F statistic
 
@@ -34,7 +33,7 @@ def check_receipt(receipt: Array, name: str) -> None:
         )
 
 
-def read_receipt(sample: Sample, received: Any) -> tuple[str, Array]:
+def read_receipt(sample: Sample, received: ColumnLike) -> tuple[str, Array]:
     column = sample.column(received, "receipt")
     receipt = column.floats("receipt variable")
     check_receipt(receipt, column.name)
@@ -49,9 +48,9 @@ def read_receipt(sample: Sample, received: Any) -> tuple[str, Array]:
     return column.name, receipt
 
 
-def first_stage_notes(first_stage: Any, name: str) -> list[Note]:
+def first_stage_notes(first_stage: Figures, name: str) -> list[Note]:
     """Warn of effects on receipt that are weak or negative."""
-    least, notes = np.nan_to_num(ratio(first_stage[0], first_stage[1]) ** 2).min(), []
+    least, notes = np.nan_to_num(ratio(first_stage.value, first_stage.std_err) ** 2).min(), []
     if least < WEAK:
         text = (
             "Compliance is weak: the F statistic of the effect on {name!r} is {least:.1f}, under "
@@ -59,7 +58,7 @@ def first_stage_notes(first_stage: Any, name: str) -> list[Note]:
         )
         advice = "Use anderson_rubin()."
         notes.append(Note("weak_compliance", text, advice, name=name, least=least, weak=WEAK))
-    if (first_stage[0] < 0).any():
+    if (first_stage.value < 0).any():
         text = "Assignment lowers {name!r}; the complier effect assumes that it never does."
         notes.append(Note("negative_compliance", text, "Check that 1 means received.", name=name))
     return notes
@@ -80,7 +79,7 @@ def control_means(est: Estimate, receipt: Array) -> Array:
 
     def means(values: Array) -> Array:
         sums = ClusterSums.from_sample(replace(sample, outcome=values), est.spec.estimand)
-        return trial_arm_means(sums, est.estimator.name)
+        return trial_arm_means(sums, est.fit.by_share)
 
     if not np.isin(receipt, (0, 1)).all():
         return np.full(len(est.arms), means(sample.outcome)[0])
@@ -99,16 +98,15 @@ def fit_parts(parts: Sequence[Sample], spec: Specification) -> list[Estimate]:
 
 
 class SubgroupCompliers(NamedTuple):
-    """Arrays have a column for each subgroup and arm, and rows for estimate, error and df."""
+    """The fits of the outcome; and the effects on compliers and on receipt, by subgroup and arm."""
 
-    estimates: list[Estimate]  # of the outcome
-    effects: Array
-    covariance: Array
-    first_stage: Array
+    estimates: list[Estimate]
+    effects: Effects
+    first_stage: Figures
 
 
 def within_subgroups(
-    parts: Sequence[Sample], spec: Specification, received: Any
+    parts: Sequence[Sample], spec: Specification, received: ColumnLike
 ) -> SubgroupCompliers:
     """Divide each subgroup's effect by its effect on receipt, both with common slopes.
 
@@ -121,20 +119,19 @@ def within_subgroups(
         mixed = [replace(s, outcome=on_outcome * s.outcome + on_receipt * d) for s, d in pairs]
         return fit_parts(mixed, spec)
 
-    fitted, first_stage = fit(1, 0), _joint.stacked_effects(fit(0, 1))
-    if not (rate := first_stage[0]).all():
+    fitted, first_stage = fit(1, 0), side_by_side(fit(0, 1)).figures
+    if not (rate := first_stage.value).all():
         raise _no_compliers(names[0])
-    effects, width, residuals = _joint.stacked_effects(fitted), len(fitted[0].arms), []
-    effects[0] /= rate
-    for i, effect in enumerate(effects[0]):
+    value, width = side_by_side(fitted).figures.value / rate, len(fitted[0].arms)
+    errors, residuals = np.empty((2, len(rate))), []
+    for i, effect in enumerate(value):
         estimates = fit(1, -effect)
-        effects[1:, i] = subgroup_covariance(estimates)[0][1:, i]
+        errors[:, i] = np.array(together(estimates).figures)[1:, i]
         residuals.append(estimates[i // width])
-    own = np.arange(len(rate)) * width + np.arange(len(rate)) % width
-    cross = _joint.products(_joint.own_parts(residuals), len(residuals))[np.ix_(own, own)]
-    covariance = _joint.rescaled(cross, effects[1]) / np.outer(rate, rate)
-    effects[1] /= abs(rate)
-    return SubgroupCompliers(fitted, effects, covariance, first_stage)
+    own = np.eye(len(rate) * width)[np.arange(len(rate)) * width + np.arange(len(rate)) % width]
+    effects = side_by_side(residuals).combine(own).with_errors(*errors).combine(np.diag(1 / rate))
+    effects = replace(effects, figures=effects.figures._replace(value=value))
+    return SubgroupCompliers(fitted, effects, first_stage)
 
 
 class ComplierResults(Printable):
@@ -150,46 +147,52 @@ class ComplierResults(Printable):
         The compliers' mean outcome without the treatment. If receipt is a share and not 0 or 1,
         the mean of the whole control arm.
     notes : list of str
-        Rows left out, and a warning when compliance is weak.
+        The fit's warnings, the rows left out, and a warning when compliance is weak.
     """
 
-    def __init__(self, est: Estimate, received: Any, alpha: float = 0.05) -> None:
+    def __init__(self, est: Estimate, received: ColumnLike, alpha: float = 0.05) -> None:
         est.sample.model.require_own_means("A complier effect")
         name, receipt = read_receipt(est.sample, received)
-        self.notes: list[Note] = []
+        notes = est.warnings
         if (missing := np.isnan(receipt)).any():
-            est = pipeline.estimate(
-                _joint.comparable(est.sample.take(~missing), est.spec), est.spec
-            )
-            receipt = read_receipt(est.sample, received)[1]
             text, rows = "Left out {rows} with no {name!r}.", _count(missing.sum(), "row")
-            self.notes.append(Note("dropped_rows", text, rows=rows, name=name))
-            self.notes += est.sample.warnings
+            whole, est = est, pipeline.estimate(est.sample.take(~missing), est.spec)
+            notes = [*notes, Note("dropped_rows", text, rows=rows, name=name), *est.sample.warnings]
+            notes += own_warnings(est, whole)
+            receipt = read_receipt(est.sample, received)[1]
+        stages = {"outcome": est, "receipt": est.with_outcome(receipt)}
+        self._both = Effects.stack({key: Effects.of(x, notes=notes) for key, x in stages.items()})
         self._estimate, self._receipt, self._name = est, receipt, name
-        self._first_stage = est.with_outcome(receipt).effects
-        rate = self._first_stage[0]
-        if not rate.any():
+        self._first_stage, size = stages["receipt"].effects, len(est.arms)
+        if not (rate := self._first_stage.value).any():
             raise _no_compliers(name)
-        self._cace = ratio(est.effects[0], np.where(rate == 0, np.nan, rate))
-        tests = np.array([self._test(effect, arm) for arm, effect in enumerate(self._cace)])
-        std_errs = ratio(tests[:, 1], abs(rate))
-        effects = self._cace, std_errs, tests[:, 2]
-        self.effects = effects_table(effects, est.arms.copy(), alpha)
-        self.compliance = self._by_arm(rate)
+        found = self._both.transform(lambda both: both[..., :size] / both[..., size:], est.arms)
+        tests = np.array(
+            [self._test(effect, arm) for arm, effect in enumerate(found.figures.value)]
+        )
+        found = found.with_errors(ratio(tests[:, 1], abs(rate)), tests[:, 2])
+        self.effects = found.noting(first_stage_notes(self._first_stage, name)).table(alpha)
+        self.notes, self.compliance = list(self.effects.notes), self._by_arm(rate)
         self.control_mean = self._by_arm(control_means(est, receipt))
-        self.notes += first_stage_notes(self._first_stage, name)
 
     def _by_arm(self, values: Array) -> Any:
         return float(values[0]) if len(values) == 1 else pd.Series(values, self.effects.index)
 
     def _test(self, effect: float, arm: int) -> Array:
-        """Return the estimate, error and df of the effect on y - effect * d."""
+        """Return the estimate, error and df of the effect on y - effect * d.
+
+        Least squares fits that outcome, since a type's variance and df need not be bilinear.
+        """
+        est = self._estimate
         if np.isnan(effect):
             return np.full(3, np.nan)
-        outcome = self._estimate.sample.outcome - effect * self._receipt
-        return np.array(self._estimate.with_outcome(outcome).effects)[:, arm]
+        if est.spec.family:
+            found = self._both.combine(np.kron([1, -effect], np.eye(len(est.arms)))).figures
+        else:
+            found = est.with_outcome(est.sample.outcome - effect * self._receipt).effects
+        return np.array(found)[:, arm]
 
-    def anderson_rubin(self, alpha: float = 0.05, arm: Any = None) -> tuple[float, float]:
+    def anderson_rubin(self, alpha: float = 0.05, arm: Hashable = None) -> tuple[float, float]:
         """Return the interval of complier effects that a test does not reject.
 
         It holds its level however weak compliance is, and is then unbounded.

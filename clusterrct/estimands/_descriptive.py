@@ -10,19 +10,19 @@ import pandas as pd
 
 from clusterrct._typing import Array
 from clusterrct.design._model import ADDITIVE, POOLED, Model
-from clusterrct.design._sample import Sample
+from clusterrct.design._spread import deviations, standard_deviations
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError
 from clusterrct.estimators._wls import LeastSquaresFit
-from clusterrct.inference._tests import effects_table
+from clusterrct.inference._effects import Effects
 from clusterrct.notes import Note
 from clusterrct.numerics._linalg import divide
-from clusterrct.pipeline import Estimate
+from clusterrct.pipeline import Estimate, Figures
 
 
-def trial_arm_means(sums: ClusterSums, estimator: str = "wls") -> Array:
+def trial_arm_means(sums: ClusterSums, by_share: bool) -> Array:
     """Return each arm's unadjusted mean, weighting the blocks as the effect does."""
-    if estimator == "hajek":
+    if by_share:
         sums = replace(sums, weight=sums.weight * sums.design.inverse_shares(sums.arm[None])[0])
     if sums.model.form == ADDITIVE:  # the arms' differences are those of the regression
         fit = LeastSquaresFit(_outcome_means(sums), sums.arm[None])
@@ -41,23 +41,6 @@ def _outcome_means(sums: ClusterSums) -> ClusterSums:
     return replace(sums, model=bare, mean=sums.mean[-1:], centre=sums.centre[-1:], within=None)
 
 
-def _deviations(sample: Sample) -> tuple[Array, Array, Array]:
-    """Return each row's arm, its share of the arm's weight, and its outcome less the arm's mean."""
-    arm, weight = sample.design.per_row(sample.design.arms.codes), sample.weights
-    share = (1 if weight is None else weight) / np.bincount(arm, weight).take(arm)
-    example = np.empty(len(sample.design.arms))
-    example[arm] = sample.outcome
-    outcome = sample.outcome - example.take(arm)  # so that a constant arm has exactly no spread
-    return arm, share, outcome - np.bincount(arm, share * outcome).take(arm)
-
-
-def standard_deviations(sample: Sample) -> tuple[Array, Array]:
-    """Return the standard deviation of the rows in each arm, with the user's weights, and n."""
-    arm, share, deviation = _deviations(sample)
-    count = np.bincount(arm)
-    return np.sqrt(np.bincount(arm, share * deviation**2) * divide(count, count - 1, np.nan)), count
-
-
 def effect_size(est: Estimate, sd: float | None) -> pd.DataFrame:
     if sd is None:
         sd = standard_deviations(est.sample)[0][0]
@@ -66,8 +49,8 @@ def effect_size(est: Estimate, sd: float | None) -> pd.DataFrame:
             raise DesignError(Note("constant_control", text, "Give a scale as sd=."))
     elif not (isinstance(sd, numbers.Real) and 0 < float(sd) < np.inf):
         raise DesignError(f"sd is a positive number, not {sd!r}.")
-    estimate, std_err, df = est.effects
-    return effects_table((estimate / sd, std_err / sd, df), est.arms.copy())
+    value, std_err, df = est.effects
+    return replace(Effects.of(est), figures=Figures(value / sd, std_err / sd, df)).table()
 
 
 def design_effect(est: Estimate) -> float:
@@ -78,7 +61,7 @@ def design_effect(est: Estimate) -> float:
     share = sums.weight / np.bincount(sums.arm, sums.weight)[sums.arm]
     deviation = sums.mean[-1] - np.bincount(sums.arm, share * sums.mean[-1])[sums.arm]
     clustered = _finite_variance(sums.arm, share, deviation)
-    return float(divide(clustered.sum(), _finite_variance(*_deviations(est.sample)).sum(), np.nan))
+    return float(divide(clustered.sum(), _finite_variance(*deviations(est.sample)).sum(), np.nan))
 
 
 def _finite_variance(arm: Array, share: Array, deviation: Array) -> Array:
@@ -113,7 +96,7 @@ def anova_icc(est: Estimate) -> float:
     n, m, k = len(sample.outcome), len(design.arms.codes), len(design.arms)
     if design.clusters is None or not n > m > k:
         return np.nan
-    deviation = _deviations(replace(sample, weights=None))[2]
+    deviation = deviations(replace(sample, weights=None))[2]
     size, arm = design.clusters.sizes, design.arms.codes
     mean = np.bincount(design.clusters.codes, deviation) / size
     between = size @ mean**2 / (m - k)

@@ -10,72 +10,99 @@ import pandas as pd
 
 from clusterrct._typing import Array
 from clusterrct.data._columns import clean
-from clusterrct.design._model import SATURATED
+from clusterrct.design._model import POOLED, SATURATED
+from clusterrct.design._sample import Sample
 from clusterrct.design._sums import row_weights
 from clusterrct.errors import DesignError, _first_few, _unknown
 from clusterrct.estimands._blocks import block_contrasts
 from clusterrct.estimators._fit import Contrasts
+from clusterrct.estimators._glm import GLMFit
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.formula._layout import Layout
-from clusterrct.formula._parse import Factor, caller_namespace
-from clusterrct.formula._reapply import covariates, level_codes, reapply
+from clusterrct.formula._parse import Factor, Value, caller_namespace
+from clusterrct.formula._reapply import covariates, level_codes, reapply, uses_other_rows
+from clusterrct.inference._effects import Effects
+from clusterrct.inference._quantities import Quantities
 from clusterrct.pipeline import Estimate
 
 
 def effect_at(
     est: Estimate, layout: Layout, factors: Mapping[str, Factor], at: Mapping[str, object]
-) -> Array:
-    """Return the estimate, standard error and df for each arm.
+) -> Effects:
+    """Return each arm's effect with these values put in for every row.
 
     The effect is linear in the crossed columns x, so with γ_t their extra slopes in arm t,
 
         effect_t = average effect_t + γ_t' (mean of x with the values put in − mean of x).
 
-    If a block is named, its own effect and means take the place of the average's.
+    If a block is named, its own effect and means take the place of the average's. In a working
+    model the effect varies with every covariate, and the predictions are averaged again.
     """
     fit, model = est.fit, est.sums.model
     if not isinstance(fit, LeastSquaresFit) or est.estimator.on_totals:
         raise DesignError('effect_at() needs a regression on rows or means: use estimator="wls".')
+    if not layout.pieces:
+        raise DesignError("This result was saved without its formula's terms. Fit it again.")
     extra = (model.by_arm[:, 1:] - model.by_arm[:, :1]).T  # (arms - 1, slopes)
     crossed = np.unique(model.base[extra.any(axis=0)])
-    recipes = [layout.recipes[c] for c in crossed]
     by_block = layout.block_factors if model.form == SATURATED else []
+    if isinstance(fit, GLMFit):
+        crossed = np.arange(len(model.covariates))
+        by_block = layout.block_factors if model.form != POOLED else []
+    recipes = [layout.recipes[c] for c in crossed]
     names = {name for recipe in recipes for name, _ in recipe}
     names |= {*by_block, *(layout.block_factors if layout.block in names else [])}
     used = [factor for factor in factors.values() if factor.name in names]
     variables = list(dict.fromkeys(name for factor in used for name in factor.variables))
     _check(at, variables, est.sums.roles.treatment)
 
-    n_rows = len(est.sample.outcome)
-    columns = {
-        name: clean(pd.Series([at[name]]), name).take(np.zeros(n_rows, int))
-        if name in at
-        else est.sample.column(name, "column")
-        for name in variables
-    }
-    values, rows = reapply(used, columns, caller_namespace())
-    if len(rows) < n_rows:
-        raise DesignError(f"The formula is undefined at {dict(at)}. Give values that it can take.")
-    weights = row_weights(est.sample, est.spec.estimand)
-    shift = np.zeros(len(model.covariates))
-    shift[crossed] = [np.average(x, weights=weights) for x in covariates(layout, recipes, values)]
-    shift[crossed] -= est.sums.centre[crossed]
-
-    start = fit.effects
-    named = [all(name in at for name in factors[part].variables) for part in by_block]
-    if any(named):
+    values = _evaluated(est.sample, used, variables, at)
+    columns, block = covariates(layout, recipes, values), None
+    if any(all(name in at for name in factors[part].variables) for part in by_block):
         assert est.sums.design.blocks is not None
-        block = level_codes(layout, values, layout.block, est.sums.design.blocks.labels)
-        if np.ptp(block):
+        codes = level_codes(layout, values, layout.block, est.sums.design.blocks.labels)
+        if np.ptp(codes):
             raise DesignError(
                 f"Give a value for each of {_first_few(by_block)}, which make a block."
             )
-        start = block_contrasts(est)[block[0] * len(extra) + np.arange(len(extra))]
-        shift[crossed] -= fit.block_means[crossed, block[0]]
+        block = codes[0]
+    weights = row_weights(est.sample, est.spec.estimand)
+    shift = np.zeros(len(model.covariates))
+    shift[crossed] = [np.average(x, weights=weights) for x in columns] - est.sums.centre[crossed]
+
+    if isinstance(fit, GLMFit):
+        _check_identified(fit, extra * shift[model.base])
+        means = fit.averages(columns, by_block=block is not None)
+        own = means[(block or 0) * est.sums.n_arms + np.arange(est.sums.n_arms)]
+        return Effects.of(Quantities(est, own.combined(fit.on_arms(fit.effects))))
+    start = fit.effects
+    if block is not None:
+        start = block_contrasts(est)[block * len(extra) + np.arange(len(extra))]
+        shift[crossed] -= fit.block_means[crossed, block]
     on_slopes = extra * shift[model.base]
     _check_identified(fit, on_slopes)
-    contrasts = Contrasts(start.ate, start.slopes + on_slopes, start.cells)
-    return np.vstack([how(fit, contrasts) for how in (est.value, est.std_err, est.df)])
+    return Effects.of(Quantities(est, Contrasts(start.ate, start.slopes + on_slopes, start.cells)))
+
+
+def _evaluated(
+    sample: Sample, factors: list[Factor], variables: list[str], at: Mapping[str, object]
+) -> dict[str, Value]:
+    """Evaluate the factors on the sample's rows, with the values put in."""
+    actual, n_rows = (
+        {name: sample.column(name, "column") for name in variables},
+        len(sample.outcome),
+    )
+    given = {name: clean(pd.Series([at[name]]), name).take(np.zeros(n_rows, int)) for name in at}
+    values, rows = reapply(factors, actual | given, caller_namespace())
+    changed = [factor for factor in factors if at.keys() & set(factor.variables)]
+    if names := uses_other_rows(changed, actual | given, caller_namespace(), actual):
+        raise DesignError(
+            f"{_first_few(names)} is worked out from the whole column, so it has no value at one "
+            "point. Write center(x) or standardize(x), or make the column before the fit."
+        )
+    if len(rows) < n_rows:
+        raise DesignError(f"The formula is undefined at {dict(at)}. Give values that it can take.")
+    return values
 
 
 def _check(at: Mapping[str, object], variables: list[str], treatment: str) -> None:

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import math
-import textwrap
 from collections.abc import Sequence
-from html import escape
-from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from clusterrct._display import WIDTH, number
+from clusterrct._display import number
 from clusterrct._typing import Array, Seed
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _count
 from clusterrct.estimands._attrition import estimand_weights, randomized
 from clusterrct.estimands._lee_draws import ClusterBootstrap
+from clusterrct.inference._table import EffectsTable
 from clusterrct.notes import Note
 from clusterrct.numerics._batches import check_reps, seed_sequence
 from clusterrct.numerics._distributions import check_alpha
@@ -31,19 +29,14 @@ ONE_WAY = Note(
 _FEWEST_DRAWS = 20
 
 
-class LeeBounds(pd.DataFrame):
-    """A DataFrame that prints its assumption, and any ``notes``, under the table."""
+class LeeBounds(EffectsTable):
+    """A table that prints its assumption too."""
 
-    _metadata: ClassVar[list[str]] = ["notes"]  # type: ignore[misc]
-    notes: Sequence[Note] = ()
+    def _paragraphs(self) -> Sequence[str]:
+        return [ONE_WAY, *self.notes]
 
-    def __repr__(self) -> str:
-        lines = [textwrap.fill(note, WIDTH) for note in (ONE_WAY, *self.notes)]
-        return "\n".join([self.to_string(float_format=number), *lines])
-
-    def _repr_html_(self) -> str:
-        paragraphs = [f"<p>{escape(note)}</p>" for note in (ONE_WAY, *self.notes)]
-        return "".join([self.to_html(float_format=number), *paragraphs])
+    def _as(self, kind: str) -> str:
+        return (self.to_string if kind == "text" else self.to_html)(float_format=number)
 
 
 def lee_bounds(

@@ -2,27 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
-from scipy import special
 
 from clusterrct import pipeline
 from clusterrct._display import Printable
-from clusterrct._typing import Array
+from clusterrct._typing import ColumnLike
 from clusterrct.data._labels import identify_known
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _count
+from clusterrct.estimands._ratios import check_scale, log_ratios
 from clusterrct.estimators._fit import Contrasts, apply
 from clusterrct.estimators._wls import LeastSquaresFit
-from clusterrct.inference import _joint
-from clusterrct.inference._tests import hotelling, wald_statistic
+from clusterrct.inference._contributions import Contributions
+from clusterrct.inference._effects import Effects, by_label, side_by_side
+from clusterrct.inference._quantities import Quantities
+from clusterrct.inference._table import ON_LOG_SCALE
+from clusterrct.inference._wald import Wald
 from clusterrct.notes import Note
 from clusterrct.numerics import _limits
-from clusterrct.pipeline import Estimate
+from clusterrct.pipeline import Estimate, Figures
 
 Parts = dict[Hashable, Sample | DesignError]  # each level's sample, or why it has none
 
@@ -41,7 +44,7 @@ class SubgroupResults(Printable):
         The same statistic referred to Hotelling's T², with the levels' fewest degrees of
         freedom. It is printed first: with few clusters the chi-squared test rejects too often.
     notes : list of str
-        Rows, blocks and levels that were left out, and other warnings.
+        The fit's warnings, those on each level, and the rows, blocks and levels left out.
     """
 
     effects: pd.DataFrame
@@ -61,45 +64,54 @@ class SubgroupResults(Printable):
             test = f"small-sample p = {self.small_sample_pvalue:.4f} (in large samples, {test})"
         scale = self.effects.attrs.get("scale")
         what = {"risk": "Ratios", "odds": "Odds ratios"}.get(scale, "Effects")
-        on_logs = ["A ratio's standard error and test are those of its logarithm."] * bool(scale)
+        on_logs = [ON_LOG_SCALE] * bool(scale)
         title, tested = f"{what} by {self.effects.index.names[0]}", f"Test of equal {what.lower()}"
         return [title, self.effects, *on_logs, f"{tested}: {test}.", *self.notes]
 
 
 def subgroups(
-    est: Estimate, column: str | ArrayLike, covariance: bool, alpha: float
+    est: Estimate, column: ColumnLike, scale: str | None, covariance: bool, alpha: float
 ) -> SubgroupResults:
+    """Estimate the effects, or their ratios on a ``scale``, within each level of a variable."""
+    if scale is not None:
+        check_scale(scale)
     name, samples, notes = split(est.sample, column)
     fitted = fit_subgroups(est, name, samples, notes)
-    return compare(name, list(samples), fitted, notes, covariance, alpha)
-
-
-def compare(
-    name: str,
-    labels: list[Hashable],
-    fitted: dict[Hashable, Estimate],
-    notes: list[Note],
-    covariance: bool,
-    alpha: float,
-) -> SubgroupResults:
-    """Tabulate the effects of the levels that were fitted, and test that they are equal."""
-    arms = next(iter(fitted.values())).arms
-    effects, matrix = subgroup_covariance(list(fitted.values()))
-    width, n_fitted = len(arms), len(fitted)
-    if not covariance:
-        matrix = matrix * np.kron(np.eye(n_fitted), np.ones((width, width)))
-    statistic, df, pvalue = equality_test(effects[0], matrix, width)
-    if n_fitted > 1 and np.isnan(statistic):
+    if scale is None:
+        found = {label: Quantities.average_effects(part) for label, part in fitted.items()}
+    else:
+        found = _ratios_by_level(fitted, name, scale, notes)
+    effects = together(list(found.values()))
+    test = equality_test(effects, len(est.arms), covariance)
+    if len(found) > 1 and np.isnan(test.chi2):
         text = "There are too few units to test that the effects by {name} are equal."
         notes.append(Note("no_subgroup_test", text, name=name))
-    every = np.full((3, len(labels) * width), np.nan)
-    every[:, np.repeat([label in fitted for label in labels], width)] = effects
-    table = _joint.table_by(labels, name, arms, every, alpha)
-    cautious = small_sample_pvalue(statistic, df, effects[2])
-    return SubgroupResults(table, statistic, df, pvalue, cautious, notes)
+    every = np.full((3, len(samples) * len(est.arms)), np.nan)
+    every[:, np.repeat([label in found for label in samples], len(est.arms))] = effects.figures
+    index, notes = by_label(list(samples), name, est.arms), [*est.warnings, *notes]
+    table = Effects(index, Figures(*every), notes, effects.describe, scale=scale).table(alpha)
+    cautious = test.hotelling(effects.figures.df.min())
+    return SubgroupResults(table, test.chi2, test.size, test.pvalue, cautious.pvalue, notes)
 
 
-def split(sample: Sample, column: str | ArrayLike) -> tuple[str, Parts, list[Note]]:
+def _ratios_by_level(
+    fitted: Mapping[Hashable, Estimate], name: str, scale: str, notes: list[Note]
+) -> dict[Hashable, Quantities]:
+    found = {}
+    for label, part in fitted.items():
+        level = f"{name} = {label}"
+        try:
+            found[label], warnings = log_ratios(part, scale)
+        except DesignError as error:
+            notes.append(error._note._within("No ratio for {level}. {note}", level=level))
+            continue
+        notes += [note._within("For {level}: {note}", level=level) for note in warnings]
+    if not found:
+        raise DesignError(notes[-1]._within("No level of {name!r} has a ratio. {note}", name=name))
+    return found
+
+
+def split(sample: Sample, column: ColumnLike) -> tuple[str, Parts, list[Note]]:
     """Return the variable's name, each level's sample or why it has none, and notes."""
     sample.model.require_own_means("A test across subgroups")
     values, notes = sample.column(column, "subgroup"), []
@@ -125,7 +137,6 @@ def fit_subgroups(
     est: Estimate, name: str, samples: Parts, notes: list[Note]
 ) -> dict[Hashable, Estimate]:
     """Analyse each level, with weights rebuilt within it; say in ``notes`` which failed."""
-    samples = {label: _comparable(part, est) for label, part in samples.items()}
     usable = {label: s for label, s in samples.items() if isinstance(s, Sample)}
     found = samples | pipeline.estimate_together(usable, est.spec)
     fitted = {}
@@ -143,48 +154,37 @@ def fit_subgroups(
     return fitted
 
 
-def _comparable(part: Sample | DesignError, est: Estimate) -> Sample | DesignError:
-    try:
-        return part if isinstance(part, DesignError) else _joint.comparable(part, est.spec)
-    except DesignError as error:
-        return error
-
-
 def own_warnings(part: Estimate, whole: Estimate) -> list[Note]:
-    """Return the warnings on a part's covariance that the whole sample's does not have."""
-    known = [(note.code, note.fields) for note in whole.cov_warnings]
-    return [note for note in part.cov_warnings if (note.code, note.fields) not in known]
+    """Return the warnings on another fit's covariance and bias that ``whole`` does not have."""
+    known = [(note.code, note.fields) for note in (*whole.cov_warnings, *whole.bias_warnings)]
+    own = [*part.cov_warnings, *part.bias_warnings]
+    return [note for note in own if (note.code, note.fields) not in known]
 
 
-def subgroup_covariance(estimates: Sequence[Estimate]) -> tuple[Array, Array]:
-    """Return the stacked effects, and their covariance from what the units add to each."""
-    effects, parts = _joint.stacked_effects(estimates), _joint.own_parts(estimates)
-    cross, first = _joint.products(parts, len(estimates)), estimates[0]
-    if first.cov._includes_slope_error and first.fit.n_slopes and getattr(first.fit, "peers", []):
-        # Each subgroup's effect also moves with the other subgroups' pull on the slopes.
-        for i, est in enumerate(estimates):
-            fit = est.fit
-            assert isinstance(fit, LeastSquaresFit)
-            on_slopes = -apply(fit.cells.expand(fit.effects), fit.imbalance)[0]
-            pull = Contrasts(0 * fit.effects.ate, on_slopes)
-            others = [other for other in estimates if other is not est]
-            parts += [(i, o.sample, o.cov._contributions(o.fit, pull)) for o in others]
-        own, cross = np.diag(cross), _joint.products(parts, len(estimates))
-        effects[1] *= np.sqrt(np.diag(cross) / np.where(own > 0, own, 1))
-    return effects, _joint.rescaled(cross, effects[1])
+def together(parts: Sequence[Estimate | Quantities]) -> Effects:
+    """Stack the levels' effects. With common slopes, each moves with the others' pull on these."""
+    each = [Quantities.average_effects(x) if isinstance(x, Estimate) else x for x in parts]
+    stacked, first, width = side_by_side(each), each[0], len(each[0].contrasts)
+    if not (first.est.cov._includes_slope_error and first.fit.n_slopes and first.fit.peers):
+        return stacked
+    fits = [(cast(LeastSquaresFit, part.fit), part.contrasts) for part in each]
+    on_slopes = np.vstack([-apply(fit.cells.expand(c), fit.imbalance)[0] for fit, c in fits])
+    own, pulls = [(i * width, part.split(plain=True)) for i, part in enumerate(each)], []
+    for i, part in enumerate(each):
+        others = on_slopes * (np.arange(len(stacked)) // width != i)[:, None]
+        pull = Contrasts(np.zeros((len(stacked), width)), others)
+        pulls.append((0, Quantities(part.est, pull, part.stand_in).split(plain=True)))
+    total = Contributions.summed([*own, *pulls], len(stacked))
+    alone = np.concatenate([terms.std_err for _, terms in own])
+    std_err = stacked.figures.std_err * total.std_err / np.where(alone > 0, alone, 1)
+    return replace(stacked, split=lambda: total).with_errors(std_err, stacked.figures.df)
 
 
-def equality_test(estimate: Array, matrix: Array, width: int) -> tuple[float, int, float]:
-    """Equation (5.35) for levels with ``width`` effects each: chi-squared, df and p-value."""
-    contrast = np.kron(np.diff(np.eye(len(estimate) // width), axis=0), np.eye(width))
-    statistic = np.nan
-    if len(contrast):
-        statistic = wald_statistic(contrast @ estimate, contrast @ matrix @ contrast.T)
-    return statistic, len(contrast), float(special.chdtrc(len(contrast), statistic))
-
-
-def small_sample_pvalue(chi2: float, size: int, df: Array) -> float:
-    """Refer the statistic to Hotelling's T², with the fewest of the levels' ``df``."""
-    if np.isinf(df.min()):
-        return float(special.chdtrc(size, chi2))
-    return hotelling(chi2, size, df.min())[2]
+def equality_test(effects: Effects, width: int, covariance: bool, arm: int | None = None) -> Wald:
+    """Equation (5.35) for levels with ``width`` effects each; or for one arm's effect in each."""
+    n_levels, arms = len(effects) // width, np.eye(width)
+    contrast = np.kron(np.diff(np.eye(n_levels), axis=0), arms if arm is None else arms[[arm]])
+    matrix = effects.covariance
+    if not covariance:
+        matrix = matrix * np.kron(np.eye(n_levels), np.ones((width, width)))
+    return Wald.of(contrast @ effects.figures.value, contrast @ matrix @ contrast.T)

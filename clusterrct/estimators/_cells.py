@@ -9,7 +9,7 @@ from clusterrct.design._model import ADDITIVE, POOLED
 from clusterrct.design._sums import ClusterSums
 from clusterrct.estimators._fit import Contrasts, apply
 from clusterrct.numerics._linalg import divide, group_sums, inverse_root, spread, transpose
-from clusterrct.numerics._sparse import Matrix, dense, like
+from clusterrct.numerics._sparse import Matrix, dense, identity, kron, like, stack
 
 
 class Cells:
@@ -55,7 +55,8 @@ class Cells:
         self.dense = self.root @ net
         self.size = self.n_groups + self.dense.shape[1]  # how many coefficients are free
         self.width = self.n_groups + treated.shape[1]  # and how many there are
-        self.identified: Array = kept.all(axis=1) & (self.group_weight.min(axis=1) > 0)
+        self.linked = np.asarray(kept.all(axis=1))  # every arm, to the control
+        self.identified = self.linked & (self.group_weight.min(axis=1) > 0)
 
     def weighted(self, values: Array) -> Array:
         """Multiply (assignments, columns, clusters) values by the clusters' weights."""
@@ -89,6 +90,14 @@ class Cells:
             return np.hstack([np.zeros((len(others), self.n_groups)), others])
         versus_control = np.column_stack([-np.ones(len(others)), others])
         return (self.share[:, None] * versus_control[:, None]).reshape(len(others), -1)
+
+    def to_means(self) -> Matrix:
+        """Write the mean of each block and arm as weights on the coefficients."""
+        blocks, arms = identity(self.n_blocks), np.eye(self.n_arms)
+        if not self.additive:
+            return kron(blocks, arms)
+        levels = kron(blocks, np.ones((self.n_arms, 1)))
+        return stack([levels, np.tile(arms[:, 1:], (self.n_blocks, 1))], axis=1)
 
     def expand(self, contrasts: Contrasts) -> Matrix:
         """Write the effects and cells of contrasts as weights on the coefficients alone."""

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from clusterrct._typing import Array
+from clusterrct._typing import Array, Smooth
 from clusterrct.design._sums import ClusterSums
-from clusterrct.errors import DesignError
 from clusterrct.notes import Masked, Note
 from clusterrct.numerics._linalg import group_sums
 from clusterrct.numerics._sparse import Matrix, dense, like
@@ -22,11 +22,15 @@ class Contrasts:
     The average effects have columns of their own, though they are sums of cell coefficients,
     because a design can estimate their variance and not that of the cells (matched pairs).
     ``cells`` may be sparse, and is None when it would be all zero.
+
+    If the quantities are not linear, the weights are their gradient, and ``exact`` gives their
+    (fits, rows) values, which a jackknife needs.
     """
 
     ate: Array
     slopes: Array
     cells: Matrix | None = None
+    exact: Callable[[Coefficients], Array] | None = None
 
     def __post_init__(self) -> None:
         if self.cells is not None and not abs(self.cells).sum():
@@ -37,12 +41,17 @@ class Contrasts:
 
     def __getitem__(self, rows: slice | list[int] | Array) -> Contrasts:
         cells = None if self.cells is None else self.cells[rows]
-        return Contrasts(self.ate[rows], self.slopes[rows], cells)
+        return Contrasts(self.ate[rows], self.slopes[rows], cells, self._then(lambda x: x[:, rows]))
 
-    def combined(self, matrix: Array) -> Contrasts:
-        """Take linear combinations of the rows."""
+    def combined(self, matrix: Matrix, function: Smooth | None = None) -> Contrasts:
+        """Take linear combinations of the rows; or a ``function`` of them with this gradient."""
         cells = None if self.cells is None else like(matrix, self.cells) @ self.cells
-        return Contrasts(matrix @ self.ate, matrix @ self.slopes, cells)
+        exact = self._then(function or (lambda x: x @ matrix.T))
+        return Contrasts(matrix @ self.ate, matrix @ self.slopes, cells, exact)
+
+    def _then(self, function: Smooth) -> Callable[[Coefficients], Array] | None:
+        exact = self.exact
+        return None if exact is None else lambda fits: function(exact(fits))
 
     @property
     def only_effects(self) -> bool:
@@ -58,6 +67,47 @@ class Contrasts:
         return apply(abs(self.cells), cells[:, None].astype(float))[:, :, 0] > 1e-9
 
 
+@dataclass(frozen=True)
+class Coefficients:
+    """The numbers that contrasts are made of, with a row for each of several fits.
+
+    ``means`` holds each arm's average prediction over the rows of that fit, and ``ate`` goes with
+    it. ``cells`` and ``ate_at_centre`` are at the covariate means of the whole sample.
+    """
+
+    means: Array
+    ate: Array
+    ate_at_centre: Array
+    slopes: Array
+    cells: Array
+
+    @classmethod
+    def stack(
+        cls, parts: Sequence[Coefficients], rows: Array | slice = slice(None)
+    ) -> Coefficients:
+        return cls(*(np.vstack([vars(p)[name] for p in parts])[rows] for name in vars(parts[0])))
+
+    def estimate(self, contrasts: Contrasts) -> Array:
+        """Return the (fits, rows) values; NaN where one needs a coefficient that a fit lacks."""
+        if contrasts.exact is not None:
+            return contrasts.exact(self)
+        moved, centred = (weigh(ate, contrasts.ate) for ate in (self.ate, self.ate_at_centre))
+        value = np.where(contrasts.slopes.any(axis=1), centred, moved)
+        value = value + self.slopes @ contrasts.slopes.T
+        if contrasts.cells is None:
+            return value
+        if not self.cells.size:
+            return np.where(abs(contrasts.cells).sum(axis=1) > 1e-9, np.nan, value)
+        return value + weigh(self.cells, contrasts.cells)
+
+
+def weigh(values: Array, weights: Matrix) -> Array:
+    """Return ``values @ weights.T``, which is NaN only where a value that it uses is not finite."""
+    unknown = ~np.isfinite(values)
+    total = np.where(unknown, 0, values) @ weights.T
+    return np.where(unknown @ abs(weights).T > 1e-9, np.nan, total) if unknown.any() else total
+
+
 def apply(matrix: Matrix, vectors: Array) -> Array:
     """Multiply (rows, cells), dense or sparse, with (assignments, vectors, cells).
 
@@ -66,11 +116,6 @@ def apply(matrix: Matrix, vectors: Array) -> Array:
     draws, width, size = vectors.shape
     product = matrix @ vectors.reshape(draws * width, size).T
     return product.reshape(matrix.shape[0], draws, width).transpose(1, 0, 2)
-
-
-def refusal(code: str, statement: str, advice: str = "", /, **fields: object) -> DesignError:
-    """Build the error for data that a method cannot serve."""
-    return DesignError(Note(code, statement, advice, **fields))
 
 
 class Fit:
@@ -89,6 +134,8 @@ class Fit:
     residual: Array
     n_slopes = 0
     slope_share = 1.0
+    peers: Sequence[Fit] = ()  # the fits that share its slopes
+    by_share = False  # each cluster is weighted by the inverse of its arm's share of its block
 
     def __init__(self, sums: ClusterSums, arm: Array) -> None:
         self.sums, self.arm = sums, arm
@@ -112,6 +159,22 @@ class Fit:
         """The contrasts that pick the average effects."""
         size = self.sums.n_arms - 1
         return Contrasts(np.eye(size), np.zeros((size, self.n_slopes)))
+
+    @property
+    def reported(self) -> Contrasts:
+        """The differences between the arms' means, which are `effects` in a linear model."""
+        return self.effects
+
+    @property
+    def linear(self) -> Fit:
+        """This fit if it is linear in the outcome; otherwise the same formula by least squares."""
+        return self
+
+    @property
+    def mean_contrasts(self) -> Contrasts:
+        """Each arm's mean, as weights on the cell coefficients."""
+        arms = np.eye(self.sums.n_arms)
+        return Contrasts(0 * arms[:, 1:], np.zeros((len(arms), self.n_slopes)), arms)
 
     @cached_property
     def cell(self) -> Array:

@@ -1,176 +1,280 @@
-"""Newton's method for a canonical GLM, on many reweightings of the same rows at once."""
+"""The estimator of `glm`: the arms' average predictions from a working model."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from operator import attrgetter
 
 import numpy as np
 
 from clusterrct._typing import Array
-from clusterrct.numerics._linalg import diagonal, divide, inverse_root, transpose
+from clusterrct.design._coded import Covariate
+from clusterrct.design._model import POOLED
+from clusterrct.design._sample import Sample
+from clusterrct.design._sums import ClusterSums, row_weights
+from clusterrct.errors import _first_few, refusal
+from clusterrct.estimators._deletions import Deletions, small_blocks
+from clusterrct.estimators._families import Family, events_by_cluster
+from clusterrct.estimators._fit import Coefficients, Contrasts, weigh
+from clusterrct.estimators._hajek import complete_blocks
+from clusterrct.estimators._newton import INFINITE, ModelRows, Solution, fit_all
+from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.estimators._working_model import LeaveOut, WorkingModel
+from clusterrct.notes import Note
+from clusterrct.numerics import _limits, _sparse
+from clusterrct.numerics._linalg import group_sums
 
-INFINITE = 1e6  # an intercept that makes the fitted mean exactly 0, or 1
-_RUN_FLOATS = 30_000  # (fits, rows) arrays of this size stay in the cache
-_MOST_STEPS = 100
-# Sizes of a step, as the most that it can move a linear predictor.
-_SAFE = 1.5  # a shorter step always raises the likelihood
-_SETTLED = 1e-5  # the error after a step is about its square
-_DRIFTING = 0.1  # under separation the steps stay above this while their gain dies out
-_NO_GAIN = 1e-13
-
-# From the positions of some fits and a run of rows to the (fits, rows) factors on the weights.
-Factors = Callable[[Array, slice], Array]
-
-
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """The rows of the model η = α_group + x'β, sorted by group; ``x`` is (columns, rows)."""
-
-    binomial: bool
-    group: Array
-    x: Array
-    y: Array
-    weight: Array
-
-    @cached_property
-    def edges(self) -> Array:
-        return np.searchsorted(self.group, np.arange(self.group[-1] + 2))
-
-    @cached_property
-    def reach(self) -> Array:
-        """The most that a unit change in each slope moves a linear predictor."""
-        return abs(self.x).max(axis=1, initial=0)
-
-    def runs(self, width: int) -> Iterator[tuple[int, slice]]:
-        """Cut each group into runs of rows, for arrays of ``width`` values a row."""
-        step = max(128, _RUN_FLOATS // width)
-        for group, (first, end) in enumerate(zip(self.edges[:-1], self.edges[1:], strict=True)):
-            for start in range(first, end, step):
-                yield group, slice(start, min(start + step, end))
-
-    def mean(self, intercept: Array, slopes: Array, x: Array) -> Array:
-        """Return the (fits, rows) fitted means: the logistic function of η, or exp η."""
-        if not self.binomial:
-            return np.exp(np.minimum(intercept[:, None] + slopes @ x, 300))
-        with np.errstate(over="ignore"):  # three times as fast as scipy's expit
-            return 1 / (1 + np.exp(-slopes @ x - intercept[:, None]))
+_RUN_FLOATS = 2_000_000
+_UNSTABLE = {
+    "jackknife_separation": "some values of {names} predict the outcome perfectly (separation). "
+    "The jackknife uses the limit of the fitted means there",
+    "jackknife_collinear": "{names} cannot be estimated. The jackknife keeps the whole sample's "
+    "slope there",
+}
 
 
-class Solution(NamedTuple):
-    """The (fits, groups) intercepts and (fits, columns) slopes.
+def _by_share(sample: Sample) -> bool:
+    """Tell whether the blocks enter through weights: if some are small, or the model lacks them."""
+    design = sample.design
+    pooled = sample.model.form == POOLED
+    return bool(small_blocks(design.counts()).any() or (pooled and design.shares_differ()))
 
-    ``drifting`` marks the slopes that have no finite estimate (separation); the fitted means are
-    then at their limit all the same. ``lost`` marks those that the rows do not identify.
+
+def settle_blocks(sample: Sample) -> Sample:
+    """Take small blocks out of the model, whose intercepts would bias the other coefficients."""
+    if not _by_share(sample):
+        return sample
+    complete = complete_blocks(sample)
+    return sample.with_form(POOLED) if complete is sample else settle_blocks(complete)
+
+
+class GLMFit(LeastSquaresFit):
+    """The formula as a canonical GLM, and μ_t = Σ w_i h(η_i under arm t) / Σ w_i.
+
+    Each arm has an intercept, so its weighted residuals sum to zero, and μ_t is consistent even
+    if the model is wrong (Rosenblum and van der Laan). The coefficients are on the scale of η.
+
+    To the covariance types this is the last step of Newton's method: least squares of
+    (y - μ)/V(μ) with the weights w V(μ), whose scores and bread are those of the GLM. The twin
+    is statsmodels' GLM, in tests/estimators.
     """
 
-    intercepts: Array
-    slopes: Array
-    drifting: Array
-    lost: Array
+    def __init__(self, sample: Sample, linear: LeastSquaresFit, family: Family) -> None:
+        sums = linear.sums
+        family.check(sample)
+        events_by_cluster(sample, sums.estimand, family.binomial)
+        self.sample, self._linear, self.family = sample, linear, family
+        self.by_share, self._kept = _by_share(sample), np.flatnonzero(linear.slopes.kept[0])
+        self.row_cluster = sample.design.per_row(np.arange(sums.n_clusters))
+        weight = row_weights(sample, sums.estimand)
+        self.row_weight = np.ones(len(sample.outcome)) if weight is None else weight
+        self._share_weight = np.ones(sums.n_clusters)
+        if self.by_share:
+            self._share_weight = sums.design.inverse_shares(linear.arm)[0]
 
-
-def solve(rows: Rows, intercepts: Array, slopes: Array, factors: Factors) -> Solution:
-    """Solve Σ w (y - μ) z = 0 for each fit, from these starting values.
-
-    This is Nelder and Wedderburn's iteration, with z the groups' indicators and x. A group with
-    an `INFINITE` intercept keeps it, and adds nothing to the slopes.
-    """
-    intercepts, slopes = intercepts.copy(), slopes.copy()
-    drifting, stalled = np.zeros(slopes.shape, bool), np.zeros(len(slopes), int)
-    fits, events = np.arange(len(slopes)), rows.weight @ rows.y
-    for iteration in range(_MOST_STEPS):
-        here = intercepts[fits], slopes[fits]
-        on_groups, on_slopes, gain, kept = _newton_step(*_derivatives(rows, *here, fits, factors))
-        if not iteration:
-            lost = ~kept
-        moves = abs(on_slopes) * rows.reach
-        size = abs(on_groups).max(axis=1) + moves.sum(axis=1)
-        share = _step_lengths(rows, here, (on_groups, on_slopes), size, fits, factors)
-        intercepts[fits] += share[:, None] * on_groups
-        slopes[fits] += share[:, None] * on_slopes
-        drifting[fits] = (moves > _DRIFTING) | ~(kept | lost[fits])
-        # One more step tells separation from a last correction that an outlier makes look long.
-        stalled[fits] += gain <= _NO_GAIN * events
-        fits = fits[(size > _SETTLED) & (stalled[fits] < 2)]
-        if not len(fits):
-            break
-    return Solution(intercepts, slopes, drifting, lost)
-
-
-def _derivatives(
-    rows: Rows, intercepts: Array, slopes: Array, fits: Array, factors: Factors
-) -> tuple[Array, Array, Array]:
-    """Sum w (y - μ) [1, x] and w V(μ) [1, x] by group, and w V(μ) x x' over all rows."""
-    size = len(rows.x)
-    score, border = np.zeros((2, len(fits), intercepts.shape[1], size + 1))
-    corner = np.zeros((len(fits), size, size))
-    left, right = np.triu_indices(size)
-    many = len(fits) > size  # then it pays to multiply the columns once, for all the fits
-    for group, run in rows.runs(max(len(fits), len(left)) if many else len(fits) * (size + 1)):
-        x, factor = rows.x[:, run], factors(fits, run)
-        weighted = np.vstack([rows.weight[run], rows.weight[run] * x])
-        mean = rows.mean(intercepts[:, group], slopes, x)
-        variance = factor * (mean * (1 - mean) if rows.binomial else mean)
-        score[:, group] += (factor * (rows.y[run] - mean)) @ weighted.T
-        border[:, group] += variance @ weighted.T
-        if many:
-            corner[:, left, right] += variance @ (weighted[1 + left] * x[right]).T
-        else:
-            corner += (variance[:, None] * x) @ weighted[1:].T
-    corner[:, right, left] = corner[:, left, right]
-    return score, border, corner
-
-
-def _newton_step(score: Array, border: Array, corner: Array) -> tuple[Array, Array, Array, Array]:
-    """Absorb the groups, as least squares does: both steps, their gain, and the columns kept."""
-    group_score, group_weight = score[..., 0], border[..., 0]
-    x_mean = divide(border[..., 1:], group_weight[..., None])
-    net_score = (score[..., 1:] - group_score[..., None] * x_mean).sum(axis=1)
-    root, kept = inverse_root(corner - transpose(border[..., 1:]) @ x_mean, diagonal(corner))
-    whitened = root @ net_score[..., None]
-    on_slopes = transpose(root) @ whitened
-    alone = divide(group_score, group_weight)
-    gain = (whitened**2).sum(axis=(1, 2)) + (alone * group_score).sum(axis=1)
-    return alone - (x_mean @ on_slopes)[..., 0], on_slopes[..., 0], gain, kept
-
-
-def _step_lengths(
-    rows: Rows,
-    here: tuple[Array, Array],
-    step: tuple[Array, Array],
-    size: Array,
-    fits: Array,
-    factors: Factors,
-) -> Array:
-    """Return the share of each step to take: a long one is halved until the likelihood rises."""
-
-    def likelihood(which: Array, share: Array) -> Array:
-        intercepts, slopes = (
-            at[which] + share[which, None] * by[which] for at, by in zip(here, step, strict=True)
+        self._origin = self._medians()
+        self.whole = fit_all(self._working_model().rows)
+        if self.whole.drifting.any():
+            raise refusal(
+                "separation",
+                "Some values of {names} predict {outcome!r} perfectly (separation), so the model "
+                "has no finite estimate.",
+                "Leave that term out or merge its rare levels, or use wls() and its ratio().",
+                names=self._names(self.whole.drifting),
+                outcome=sums.roles.outcome,
+            )
+        self.coefficients = self._as_coefficients(self.whole, np.empty((1, 0)))
+        x, block = self._centred(sample.covariates), linear.cells.block[self.row_cluster]
+        under = np.array(
+            [self._predict(self.coefficients, x, block, t)[0] for t in range(sums.n_arms)]
         )
-        return _log_likelihood(rows, intercepts, slopes, fits[which], factors)
+        means = under @ self.row_weight / self.row_weight.sum()
+        self.coefficients = replace(self.coefficients, means=self._checked(means[None], "The"))
+        self.fitted = under[sums.arm[self.row_cluster], np.arange(len(block))]
 
-    share = np.minimum(1, divide(10 + abs(here[1]) @ rows.reach, size, 1.0))
-    long = np.flatnonzero(size > _SAFE)
-    before = likelihood(long, 0 * share) if len(long) else long
-    while len(long):
-        worse = ~(likelihood(long, share) >= before)
-        share[long[worse]] /= 2
-        worse &= share[long] * size[long] > _SAFE
-        long, before = long[worse], before[worse]
-    return share
+        super().__init__(self._last_step(), linear.arm)
+        # The public coefficients are centred as those of least squares are.
+        self.cells.share, self.block_means = linear.cells.share, linear.block_means
+        self.imbalance = self.products.cell_coef[:, :-1] - self.targets()
 
+    def _medians(self) -> Array:
+        """An outlier moves a column's mean, though the fit may give it no weight."""
+        covariates = self.sample.covariates
+        _limits.require(
+            5 * len(self.row_cluster) * len(covariates),  # coded columns are made dense, and copied
+            _limits.MATRIX_ENTRIES,
+            f"With {len(covariates):,} covariate columns, glm() needs {{}} values",
+            "Use fewer covariates, or wls() and its ratio().",
+        )
+        return np.array([np.median(np.asarray(column)) for column in covariates])
 
-def _log_likelihood(
-    rows: Rows, intercepts: Array, slopes: Array, fits: Array, factors: Factors
-) -> Array:
-    """Sum w (y η - b(η)), with b(η) = log(1 + exp η) or exp η."""
-    total = np.zeros(len(fits))
-    for group, run in rows.runs(len(fits)):
-        eta = intercepts[:, group, None] + slopes @ rows.x[:, run]
-        b = np.logaddexp(0, eta) if rows.binomial else np.exp(np.minimum(eta, 300))
-        total += (factors(fits, run) * (rows.y[run] * eta - b)) @ rows.weight[run]
-    return total
+    def _centred(self, covariates: Sequence[Covariate], origin: Array | None = None) -> Array:
+        """Return the covariates as one array, less their means or another origin."""
+        values = np.reshape(list(map(np.asarray, covariates)), (-1, len(self.row_cluster)))
+        return values - (self.linear.sums.centre[:-1] if origin is None else origin)[:, None]
+
+    def _working_model(self) -> WorkingModel:
+        """Under ``T + block`` the arms' indicators come first, with a base of ones."""
+        sums, cells, cluster = self.linear.sums, self.linear.cells, self.row_cluster
+        indicators = np.eye(sums.n_arms)[1 : sums.n_arms if cells.additive else 1]
+        by_arm = np.vstack([indicators, sums.model.by_arm[self._kept]])
+        x = self._centred(self.sample.covariates, self._origin)[sums.model.base[self._kept]]
+        base = np.vstack([np.ones((len(indicators), len(cluster))), x])
+        order = np.argsort(cells.group[0, cluster], kind="stable")
+        by_row = cluster, base, self.sample.outcome, self.row_weight
+        by_cluster = cells.group[0], sums.arm, self._share_weight
+        rows = (values.take(order, axis=-1) for values in by_row)
+        return WorkingModel(self.family, cells.additive, by_arm, *by_cluster, *rows)
+
+    def _names(self, marked: Array) -> str:
+        sums, extra = self.linear.sums, marked.shape[1] - len(self._kept)
+        names = [sums.roles.treatment] * extra + [sums.model.slopes[c] for c in self._kept]
+        return _first_few(dict.fromkeys(names[c] for c in np.flatnonzero(marked.any(axis=0))))
+
+    def _as_coefficients(self, solution: Solution, means: Array) -> Coefficients:
+        """Move the intercepts from the medians to where least squares has its cells."""
+        linear, model, cells = self.linear, self.linear.sums.model, self.linear.cells
+        extra = cells.width - cells.n_groups
+        slopes = np.zeros((len(means), linear.n_slopes))
+        slopes[:, self._kept] = solution.slopes[:, extra:]
+        moved = (slopes * (linear.sums.centre[:-1] - self._origin)[model.base]) @ model.by_arm
+        at_limit = abs(solution.intercepts) > INFINITE / 2
+        levels = np.where(at_limit, np.copysign(np.inf, solution.intercepts), solution.intercepts)
+        levels += moved[:, :1] if extra else np.tile(moved, cells.n_blocks)
+        effects = solution.slopes[:, :extra] + moved[:, 1 : 1 + extra] - moved[:, :1]
+        coef = np.hstack([levels, effects]) + slopes @ linear.targets()
+        ate = weigh(coef, cells.ate_weights())
+        return Coefficients(means, ate, ate, slopes, coef)
+
+    def _predict(self, fits: Coefficients, x: Array, block: Array, arm: int) -> Array:
+        """Return the (fits, rows) fitted means under one arm."""
+        linear = self.linear
+        at_centre = np.clip(fits.cells, -INFINITE, INFINITE) - fits.slopes @ linear.targets()
+        by_block = (at_centre @ linear.cells.to_means().T)[:, arm :: linear.sums.n_arms]
+        slopes = fits.slopes * linear.sums.model.by_arm[:, arm]
+        return self.family.mean(by_block[:, block] + slopes @ x[linear.sums.model.base])
+
+    def _checked(self, means: Array, which: str) -> Array:
+        """Refuse means far above every outcome, which exp() makes of an outlying covariate."""
+        if (wild := ~(means <= 2 * self.sample.outcome.max())).any() and not self.family.binomial:
+            raise refusal(
+                "extrapolation",
+                "{which} model predicts a mean of {outcome!r} in the arm {arms} that is far above "
+                "every value seen. It extrapolates from extreme values of a covariate.",
+                "Correct such values or take logs, give the arms one slope, or use wls().",
+                which=which,
+                outcome=self.sample.roles.outcome,
+                arms=self.sample.design.arms.named(wild.any(axis=0)),
+            )
+        return means
+
+    def _last_step(self) -> ClusterSums:
+        sample, sums, variance = self.sample, self.linear.sums, self.family.variance(self.fitted)
+        variance = np.maximum(variance, 1e-10 * variance.mean() or 1.0)  # for means at their limit
+        weights = self.row_weight * self._share_weight[self.row_cluster] * variance
+        residual, design = (
+            (sample.outcome - self.fitted) / variance,
+            replace(sums.design, sizes=None),
+        )
+        working = replace(sample, outcome=residual, weights=weights, design=design)
+        step, centre = (
+            ClusterSums.from_sample(working, "individual"),
+            np.append(sums.centre[:-1], 0),
+        )
+        mean = step.mean + (step.centre - centre)[:, None]
+        return replace(sums, weight=step.weight, mean=mean, centre=centre, within=step.within)
+
+    @property
+    def linear(self) -> LeastSquaresFit:
+        return self._linear
+
+    @cached_property
+    def mean_contrasts(self) -> Contrasts:
+        return replace(self.averages(self.sample.covariates), exact=attrgetter("means"))
+
+    @cached_property
+    def reported(self) -> Contrasts:
+        return self.mean_contrasts.combined(self.on_arms(self.effects))
+
+    def averages(self, covariates: Sequence[Covariate], by_block: bool = False) -> Contrasts:
+        """Return each arm's average prediction at these covariates; or that in each block.
+
+        The gradient of Σ w_i h(η_i) is Σ w_i V(μ_i) times that of η_i.
+        """
+        n_arms, n_blocks, model = self.sums.n_arms, self.cells.n_blocks, self.sums.model
+        x, block = self._centred(covariates), self.cells.block[self.row_cluster]
+        weight = self.row_weight / np.bincount(block * by_block, self.row_weight)[block * by_block]
+        summed = _sparse.identity(n_blocks) if by_block else np.ones((1, n_blocks))
+        summed = _sparse.kron(summed, np.eye(n_arms))
+
+        def sums(values: Sequence[Array]) -> Array:
+            """Sum each arm's (..., rows) values to (..., blocks × arms)."""
+            by_arm = np.stack([group_sums(v * weight, block, n_blocks) for v in values], axis=-1)
+            return by_arm.reshape(*by_arm.shape[:-2], n_blocks * n_arms)
+
+        def exact(fits: Coefficients) -> Array:
+            if not fits.cells.size:
+                return np.full((len(fits.means), summed.shape[0]), np.nan)
+            runs = np.array_split(
+                np.arange(len(fits.means)), 1 + fits.means.size * x.shape[1] // _RUN_FLOATS
+            )
+            parts = (Coefficients.stack([fits], run) for run in runs if len(run))
+            totals = [sums([self._predict(p, x, block, t) for t in range(n_arms)]) for p in parts]
+            return np.vstack(totals) @ summed.T
+
+        rise = [
+            self.family.variance(self._predict(self.coefficients, x, block, t)[0])
+            for t in range(n_arms)
+        ]
+        cells = summed @ (
+            (_sparse.identity(n_blocks * n_arms) * sums(rise)) @ self.cells.to_means()
+        )
+        on_x = sums([x[model.base] * model.by_arm[:, [t]] * rise[t] for t in range(n_arms)])
+        slopes = summed @ on_x.T - cells @ self.targets().T
+        return Contrasts(np.zeros((len(slopes), n_arms - 1)), slopes, cells, exact)
+
+    def estimate(self, contrasts: Contrasts) -> Array:
+        return self.coefficients.estimate(contrasts)
+
+    def leave_out(self, deletions: Deletions) -> tuple[Coefficients, list[Note]]:
+        refits = LeaveOut(self._working_model(), self.whole, deletions)
+        size, parts, drifting, lost = (len(refits.model.y), len(refits.model.base)), [], [], []
+        for units in deletions.batches(refits.distinct, refits.step, *size):
+            solution, means = refits.without(units)
+            means = self._checked(means, f"Without one {deletions.noun}, the")
+            part = self._as_coefficients(solution, means)
+            parts.append(replace(part, cells=deletions.kept(part.cells)))
+            drifting.append(solution.drifting)
+            lost.append(solution.lost & ~self.whole.lost)
+        marks = (np.vstack(marked)[refits.twin] for marked in (drifting, lost))
+        warnings = [
+            Note(
+                code,
+                "In {count} of the {size} fits that leave out one {unit}, " + text + ", and the "
+                "standard error may be off.",
+                "Use fewer covariates, or merge rare levels.",
+                count=int(marked.any(axis=1).sum()),
+                size=len(marked),
+                unit=deletions.noun,
+                names=self._names(marked),
+            )
+            for (code, text), marked in zip(_UNSTABLE.items(), marks, strict=True)
+            if marked.any()
+        ]
+        return Coefficients.stack(parts, refits.twin), warnings
+
+    def warnings(self) -> list[Note]:
+        return self.linear.warnings()
+
+    def null_residuals(self) -> Array:
+        """Return y - μ from the model without the treatment, which no assignment changes."""
+        cells, cluster = self.cells, self.row_cluster
+        order = np.argsort(cells.block[cluster], kind="stable")
+        x = self._centred(self.sample.covariates, self._origin)[:, order]
+        group, y = cells.block[cluster[order]], self.sample.outcome[order]
+        found = fit_all(ModelRows(self.family, group, x, y, self.row_weight[order]))
+        residuals = np.empty(len(order))
+        residuals[order] = y - self.family.mean(found.intercepts[0, group] + found.slopes[0] @ x)
+        return residuals

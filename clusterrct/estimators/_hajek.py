@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from clusterrct._typing import Array
+from clusterrct.design._model import SATURATED
+from clusterrct.design._sample import Sample
 from clusterrct.design._sums import ClusterSums
-from clusterrct.estimators._fit import refusal
+from clusterrct.errors import refusal
 from clusterrct.estimators._wls import CrossProducts, LeastSquaresFit
 
 
@@ -19,10 +23,20 @@ class HajekFit(LeastSquaresFit):
     ``Regression(estimator="hajek")`` in tests/dense.py.
     """
 
+    by_share = True
+
     def __init__(self, sums: ClusterSums, arm: Array) -> None:
         super().__init__(sums, arm, CrossProducts(sums, arm, sums.design.inverse_shares(arm)))
         fewest = self.counts.reshape(len(arm), -1).min(axis=1, keepdims=True)
         self.ate = np.where(fewest > 0, self.ate, np.nan)
+
+
+def complete_blocks(sample: Sample) -> Sample:
+    """Drop the blocks that lack an arm."""
+    incomplete = sample.design.incomplete_blocks(SATURATED, sample.roles.block)
+    if incomplete is None:
+        return sample
+    return replace(sample.take(~incomplete[0]), warnings=[*sample.warnings, incomplete[1]])
 
 
 def check_blocks(sums: ClusterSums) -> ClusterSums:

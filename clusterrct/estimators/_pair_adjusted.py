@@ -6,8 +6,8 @@ import numpy as np
 
 from clusterrct._typing import Array
 from clusterrct.design._sums import ClusterSums
-from clusterrct.errors import _first_few
-from clusterrct.estimators._fit import Contrasts, Fit, refusal
+from clusterrct.errors import _first_few, refusal
+from clusterrct.estimators._fit import Contrasts, Fit
 from clusterrct.notes import Note
 from clusterrct.numerics._linalg import gram, group_sums, slopes_of_last, spread
 

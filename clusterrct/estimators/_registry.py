@@ -5,29 +5,42 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Literal, TypeVar, cast
 
 import numpy as np
 
 from clusterrct.design._model import ADDITIVE, POOLED, SATURATED
+from clusterrct.design._sample import Sample
 from clusterrct.design._sums import ClusterSums
-from clusterrct.errors import _check_choice
-from clusterrct.estimators._fit import Fit, refusal
-from clusterrct.estimators._hajek import HajekFit, check_blocks
+from clusterrct.errors import _check_choice, refusal
+from clusterrct.estimators._families import FAMILIES, Family
+from clusterrct.estimators._fit import Fit
+from clusterrct.estimators._glm import GLMFit, settle_blocks
+from clusterrct.estimators._hajek import HajekFit, check_blocks, complete_blocks
 from clusterrct.estimators._pair_adjusted import PairAdjustedFit, check_pairs
 from clusterrct.estimators._strata_adjusted import StrataAdjustedFit, check_strata
 from clusterrct.estimators._totals import scaled_totals, totals_with_size
 from clusterrct.estimators._wls import LeastSquaresFit
 
 ALL_FORMS = (POOLED, ADDITIVE, SATURATED)
+EstimatorName = Literal[
+    "wls", "means", "totals", "ht", "hajek", "totals_unscaled", "ht_unscaled", "pair_adjusted",
+    "strata_adjusted",
+]  # fmt: skip
+_Given = TypeVar("_Given")
 
 
-def _unchanged(sums: ClusterSums) -> ClusterSums:
-    return sums
+def _unchanged(given: _Given) -> _Given:
+    return given
 
 
 @dataclass(frozen=True)
 class Estimator:
-    """``prepare`` makes the trial that ``fit`` then takes with any assignments."""
+    """``prepare`` makes the trial that ``fit`` then takes with any assignments.
+
+    ``usable`` drops what the estimator cannot use of a sample. With a ``family``, that fit is only
+    the start of a `GLMFit`, which takes the observed assignment alone.
+    """
 
     name: str
     description: str
@@ -36,8 +49,10 @@ class Estimator:
     cov_type: str = "design"
     forms: tuple[str, ...] = ALL_FORMS
     on_totals: bool = False
+    usable: Callable[[Sample], Sample] = _unchanged
+    family: Family | None = None
 
-    def run(self, sums: ClusterSums) -> Fit:
+    def run(self, sample: Sample, sums: ClusterSums) -> Fit:
         """Fit the assignment that was observed."""
         if sums.model.form not in self.forms:
             raise refusal(
@@ -51,7 +66,7 @@ class Estimator:
                 others=", ".join(REGRESSIONS),
             )
         if self.name not in ("wls", "means"):
-            sums.model.require_own_means(f"estimator={self.name!r}")
+            sums.model.require_own_means("glm" if self.family else f"estimator={self.name!r}")
         fit = self.fit(self.prepare(sums), sums.arm[None])
         if np.isnan(fit.ate).any():
             raise refusal(
@@ -60,7 +75,7 @@ class Estimator:
                 "arms, so its effect cannot be estimated within blocks.",
                 "Leave that arm out.",
             )
-        return fit
+        return GLMFit(sample, cast(LeastSquaresFit, fit), self.family) if self.family else fit
 
 
 ESTIMATORS = {
@@ -77,6 +92,7 @@ ESTIMATORS = {
             HajekFit,
             "design_robust",
             (POOLED,),
+            usable=complete_blocks,
         ),
         Estimator(
             "totals_unscaled",
@@ -111,6 +127,12 @@ ESTIMATORS = {
 REGRESSIONS = tuple(name for name, e in ESTIMATORS.items() if e.fit is LeastSquaresFit)
 
 
-def get_estimator(name: str) -> Estimator:
+def get_estimator(name: str, family: str | None = None) -> Estimator:
+    if family is not None:
+        kind = FAMILIES[family]
+        description = f"average predictions of a {kind.model} working model"
+        return Estimator(
+            "glm", description, cov_type="jackknife", usable=settle_blocks, family=kind
+        )
     _check_choice("estimator", name, ESTIMATORS)
     return ESTIMATORS[name]

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import attrgetter
 
 import numpy as np
 
@@ -12,8 +13,10 @@ from clusterrct._typing import Array
 from clusterrct.design._sums import NEGLIGIBLE, ClusterSums
 from clusterrct.errors import _count, _first_few
 from clusterrct.estimators._cells import Cells
-from clusterrct.estimators._fit import Contrasts, Fit, apply
+from clusterrct.estimators._deletions import Deletions
+from clusterrct.estimators._fit import Coefficients, Contrasts, Fit, apply, weigh
 from clusterrct.notes import Note
+from clusterrct.numerics._batches import BATCH_FLOATS
 from clusterrct.numerics._linalg import (
     diagonal,
     divide,
@@ -75,7 +78,7 @@ class Slopes:
     def solve(cls, *parts: CrossProducts) -> Slopes:
         """Fit slopes that are common to all parts, each of which has its own cells."""
         cross, total, within = (
-            np.sum([getattr(part, name) for part in parts], axis=0)
+            reduce(np.add, [getattr(part, name) for part in parts])
             for name in ("cross", "total", "within")
         )
         root, kept = inverse_root(cross[:, :-1, :-1], total)
@@ -106,7 +109,7 @@ class LeastSquaresFit(Fit):
         self.slopes = slopes = slopes or Slopes.solve(products)
         self.cells = cells = products.cells
         self.n_slopes, self.slope_share = slopes.coef.shape[1], slope_share
-        self.peers: list[LeastSquaresFit] = []
+        self.peers: Sequence[LeastSquaresFit] = []
 
         self._to_residual = np.column_stack([-slopes.coef, np.ones(len(slopes.coef))])[:, None]
         self.residual = (self._to_residual @ products.net)[:, 0]
@@ -157,6 +160,49 @@ class LeastSquaresFit(Fit):
         level = self.sums.centre[-1] * (np.arange(self.cells.width) < self.cells.n_groups)
         centred = apply(contrasts.cells, self.cell_coef[:, None])[..., 0]
         return value + centred + contrasts.cells @ level
+
+    @property
+    def linear(self) -> LeastSquaresFit:
+        return self
+
+    @property
+    def mean_contrasts(self) -> Contrasts:
+        arms, share = np.eye(self.sums.n_arms), self.cells.share
+        cells = np.kron(share, arms)
+        if self.cells.additive:
+            cells = np.hstack([np.tile(share, (len(arms), 1)), arms[:, 1:]])
+        on_slopes = np.zeros((len(arms), self.n_slopes))
+        return Contrasts(0 * arms[:, 1:], on_slopes, cells, attrgetter("means"))
+
+    def leave_out(self, deletions: Deletions) -> tuple[Coefficients, list[Note]]:
+        """Fit again without each unit; return the coefficients, and warnings on these fits."""
+        size, width = self.n_clusters, self.n_slopes + self.sums.n_arms
+        step = max(1, BATCH_FLOATS // (width * (size + width)))
+        batches = deletions.batches(np.arange(deletions.size), step, 3 * size, width)
+        return Coefficients.stack([self._without(deletions, units) for units in batches]), []
+
+    def _without(self, deletions: Deletions, units: Array) -> Coefficients:
+        """Refit, and average the predictions with the blocks' shares and the x̄ that remain."""
+        sums, model, cells, every = self.sums, self.sums.model, self.cells, slice(None)
+        remains = deletions.unit != units[:, None]
+        arm = np.broadcast_to(deletions.arm, remains.shape)
+        factor = remains * deletions.share_weight * deletions.factors(units, every, True)
+        products = CrossProducts(sums, arm, factor)
+        others = [peer.products for peer in self.peers if peer is not self]
+        fit = LeastSquaresFit(sums, arm, products, Slopes.solve(products, *others))
+        coef, slopes = fit.cell_coef, fit.slopes.coef
+        coef[:, : cells.n_groups] += np.where(fit.cells.group_weight > 0, sums.centre[-1], np.nan)
+        coef[~fit.cells.linked] = np.nan
+
+        weight = remains * sums.weight * deletions.factors(units, every, False)
+        weight /= weight.sum(axis=1, keepdims=True)
+        share = group_sums(weight, cells.block, cells.n_blocks)
+        shift = weight @ sums.mean[:-1].T - share @ self.block_means.T
+        predicted = weigh(coef, cells.to_means()).reshape(*share.shape, -1)
+        at_centre = np.where(share[..., None] > 0, share[..., None] * predicted, 0).sum(axis=1)
+        means = at_centre + (slopes * shift[:, model.base]) @ model.by_arm
+        ate, ate_at_centre = (x[:, 1:] - x[:, :1] for x in (means, at_centre))
+        return Coefficients(means, ate, ate_at_centre, slopes, deletions.kept(coef))
 
     def loadings(self, contrasts: Contrasts) -> tuple[Matrix, Array]:
         """Write contrasts as weights on the group means and on the ``dense`` columns."""

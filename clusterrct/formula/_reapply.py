@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -33,6 +34,42 @@ def reapply(
     for name, value in values.items():
         values[name] = replace(value, columns=[column.take(defined) for column in value.columns])
     return values, rows[defined]
+
+
+def uses_other_rows(
+    factors: Iterable[Factor],
+    columns: Mapping[str, Column],
+    namespace: Mapping[str, Any],
+    others: Mapping[str, Column] | None = None,
+) -> list[str]:
+    """Name the factors, such as ``I(x - x.mean())``, whose first values change among other rows.
+
+    By default the other rows are the first one again, with other numbers.
+    """
+
+    def first_values(factor: Factor, given: Mapping[str, Column]) -> pd.Series:
+        value = _restored(factor, namespace).evaluate(given, learn=False)
+        return value.columns[0].series().iloc[: min(3, len(columns[factor.variables[0]].values))]
+
+    found = []
+    for factor in (factor for factor in factors if not factor.plain and factor.variables):
+        mixed = {}
+        for name in factor.variables:
+            own = columns[name].series()
+            rest = others[name].series() if others else _moved(own)
+            mixed[name] = clean(pd.concat([own.iloc[:3], rest]), name)
+        with suppress(DesignError):  # such as a spline outside its knots, which it remembers
+            here, there = first_values(factor, columns), first_values(factor, mixed)
+            if here.dtype == there.dtype == float:
+                there = there.mask(np.isclose(here, there, rtol=1e-12, atol=0), here)
+            if here.astype(str).tolist() != there.astype(str).tolist():
+                found.append(factor.name)
+    return found
+
+
+def _moved(column: pd.Series) -> pd.Series:
+    again = column.iloc[np.zeros(4, int)]
+    return again - np.arange(1, 5) * (1 + abs(again)) if column.dtype.kind in "if" else again
 
 
 def _complete(columns: list[Column], n_rows: int) -> Array:

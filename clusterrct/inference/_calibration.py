@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import textwrap
-from collections.abc import Hashable
-from html import escape
+from collections.abc import Hashable, Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -16,6 +14,7 @@ from clusterrct.design._assignment import Draws
 from clusterrct.errors import _first_few
 from clusterrct.inference._randomization import footprint
 from clusterrct.inference._resampling import studentize, zero_below
+from clusterrct.inference._table import EffectsTable
 from clusterrct.numerics._distributions import two_sided
 from clusterrct.pipeline import Estimate
 
@@ -24,20 +23,18 @@ _NOTABLE_BIAS = 1 / 3  # in standard errors; it takes a 5% test past 6%
 _FORMATS = {"bias": number}
 
 
-class Calibration(pd.DataFrame):
-    """A DataFrame that prints its verdict under the table."""
+class Calibration(EffectsTable):
+    """A table that prints its verdict too."""
 
-    _metadata: ClassVar[list[str]] = ["verdict"]  # type: ignore[misc]
+    _metadata: ClassVar[list[str]] = ["notes", "verdict"]
     verdict = ""
 
-    def __repr__(self) -> str:
-        paragraphs = (textwrap.fill(line, 80) for line in self.verdict.splitlines())
-        table = self.to_string(formatters=_FORMATS, float_format="{:.3f}".format)
-        return table + "\n\n" + "\n".join(paragraphs)
+    def _paragraphs(self) -> Sequence[str]:
+        return [*self.verdict.splitlines(), *self.notes]
 
-    def _repr_html_(self) -> str:
-        paragraphs = (f"<p>{escape(line)}</p>" for line in self.verdict.splitlines())
-        return self.to_html(formatters=_FORMATS, float_format="{:.3f}".format) + "".join(paragraphs)
+    def _as(self, kind: str) -> str:
+        write = self.to_string if kind == "text" else self.to_html
+        return write(formatters=_FORMATS, float_format="{:.3f}".format) + "\n"
 
 
 def calibrate(est: Estimate, reps: int, seed: Seed, arm: Hashable) -> Calibration:
@@ -75,6 +72,7 @@ def calibrate(est: Estimate, reps: int, seed: Seed, arm: Hashable) -> Calibratio
     undefined = [name for name, count in zip(types, made, strict=True) if count.min() < draws.size]
     as_fitted = shift[list(types).index(est.cov_type)]
     table.verdict = _verdict(table, draws, undefined) + "\n" + _on_bias(est, as_fitted, draws)
+    table.notes = list(est.data_warnings)
     return table
 
 

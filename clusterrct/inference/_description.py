@@ -10,18 +10,17 @@ import numpy as np
 import pandas as pd
 
 from clusterrct.design._design import Roles
-from clusterrct.design._model import POOLED
 from clusterrct.design._sample import Sample
+from clusterrct.design._spread import standard_deviations
 from clusterrct.design._sums import row_weights
-from clusterrct.estimands._descriptive import standard_deviations
-from clusterrct.estimators._registry import REGRESSIONS
+from clusterrct.diagnostics._design import uses_blocks
 from clusterrct.pipeline import Estimate
 
 _QUOTED = r"""\bQ\((['"])(.*?)\1\)"""
 
 
 @dataclass(frozen=True)
-class Outline:
+class Description:
     """The design, the sample and the method of one fit."""
 
     roles: Roles
@@ -35,38 +34,33 @@ class Outline:
     control_mean: float
     control_sd: float
     estimand: str
-    estimator: str
+    estimator: str  # or glm's family
     uses_blocks: bool
     covariates: list[str]
     cov_type: str
     options: dict[str, object]
     labels: dict[Hashable, str]  # those that came with the data
 
-
-def outline(est: Estimate) -> Outline:
-    """Outline a fit of `wls`."""
-    name = est.estimator.name
-    by_weights = name == "hajek" or name not in REGRESSIONS
-    method = est.spec.estimand, name, by_weights, est.covariates
-    defaults = type(est.cov).options
-    chosen = {k: v for k, v in est.spec.cov_kwds.items() if not np.array_equal(v, defaults[k])}
-    return outline_sample(est.sample, *method, est.cov_type, chosen)
+    def ratio_name(self, scale: str) -> str:
+        is_risk = self.yes_no or self.estimator == "binomial"
+        return ratio_name(scale, bool(self.roles.exposure), is_risk)
 
 
-def outline_sample(
-    sample: Sample,
-    estimand: str,
-    estimator: str,
-    weights_by_block: bool,
-    covariates: list[str],
-    cov_type: str,
-    options: Mapping[str, object],
-) -> Outline:
-    """Outline any model. The control's mean has the estimand's weights, and is not adjusted."""
+def ratio_name(scale: str, is_rate: bool, is_risk: bool) -> str:
+    if scale == "odds":
+        return "Odds ratio"
+    return "Rate ratio" if is_rate else "Risk ratio" if is_risk else "Ratio of means"
+
+
+def describe(est: Estimate) -> Description:
+    """The control's mean has the estimand's weights, and is not adjusted."""
+    sample, estimand, defaults = est.sample, est.spec.estimand, type(est.cov).options
+    options = {k: v for k, v in est.spec.cov_kwds.items() if not np.array_equal(v, defaults[k])}
     design, weights = sample.design, row_weights(sample, estimand)
     control = design.per_row(design.arms.codes) == 0
     mean = np.average(sample.outcome, weights=control if weights is None else control * weights)
-    return Outline(
+    by_pair = est.estimator.name == "pair_adjusted"
+    return Description(
         roles=sample.roles,
         arms=design.arms.labels,
         dummies=_named_after_columns(sample),
@@ -78,10 +72,10 @@ def outline_sample(
         control_mean=float(mean),
         control_sd=float(standard_deviations(sample)[0][0]),
         estimand=estimand,
-        estimator=estimator,
-        uses_blocks=design.blocks is not None and (sample.model.form != POOLED or weights_by_block),
-        covariates=list(dict.fromkeys(map(_term, covariates))),
-        cov_type=cov_type,
+        estimator=est.spec.family or est.estimator.name,
+        uses_blocks=design.blocks is not None and (uses_blocks(est.fit) or by_pair),
+        covariates=list(dict.fromkeys(map(_term, est.covariates))),
+        cov_type=est.cov_type,
         # An array has a value for each row or block, which must not outlive them.
         options={key: value if np.isscalar(value) else None for key, value in options.items()},
         labels=variable_labels(sample.frame),

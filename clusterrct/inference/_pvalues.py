@@ -9,11 +9,8 @@ import pandas as pd
 
 from clusterrct._typing import Seed
 from clusterrct.errors import DesignError, _unknown, _warn
-from clusterrct.generalized import GLMResults
 from clusterrct.inference import _multiple
-from clusterrct.results import ClusterResults
-
-_Results = ClusterResults | GLMResults
+from clusterrct.inference._fitted import Results
 
 # Each method, as `_multiple` knows it, and its other names. Ours come first.
 _NAMES = {
@@ -39,12 +36,8 @@ def _spelt(name: object) -> str:
 _METHODS = {_spelt(name): method for method, names in _NAMES.items() for name in (method, *names)}
 
 
-def _outcome(fit: _Results) -> str:
-    return fit._stored["outcome"] if isinstance(fit, GLMResults) else fit.model.endog_names
-
-
 def adjust_pvalues(
-    results: _Results | Sequence[_Results] | Mapping[Any, _Results],
+    results: Results | Sequence[Results] | Mapping[Any, Results],
     method: str = "benjamini-hochberg",
     *,
     reps: int = 9999,
@@ -90,16 +83,18 @@ def adjust_pvalues(
         raise _unknown("method", method, [names[0] for names in _NAMES.values()])
     given = results if isinstance(results, Iterable) else [results]
     fits = list(given.values() if isinstance(given, Mapping) else given)
-    if not fits or not all(isinstance(fit, _Results) for fit in fits):
+    if not fits or not all(isinstance(fit, Results) for fit in fits):
         raise DesignError(
             "adjust_pvalues takes results of clusterrct.wls or glm, in a list or a dict."
         )
-    names = list(given) if isinstance(given, Mapping) else [_outcome(fit) for fit in fits]
-    table = pd.concat([fit.ate for fit in fits], keys=names, names=["outcome", "arm"])
+    names = list(given) if isinstance(given, Mapping) else [fit._outcome for fit in fits]
+    tables = [fit._effects().table() for fit in fits]
+    for name, own in zip(names, tables, strict=True):
+        own.notes = [note._within("For {name}: {note}", name=name) for note in own.notes]
+    table = pd.concat(tables, keys=names, names=["outcome", "arm"])
     if _METHODS[key] == "wy":
-        tested = [f._test_estimate if isinstance(f, GLMResults) else f._estimate for f in fits]
-        for note in dict.fromkeys(note for est in tested for note in est.sample.doubts):
-            _warn(note)
+        tested = [fit._test_estimate for fit in fits]
+        _warn(*dict.fromkeys(note for est in tested for note in est.sample.doubts))
         adjusted = _multiple.westfall_young(tested, reps, seed)
     else:
         adjusted = _multiple.adjust(table["pvalue"].to_numpy(), _METHODS[key])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,15 +10,14 @@ from numpy.typing import ArrayLike
 
 from clusterrct import pipeline
 from clusterrct._typing import Seed
-from clusterrct.design._model import POOLED, SATURATED
 from clusterrct.errors import DesignError, _warn
 from clusterrct.estimands import _balance
-from clusterrct.generalized import GLMResults
-from clusterrct.inference._description import Outline, outline
+from clusterrct.inference._description import Description, describe
+from clusterrct.inference._fitted import Results, as_results
 from clusterrct.output import _words
 from clusterrct.output._table import Row, Table
-from clusterrct.output._words import Figures, Names, Results, figure, over, p_value
-from clusterrct.pipeline import Estimate, Specification
+from clusterrct.output._words import Names, NumberStyle, figure, over, p_value
+from clusterrct.pipeline import Estimate
 
 
 def balance_table(
@@ -68,15 +66,13 @@ def balance_table(
     >>> list(table.to_frame().index[:2])
     ['Pretest', 'sex: girl']
     """
-    figures, trial = Figures(decimals, stars), _words.outline_of(result, "balance_table")
-    est = _comparison(result, trial)
-    for note in est.sample.doubts:
-        _warn(note)
+    figures, est = NumberStyle(decimals, stars), as_results(result, "balance_table")._estimate
+    _warn(*est.sample.doubts)
     found = _balance.balance(est, columns, min_per_covariate)
     numbers = _numbers(found, _balance.across_arms(est, columns))
     sample, spec = _balance._unadjusted(est)
     plain = pipeline.estimate(sample, spec)
-    trial = outline(plain)
+    trial = describe(plain)
     names = Names(labels, trial)
 
     joint, remarks = {"Joint test": found.pvalue}, list(found.notes)
@@ -102,18 +98,8 @@ def balance_table(
     notes = [*_footnote(trial, names), *pooled * plain.cov._compares_within_cells(plain.fit)]
     notes.append(tests + ".")
     # The last column counts what is missing.
-    notes += [note._public() for note in remarks if note.code != "missing_baseline"]
+    notes += [note._public() or note for note in remarks if note.code != "missing_baseline"]
     return Table(headings, rows, numbers, title, notes + figures.legend())
-
-
-def _comparison(result: Results, trial: Outline) -> Estimate:
-    """Return the estimate whose design and covariance compare the arms; glm has none of its own."""
-    if not isinstance(result, GLMResults):
-        return result._estimate
-    sample = replace(result._sample.without_covariates(), warnings=[])
-    if trial.uses_blocks and sample.model.form == POOLED:
-        sample = sample.with_form(SATURATED)
-    return pipeline.estimate(sample, Specification(trial.estimand, cov_type="design_robust"))
 
 
 def _numbers(found: _balance.BalanceResults, across: pd.DataFrame) -> pd.DataFrame:
@@ -131,7 +117,7 @@ def _numbers(found: _balance.BalanceResults, across: pd.DataFrame) -> pd.DataFra
 
 
 def _layout(
-    numbers: pd.DataFrame, names: Names, figures: Figures
+    numbers: pd.DataFrame, names: Names, figures: NumberStyle
 ) -> tuple[list[tuple[str, ...]], list[Row]]:
     """The differences stand beside the means if there are two arms, and under them otherwise."""
     arms, rows = list(map(names.arm, names.trial.arms)), []
@@ -174,7 +160,7 @@ def _counts(est: Estimate, names: Names, width: int) -> list[Row]:
     ]
 
 
-def _footnote(trial: Outline, names: Names) -> list[str]:
+def _footnote(trial: Description, names: Names) -> list[str]:
     within = f" Means and differences are adjusted for the {trial.block_noun}s." * trial.uses_blocks
     return [
         "Means, with standard deviations in parentheses; differences from the control, with "

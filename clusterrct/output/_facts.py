@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from clusterrct._typing import Array
-from clusterrct.compat._coefficients import Live, piece_contrasts, stack
+from clusterrct.compat._coefficients import piece_contrasts, stack
 from clusterrct.compat._columns import CROSSED, Columns
 from clusterrct.compat._regression import Regression
 from clusterrct.design._design import Roles
@@ -18,6 +18,7 @@ from clusterrct.errors import _count, _first_few
 from clusterrct.estimands._attrition import attrition_notes
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.formula._layout import Piece, crossed_factors
+from clusterrct.inference._quantities import Quantities
 from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate
 
@@ -25,7 +26,7 @@ _MOST_COVARIATES = 15
 _MOST_GUESSED = 3
 
 
-def describe(
+def summarize(
     formula: str, regression: Regression, est: Estimate, cov_kwds: Mapping[str, object]
 ) -> dict[str, Any]:
     """Gather the summary's words and numbers, touching no coefficient of a block."""
@@ -35,37 +36,17 @@ def describe(
         if len(str(v)) < 40 and not isinstance(v, np.ndarray)
     ]
     reference = "t distribution" if est.use_t else "normal distribution"
-    words = describe_trial(
-        formula,
-        est.sums,
-        est.spec.estimand,
-        method=f"{est.estimator.name}: {est.estimator.description}",
-        errors=", ".join([est.cov_type, *options, reference]),
-        notes=[*est.notes, *attrition_notes(est), *_reading_notes(regression)],
-    )
-    names, values, folded = _other_coefficients(regression, est)
-    return words | {
-        "effect_names": regression.effect_names,
-        "covariate_names": names,
-        "covariates": values,
-        "folded": folded,
-        "remedies": {name: np.array(other.effects) for name, other in est.remedies().items()},
-    }
-
-
-def describe_trial(
-    formula: str, sums: ClusterSums, estimand: str, method: str, errors: str, notes: Sequence[Note]
-) -> dict[str, Any]:
-    """Return the title, the facts and the notes of any model's summary."""
+    sums = est.sums
     kind = "Individually randomized" if sums.design.clusters is None else "Cluster-randomized"
     facts = [
         ("Formula", " ".join(formula.split())),
         ("Randomized", _randomized(sums)),
         ("Treatment", _arms(sums)),
-        ("Effect on", _estimand(sums.roles, estimand)),
-        ("Estimator", method),
-        ("Std. errors", errors),
+        ("Effect on", _estimand(sums.roles, est.spec.estimand)),
+        ("Estimator", f"{est.estimator.name}: {est.estimator.description}"),
+        ("Std. errors", ", ".join([est.cov_type, *options, *est.cov._setting(est.fit), reference])),
     ]
+    notes = [*est.notes, *attrition_notes(est), *_reading_notes(regression)]
     if sums.design.clusters is None:
         alone = Note(
             "no_clusters",
@@ -74,8 +55,17 @@ def describe_trial(
             where="" if sums.design.blocks is None else " within its block",
         )
         notes = [alone, *notes]
-    title = f"{kind} trial: the effect on {sums.roles.outcome}"
-    return {"title": title, "facts": facts, "notes": list(notes)}
+    names, values, folded = _other_coefficients(regression, est)
+    return {
+        "title": f"{kind} trial: the effect on {sums.roles.outcome}",
+        "facts": facts,
+        "notes": notes,
+        "effect_names": regression.effect_names,
+        "covariate_names": names,
+        "covariates": values,
+        "folded": folded,
+        "remedies": {name: np.array(other.effects) for name, other in est.remedies().items()},
+    }
 
 
 def _randomized(sums: ClusterSums) -> str:
@@ -118,7 +108,7 @@ def _other_coefficients(
 ) -> tuple[list[str], Array, list[str]]:
     """Return the names and figures of the covariates shown, and lines for the rest."""
     fit = est.fit
-    if not isinstance(fit, LeastSquaresFit):
+    if not isinstance(fit, LeastSquaresFit) or est.spec.family:
         covariates = ", ".join(fit.sums.model.covariates[:_MOST_COVARIATES])
         return [], np.zeros((3, 0)), [f"Adjusted for: {covariates}"] * bool(covariates)
     columns, folded = regression.columns, []
@@ -147,8 +137,8 @@ def _other_coefficients(
             0, f"And {_count(len(names) - _MOST_COVARIATES, 'more covariate')}; see tidy()."
         )
     contrasts = stack([piece_contrasts(fit, columns, *piece) for piece in shown])
-    found = Live(est, contrasts[:_MOST_COVARIATES])
-    return names[:_MOST_COVARIATES], np.array([found.params, found.std_err, found.df]), folded
+    found = Quantities(est, contrasts[:_MOST_COVARIATES])
+    return names[:_MOST_COVARIATES], np.array([found.value, found.std_err, found.df]), folded
 
 
 def _is_effect(columns: Columns, piece: Piece) -> bool:
@@ -161,7 +151,7 @@ def _is_effect(columns: Columns, piece: Piece) -> bool:
 def _reading_notes(regression: Regression) -> list[Note]:
     """Say where the formula was read in another way than statsmodels reads it."""
     layout, sums, notes = regression.layout, regression.sums, []
-    crossed = crossed_factors(layout, sums.model)
+    crossed = [] if regression.spec.family else crossed_factors(layout, sums.model)
     if sums.model.factorial is not None:
         text = (
             "The treatments' effects are taken to add up. If they do not, each is an average over "
@@ -176,7 +166,12 @@ def _reading_notes(regression: Regression) -> list[Note]:
         )
         notes.append(Note("block_guessed", text, advice, block=sums.roles.block))
         crossed = [layout.block, *crossed]
-    if crossed and layout.center and isinstance(regression.fit, LeastSquaresFit):
+    if (
+        crossed
+        and layout.center
+        and isinstance(regression.fit, LeastSquaresFit)
+        and not regression.spec.family
+    ):
         notes.append(
             Note(
                 "centred",

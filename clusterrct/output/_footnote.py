@@ -7,13 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from clusterrct.estimators._families import FAMILIES
 from clusterrct.estimators._registry import ESTIMATORS
-from clusterrct.inference._description import Outline
+from clusterrct.inference._description import Description
+from clusterrct.notes import Note
 from clusterrct.output import _words
+from clusterrct.output._grid import sharing
 from clusterrct.output._words import Names, listed
 
 _MOST_COVARIATES = 8
-_MODELS = {"binomial": "logistic", "poisson": "Poisson"}
 _ADJUSTMENTS = {
     "fdr_bh": "Benjamini-Hochberg",
     "fdr_by": "Benjamini-Yekutieli",
@@ -38,7 +40,7 @@ def on_effects(
     return [*notes, "The control mean is of the observations analysed, without adjustment."]
 
 
-def on_fits(fits: Sequence[tuple[Outline, Names]], references: Sequence[str]) -> list[str]:
+def on_fits(fits: Sequence[tuple[Description, Names]], references: Sequence[str]) -> list[str]:
     """Say each thing once, and of which results if it is not true of all."""
     notes = []
     for say in (
@@ -60,6 +62,17 @@ def on_fits(fits: Sequence[tuple[Outline, Names]], references: Sequence[str]) ->
     return notes
 
 
+def on_warnings(warnings: Sequence[Sequence[Note]], references: Sequence[str]) -> list[str]:
+    """Give each warning once, without its advice to the analyst or the names of clusters."""
+    texts = ("\n".join(note._public() or note for note in own) for own in warnings)
+    return [
+        f"Caution: {text}"
+        if len(which) == len(references)
+        else f"Caution for {listed(which)}: {text}"
+        for text, which in sharing(zip(references, texts, strict=True)).items()
+    ]
+
+
 def on_pvalues(numbers: pd.DataFrame, adjustment: str | None) -> list[str]:
     notes = []
     if "draws" in numbers:
@@ -72,15 +85,15 @@ def on_pvalues(numbers: pd.DataFrame, adjustment: str | None) -> list[str]:
     return notes
 
 
-def _control(trial: Outline, names: Names) -> str:
+def _control(trial: Description, names: Names) -> str:
     plain = names.yes_no or trial.dummies or names.arm(trial.arms[0]).casefold() == "control"
     return "" if plain else f"The control is {names.arm(trial.arms[0])}."
 
 
-def _method(trial: Outline, names: Names) -> str:
+def _method(trial: Description, names: Names) -> str:
     sentences = []
-    if trial.estimator in _MODELS:
-        model = _MODELS[trial.estimator]
+    if trial.estimator in FAMILIES:
+        model = FAMILIES[trial.estimator].model
         sentences.append(f"Effects compare the average predictions of a {model} model.")
     elif trial.estimator != "wls":
         how = ESTIMATORS[trial.estimator].description
@@ -90,7 +103,7 @@ def _method(trial: Outline, names: Names) -> str:
     return " ".join(sentences)
 
 
-def _adjustment(trial: Outline, names: Names) -> str:
+def _adjustment(trial: Description, names: Names) -> str:
     terms = list(map(names, trial.covariates))
     if len(terms) > _MOST_COVARIATES:
         terms = [f"{len(terms)} covariates"]
@@ -98,5 +111,5 @@ def _adjustment(trial: Outline, names: Names) -> str:
     return f"Effects are adjusted for {listed(terms)}." if terms else ""
 
 
-def _factorial(trial: Outline, names: Names) -> str:
+def _factorial(trial: Description, names: Names) -> str:
     return "The treatments' effects are taken to add up." if trial.effects_add_up else ""

@@ -6,20 +6,21 @@ import math
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import Literal, cast
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from clusterrct._typing import Seed
-from clusterrct.errors import DesignError, _check_choice
+from clusterrct._typing import Scale, Seed
+from clusterrct.errors import DesignError, _check_choice, _warn
 from clusterrct.estimands._ratios import SCALES
-from clusterrct.inference._description import Outline
+from clusterrct.inference._description import Description
+from clusterrct.inference._fitted import Results, as_results
 from clusterrct.inference._pvalues import _METHODS, _spelt, adjust_pvalues
-from clusterrct.inference._tests import effects_table
-from clusterrct.output import _footnote, _words
+from clusterrct.inference._table import EffectsTable
+from clusterrct.output import _footnote
 from clusterrct.output._table import Row, Table
-from clusterrct.output._words import Figures, Names, Results, figure, over, p_value
+from clusterrct.output._words import Names, NumberStyle, figure, over, p_value
 
 _PVALUES = {
     "pvalue": "p-value",
@@ -33,11 +34,11 @@ def impact_table(
     results: Results | Sequence[Results] | Mapping[Hashable, Results],
     labels: Mapping[Hashable, str] | None = None,
     *,
-    layout: str = "columns",
+    layout: Literal["columns", "rows"] = "columns",
     intervals: bool = False,
     alpha: float = 0.05,
     decimals: int | None = None,
-    ratio: str | None = None,
+    ratio: Scale | None = None,
     pvalues: bool = False,
     randomization: bool = False,
     adjust: str | None = None,
@@ -97,10 +98,10 @@ def impact_table(
     """
     _check_choice("layout", layout, ("columns", "rows"))
     _check_choice("ratio", ratio, (None, *SCALES))
-    figures, given = Figures(decimals, stars), _named(results)
+    figures, given = NumberStyle(decimals, stars), _named(results)
     entries = []
     for key, result in given:
-        trial = _words.outline_of(result, "impact_table")
+        trial = as_results(result, "impact_table")._effects().describe()
         names, effects = Names(labels, trial), _effects(result, alpha, ratio)
         if randomization:
             tests = [_randomized(result, arm, reps, seed, assignments) for arm in effects.index]
@@ -116,12 +117,13 @@ def impact_table(
         for entry in entries:
             entry.effects["pvalue_adjusted"] = [next(adjusted) for _ in entry.effects.index]
 
-    cells = Cells(entries, figures, intervals, ratio, pvalues)
+    cells = ImpactCells(entries, figures, intervals, ratio, pvalues)
     headings, rows = cells.by_column() if layout == "columns" else cells.by_row()
     numbers = _numbers(entries)
     notes = _footnote.on_effects(numbers, intervals, alpha, ratio)
     notes += _footnote.on_fits([(e.trial, e.names) for e in entries], cells.references(layout))
     notes += _footnote.on_pvalues(numbers, method) + figures.legend()
+    notes += _footnote.on_warnings([e.effects.notes for e in entries], cells.references(layout))
     return Table(headings, rows, numbers, title, notes)
 
 
@@ -140,12 +142,13 @@ def _named(
     return given
 
 
-def _effects(result: Results, alpha: float, ratio: str | None) -> pd.DataFrame:
-    effects = effects_table(
-        result.ate[["estimate", "std_err", "df"]].to_numpy().T, result.ate.index, alpha
-    )
+def _effects(result: Results, alpha: float, ratio: str | None) -> EffectsTable:
+    effects = result._effects().table(alpha)
     if ratio is not None:
-        effects[["ratio", "ratio_low", "ratio_high"]] = result.ratio(ratio, alpha)[_ENDS].to_numpy()
+        ratios = result._effects(ratio).table(alpha)
+        _warn(*(note for note in ratios.notes if note not in effects.notes))
+        effects[["ratio", "ratio_low", "ratio_high"]] = ratios[_ENDS].to_numpy()
+        effects.notes = ratios.notes
     return effects
 
 
@@ -167,9 +170,9 @@ class Entry:
     """One result: its name, its effects by arm, and the decimals for its outcome."""
 
     name: str
-    trial: Outline
+    trial: Description
     names: Names
-    effects: pd.DataFrame
+    effects: EffectsTable
     places: int
 
 
@@ -187,13 +190,13 @@ def _numbers(entries: list[Entry]) -> pd.DataFrame:
     return pd.concat(parts, keys=keys, names=["result", "outcome", "arm"])
 
 
-class Cells:
+class ImpactCells:
     """The text of each cell, and the two ways to lay the cells out."""
 
     def __init__(
         self,
         entries: list[Entry],
-        figures: Figures,
+        figures: NumberStyle,
         intervals: bool,
         ratio: str | None,
         pvalues: bool,
@@ -235,7 +238,7 @@ class Cells:
         """Return what is said of each result besides its effects."""
         trials, fixed = [entry.trial for entry in self.entries], self.fixed
 
-        def each(say: Callable[[Outline], str]) -> list[str]:
+        def each(say: Callable[[Description], str]) -> list[str]:
             return list(map(say, trials))
 
         facts = {
@@ -298,8 +301,5 @@ def _interval(values: pd.Series, decimals: int, stars: str = "") -> str:
 
 
 def _ratio_name(entries: list[Entry], scale: str) -> str:
-    if scale == "odds":
-        return "Odds ratio"
-    if all(entry.trial.roles.exposure for entry in entries):
-        return "Rate ratio"
-    return "Risk ratio" if all(entry.trial.yes_no for entry in entries) else "Ratio of means"
+    names = {entry.trial.ratio_name(scale) for entry in entries}
+    return names.pop() if len(names) == 1 else "Ratio of means"

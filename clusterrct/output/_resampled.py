@@ -38,7 +38,7 @@ class ResamplingResults(Printable):
     method : str
         The name of the test.
     notes : list of str
-        Warnings, such as that the design is too small to reach 5%.
+        The fit's warnings on the design, and the test's own, such as that it cannot reach 5%.
     """
 
     def __init__(self, test: ResamplingTest) -> None:
@@ -50,9 +50,8 @@ class ResamplingResults(Printable):
         code, term = test.target.code, test.target.term
         self.arm = None if code is None else test.est.sums.design.arms.labels[code]
         self.term = None if term is None else term.name
-        self.notes = test.warnings()
-        for note in self.notes:
-            _warn(note)
+        _warn(*(own := test.warnings()))
+        self.notes = [*test.est.data_warnings, *own]
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
         """Return the interval of values of ``null`` that this test, on the same draws, accepts.

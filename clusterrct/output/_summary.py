@@ -11,7 +11,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from clusterrct._display import number
-from clusterrct.inference._tests import effects_table
+from clusterrct.inference._table import effects_table
 from clusterrct.output import _csv, _html, _latex, _text
 from clusterrct.output._grid import Grid, Panel, Role
 

@@ -11,11 +11,7 @@ import numpy as np
 
 from clusterrct._display import places
 from clusterrct.errors import DesignError
-from clusterrct.generalized import GLMResults
-from clusterrct.inference._description import Outline, outline, plain_name
-from clusterrct.results import ClusterResults
-
-Results = ClusterResults | GLMResults
+from clusterrct.inference._description import Description, plain_name
 
 _ERRORS = {
     "design": "design-based",
@@ -29,26 +25,10 @@ _ERRORS = {
 }
 
 
-def outline_of(result: object, caller: str) -> Outline:
-    """Return what a result knows of its trial, with or without its data."""
-    if isinstance(result, GLMResults):
-        found = result._stored.get("outline")
-    elif isinstance(result, ClusterResults):
-        found = outline(result._live) if result._live else result.model._stored.get("outline")
-    else:
-        raise DesignError(f"{caller} takes results of wls or glm, not a {type(result).__name__}.")
-    if found is None:
-        raise DesignError(
-            "This result was saved without its data by a release that did not keep the control's "
-            "mean. Fit it again."
-        )
-    return found
-
-
 class Names:
     """Names for readers: the caller's labels first, and then those that came with the data."""
 
-    def __init__(self, labels: Mapping[Hashable, str] | None, trial: Outline) -> None:
+    def __init__(self, labels: Mapping[Hashable, str] | None, trial: Description) -> None:
         if not (labels is None or isinstance(labels, Mapping)):
             raise DesignError("labels= takes a dict, such as {'y': 'Test score'}.")
         self.given = {key: str(label) for key, label in (labels or {}).items()}
@@ -84,7 +64,7 @@ class Names:
         return str(label)
 
 
-class Figures:
+class NumberStyle:
     """Writes numbers with the caller's decimals and stars."""
 
     def __init__(self, decimals: int | None, stars: bool | Sequence[float]) -> None:
@@ -131,14 +111,14 @@ def listed(words: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
-def design(trial: Outline, names: Names) -> str:
+def design(trial: Description, names: Names) -> str:
     roles = trial.roles
     who = "Individuals" if roles.cluster is None else f"Clusters ({names(roles.cluster)})"
     where = "" if roles.block is None else f" within {trial.block_noun}s ({names(roles.block)})"
     return f"{who} were randomized{where}."
 
 
-def weighting(trial: Outline, names: Names) -> str:
+def weighting(trial: Description, names: Names) -> str:
     roles = trial.roles
     if trial.estimand != "individual":
         text = f"Every {trial.estimand} counts equally"
@@ -151,7 +131,7 @@ def weighting(trial: Outline, names: Names) -> str:
     return text + (f", with weights ({names(roles.weights)}) inside." if roles.weights else ".")
 
 
-def errors(trial: Outline, names: Names) -> str:
+def errors(trial: Description, names: Names) -> str:
     """Name the standard errors in words, and as the call did."""
     kind, cluster, options = trial.cov_type, trial.roles.cluster, dict(trial.options)
     words = _ERRORS.get(kind, "of a type defined by the authors")

@@ -9,8 +9,7 @@ from types import ModuleType
 import numpy as np
 
 from clusterrct._typing import Array
-from clusterrct.errors import DesignError
-from clusterrct.estimators._fit import refusal
+from clusterrct.errors import DesignError, refusal
 from clusterrct.notes import Note
 
 FOLDS = 5

@@ -10,8 +10,15 @@ import pandas as pd
 
 from clusterrct._typing import Array, ColumnLike
 from clusterrct.data._frames import as_frame, resolve_ids
-from clusterrct.errors import DesignError, _check_choice, _count, _first_few, _unknown, _warn
-from clusterrct.estimators._fit import refusal
+from clusterrct.errors import (
+    DesignError,
+    _check_choice,
+    _count,
+    _first_few,
+    _unknown,
+    _warn,
+    refusal,
+)
 from clusterrct.formula._arms import combine_arms, read_arms
 from clusterrct.formula._parse import Value
 from clusterrct.notes import Note

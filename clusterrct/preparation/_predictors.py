@@ -13,8 +13,7 @@ from clusterrct._typing import Array
 from clusterrct.data._columns import Column, clean
 from clusterrct.data._frames import get_column
 from clusterrct.data._labels import Levels, identify, identify_known
-from clusterrct.errors import DesignError, _first_few
-from clusterrct.estimators._fit import refusal
+from clusterrct.errors import DesignError, _first_few, refusal
 from clusterrct.numerics import _limits
 
 _MOST_NUMBERS = 20  # among the levels of a text column, as in grades "K", "1", ..., "12"

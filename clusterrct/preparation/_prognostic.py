@@ -13,8 +13,7 @@ from clusterrct._typing import Array, ColumnLike, Seed
 from clusterrct.data._columns import Column, clean
 from clusterrct.data._frames import as_frame, resolve, resolve_ids
 from clusterrct.data._labels import Levels
-from clusterrct.errors import DesignError, _first_few, _warn
-from clusterrct.estimators._fit import refusal
+from clusterrct.errors import DesignError, _first_few, _warn, refusal
 from clusterrct.notes import Note
 from clusterrct.numerics._batches import seed_sequence
 from clusterrct.numerics._linalg import known_means

@@ -16,8 +16,7 @@ from clusterrct._typing import Array, ColumnLike
 from clusterrct.data._columns import Column, clean
 from clusterrct.data._frames import as_frame, resolve_ids
 from clusterrct.data._labels import Levels, identify_known
-from clusterrct.errors import DesignError, _count, _warn
-from clusterrct.estimators._fit import refusal
+from clusterrct.errors import DesignError, _count, _warn, refusal
 from clusterrct.formula._parse import Factor, Formula, caller_namespace, parse
 from clusterrct.notes import Note
 from clusterrct.numerics._linalg import known_means

@@ -123,7 +123,7 @@ def select_covariates(
             "with block=, or rename the column."
         )
 
-    chosen, notes = choose(sample, columns, base.estimand, products, seed)
+    chosen, notes = choose(sample, columns, base.spec.estimand, products, seed)
     extended = " + ".join([formula, *(column.term for column in chosen)])
     model = ClusterWLS(extended, data, cluster=cluster, **keywords)
     model._regression.sample.warnings.extend(notes)  # so that the results keep them

@@ -3,13 +3,14 @@
 A saved result is a dict of builtins, because pickled objects of numpy, pandas, patsy or this
 package do not last from release to release. Its keys:
 
-- ``format``, ``formula``, and ``model``, a key of `_MODELS`;
+- ``format``, ``formula``, ``model``, a key of `_MODELS`, and glm's ``choices``;
 - ``cov_type``, ``cov_kwds`` as given, ``use_t``, and ``options`` with every default filled in;
+- ``own_jackknife``: whether the type is a program's own that has the built-in one's name;
 - ``data``: the evaluated rows, with the estimand and the estimator; None once removed;
-- ``numbers``: the figures, kept when they could not be computed again.
+- ``numbers``: the figures, kept when they could not be computed again, or not quickly.
 
 A dict with the key ``__kind__`` stands for an array, a table or one of `_RECORDS`. To change what
-is stored, raise `FORMAT` and add a step to `upgrade`.
+is stored, raise `FORMAT` and add a step to ``_upgrade``.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ import os
 import pickle
 import pkgutil
 import types
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import IO, Any, TypeVar
 
 import numpy as np
@@ -36,16 +37,16 @@ from clusterrct.design._sample import Randomized, Sample
 from clusterrct.errors import DesignError
 from clusterrct.formula._layout import ArmColumns, Layout, Piece, Split
 from clusterrct.formula._parse import Factor
-from clusterrct.inference._description import Outline
-from clusterrct.notes import Note, as_note
+from clusterrct.inference._description import Description
+from clusterrct.notes import Masked, Note
+from clusterrct.pipeline import Specification
+from clusterrct.saving._upgrade import FORMAT, State
 
-FORMAT = 2
-State = dict[str, Any]
 File = str | os.PathLike[str] | IO[bytes]
 _Results = TypeVar("_Results")
 
-# Like the results' own class in the pickle, a model is found by its public name.
-_MODELS = {"wls": "clusterrct:ClusterWLS"}
+_MODELS = {"wls": "clusterrct.model:ClusterWLS", "glm": "clusterrct.generalized:ClusterGLM"}
+# Each record's keys in a file. They stand for its fields in their order, whatever those are called.
 _RECORDS: dict[str, tuple[type, str]] = {
     "sample": (
         Sample,
@@ -68,23 +69,12 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "factor": (Factor, "name code variables namespace memory"),
     "columns": (Columns, "layout model factors arms blocks share centre kept"),
     "outline": (
-        Outline,
+        Description,
         "roles arms dummies effects_add_up block_noun n_rows n_clusters yes_no control_mean "
         "control_sd estimand estimator uses_blocks covariates cov_type options labels",
     ),
 }
 _KINDS = {cls: kind for kind, (cls, _) in _RECORDS.items()}
-
-# The defaults of the release that wrote format 1, which stored only the options typed.
-_SLOPES_1 = {"independent_slopes": True}
-_DESIGN_1 = _SLOPES_1 | {"df_covariates": None, "r2_adjust": True, "shares": "weight"}
-_OPTIONS_1: dict[str, State] = {
-    "design": _DESIGN_1,
-    "design_fp": _DESIGN_1,
-    "design_sp": _DESIGN_1 | {"parameter": "PATE", "block_covariates": False},
-    "matched_pair": _SLOPES_1 | {"match_on": None},
-    "stratified": _SLOPES_1 | {"pi": None, "tau": 0},
-}
 
 
 def write(results: object, file: File) -> None:
@@ -112,45 +102,6 @@ def read(file: File, cls: type[_Results]) -> _Results:
     return loaded
 
 
-def upgrade(state: State) -> State:
-    """Bring a state to the current format."""
-    if state.get("format") == 1:
-        state = _from_format_1(state) | {"format": 2, "model": "wls"}
-        if "cov_type" in state:  # a model alone has none
-            state["options"] = _OPTIONS_1.get(state["cov_type"], {}) | state["cov_kwds"]
-    if state.get("format") != FORMAT:
-        raise DesignError(
-            f"This result was saved in format {state.get('format')}, and this release reads up to "
-            f"format {FORMAT}. Upgrade clusterrct."
-        )
-    return state
-
-
-def _from_format_1(value: Any) -> Any:
-    """Format 1 tagged each record with the name of its class, and kept notes as plain text."""
-    if not isinstance(value, dict):
-        return value
-    parts = {key: _from_format_1(item) for key, item in value.items()}
-    match kind := parts.get("__kind__"):
-        case "Sample":
-            parts["design"] = parts.pop("units")
-            parts |= {key: _as_notes(parts[key]) for key in ("dropped", "warnings")}
-            if parts["rows"] is not None:
-                text = "This result was saved without the rows that it left out. Fit it again."
-                parts["randomized"] = {"__kind__": "randomized", "found": as_note(text, "saved")}
-        case "Layout":
-            parts["pieces"] = list(map(_from_format_1, parts["pieces"]))
-        case None if {"facts", "folded", "notes"} <= parts.keys():
-            parts["notes"] = _as_notes(parts["notes"])
-    if kind is not None:
-        parts["__kind__"] = "design" if kind == "Units" else kind.lower()
-    return parts
-
-
-def _as_notes(texts: list[str]) -> list[Note]:
-    return [as_note(text, "saved") for text in texts]
-
-
 def blank_model(state: State) -> Any:
     """Return an empty instance of the saved result's model."""
     return object.__new__(pkgutil.resolve_name(_MODELS[state["model"]]))
@@ -161,7 +112,12 @@ def encode(value: Any) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, Note):
-        return {"__kind__": "note", "code": value.code, "text": value.text}
+        return {
+            "__kind__": "note",
+            "code": value.code,
+            "text": value.text,
+            "public": value._public(),
+        }
     if value is None or isinstance(value, (str, int, float, bytes)):
         return value
     if isinstance(value, np.ndarray):
@@ -189,7 +145,7 @@ def encode(value: Any) -> Any:
     if isinstance(value, Factor):
         value = replace(value, namespace=_encode_namespace(value.namespace))
     if kind := _KINDS.get(type(value)):
-        stored = {name: encode(getattr(value, name)) for name in _RECORDS[kind][1].split()}
+        stored = {key: encode(getattr(value, name)) for key, name in _fields(kind).items()}
         return {"__kind__": kind, **stored}
     if isinstance(value, Randomized):
         return {"__kind__": "randomized", "found": encode(value.found)}
@@ -220,7 +176,9 @@ def decode(value: Any) -> Any:
                 for x in parts["columns"]
             ]
         case "note":
-            return as_note(parts["text"], parts["code"])
+            return Note(
+                parts["code"], "{text}", text=Masked(parts["text"], parts.get("public", ""))
+            )
         case "randomized":
             return Randomized(lambda: parts["found"])
         case "module":
@@ -236,7 +194,12 @@ def decode(value: Any) -> Any:
         case "frame":
             return _decode_frame(parts)
         case kind:
-            return _RECORDS[kind][0](**parts)
+            return _RECORDS[kind][0](**{_fields(kind)[key]: item for key, item in parts.items()})
+
+
+def _fields(kind: str) -> dict[str, str]:
+    record, keys = _RECORDS[kind]
+    return dict(zip(keys.split(), (field.name for field in fields(record)), strict=False))
 
 
 def _decode_frame(parts: State) -> pd.DataFrame:
@@ -279,16 +242,21 @@ def _encode_namespace(namespace: dict[str, Any]) -> dict[str, Any]:
 
 
 def encode_model(model: ModelBase, with_data: bool = True) -> State:
-    state = {"format": FORMAT, "model": "wls", "formula": model.formula, "data": None}
+    state: State = {"format": FORMAT, "model": "glm" if model._choices else "wls", "data": None}
+    state |= {"formula": model.formula, "choices": dict(model._choices)}
     if with_data and (fitted := model._fitted) is not None:
         data = {"sample": fitted.sample, "layout": fitted.layout, "factors": fitted.factors}
-        state["data"] = encode(
-            data | {"estimand": fitted.estimand, "estimator": fitted.estimator.name}
-        )
+        method = {"estimand": fitted.spec.estimand, "estimator": fitted.spec.estimator}
+        state["data"] = encode(data | method)
     return state | {"numbers": encode(model._stored)}
 
 
 def decode_model(state: State, model: ModelBase) -> None:
     """Fill in a blank model."""
-    fitted = None if state["data"] is None else Regression(**decode(state["data"]))
+    fitted, model._choices = None, state["choices"]
+    if data := decode(state["data"]):
+        spec = Specification(
+            data["estimand"], data["estimator"], family=model._choices.get("family")
+        )
+        fitted = Regression(data["sample"], data["layout"], data["factors"], spec)
     model._start(state["formula"], fitted, decode(state["numbers"]) or {})

@@ -60,7 +60,9 @@ def test_the_data(fit, lost, kind):
     else:
         for values in columns.values():
             spoil(values)
-    assert_array_equal(later(res), later(fit("y ~ T + x", trial(lost), cluster="school", weights="w")))
+    assert_array_equal(
+        later(res), later(fit("y ~ T + x", trial(lost), cluster="school", weights="w"))
+    )
 
 
 @pytest.mark.parametrize("fit", [crt.wls, functools.partial(crt.glm, family="poisson")])

@@ -17,7 +17,7 @@ from clusterrct.errors import DesignError, _count
 from clusterrct.estimands._descriptive import trial_arm_means
 from clusterrct.notes import Note
 from clusterrct.numerics._linalg import known_means
-from clusterrct.pipeline import Estimate, Specification
+from clusterrct.pipeline import Estimate, Figures, Specification
 from clusterrct.preparation._predictors import predictors
 from clusterrct.preparation._response import inverse_chances
 from clusterrct.report.compute._data import TrialData, is_binary
@@ -26,8 +26,6 @@ from clusterrct.report.compute._method import Method
 from clusterrct.report.compute._rows import TableRows
 from clusterrct.report.compute._wording import dropped_blocks
 from clusterrct.report.plan._plan import Domain, Outcome
-
-Effects = Array | tuple[Array, Array, Array]  # estimates, standard errors and degrees of freedom
 
 
 @dataclass(frozen=True)
@@ -223,13 +221,13 @@ class OutcomeAnalysis:
         with withholding():
             return pipeline.estimate(sample, self.spec(sample))
 
-    def effect_rows(self, est: Estimate, effects: Effects | None = None) -> list[dict[str, Any]]:
+    def effect_rows(self, est: Estimate, effects: Figures | None = None) -> list[dict[str, Any]]:
         """Describe each arm's effect: that of the fit, or one derived from it."""
         estimate, std_err, df = est.effects if effects is None else effects
         design = est.sample.design
         counts = np.bincount(design.arms.codes)
         size = self.data.rules.by_arm(est.sample)
-        control = trial_arm_means(est.sums, est.estimator.name)[0]
+        control = trial_arm_means(est.sums, est.fit.by_share)[0]
         return [
             {
                 "arm": arm,

@@ -11,12 +11,12 @@ from clusterrct._typing import Array
 from clusterrct.design._sample import Sample
 from clusterrct.estimands import _compliers
 from clusterrct.notes import Note
-from clusterrct.pipeline import Estimate
+from clusterrct.pipeline import Estimate, Figures
 from clusterrct.report.compute._analysis import OutcomeAnalysis
 from clusterrct.report.compute._data import is_binary
 from clusterrct.report.compute._disclosure import withholding
 from clusterrct.report.compute._rows import TableRows
-from clusterrct.report.compute._subgroups import IN_A_SUBGROUP, equality_pvalues
+from clusterrct.report.compute._subgroups import IN_A_SUBGROUP, by_level, equality_pvalues
 
 # In a large trial a tiny share of compliers passes the F test for weak compliance.
 _FEW_COMPLIERS = 0.1
@@ -36,7 +36,7 @@ def complier_impacts(
         est = analysis.fit(sample)
     with withholding():
         result = _compliers.ComplierResults(est, receipt)
-    effects = result.effects[["estimate", "std_err", "df"]].to_numpy().T
+    effects = Figures(*result.effects[["estimate", "std_err", "df"]].to_numpy().T)
     means = _control_means(analysis, [est], receipt, str(receipt.name), found)
     for a, row in enumerate(analysis.effect_rows(est, effects)):
         low, high = result._interval(analysis.data.plan["alpha"], a)
@@ -50,24 +50,28 @@ def complier_subgroups(
     with withholding(IN_A_SUBGROUP):
         parts = [_with_receipt(analysis, est.sample, receipt) for est in levels.values()]
         result = _compliers.within_subgroups(parts, analysis.spec(parts[0]), receipt)
-    equal = equality_pvalues(analysis, result.effects, result.covariance, found)
+    equal = equality_pvalues(analysis, result.effects, found)
     about = f"{receipt.name}, by {found.keys['variable']}"
     means = _control_means(analysis, result.estimates, receipt, about, found)
-    effects, stages = (np.hsplit(x, len(parts)) for x in (result.effects, result.first_stage))
+    effects, stages = (by_level(x, parts) for x in (result.effects.figures, result.first_stage))
     for i, level in enumerate(levels):
         est, own = result.estimates[i], found.about(level=level)
         for a, row in enumerate(analysis.effect_rows(est, effects[i])):
-            _add(est, row | equal[a] | {"control_mean": means[i, a]}, stages[i][:, a], own)
+            _add(
+                est, row | equal[a] | {"control_mean": means[i, a]}, np.array(stages[i])[:, a], own
+            )
 
 
 def _add(est: Estimate, row: dict[str, Any], first_stage: Array, found: TableRows) -> None:
     """Add one arm's row, with the caveats on its own effect on receipt."""
     keys, found = found.keys, found.about(arm=row["arm"])
-    notes = _compliers.first_stage_notes(first_stage[:, None], keys["receipt"])
+    notes = _compliers.first_stage_notes(Figures(*first_stage[:, None]), keys["receipt"])
     if not notes and first_stage[0] < _FEW_COMPLIERS:
         notes = [_FEW]
     lead = f"{keys['variable']}, {keys['level']}: " if "level" in keys else ""
-    caveats = found.caveats(*notes, lead=lead) + found.worded(est.cov_warnings)
+    caveats = found.caveats(*notes, lead=lead) + found.worded(
+        [*est.cov_warnings, *est.bias_warnings]
+    )
     found.add("compliers", compliance=first_stage[0], caveats=caveats, **row)
 
 

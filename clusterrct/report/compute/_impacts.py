@@ -11,6 +11,7 @@ from clusterrct._typing import Array
 from clusterrct.design._model import SATURATED
 from clusterrct.errors import DesignError
 from clusterrct.estimands import _blocks, _descriptive
+from clusterrct.inference._effects import Effects
 from clusterrct.pipeline import Estimate
 from clusterrct.report.compute import _attrition, _covariates
 from clusterrct.report.compute._analysis import OutcomeAnalysis
@@ -80,7 +81,7 @@ def _robust_intervals(est: Estimate, alpha: float) -> Array:
     narrow = {"rejects_too_often", "small_strata", "single_cells"}
     if any(note.code in narrow for note in est.cov_warnings) and not est._robust_by_hajek:
         with suppress(DesignError):
-            robust = est.with_covariance("design_robust", {}).ate(alpha)
+            robust = Effects.of(est.with_covariance("design_robust", {}), notes=[]).table(alpha)
             return robust[["conf_low", "conf_high"]].to_numpy()
     return np.full((len(est.arms), 2), np.nan)
 
@@ -157,8 +158,8 @@ def _equal_blocks(est: Estimate, found: TableRows) -> float:
     if sums.n_blocks > _MOST_TESTED_BLOCKS or sums.design.counts().min() < 2:
         return np.nan
     try:
-        test = _blocks.heterogeneity_test(est)
+        test, notes = _blocks.heterogeneity_test(est)
     except DesignError:
         return np.nan
-    found.note(*test.notes, lead=f"Test of equal impacts across {found.nouns.blocks}: ")
+    found.note(*notes, lead=f"Test of equal impacts across {found.nouns.blocks}: ")
     return test.pvalue

@@ -5,24 +5,23 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from clusterrct.estimands import _ratios as core
 from clusterrct.estimands._arm_means import adjusted_means
-from clusterrct.estimands._subgroups import subgroup_covariance
-from clusterrct.pipeline import Estimate
-from clusterrct.report.compute._analysis import Effects, OutcomeAnalysis
+from clusterrct.estimands._subgroups import together
+from clusterrct.inference._description import ratio_name
+from clusterrct.pipeline import Estimate, Figures
+from clusterrct.report.compute._analysis import OutcomeAnalysis
 from clusterrct.report.compute._disclosure import withholding
 from clusterrct.report.compute._impacts import FullSample
 from clusterrct.report.compute._rows import TableRows
-from clusterrct.report.compute._subgroups import IN_A_SUBGROUP, equality_pvalues
+from clusterrct.report.compute._subgroups import IN_A_SUBGROUP, by_level, equality_pvalues
 
 
 def ratios(analysis: OutcomeAnalysis, whole: FullSample, found: TableRows) -> None:
     with withholding():
         logs, warnings = core.log_ratios(analysis.named(whole.est), analysis.outcome.scale)
     caveats = found.caveats(*warnings)
-    for row in _rows(analysis, whole.est, logs.effects):
+    for row in _rows(analysis, whole.est, logs.figures):
         found.add("ratios", caveats=whole.caveats[row["arm"]] + caveats, **row)
 
 
@@ -33,22 +32,20 @@ def subgroup_ratios(
     with withholding(IN_A_SUBGROUP):
         named = map(analysis.named, levels.values())
         pairs = [core.log_ratios(est, analysis.outcome.scale) for est in named]
-    effects, matrix = subgroup_covariance([logs for logs, _ in pairs])
-    equal = equality_pvalues(analysis, effects, matrix, found)
-    parts = zip(levels.items(), pairs, np.hsplit(effects, len(levels)), strict=True)
+    effects = together([logs for logs, _ in pairs])
+    equal = equality_pvalues(analysis, effects, found)
+    parts = zip(levels.items(), pairs, by_level(effects.figures, levels), strict=True)
     for (level, est), (_, warnings), own in parts:
         caveats = found.caveats(*warnings, lead=f"{found.keys['variable']}, {level}: ")
-        caveats += found.worded(est.cov_warnings)
+        caveats += found.worded([*est.cov_warnings, *est.bias_warnings])
         for row, test in zip(_rows(analysis, est, own), equal, strict=True):
             found.add("ratios", level=level, caveats=caveats, **test, **row)
 
 
-def _rows(analysis: OutcomeAnalysis, est: Estimate, logs: Effects) -> list[dict[str, Any]]:
+def _rows(analysis: OutcomeAnalysis, est: Estimate, logs: Figures) -> list[dict[str, Any]]:
     """Give each log ratio the adjusted means of which it is the ratio."""
     outcome, (control, *treated) = analysis.outcome, adjusted_means(est)
-    measure = core.heading(outcome.scale, rate=bool(outcome.exposure))
-    if outcome.scale == "risk" and not (outcome.exposure or analysis.percent):
-        measure = "Ratio of means"
+    measure = ratio_name(outcome.scale, bool(outcome.exposure), analysis.percent)
     return [
         row | {"measure": measure, "control_mean": control, "treated_mean": mean}
         for row, mean in zip(analysis.effect_rows(est, logs), treated, strict=True)

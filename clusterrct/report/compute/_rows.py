@@ -11,9 +11,8 @@ import pandas as pd
 
 from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _first_few, _warn
-from clusterrct.estimands._ratios import as_ratios
 from clusterrct.inference._multiple import adjust
-from clusterrct.inference._tests import COLUMNS, effects_table
+from clusterrct.inference._table import COLUMNS, effects_table
 from clusterrct.notes import Note
 from clusterrct.report.compute._disclosure import as_percent, decimals_for
 from clusterrct.report.compute._wording import Nouns, advice, for_analyst, for_readers
@@ -164,10 +163,9 @@ def _finish(name: str, found: TableRows, plan: Plan) -> pd.DataFrame:
 def _add_inference(columns: dict[str, Any], sd: Array, plan: Plan) -> None:
     """Fill in all that follows from the estimates, standard errors and degrees of freedom."""
     given = [columns[key] for key in ("estimate", "std_err", "df")]
-    effects = effects_table(given, pd.RangeIndex(len(sd)), plan["alpha"])
-    if "measure" in columns:  # ratios come as logarithms, and with both means
-        effects = as_ratios(effects, "")
-    elif "control_mean" in columns:
+    logs = "measure" in columns  # ratios come as logarithms, and with both means
+    effects = effects_table(given, pd.RangeIndex(len(sd)), plan["alpha"], logs)
+    if "control_mean" in columns and not logs:
         columns["treated_mean"] = columns["control_mean"] + columns["estimate"]
     columns |= {key: effects[key].to_numpy(copy=True) for key in effects}
     columns["significant"] = columns["pvalue"] < plan["alpha"]

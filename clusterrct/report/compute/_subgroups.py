@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sized
 from contextlib import suppress
 
 import numpy as np
@@ -11,8 +12,9 @@ from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _warn
 from clusterrct.estimands import _subgroups as core
 from clusterrct.estimands._compliers import fit_parts
+from clusterrct.inference._effects import Effects
 from clusterrct.notes import Note
-from clusterrct.pipeline import Estimate
+from clusterrct.pipeline import Estimate, Figures
 from clusterrct.report.compute import _covariates
 from clusterrct.report.compute._analysis import OutcomeAnalysis
 from clusterrct.report.compute._data import relabelled
@@ -43,15 +45,15 @@ def subgroup_impacts(
             analysis.check(part)
         estimates = _fit(analysis, parts, own)
 
-    effects, matrix = core.subgroup_covariance(estimates)
-    equal = equality_pvalues(analysis, effects, matrix, own)
+    effects = core.together(estimates)
+    equal = equality_pvalues(analysis, effects, own)
     missing = _covariates.missing_shares(sample, codes < 0)
     if missing.any():
         _warn_of_remainder(analysis, sample, codes < 0, subgroup.label)
     fitted = {names[code]: est for code, est in zip(present, estimates, strict=True)}
-    for (level, est), figures in zip(fitted.items(), np.hsplit(effects, len(parts)), strict=True):
+    for (level, est), figures in zip(fitted.items(), by_level(effects.figures, parts), strict=True):
         caveats = found.worded(est.cov_warnings) + found.omissions()
-        warnings = [*core.own_warnings(est, whole), *est.bias_warnings]
+        warnings = dict.fromkeys([*core.own_warnings(est, whole), *est.bias_warnings])
         caveats += found.caveats(*warnings, lead=f"{subgroup.label}, {level}: ")
         for a, row in enumerate(analysis.effect_rows(est, figures)):
             row |= {"missing_treated": missing[a + 1], "missing_control": missing[0]}
@@ -127,18 +129,19 @@ def _refuse_repeated_averages(analysis: OutcomeAnalysis, subgroup: Subgroup, cod
         )
 
 
+def by_level(figures: Figures, levels: Sized) -> list[Figures]:
+    return [Figures(*own) for own in np.hsplit(np.array(figures), len(levels))]
+
+
 def equality_pvalues(
-    analysis: OutcomeAnalysis, effects: Array, matrix: Array, found: TableRows
+    analysis: OutcomeAnalysis, effects: Effects, found: TableRows
 ) -> list[dict[str, float]]:
     """Test, for each arm, that its effect is the same at every level."""
-    if not analysis.data.plan["subgroup_covariance"]:
-        matrix = np.diag(np.diag(matrix))
     width, tests = len(analysis.arms), []
     for a in range(width):
-        estimate, _, df = effects[:, a::width]
-        chi2, size, pvalue = core.equality_test(estimate, matrix[a::width, a::width], 1)
-        cautious = core.small_sample_pvalue(chi2, size, df)
-        tests.append({"pvalue_equal": pvalue, "pvalue_equal_small_sample": cautious})
-        if np.isnan(pvalue):
+        test = core.equality_test(effects, width, analysis.data.plan["subgroup_covariance"], a)
+        cautious = test.hotelling(effects.figures.df[a::width].min())
+        tests.append({"pvalue_equal": test.pvalue, "pvalue_equal_small_sample": cautious.pvalue})
+        if np.isnan(test.pvalue):
             found.leave_out("Test of equal impacts", "There are too few units.")
     return tests

@@ -1,0 +1,118 @@
+"""The covariance type ``jackknife``, which fits the model again without each unit."""
+
+from __future__ import annotations
+
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from clusterrct._typing import Array
+from clusterrct.covariance import _quadratic
+from clusterrct.covariance._base import BuiltIn, Contributions
+from clusterrct.covariance._expected_size import Noise
+from clusterrct.covariance._registry import built_in
+from clusterrct.design._model import SATURATED
+from clusterrct.errors import refusal
+from clusterrct.estimators._deletions import Deletions
+from clusterrct.estimators._fit import Coefficients, Contrasts
+from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.notes import Note
+from clusterrct.numerics._linalg import divide, group_sums
+
+_RUN_FLOATS = 4_000_000
+
+
+class Refits(NamedTuple):
+    """The fits of one assignment without each unit."""
+
+    deletions: Deletions
+    coefficients: Coefficients
+    warnings: list[Note]
+
+    def deviations(self, contrasts: Contrasts) -> Array:
+        """Return √((m - 1)/m) (t̄ - t_(j)) for each contrast and unit."""
+        values = self.coefficients.estimate(contrasts)
+        return np.sqrt(1 - 1 / len(values)) * (values.mean(axis=0) - values).T
+
+
+@built_in("jackknife")
+class Jackknife(BuiltIn[LeastSquaresFit]):
+    """Tukey's V = (m - 1)/m Σ_j (t_(j) - t̄)², on m - 1 degrees of freedom.
+
+    t_(j) is the estimate without unit j, which is a cluster, or a whole block if that has a
+    single cluster in an arm. The twin refits with ``subset=`` in tests/covariance.
+    """
+
+    estimators: ClassVar[tuple[str, ...]] = ("wls", "means", "hajek")
+    _blanks_lone_slopes = True
+    _last: tuple[LeastSquaresFit, list[Refits]] | None = None
+
+    def refits(self, fit: LeastSquaresFit) -> list[Refits]:
+        if self._last is None or self._last[0] is not fit:
+            every = (Deletions(fit, i) for i in range(len(fit.arm)))
+            self._last = fit, [Refits(deletions, *fit.leave_out(deletions)) for deletions in every]
+        return self._last[1]
+
+    def _covariance(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
+        step = max(1, _RUN_FLOATS // fit.arm.size)
+        if only_diagonal and len(contrasts) > step:
+            runs = (contrasts[start : start + step] for start in range(0, len(contrasts), step))
+            return np.hstack([self._covariance(fit, run, True) for run in runs])
+        terms = [refits.deviations(contrasts)[None] for refits in self.refits(fit)]
+        return np.concatenate([_quadratic.inner(t, t, only_diagonal) for t in terms])
+
+    def df(self, fit: LeastSquaresFit, contrasts: Contrasts) -> Array:
+        return np.array([[refits.deletions.size - 1] for refits in self.refits(fit)])
+
+    def _contributions(
+        self, fit: LeastSquaresFit, contrasts: Contrasts, plain: bool
+    ) -> Contributions:
+        refits = self.refits(fit)[0]
+        terms, first, whole = (
+            refits.deviations(contrasts),
+            refits.deletions.first,
+            refits.deletions.whole,
+        )
+        return {
+            "cluster": group_sums(terms * ~whole, first, fit.n_clusters),
+            "block": group_sums(terms * whole, fit.block[first], fit.sums.n_blocks),
+        }
+
+    def check(self, fit: LeastSquaresFit) -> list[Note]:
+        spare = fit.n_clusters - fit.cells.size - fit.slope_share * fit.cluster_covariates[0]
+        too_few = np.bincount(fit.arm[0]).min() < 2 or spare < (fit.sums.model.form != SATURATED)
+        if too_few or np.isnan(self.refits(fit)[0].coefficients.means).any():
+            raise refusal(
+                "too_few_clusters",
+                "There are too few {unit}s to leave one out: each arm needs two, and the model "
+                "fewer coefficients between {unit}s than there are {unit}s.",
+                "Use fewer covariates, if there are any.",
+                unit=fit.sums.unit,
+            )
+        return self.refits(fit)[0].warnings
+
+    def _surely_holds(self, fit: LeastSquaresFit) -> bool:
+        """The check of the size does not cover blocks that are left out whole."""
+        return bool(Deletions(fit).whole.any())
+
+    def _null_terms(self, fit: LeastSquaresFit, noise: Noise) -> Array:
+        """Leaving out a cluster moves the estimate by its score over 1 - leverage."""
+        moves = divide(fit.mean_weights(fit.effects)[0], 1 - fit.leverage)
+        return np.sqrt(1 - 1 / fit.n_clusters) * moves * noise.residual[:, None]
+
+    def _setting(self, fit: LeastSquaresFit) -> list[str]:
+        return [f"one {self.refits(fit)[0].deletions.noun} at a time"]
+
+    def notes(self, fit: LeastSquaresFit) -> list[Note]:
+        cell, roles = fit.counts.mean(), fit.sums.roles
+        note = Note(
+            "small_cells",
+            "With about {cell:.0f} {unit}s in each arm of a block, the jackknife of this model "
+            "errs on the large side.",
+            "'{treatment} + {block}' gives a shorter interval.",
+            cell=cell,
+            unit=fit.sums.unit,
+            treatment=roles.treatment,
+            block=roles.block,
+        )
+        return [note] if fit.sums.model.form == SATURATED and 1 < cell < 5 else []

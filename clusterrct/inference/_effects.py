@@ -1,0 +1,136 @@
+"""The one object that every estimand returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from clusterrct._typing import Array, Smooth
+from clusterrct.estimators._fit import weigh
+from clusterrct.inference._contributions import Contributions
+from clusterrct.inference._description import Description, describe
+from clusterrct.inference._quantities import Quantities
+from clusterrct.inference._table import EffectsTable, effects_table
+from clusterrct.inference._wald import Wald, delta
+from clusterrct.notes import Note
+from clusterrct.pipeline import Estimate, Figures
+
+_Label = TypeVar("_Label", bound=Hashable)
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """Labelled estimates with their errors, their warnings and the description of their fit.
+
+    Whatever is made from them keeps the ``notes``. With a ``scale`` the figures are logarithms,
+    which the table shows as ratios. ``describe`` and ``split`` are called only when needed;
+    results that were saved without their data have no ``split``.
+    """
+
+    index: pd.Index
+    figures: Figures
+    notes: Sequence[Note]
+    describe: Callable[[], Description]
+    split: Callable[[], Contributions] | None = None
+    scale: str | None = None
+
+    @classmethod
+    def of(
+        cls,
+        source: Estimate | Quantities,
+        index: pd.Index | None = None,
+        notes: Sequence[Note] | None = None,
+        plain: bool = False,
+    ) -> Effects:
+        """Take a fit's average effects, or other quantities of it; by default with its warnings."""
+        found = Quantities.average_effects(source) if isinstance(source, Estimate) else source
+        est, split = found.est, partial(found.contributions, plain)
+        index = est.arms if index is None else index
+        notes = est.warnings if notes is None else notes
+        return cls(index, found.figures, notes, partial(describe, est), split)
+
+    @classmethod
+    def stack(cls, parts: Mapping[_Label, Effects], name: Hashable = None) -> Effects:
+        """Put effects of fits that may share their data end to end, under these labels."""
+        each = list(parts.values())
+        starts = np.cumsum([0, *map(len, each)])
+
+        def split() -> Contributions:
+            placed = zip(starts, (part.contributions for part in each), strict=False)
+            return Contributions.summed(list(placed), starts[-1])
+
+        figures = Figures(*np.hstack([part.figures for part in each]))
+        notes = list(dict.fromkeys(note for part in each for note in part.notes))
+        index = by_label(list(parts), name, each[0].index)
+        return replace(each[0], index=index, figures=figures, notes=notes, split=split)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @cached_property
+    def contributions(self) -> Contributions:
+        assert self.split is not None
+        return self.split()
+
+    @cached_property
+    def covariance(self) -> Array:
+        matrix = self.contributions.products()
+        np.fill_diagonal(matrix, self.figures.std_err**2)
+        return matrix
+
+    def combine(self, matrix: Array, index: pd.Index | None = None) -> Effects:
+        """Take linear combinations, each with the fewest df of the effects that it uses."""
+        value, std_err, df = self.figures
+        variance = ((matrix @ np.nan_to_num(self.covariance)) * matrix).sum(axis=1)
+        variance += 0 * weigh(std_err, matrix)  # unknown if that of any part is
+        least = np.where(matrix != 0, df, np.inf).min(axis=1)
+        return replace(
+            self,
+            index=pd.RangeIndex(len(matrix)) if index is None else index,
+            figures=Figures(weigh(value, matrix), np.sqrt(np.maximum(variance, 0)), least),
+            split=lambda: self.contributions.combined(matrix),
+        )
+
+    def transform(self, function: Smooth, index: pd.Index) -> Effects:
+        """Apply a smooth function, with the errors of the delta method."""
+        value, gradient = delta(function, self.figures.value)
+        found = self.combine(np.where(np.isfinite(value)[:, None], gradient, 0), index)
+        figures = np.where(np.isfinite(value), found.figures._replace(value=value), np.nan)
+        return replace(found, figures=Figures(*figures))
+
+    def with_errors(self, std_err: Array, df: Array) -> Effects:
+        """Keep the correlations, with errors that were found in another way."""
+        figures = Figures(self.figures.value, std_err, df)
+        return replace(self, figures=figures, split=lambda: self.contributions.scaled_to(std_err))
+
+    def noting(self, notes: Iterable[Note]) -> Effects:
+        return replace(self, notes=list(dict.fromkeys([*self.notes, *notes])))
+
+    def test(self) -> Wald:
+        """Test that all are zero."""
+        return Wald.of(self.figures.value, self.covariance)
+
+    def table(self, alpha: float = 0.05) -> EffectsTable:
+        table = effects_table(self.figures, self.index, alpha, logs=self.scale is not None)
+        if self.scale is not None:
+            table.attrs["scale"] = self.scale
+        return table._noting(self.notes)
+
+
+def by_label(labels: Sequence[Hashable], name: Hashable, arms: pd.Index) -> pd.Index:
+    """Index effects by label, and by arm too when there are several."""
+    index = pd.Index(labels, name=name, tupleize_cols=False)
+    if len(arms) == 1:
+        return index
+    each_arm = arms.take(np.tile(range(len(arms)), len(index)))
+    return pd.MultiIndex.from_arrays([index.repeat(len(arms)), each_arm])
+
+
+def side_by_side(parts: Iterable[Estimate | Quantities]) -> Effects:
+    """Stack the effects of several fits for a joint test, which needs no warnings."""
+    return Effects.stack({i: Effects.of(x, notes=[], plain=True) for i, x in enumerate(parts)})
