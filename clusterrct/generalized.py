@@ -141,9 +141,9 @@ def _family_name(family: str | Family | type[Family]) -> str:
     link = FAMILIES[name].link if isinstance(given, str) else type(given.link).__name__
     if link.lower() != FAMILIES[name].link:
         raise DesignError(
-            f"The {name} family takes only the {FAMILIES[name].link} link here, not {link}: with any "
-            "other, a wrong model biases the effect. The link does not set the scale: ratio() "
-            "gives risk and odds ratios, and ate the difference."
+            f"The {name} family takes only the {FAMILIES[name].link} link here, not {link}: with "
+            "any other, a wrong model biases the effect. The link does not set the scale: "
+            "ratio() gives risk and odds ratios, and ate the difference."
         )
     return name
 

@@ -112,15 +112,12 @@ class MatchedPair(_BetweenBlocks[Fit], WithSlopes[Fit]):
         self._how = f"{'' if matching.exact else 'approximately '}matched on {_first_few(names)}"
 
     def _terms(self, fit: Fit, residual: Array) -> Array:
-        """Return the sums of Ŷ / m_t as (assignments, arms, blocks)."""
+        """Return the (assignments, arms, blocks) sums of Ŷ / m_t; S_b is a difference of these."""
         arm_counts = fit.counts.sum(axis=1, keepdims=True)
         return transpose(divide(fit.cell_sums(scaled_residuals(fit, residual)), arm_counts))
 
     def _own(self, fit: Fit, contrasts: Contrasts, only_diagonal: bool) -> Array:
-        terms, n_arms = (
-            self._terms(fit, fit.residual),
-            fit.sums.n_arms,
-        )  # S_b is a difference of these
+        terms, n_arms = self._terms(fit, fit.residual), fit.sums.n_arms
         odd, even = (terms[..., side] for side in self._neighbours.T)
         squares, products = gram(terms), _quadratic.both_ways(odd, even, False)
         middle = squares - (1 - fit.sums.n_blocks / fit.n_clusters) * products
@@ -129,19 +126,19 @@ class MatchedPair(_BetweenBlocks[Fit], WithSlopes[Fit]):
             middle = np.where((fit.counts == 1).all(axis=(1, 2))[:, None, None], tuples, middle)
         return _quadratic.quadratic(fit.on_arms(contrasts), middle, only_diagonal)
 
-    def _mixed_terms(self, fit: Fit, residual: Array) -> Array:
+    def _mixed_terms(self, fit: Fit, contrasts: Contrasts, residual: Array) -> Array:
         """Mix neighbours by the angle that gives terms whose squares sum to equation (5)."""
         angle = np.arcsin(1 - fit.sums.n_blocks / fit.n_clusters) / 2
-        terms = fit.on_arms(fit.effects) @ self._terms(fit, residual)
+        terms = fit.on_arms(contrasts) @ self._terms(fit, residual)
         pairs = terms[..., self._neighbours]
         terms[..., self._neighbours] = np.cos(angle) * pairs - np.sin(angle) * pairs[..., ::-1]
         return terms
 
-    def _effect_terms(self, fit: Fit) -> Contributions:
-        return {"block": self._mixed_terms(fit, fit.residual)[0]}
+    def _contributions(self, fit: Fit, contrasts: Contrasts, plain: bool) -> Contributions:
+        return {"block": self._mixed_terms(fit, contrasts, fit.residual)[0]}
 
     def _null_terms(self, fit: Fit, noise: Noise) -> Array:
-        return self._mixed_terms(fit, noise.residual)
+        return self._mixed_terms(fit, fit.effects, noise.residual)
 
     def check(self, fit: Fit) -> list[Note]:
         super().check(fit)

@@ -80,7 +80,8 @@ def _change(fit: LeastSquaresFit, basis: Contrasts, own: Array) -> Array:
     total = (own + of_scores) * scale
     inverse = matrix_power(total, -0.5)
     share, vectors = np.linalg.eigh(inverse @ (own * scale) @ inverse)
-    share = np.clip(share, 0, 0.5)  # V_own's share of the total
+    # V_own's share of the total. The root below would magnify rounding error around zero.
+    share = np.where(share < 1e-7, 0, np.minimum(share, 0.5))
     change = vectors * (np.sqrt(share / (1 - share)) - 1)[:, None] @ transpose(vectors)
     return matrix_power(total, 0.5) @ change @ inverse
 

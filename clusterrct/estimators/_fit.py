@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from operator import itemgetter
 
 import numpy as np
 
@@ -41,17 +42,18 @@ class Contrasts:
 
     def __getitem__(self, rows: slice | list[int] | Array) -> Contrasts:
         cells = None if self.cells is None else self.cells[rows]
-        return Contrasts(self.ate[rows], self.slopes[rows], cells, self._then(lambda x: x[:, rows]))
+        return Contrasts(
+            self.ate[rows], self.slopes[rows], cells, self._then(itemgetter((..., rows)))
+        )
 
     def combined(self, matrix: Matrix, function: Smooth | None = None) -> Contrasts:
         """Take linear combinations of the rows; or a ``function`` of them with this gradient."""
         cells = None if self.cells is None else like(matrix, self.cells) @ self.cells
-        exact = self._then(function or (lambda x: x @ matrix.T))
+        exact = self._then(function or partial(weigh, weights=matrix))
         return Contrasts(matrix @ self.ate, matrix @ self.slopes, cells, exact)
 
     def _then(self, function: Smooth) -> Callable[[Coefficients], Array] | None:
-        exact = self.exact
-        return None if exact is None else lambda fits: function(exact(fits))
+        return None if self.exact is None else partial(_composed, self.exact, function)
 
     @property
     def only_effects(self) -> bool:
@@ -99,6 +101,10 @@ class Coefficients:
         if not self.cells.size:
             return np.where(abs(contrasts.cells).sum(axis=1) > 1e-9, np.nan, value)
         return value + weigh(self.cells, contrasts.cells)
+
+
+def _composed(first: Callable[[Coefficients], Array], then: Smooth, fits: Coefficients) -> Array:
+    return then(first(fits))  # unlike a lambda, a partial of this can be pickled
 
 
 def weigh(values: Array, weights: Matrix) -> Array:

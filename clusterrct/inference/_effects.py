@@ -58,16 +58,12 @@ class Effects:
     def stack(cls, parts: Mapping[_Label, Effects], name: Hashable = None) -> Effects:
         """Put effects of fits that may share their data end to end, under these labels."""
         each = list(parts.values())
-        starts = np.cumsum([0, *map(len, each)])
-
-        def split() -> Contributions:
-            placed = zip(starts, (part.contributions for part in each), strict=False)
-            return Contributions.summed(list(placed), starts[-1])
-
         figures = Figures(*np.hstack([part.figures for part in each]))
         notes = list(dict.fromkeys(note for part in each for note in part.notes))
         index = by_label(list(parts), name, each[0].index)
-        return replace(each[0], index=index, figures=figures, notes=notes, split=split)
+        return replace(
+            each[0], index=index, figures=figures, notes=notes, split=partial(_stacked, each)
+        )
 
     def __len__(self) -> int:
         return len(self.index)
@@ -120,6 +116,12 @@ class Effects:
         if self.scale is not None:
             table.attrs["scale"] = self.scale
         return table._noting(self.notes)
+
+
+def _stacked(parts: Sequence[Effects]) -> Contributions:
+    starts = np.cumsum([0, *map(len, parts)])
+    placed = zip(starts, (part.contributions for part in parts), strict=False)
+    return Contributions.summed(list(placed), starts[-1])
 
 
 def by_label(labels: Sequence[Hashable], name: Hashable, arms: pd.Index) -> pd.Index:
