@@ -413,7 +413,7 @@ class TrialResults(CoefficientResults, Results):
         >>> list(res.balance(["x", "sex"]).effects.index)
         ['x', 'sex[girl]']
         """
-        _warn(*self._estimate.sample.doubts)
+        _warn(*self._estimate.sample.block_warnings)
         return _balance.balance(self._estimate, columns, min_per_covariate, alpha, rct_yes=rct_yes)
 
     def cace(self, received: ColumnLike, *, alpha: float = 0.05) -> _compliers.ComplierResults:
@@ -504,7 +504,7 @@ class TrialResults(CoefficientResults, Results):
         >>> bounds["trimmed"].round(1).tolist()
         [0.1]
         """
-        _warn(*self._estimate.sample.doubts)
+        _warn(*self._estimate.sample.block_warnings)
         est = self._estimate
         bounds = _lee.lee_bounds(est.sample, est.spec.estimand, reps, seed, alpha)
         if est.cov._groups is not None:

@@ -308,7 +308,7 @@ class GLMResults(TrialResults):
                 "use that of wls()."
             )
         if assignments is None:
-            _warn(*self._regression.sample.doubts)
+            _warn(*self._regression.sample.block_warnings)
         test = _ResidualTest(self._test_estimate, reps, seed, null, alternative, arm, assignments)
         result = ResamplingResults(test)
         result.estimate = float(self.ate["estimate"].iloc[test.est.arm_code(arm) - 1])

@@ -53,7 +53,9 @@ class Sample:
     warnings: list[Note] = field(default_factory=list)  # there too, and issued
     randomized: Randomized | None = None  # None when no row was lost
     keeps_blocks: bool = False  # those with one arm
-    doubts: list[Note] = field(default_factory=list)  # issued by steps that rely on the blocks
+    block_warnings: list[Note] = field(
+        default_factory=list
+    )  # issued by steps that rely on the blocks
     spot_check: SpotCheck | None = None  # not saved: a loaded frame is shared with nobody
 
     if not TYPE_CHECKING:  # or any misspelt attribute would pass

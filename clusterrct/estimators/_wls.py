@@ -197,10 +197,11 @@ class LeastSquaresFit(Fit):
         weight = remains * sums.weight * deletions.factors(units, every, False)
         weight /= weight.sum(axis=1, keepdims=True)
         share = group_sums(weight, cells.block, cells.n_blocks)
-        shift = weight @ sums.mean[:-1].T - share @ self.block_means.T
-        predicted = weigh(coef, cells.to_means()).reshape(*share.shape, -1)
+        predicted = weigh(coef - slopes @ self.targets(), cells.to_means()).reshape(
+            *share.shape, -1
+        )
         at_centre = np.where(share[..., None] > 0, share[..., None] * predicted, 0).sum(axis=1)
-        means = at_centre + (slopes * shift[:, model.base]) @ model.by_arm
+        means = at_centre + (slopes * (weight @ sums.mean[model.base].T)) @ model.by_arm
         ate, ate_at_centre = (x[:, 1:] - x[:, :1] for x in (means, at_centre))
         return Coefficients(means, ate, ate_at_centre, slopes, deletions.kept(coef))
 

@@ -19,15 +19,15 @@ from clusterrct.design._design import Design, Roles
 from clusterrct.design._model import ADDITIVE, POOLED
 from clusterrct.design._sample import Randomized, Sample
 from clusterrct.errors import DesignError, _check_choice, _count, _first_few
-from clusterrct.formula import _arm_doubts, _group_doubts, _roles
+from clusterrct.formula import _arm_checks, _group_checks, _roles
 from clusterrct.formula._across_rows import across_rows
 from clusterrct.formula._arms import combine_arms, read_arms, treatment_name
 from clusterrct.formula._contrasts import in_order
 from clusterrct.formula._freeze import frozen_namespace
 from clusterrct.formula._layout import Layout, crossed_factors
 from clusterrct.formula._parse import Formula, Value, parse
-from clusterrct.formula._reading import Reading
 from clusterrct.formula._rows import Request, UsableRows
+from clusterrct.formula._taken import RolesTaken
 from clusterrct.formula._terms import build_model
 from clusterrct.notes import Note
 from clusterrct.numerics._linalg import known_means
@@ -61,11 +61,8 @@ def build_sample(
 
 class _Builder:
     def __init__(self, frame: pd.DataFrame, formula: Formula, request: Request) -> None:
-        self.data, self.formula, self.request = (
-            UsableRows(frame, formula, request),
-            formula,
-            request,
-        )
+        self.data = UsableRows(frame, formula, request)
+        self.formula, self.request = formula, request
         self.warnings: list[Note] = []
         self.declared = _roles.declared_treatment(request.treatment)
         self.as_dummies = bool(self.declared) and not isinstance(request.treatment, str)
@@ -131,7 +128,15 @@ class _Builder:
         design = Design.from_rows(
             roles, clusters, arms, blocks, data.numbers("cluster_size", data.rows)
         )
-        reading = Reading(data, values, self.treatment, self.block_names, design, roles)
+        plain = {
+            factor.variables[0]: values[factor.name]
+            for factor in formula.right
+            if factor.plain
+            and factor not in self.treatment
+            and factor.variables[0] not in self.block_names
+        }
+        taken = RolesTaken(design, roles, request, first, plain, data.given, data.rows)
+        absorbs = _group_checks.cluster_effects(taken, formula, values)
 
         layout = replace(layout, block_factors=factors, block_guessed=self.block_guessed)
         try:
@@ -139,12 +144,12 @@ class _Builder:
                 formula.terms, values, layout, arms.labels, blocks, notes
             )
         except DesignError:
-            if cause := _group_doubts.cluster_effects(reading):  # it has the better way out
-                raise DesignError(cause) from None
+            if absorbs:  # it has the better way out
+                raise DesignError(absorbs) from None
             raise
         # Beside the columns of other arms, a block without this arm still has arms to compare.
         keep = request.incomplete_blocks == "keep" or (
-            model.form == ADDITIVE and bool(reading.other_arms)
+            model.form == ADDITIVE and bool(taken.other_arms)
         )
         if incomplete := design.incomplete_blocks(model.form, roles.block, keep):
             data.drop(incomplete[0], None)
@@ -159,15 +164,18 @@ class _Builder:
         remarks, changed = across_rows(data, values)
         described = [*data.dropped, *remarks]
         warnings = [*self.warnings, *notes, *changed]
-        warnings += [*_arm_doubts.warnings(reading), *_group_doubts.warnings(reading)]
-        doubts = [_arm_doubts.undeclared_arms(reading), _group_doubts.strata(reading)]
+        warnings += [*_arm_checks.warnings(taken), *_group_checks.warnings(taken)]
+        warnings += filter(None, [_arm_checks.lost_arms(taken, data, self.treatment[0]), absorbs])
+        on_blocks = [_arm_checks.undeclared_arms(taken), _group_checks.strata(taken)]
         if model.crossed:
             # With center=False no coefficient is that average, so the remark only describes.
-            rounds = _arm_doubts.rounds(reading, crossed_factors(layout, model))
+            rounds = _arm_checks.rounds(
+                taken, [values[c] for c in crossed_factors(layout, model) if c in values]
+            )
             (warnings if layout.center else described).extend(rounds)
         sample = Sample(
             data.frame, data.rows, roles, model, design, outcome, covariates, weights,
-            described, warnings, keeps_blocks=keep, doubts=list(filter(None, doubts)),
+            described, warnings, keeps_blocks=keep, block_warnings=list(filter(None, on_blocks)),
             spot_check=data.spot_check,
         )  # fmt: skip
         if data.rows is not None:

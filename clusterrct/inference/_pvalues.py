@@ -94,7 +94,7 @@ def adjust_pvalues(
     table = pd.concat(tables, keys=names, names=["outcome", "arm"])
     if _METHODS[key] == "wy":
         tested = [fit._test_estimate for fit in fits]
-        _warn(*dict.fromkeys(note for est in tested for note in est.sample.doubts))
+        _warn(*dict.fromkeys(note for est in tested for note in est.sample.block_warnings))
         adjusted = _multiple.westfall_young(tested, reps, seed)
     else:
         adjusted = _multiple.adjust(table["pvalue"].to_numpy(), _METHODS[key])

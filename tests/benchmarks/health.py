@@ -1,6 +1,7 @@
-"""The cost of a ratio and of the GLM's jackknife: python -m tests.benchmarks.health."""
+"""The cost of a ratio and of glm: python -m tests.benchmarks.health."""
 
 import numpy as np
+import pyfixest as pf
 import statsmodels.api as sm
 
 import clusterrct as crt
@@ -20,6 +21,17 @@ def main():
             times = seconds(fit().ratio, fit, repeats=5)
             what = f"{rows:,} rows, {clusters:,} clusters, {blocks} blocks, `{cov_type}`"
             show(f"`ratio()` ({what}), against the fit", *times)
+
+    data = trial(100_000, 2_000, 50).eval("y = (y > 1) * 1")
+
+    def robust():
+        return crt.glm("y ~ T + block + x1", data, cluster="school", cov_type="design_robust").ate
+
+    def fixest():
+        pf.feglm("y ~ T + x1 | block", data, family="logit", vcov={"CRV1": "school"}).tidy()
+
+    what = "`glm` with `design_robust` (100,000 rows, 2,000 clusters, 50 blocks)"
+    show(f"{what}, against pyfixest's `feglm` with CRV1", *seconds(robust, fixest, repeats=5))
 
     data = trial(100_000, CLUSTERS, 10).eval("y = y > 1")
     x, y = sm.add_constant(data[["T", "x1", "x2", "x3"]].to_numpy()), data["y"].to_numpy(float)

@@ -259,7 +259,7 @@ def test_a_report_replaces_only_an_earlier_report(run):
     [
         (["y ~ T", "--subset", "school < 12", "--cov-type", "CR0"], '--cov-type "design_robust"'),
         (["I(y - 9) ~ T", "--scale", "risk"], "Leave out --scale"),
-        (["I(y > 0) ~ T", "--family", "binomial", "--cov-type", "CR2"], "--cov-type is for least"),
+        (["I(y > 0) ~ T", "--family", "binomial", "--estimator", "ht"], "--estimator is for least"),
     ],
 )
 def test_fit_advises_options_and_not_python(run, args, advice):

@@ -9,6 +9,7 @@ import pytest
 
 import clusterrct as crt
 from clusterrct.diagnostics._size_bias import size_bias
+from clusterrct.inference._effects import Effects
 from tests.validation._grid import Population, Setting
 
 pytestmark = pytest.mark.filterwarnings("ignore::clusterrct.DesignWarning")
@@ -64,7 +65,7 @@ def test_the_expected_size_is_that_of_the_fit_on_noise(case):
     form = (form - own - own[:, None]) / 2
     np.fill_diagonal(form, own)
     y = np.random.default_rng(1).normal(size=(100_000, len(data)))
-    row = est.ate().iloc[0]
+    row = Effects.of(est).table().iloc[0]
     critical = (row["conf_high"] - row["estimate"]) / row["std_err"]
     size = np.mean((y @ weights) ** 2 > critical**2 * (y @ form * y).sum(axis=1))
     assert est.expected_size == pytest.approx(size, rel=0.1)

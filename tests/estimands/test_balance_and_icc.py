@@ -73,7 +73,7 @@ def test_the_joint_test_in_blocks_is_hotellings_on_the_residuals():
 
 
 def test_the_reason_for_no_joint_test_has_a_code():
-    (note,) = fit("y ~ T", trials.trial([[3, 3]])).balance(["x", "z"]).notes
+    note = fit("y ~ T", trials.trial([[3, 3]])).balance(["x", "z"]).notes[-1]
     assert (note.code, note.fields["reason"].code) == ("no_joint_test", "too_few_per_column")
 
 

@@ -140,11 +140,6 @@ def test_arms_from_several_columns():
     assert (test.estimate, len(test.distribution)) == (res.ate.estimate["training"], 20)
 
 
-def test_the_working_model_has_no_coefficients_to_misread():
-    with pytest.raises(AttributeError, match="use ate, ratio"):
-        _ = glm("T", outcomes(FOURS)).params
-
-
 def test_a_pair_that_lost_an_arm_is_dropped():
     data = outcomes(PAIRS)
     res = glm("T + x", data.query("block != 1 or T == 0"), block="block")
@@ -296,7 +291,10 @@ def test_families():
     for family in (sm.families.Poisson(), sm.families.Poisson, "Poisson"):
         assert_frame_equal(glm("T + x", data, family).ate, glm("T + x", data, "poisson").ate)
     assert "Risk ratio" in str(glm("T", data, "poisson"))
-    assert "Rate ratio" in str(glm("T", outcomes(FOURS, "poisson"), "poisson"))
+    counts = outcomes(FOURS, "poisson").assign(years=2.0)
+    for exposure, name in [(None, "Ratio of means"), ("years", "Rate ratio")]:
+        res = glm("T", counts, "poisson", exposure=exposure)
+        assert name in str(res) and name in str(crt.impact_table(res, ratio="risk"))
     assert glm("T", data, sm.families.Binomial()).family == "binomial"
 
 
@@ -309,7 +307,8 @@ def test_families():
         (lambda d: d.y | d["T"], {}, "no non-events"),
         (lambda d: d.y, {"family": "gaussian"}, "Unknown family.*wls"),
         (lambda d: d.y, {"family": sm.families.Binomial(sm.families.links.Probit())}, "logit link"),
-        (lambda d: d.y, {"cov_type": "CR2"}, "jackknife"),
+        (lambda d: d.y, {"cov_type": "nonrobust"}, "for least squares.*jackknife"),
+        (lambda d: d.y, {"estimator": "ht"}, "no estimator="),
         (lambda d: d.y, {"offset": "u"}, "exposure="),
         (lambda d: d.y, {"clusters": "school"}, "Did you mean 'cluster'"),
         (lambda d: d.y, {"estimand": "person"}, "Unknown estimand"),

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 import textwrap
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from clusterrct._display import typeset
 from clusterrct.errors import DesignError
+from clusterrct.notes import Note
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,6 +21,7 @@ COLOURS = ("#0b3c6e", "#e08214", "#1b7f5c", "#c77cb0", "#7a2e0e", "#5aa9dd")
 # Each marker with the area it covers at size 1, so that equal weights get equal ink.
 MARKERS = {"o": math.pi / 4, "s": 1.0, "^": 0.5, "D": 1.0, "v": 0.5, "P": 5 / 9}
 DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+_MOST_WARNINGS = 3
 # Users' labels are neither mathtext nor TeX.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
@@ -77,3 +79,19 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[object], **options
     for text, label in zip(made.get_texts(), labels, strict=True):
         text.set(text=str(label), **PLAIN)
     made.get_title().set(fontsize="small", **PLAIN)
+
+
+def caution(ax: Axes, notes: Iterable[Note]) -> None:
+    """Write the warnings on what is drawn under the axis, without their advice."""
+    texts = dict.fromkeys(f"Caution: {note._public() or note}" for note in notes)
+    if texts:
+        width = max(30, int(ax.bbox.width / ax.figure.dpi * 14))
+        lines = [textwrap.fill(text, width) for text in list(texts)[:_MOST_WARNINGS]]
+        lines += [f"And {len(texts) - len(lines)} more; see notes."] * (len(texts) > len(lines))
+        place: dict[str, Any] = {
+            "xycoords": ax.xaxis.label,
+            "textcoords": "offset points",
+            "ha": "center",
+            "va": "top",
+        }
+        ax.annotate("\n".join(lines), (0.5, 0), (0, -6), fontsize="x-small", **place, **PLAIN)

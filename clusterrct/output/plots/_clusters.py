@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import astuple, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from clusterrct.design._design import Roles
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError, _check_choice, _count
 from clusterrct.inference._description import _named_after_columns, plain_name, variable_labels
+from clusterrct.inference._fitted import Results, as_results
 from clusterrct.output.plots import _canvas
 from clusterrct.output.plots._canvas import INK, PALE, PLAIN
 
@@ -25,7 +26,9 @@ _MOST_LABELLED = 40
 _LETTER, _LINE = 6.4, 10.5  # in points: the width of a letter, and the height of a small line
 
 
-def cluster_means(results: Any, *, ax: Axes | None = None, by: str = "arm") -> Axes:
+def cluster_means(
+    results: Results, *, ax: Axes | None = None, by: Literal["arm", "block", "size"] = "arm"
+) -> Axes:
     """Draw each cluster's mean outcome, with an area in proportion to its weight.
 
     The means are not adjusted for blocks or covariates, and the weights are those of the fit's
@@ -33,7 +36,7 @@ def cluster_means(results: Any, *, ax: Axes | None = None, by: str = "arm") -> A
 
     Parameters
     ----------
-    results : ClusterResults
+    results : ClusterResults or GLMResults
     ax : matplotlib Axes, optional
         By default those of a new figure.
     by : {"arm", "block", "size"}, default "arm"
@@ -54,12 +57,8 @@ def cluster_means(results: Any, *, ax: Axes | None = None, by: str = "arm") -> A
     [20, 20]
     """
     _check_choice("by=", by, ("arm", "block", "size"))
-    if not hasattr(type(results), "compare_cov_types"):
-        raise DesignError(
-            f"plots.cluster_means takes the results of wls, not a {type(results).__name__}."
-        )
-    sums: ClusterSums = results._estimate.sums
-    sample = results._estimate.sample
+    est = as_results(results, "plots.cluster_means")._estimate
+    sums, sample = est.sums, est.sample
     roles, design = _for_readers(sums.roles, sample.frame), sums.design
     if _named_after_columns(sample):
         known, (control, *others) = variable_labels(sample.frame), design.arms.labels
@@ -98,6 +97,7 @@ def cluster_means(results: Any, *, ax: Axes | None = None, by: str = "arm") -> A
     what = roles.outcome if roles.cluster is None else f"Mean of {roles.outcome} by {roles.cluster}"
     ax.set_ylabel(_canvas.wrapped(what, 30), **PLAIN)
     ax.margins(y=0.08)
+    _canvas.caution(ax, est.data_warnings)
     return ax
 
 

@@ -76,6 +76,7 @@ def randomization_distribution(test: Any, *, ax: Axes | None = None) -> Axes:
     hidden = "" if shown.all() else f"\n{_count((~shown).sum(), 'draw')} off the scale or undefined"
     ax.set_xlabel(f"{test.method}: t statistic under {claim}{hidden}", **PLAIN)
     ax.set_ylabel(f"Draws ({'all ' if test.exact else ''}{len(draws):,})")
+    _canvas.caution(ax, getattr(test, "notes", ()))
     return ax
 
 

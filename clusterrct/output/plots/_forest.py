@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from clusterrct.errors import DesignError, _check_choice, _first_few
 from clusterrct.estimands._balance import BalanceResults
 from clusterrct.estimands._ratios import SCALES
 from clusterrct.inference._description import plain_name
+from clusterrct.inference._table import EffectsTable
 from clusterrct.output.plots import _canvas
 from clusterrct.output.plots._canvas import GREY, INK, PALE, PLAIN
 
@@ -36,12 +37,13 @@ def forest(
     sort: bool | None = None,
     values: bool = True,
     xlabel: str = _ESTIMATE,
-    scale: str | None = None,
+    scale: Literal["risk", "odds", "log"] | None = None,
 ) -> Axes:
     """Draw each row of an effects table as a point with its confidence interval.
 
     An estimate without an interval is hollow, and an infinite end is an arrow. Past 60 rows
-    the labels and numbers are left out, and the rows are sorted.
+    the labels and numbers are left out, and the rows are sorted. The table's warnings stand under
+    the axis.
 
     Parameters
     ----------
@@ -128,6 +130,7 @@ def forest(
         name = f"{name or 'Rows'} ({len(rows):,}{', in order of estimate' if sort else ''})"
     ax.set_ylabel(_canvas.wrapped(name, 45) if len(rows) > 2 or len(name) < 10 else "", **PLAIN)
     ax.set_xlabel(xlabel, **PLAIN)
+    _canvas.caution(ax, [*rows.notes, *pooled.notes])
     if values:
         _print_values(ax, labelled, np.vstack([cells[: 0 if crowded else None], pooled]))
     return ax
@@ -182,7 +185,7 @@ def _is_finite(value: Any) -> bool:
     return isinstance(value, numbers.Real) and bool(np.isfinite(float(value)))
 
 
-def _effects(given: Any, scale: str | None) -> pd.DataFrame:
+def _effects(given: Any, scale: str | None) -> EffectsTable:
     """Find the estimates and intervals in whatever holds them; ``attrs`` has their scale."""
     if isinstance(given, Mapping) and given:
         parts = [_effects(part, scale) for part in given.values()]
@@ -190,9 +193,12 @@ def _effects(given: Any, scale: str | None) -> pd.DataFrame:
         keys = [_label(key) for key, part in zip(given, parts, strict=True) for _ in part.index]
         own = [_label(key) for part in parts for key in _telling_levels(part.index)]
         levels = [keys] if len(keys) == len(parts) else [keys, own]
-        found = pd.DataFrame(np.vstack(parts), pd.MultiIndex.from_arrays(levels), _COLUMNS)
+        found = EffectsTable(np.vstack(parts), pd.MultiIndex.from_arrays(levels), _COLUMNS)
         found.attrs["scale"] = _one_scale(parts)
-        return found
+        named = zip(given, parts, strict=True)
+        return found._noting(
+            n._within("For {key}: {note}", key=key) for key, p in named for n in p.notes
+        )
     if scale is not None and hasattr(type(given), "ratio"):
         given = given.ratio("risk" if scale == "log" else scale)
     table = given.to_frame().T if isinstance(given, pd.Series) else given
@@ -212,7 +218,7 @@ def _effects(given: Any, scale: str | None) -> pd.DataFrame:
         cells = np.column_stack([table[c].to_numpy(float, na_value=np.nan) for c in _COLUMNS])
     except (TypeError, ValueError):
         raise DesignError(f"The columns {_first_few(_COLUMNS)} must hold numbers.") from None
-    found, own_scale = pd.DataFrame(cells, table.index, _COLUMNS), table.attrs.get("scale")
+    found, own_scale = EffectsTable(cells, table.index, _COLUMNS), table.attrs.get("scale")
     own_scale = own_scale if own_scale in SCALES else None
     if scale in SCALES and own_scale != scale:
         raise DesignError(
@@ -221,10 +227,10 @@ def _effects(given: Any, scale: str | None) -> pd.DataFrame:
             'scale="log".'
         )
     found.attrs["scale"] = scale or own_scale
-    return found
+    return found._noting(table.notes if isinstance(table, EffectsTable) else ())
 
 
-def _one_scale(tables: list[pd.DataFrame]) -> str | None:
+def _one_scale(tables: Sequence[pd.DataFrame]) -> str | None:
     scales = {table.attrs["scale"] for table in tables if len(table)}
     if len(scales) > 1:
         raise DesignError(

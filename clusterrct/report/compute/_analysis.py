@@ -83,9 +83,10 @@ class OutcomeAnalysis:
 
     @property
     def warnings(self) -> list[Note]:
-        """Those on making the outcome and its weights."""
-        on_index = self._index[1] if self.outcome.index else []
-        return on_index + (self.response_weights[1] if self.domain.response_weights else [])
+        """Those on the variables' roles, and on making the outcome and its weights."""
+        found = self.data.role_warnings(self.domain.covariates)
+        found += self._index[1] if self.outcome.index else []
+        return found + (self.response_weights[1] if self.domain.response_weights else [])
 
     @cached_property
     def percent(self) -> bool:

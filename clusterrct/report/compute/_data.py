@@ -28,8 +28,11 @@ from clusterrct.design._design import Design, Roles
 from clusterrct.design._model import POOLED, Model
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _count, _first_few, _unknown, _warn
+from clusterrct.formula import _arm_checks, _group_checks
 from clusterrct.formula._arms import combine_arms, read_arms
 from clusterrct.formula._parse import Value
+from clusterrct.formula._rows import Request
+from clusterrct.formula._taken import RolesTaken
 from clusterrct.notes import Note
 from clusterrct.numerics import _limits
 from clusterrct.preparation._index import combine
@@ -47,6 +50,7 @@ class TrialData:
         self.attrition_tests: dict[Hashable, list[float]] = {}
         self._columns: dict[str, Column] = {}
         self._levels: dict[str, Levels] = {}
+        self._on_arms: list[Note] = []
         for role, name in plan.columns():
             self.column(name, role)
         for name in plan["labels"] or ():
@@ -155,6 +159,27 @@ class TrialData:
         every[sample.positions] = values
         return pd.Series(every, self.frame.index, name=name)
 
+    def role_warnings(self, covariates: Sequence[str]) -> list[Note]:
+        """Return the warnings that `wls` gives where the data suggest other roles."""
+        plan, sample, treatment = self.plan, self.everyone, self.plan["treatment"]
+        values = {
+            name: Value([self._columns[name].take(self.rows)])
+            for name in (*plan.treatments, *covariates)
+        }
+        ids = {
+            role: [self._columns[name] for name in plan[role] or ()]
+            for role in ("cluster", "block")
+        }
+        # A plan that names the arms has said that they are arms.
+        request = Request(
+            treatment=treatment, control=plan["control"] if not plan["arm_labels"] else 0
+        )
+        plain = {name: values[name] for name in covariates}
+        taken = RolesTaken(
+            sample.design, sample.roles, request, values[plan.treatments[0]], plain, ids, self.rows
+        )
+        return [*self._on_arms, *_arm_checks.warnings(taken), *_group_checks.warnings(taken)]
+
     def summary_index(self, index: Index) -> tuple[Array, list[Note]]:
         design, in_control = self.everyone.design, np.zeros(len(self.frame), bool)
         in_control[self.rows] = design.per_row(design.arms.codes) == 0
@@ -197,14 +222,12 @@ class TrialData:
         if isinstance(plan["treatment"], list):
             arms, table = combine_arms(columns)
             for column in columns:
-                for note in notes_on_dummy(column.name, column.value_labels or {}):
-                    _warn(note)
+                self._on_arms += notes_on_dummy(column.name, column.value_labels or {})
             labels = list(map(plan.label, plan.treatments))
             return arms, [" + ".join(compress(labels, row)) or "Control" for row in table]
         arms = read_arms(Value(columns), plan["control"])[0]
         if plan["control"] is None:
-            for note in notes_on_control(columns[0], arms.labels):
-                _warn(note)
+            self._on_arms += notes_on_control(columns[0], arms.labels)
         names = [x if isinstance(x, str) else f"Arm {text_of(x)}" for x in arms.labels]
         if not isinstance(arms.labels[0], str):
             names = ["Control", *(["Treatment"] if len(names) == 2 else names[1:])]

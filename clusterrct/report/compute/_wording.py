@@ -50,6 +50,9 @@ _FOR_READERS = {
     "not adjusted for it. If it is one category, the impact may depend on which one went.",
     "many_covariates": "The arms and {own.blocks} leave few {own.units} to estimate {slopes}, so "
     "adjusting may add much noise.",
+    "merged_ids": "The ids in {name!r} were read as numbers, so two of them may have become one.",
+    "product_by_hand": "The covariate {name!r} is 0 throughout the {arm} arm, like a product with "
+    "the treatment. The impact is then not the average one.",
     "no_df": "There are too few {own.units} to leave any degrees of freedom.",
     "too_few_clusters": "There are too few {own.units} to estimate a variance for this model.",
     "too_few_blocks": "There are too few {own.blocks} to estimate a variance for this model.",
@@ -75,6 +78,12 @@ _BY_BLOCK = 'Set block_terms = "interactions", with an estimator that allows it.
 _ADVICE = {
     "rejects_too_often": _ROBUST,
     "few_pairs": _ROBUST,
+    "coarser_cluster": "If those were randomized, name that column alone as the cluster.",
+    "possible_blocks": "If it was randomized within them, name that column as the block.",
+    "amount_as_arms": "If they are arms, name the control in the plan.",
+    "product_by_hand": "Leave it out of the covariates, and list the variable under subgroups.",
+    "merged_ids": "Read the column as text.",
+    "control_in_doubt": 'Name the control in the plan: control = "...".',
     "no_control": 'Name it in the plan: control = "...".',
     "treatment_varies": "Set cluster to the unit that was randomized, and treatment to what was "
     "assigned, not what was received. If people were randomized within these, name them as block.",

@@ -47,8 +47,10 @@ def _forest(plot: Forest, width: float, narrow: bool) -> Figure:
     labels = [", ".join(key) if isinstance(key, tuple) else key for key in effects.index]
     pitch = 0.34 if max(map(len, labels)) > 30 else 0.22
     figure = Figure((width, 0.75 + pitch * len(effects)), layout="constrained")
-    scale, values = "log" if plot.ratios else None, plot.values and not narrow
-    plots.forest(effects, ax=figure.add_subplot(), values=values, xlabel=plot.axis, scale=scale)
+    ax, values = figure.add_subplot(), plot.values and not narrow
+    plots.forest(
+        effects, ax=ax, values=values, xlabel=plot.axis, scale="log" if plot.ratios else None
+    )
     return figure
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,8 @@ from clusterrct.data._labels import Levels, by_group, levels_of
 from clusterrct.design._design import Design
 from clusterrct.errors import _first_few
 from clusterrct.formula import _roles
-from clusterrct.formula._reading import Reading
+from clusterrct.formula._parse import Formula, Value
+from clusterrct.formula._taken import RolesTaken
 from clusterrct.notes import Note
 
 _LIKE_BLOCKS = re.compile(
@@ -20,36 +22,36 @@ _LIKE_BLOCKS = re.compile(
 )
 
 
-def warnings(reading: Reading) -> list[Note]:
-    found = [_named_strata(reading), _coarser_cluster(reading), cluster_effects(reading)]
-    found += [_merged_ids(reading, role) for role in ("cluster", "block")]
+def warnings(taken: RolesTaken) -> list[Note]:
+    found = [_named_strata(taken), _coarser_cluster(taken)]
+    found += [_merged_ids(taken, role) for role in ("cluster", "block")]
     return [note for note in found if note is not None]
 
 
-def strata(reading: Reading) -> Note | None:
+def strata(taken: RolesTaken) -> Note | None:
     """Return the warning for the steps that randomize again, or compare within blocks."""
-    return _named_strata(reading) or _possible_strata(reading) or _strata_by_hand(reading)
+    return _named_strata(taken) or _possible_strata(taken) or _strata_by_hand(taken)
 
 
-def _cluster_level(reading: Reading) -> dict[str, Array]:
+def _cluster_level(taken: RolesTaken) -> dict[str, Array]:
     """The covariates that could hold blocks, if the user has not said what the blocks are."""
-    if reading.design.blocks is not None or reading.request.block is False:
+    if taken.design.blocks is not None or taken.request.block is False:
         return {}
     found = {
-        name: reading.by_cluster(value)
-        for name, value in reading.plain.items()
+        name: taken.by_cluster(value)
+        for name, value in taken.plain.items()
         if value.categorical or (_LIKE_BLOCKS.search(str(name)) and not _roles.is_block_name(name))
     }
     return {name: x for name, x in found.items() if x is not None and (x % 1 == 0).all()}
 
 
-def _named_strata(reading: Reading) -> Note | None:
-    return _strata([name for name in _cluster_level(reading) if _LIKE_BLOCKS.search(str(name))])
+def _named_strata(taken: RolesTaken) -> Note | None:
+    return _strata([name for name in _cluster_level(taken) if _LIKE_BLOCKS.search(str(name))])
 
 
-def _possible_strata(reading: Reading) -> Note | None:
-    found, arms = [], reading.design.arms
-    for name, values in _cluster_level(reading).items():
+def _possible_strata(taken: RolesTaken) -> Note | None:
+    found, arms = [], taken.design.arms
+    for name, values in _cluster_level(taken).items():
         codes, labels = pd.factorize(values)
         counts = Design(None, arms, Levels(codes, list(labels)), None).counts()
         expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
@@ -72,21 +74,21 @@ def _strata(names: list[str]) -> Note | None:
     )
 
 
-def _strata_by_hand(reading: Reading) -> Note | None:
+def _strata_by_hand(taken: RolesTaken) -> Note | None:
     """Notice three or more 0/1 columns that mark separate groups of clusters, in all arms."""
-    if reading.design.blocks is not None or reading.request.block is False:
+    if taken.design.blocks is not None or taken.request.block is False:
         return None
-    arms = reading.design.arms.codes
-    taken, names = np.zeros(len(arms), bool), []
-    for name, value in reading.plain.items() if len(reading.plain) > 2 else ():
-        some = value.columns[0].values[reading.some]
-        marks = reading.by_cluster(value) if ((some == 0) | (some == 1)).all() else None
+    arms = taken.design.arms.codes
+    covered, names = np.zeros(len(arms), bool), []
+    for name, value in taken.plain.items() if len(taken.plain) > 2 else ():
+        some = value.columns[0].values[taken.some]
+        marks = taken.by_cluster(value) if ((some == 0) | (some == 1)).all() else None
         if marks is None or not np.isin(marks, (0, 1)).all() or not 0 < marks.mean() < 0.4:
             continue
-        if not taken[marks == 1].any() and np.ptp(arms[marks == 1]):
-            taken |= marks == 1
+        if not covered[marks == 1].any() and np.ptp(arms[marks == 1]):
+            covered |= marks == 1
             names.append(name)
-    if len(names) < 3 or taken.mean() < 0.6:
+    if len(names) < 3 or covered.mean() < 0.6:
         return None
     return Note(
         "possible_blocks",
@@ -97,11 +99,11 @@ def _strata_by_hand(reading: Reading) -> Note | None:
     )
 
 
-def _coarser_cluster(reading: Reading) -> Note | None:
+def _coarser_cluster(taken: RolesTaken) -> Note | None:
     """Notice a list of ids in which one column alone holds whole arms."""
-    columns, design = reading.data.given["cluster"], reading.design
+    columns, design = taken.ids["cluster"], taken.design
     for column in columns if len(columns) > 1 else ():
-        groups = levels_of(column.take(reading.data.rows))
+        groups = levels_of(column.take(taken.rows))
         coarser = 2 * len(design.arms) <= len(groups) < len(design.arms.codes)
         if coarser and not by_group(design.per_row(design.arms.codes), groups)[1].any():
             return Note(
@@ -110,16 +112,16 @@ def _coarser_cluster(reading: Reading) -> Note | None:
                 "treatment is the same throughout each {name!r}.",
                 "A list is not two-way clustering. If those were randomized, pass "
                 "cluster={name!r}; if not, put the combinations in one column.",
-                cluster=reading.roles.cluster,
+                cluster=taken.roles.cluster,
                 name=column.name,
             )
     return None
 
 
-def _merged_ids(reading: Reading, role: str) -> Note | None:
+def _merged_ids(taken: RolesTaken, role: str) -> Note | None:
     """Notice ids numbered 3.1, 3.2, ... 3.9, of which a tenth would be the first again."""
-    columns = reading.data.given[role]
-    groups = reading.design.clusters if role == "cluster" else reading.design.blocks
+    columns = taken.ids[role]
+    groups = taken.design.clusters if role == "cluster" else taken.design.blocks
     if groups is None or len(columns) != 1 or columns[0].values.dtype.kind != "f":
         return None
     ids = np.round(groups.labels, 6)
@@ -138,16 +140,18 @@ def _merged_ids(reading: Reading, role: str) -> Note | None:
     )
 
 
-def cluster_effects(reading: Reading) -> Note | None:
+def cluster_effects(
+    taken: RolesTaken, formula: Formula, values: Mapping[str, Value]
+) -> Note | None:
     """Notice an effect for each cluster, or for each of some units within the clusters."""
-    clusters = reading.design.clusters
+    clusters = taken.design.clusters
     if clusters is None:
         return None
-    for factor in reading.data.formula.right:
-        value = reading.values[factor.name]
-        if (factor.name,) not in reading.data.formula.terms or not value.categorical:
+    for factor in formula.right:
+        value = values[factor.name]
+        if (factor.name,) not in formula.terms or not value.categorical:
             continue
-        for rows in (reading.some, slice(None)):
+        for rows in (taken.some, slice(None)):
             codes, labels = pd.factorize(value.columns[0].values[rows])
             if by_group(clusters.codes[rows], Levels(codes, list(labels)))[1].any():
                 break
@@ -160,6 +164,6 @@ def cluster_effects(reading: Reading) -> Note | None:
                 "{treatment}:post: that is the same difference in differences when each level "
                 "has the same share of its rows in each round.",
                 name=factor.name,
-                treatment=reading.roles.treatment,
+                treatment=taken.roles.treatment,
             )
     return None

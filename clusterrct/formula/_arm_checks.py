@@ -8,7 +8,9 @@ import numpy as np
 
 from clusterrct.data._labels import Levels, by_group, position_of
 from clusterrct.errors import _first_few
-from clusterrct.formula._reading import BY_CHANCE, Reading
+from clusterrct.formula._parse import Factor, Value
+from clusterrct.formula._rows import UsableRows
+from clusterrct.formula._taken import BY_CHANCE, RolesTaken
 from clusterrct.notes import Note
 
 _LIKE_TREATMENT = re.compile(
@@ -23,34 +25,33 @@ _LIKE_ROUNDS = re.compile(
 _MOST_CODED_ARMS = 8  # 0, 1, 2, ... up to here are taken for codes of arms without a word
 
 
-def warnings(reading: Reading) -> list[Note]:
-    found = [undeclared_arms(reading) or _another_treatment(reading), _amount(reading)]
-    found += [_lost_arms(reading)]
-    found += [_product(reading, name) for name in reading.plain]
+def warnings(taken: RolesTaken) -> list[Note]:
+    found = [undeclared_arms(taken) or _another_treatment(taken), _amount(taken)]
+    found += [_product(taken, name) for name in taken.plain]
     return [note for note in found if note is not None]
 
 
-def undeclared_arms(reading: Reading) -> Note | None:
-    if not reading.other_arms or reading.request.treatment is not None:
+def undeclared_arms(taken: RolesTaken) -> Note | None:
+    if not taken.other_arms or taken.request.treatment is not None:
         return None
     return Note(
         "undeclared_arms",
         "{others} and {treatment!r} are never 1 together, as if they marked different arms. "
         "Only {treatment!r} is taken as the treatment, so the others count as controls.",
         "If they are arms, pass treatment={every}; if not, treatment={treatment!r}.",
-        others=_first_few(reading.other_arms),
-        treatment=reading.roles.treatment,
-        every=[reading.roles.treatment, *reading.other_arms],
+        others=_first_few(taken.other_arms),
+        treatment=taken.roles.treatment,
+        every=[taken.roles.treatment, *taken.other_arms],
     )
 
 
-def _another_treatment(reading: Reading) -> Note | None:
+def _another_treatment(taken: RolesTaken) -> Note | None:
     # Beside a treatment with a plain name, t_score or treats_water is no rival.
-    sure = _LIKE_TREATMENT.fullmatch(reading.roles.treatment)
-    for name, value in reading.plain.items() if reading.request.treatment is None else ():
+    sure = _LIKE_TREATMENT.fullmatch(taken.roles.treatment)
+    for name, value in taken.plain.items() if taken.request.treatment is None else ():
         text = str(name)
         alike = _LIKE_TREATMENT.fullmatch(text) or (not sure and _MAYBE_TREATMENT.fullmatch(text))
-        marks = reading.by_cluster(value) if alike else None
+        marks = taken.by_cluster(value) if alike else None
         if marks is not None and (value.categorical or np.isin(marks, range(10)).all()):
             return Note(
                 "treatment_in_doubt",
@@ -58,64 +59,61 @@ def _another_treatment(reading: Reading) -> Note | None:
                 "{other!r} as a covariate.",
                 "Say what was randomized: treatment={other!r}, treatment={treatment!r} or a "
                 "list of both.",
-                treatment=reading.roles.treatment,
+                treatment=taken.roles.treatment,
                 other=name,
             )
     return None
 
 
-def _amount(reading: Reading) -> Note | None:
-    labels = reading.design.arms.labels
-    if len(labels) == 2 or reading.treatment.categorical or isinstance(labels[0], str):
+def _amount(taken: RolesTaken) -> Note | None:
+    labels = taken.design.arms.labels
+    if len(labels) == 2 or taken.treatment.categorical or isinstance(labels[0], str):
         return None
     codes = sorted(labels) == list(range(len(labels))) and len(labels) <= _MOST_CODED_ARMS
-    if codes or reading.request.control is not None:
+    if codes or taken.request.control is not None:
         return None
     return Note(
         "amount_as_arms",
         "The numbers in {treatment!r} are taken as {count} arms, not as an amount.",
         "If they are arms, write C({treatment}). To compare any amount with none, write "
         "I({treatment} > 0).",
-        treatment=reading.roles.treatment,
+        treatment=taken.roles.treatment,
         count=len(labels),
     )
 
 
-def _lost_arms(reading: Reading) -> Note | None:
+def lost_arms(taken: RolesTaken, data: UsableRows, treatment: Factor) -> Note | None:
     """Notice an arm of which no row is left, though subset= did not leave it out."""
-    data, name = reading.data, reading.roles.treatment
-    if data.rows is None or not reading.is_one_column:
+    if (
+        data.rows is None
+        or not treatment.plain
+        or not isinstance(taken.request.treatment, str | None)
+    ):
         return None
     lost = np.zeros(len(data.frame), bool)
     lost[data.subset()], lost[data.rows] = True, False
-    seen = (
-        data.variables[reading.variable]
-        .take(np.flatnonzero(lost))
-        .series()
-        .dropna()
-        .unique()
-        .tolist()
-    )
-    absent = [label for label in seen if position_of(label, reading.design.arms.labels) is None]
+    column = data.variables[treatment.variables[0]].take(np.flatnonzero(lost))
+    seen = column.series().dropna().unique().tolist()
+    absent = [label for label in seen if position_of(label, taken.design.arms.labels) is None]
     if not absent:
         return None
     return Note(
         "lost_arm",
         "No row with {treatment!r} equal to {arms} could be used, so that arm is left out.",
         "If that is meant, leave it out with subset=.",
-        treatment=name,
+        treatment=taken.roles.treatment,
         arms=_first_few(absent),
     )
 
 
-def _product(reading: Reading, name: str) -> Note | None:
+def _product(taken: RolesTaken, name: str) -> Note | None:
     """Notice a covariate that was made by multiplying with the treatment."""
-    value = reading.plain[name]
-    of_controls = len(reading.design.arms) == 2 and name not in reading.other_arms
-    of_controls = of_controls and reading.zero_in(value, 1)
-    if not (of_controls or reading.zero_in(value, 0)):
+    value = taken.plain[name]
+    of_controls = len(taken.design.arms) == 2 and name not in taken.other_arms
+    of_controls = of_controls and taken.zero_in(value, 1)
+    if not (of_controls or taken.zero_in(value, 0)):
         return None
-    values, design = value.columns[0].values, reading.design
+    values, design = value.columns[0].values, taken.design
     arm, units = (
         design.per_row(design.arms.codes),
         design.per_row(np.arange(len(design.arms.codes))),
@@ -125,7 +123,7 @@ def _product(reading: Reading, name: str) -> Note | None:
         return None  # it repeats the treatment, and is dropped for that
     partners = [
         other
-        for other, found in reading.plain.items()
+        for other, found in taken.plain.items()
         if other != name and np.array_equal(found.columns[0].values[inside], values[inside])
     ]
     by_chance = of_controls or np.mean(design.arms.codes > 0) ** count > BY_CHANCE
@@ -138,19 +136,17 @@ def _product(reading: Reading, name: str) -> Note | None:
         "when the trial is randomized again.",
         "Write '{treatment}*{partner}' in its place; center=False gives the same coefficients.",
         name=name,
-        treatment=reading.roles.treatment,
+        treatment=taken.roles.treatment,
         arm="treated" if of_controls else "control",
         partner=(partners or ["x"])[0],
     )
 
 
-def rounds(reading: Reading, crossed: list[str]) -> list[Note]:
+def rounds(taken: RolesTaken, crossed: list[Value]) -> list[Note]:
     """Notice survey rounds among the factors that the treatment is crossed with."""
     found = []
-    for name, value in reading.plain.items():
-        if not _LIKE_ROUNDS.fullmatch(str(name)) or not any(
-            value is reading.values.get(c) for c in crossed
-        ):
+    for name, value in taken.plain.items():
+        if not _LIKE_ROUNDS.fullmatch(str(name)) or not any(value is other for other in crossed):
             continue
         if value.categorical or np.isin(value.columns[0].values, range(20)).all():
             found.append(

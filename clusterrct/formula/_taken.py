@@ -1,49 +1,46 @@
-"""A formula with its roles settled, as the checks on those roles see it."""
+"""What was taken as the treatment, the blocks and the covariates, as the checks on it see it."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from clusterrct._typing import Array
+from clusterrct.data._columns import Column
 from clusterrct.data._labels import by_group
 from clusterrct.design._design import Design, Roles
-from clusterrct.formula._parse import Factor, Value
-from clusterrct.formula._rows import UsableRows
+from clusterrct.formula._parse import Value
+from clusterrct.formula._rows import Request
 
 BY_CHANCE = 0.01
 
 
-class Reading:
-    """The evaluated formula and the design, with quick questions on the covariates."""
+@dataclass(eq=False)
+class RolesTaken:
+    """A design and its variables, from a formula or a plan, with quick questions on these.
 
-    def __init__(
-        self,
-        data: UsableRows,
-        values: Mapping[str, Value],
-        treatment: list[Factor],
-        block: list[str],
-        design: Design,
-        roles: Roles,
-    ) -> None:
-        self.data, self.values, self.design, self.roles = data, values, design, roles
-        self.treatment, self.request = values[treatment[0].name], data.request
-        self.variable = treatment[0].variables[0]
-        listed = not isinstance(self.request.treatment, str | None)
-        self.is_one_column = treatment[0].plain and not listed
-        # The covariates that are one variable, with or without C().
-        self.plain = {
-            factor.variables[0]: values[factor.name]
-            for factor in data.formula.right
-            if factor.plain and factor not in treatment and factor.variables[0] not in block
-        }
+    ``plain`` holds the covariates that are one variable, with or without C(), and ``ids`` the
+    columns that name the "cluster" and the "block".
+    """
+
+    design: Design
+    roles: Roles
+    request: Request
+    treatment: Value
+    plain: Mapping[str, Value]
+    ids: Mapping[str, list[Column]]
+    rows: Array | None  # of the ids, that are used
+
+    def __post_init__(self) -> None:
         # A few rows are most often enough to clear a covariate, which keeps the checks cheap.
         self.some = slice(None, None, 1 + len(self.treatment.columns[0].values) // 100)
-        units = self.some if design.clusters is None else design.clusters.codes[self.some]
-        self.some_arms = design.arms.codes[units]
+        clusters = self.design.clusters
+        self.some_arms = self.design.arms.codes[
+            self.some if clusters is None else clusters.codes[self.some]
+        ]
 
     def by_cluster(self, value: Value) -> Array | None:
         """Return a variable's value in each cluster, or None if it varies within one."""
