@@ -31,33 +31,28 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 # Each name is imported when first used, so that the command starts at once.
-_HOMES = {
-    "ClusterResults": "results",
-    "ClusterWLS": "model",
-    "CovarianceType": "covariance._base",
-    "DesignError": "errors",
-    "DesignWarning": "errors",
-    "GLMResults": "generalized",
-    "Report": "report",
-    "adjust_pvalues": "inference._pvalues",
-    "allowed_assignments": "planning._assign",
-    "assign": "planning._assign",
-    "balance_table": "output._balance_table",
-    "evaluate": "report",
-    "glm": "generalized",
-    "impact_table": "output._impact_table",
-    "load": "_loading",
-    "mde": "planning._power",
-    "power": "planning._power",
-    "prognostic_score": "preparation._prognostic",
-    "read_data": "data.files._read",
-    "register_cov_type": "covariance._registry",
-    "response_weights": "preparation._response",
-    "select_covariates": "preparation._selection",
-    "simulate_power": "planning._simulate",
-    "summary_index": "preparation._index",
-    "wls": "model",
+_NAMES = {
+    "_loading": "load",
+    "covariance._base": "CovarianceType",
+    "covariance._registry": "register_cov_type",
+    "data.files._read": "read_data",
+    "errors": "DesignError DesignWarning",
+    "generalized": "GLMResults glm",
+    "inference._pvalues": "adjust_pvalues",
+    "model": "ClusterWLS wls",
+    "output._balance_table": "balance_table",
+    "output._impact_table": "impact_table",
+    "planning._assign": "allowed_assignments assign",
+    "planning._power": "mde power",
+    "planning._simulate": "simulate_power",
+    "preparation._index": "summary_index",
+    "preparation._prognostic": "prognostic_score",
+    "preparation._response": "response_weights",
+    "preparation._selection": "select_covariates",
+    "report": "Report evaluate",
+    "results": "ClusterResults",
 }
+_HOMES = {name: home for home, names in _NAMES.items() for name in names.split()}
 _MODULES = ("cli", "datasets", "errors", "model", "plots", "report", "results")
 
 __all__ = [

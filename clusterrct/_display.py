@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import textwrap
+from collections.abc import Iterable
 from html import escape
 from typing import Any
 
@@ -70,3 +71,8 @@ def as_spreadsheet_text(cell: str) -> str:
     except ValueError:
         return "'" + cell
     return cell
+
+
+def listed(words: Iterable[str]) -> str:
+    *most, last = words
+    return f"{', '.join(most)} and {last}" if most else last

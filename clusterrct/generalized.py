@@ -217,15 +217,13 @@ class GLMResults(TrialResults):
             except DesignError as error:
                 notes.append(error._note)
                 continue
-            saved = not self._stored.get("outline") and self._summary.get(scale)
-            title = (
-                "Odds ratio" if scale == "odds" else saved or ratios.describe().ratio_name(scale)
-            )
+            # A file from before descriptions were kept has the names of its ratios instead.
+            undescribed = self._stored and not self._stored["outline"]
+            title = self._summary[scale] if undescribed else ratios.describe().ratio_name(scale)
             sections[title] = named_arms(ratios.table(alpha))
         sections["Arm mean"] = named_arms(self.arm_means(alpha))
-        return TrialSummary(
-            self._summary | {"notes": notes, "folded": [ON_LOG_SCALE]}, sections, alpha
-        )
+        words = self._summary | {"notes": notes, "folded": [ON_LOG_SCALE]}
+        return TrialSummary(words, sections, alpha)
 
     def _series(self, values: Array) -> pd.Series:
         """The coefficients are not those of the formula when its blocks were taken out."""

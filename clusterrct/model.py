@@ -201,20 +201,9 @@ def wls(
     """
     _refuse_unknown(unknown, wls)
     model = ClusterWLS(
-        formula,
-        data,
-        cluster=cluster,
-        block=block,
-        treatment=treatment,
-        control=control,
-        weights=weights,
-        cluster_size=cluster_size,
-        estimand=estimand,
-        estimator=estimator,
-        missing=missing,
-        subset=subset,
-        exposure=exposure,
-        incomplete_blocks=incomplete_blocks,
+        formula, data, cluster=cluster, block=block, treatment=treatment, control=control,
+        weights=weights, cluster_size=cluster_size, estimand=estimand, estimator=estimator,
+        missing=missing, subset=subset, exposure=exposure, incomplete_blocks=incomplete_blocks,
         center=center,
-    )
+    )  # fmt: skip
     return model.fit(cov_type, cov_kwds, use_t)

@@ -135,15 +135,13 @@ class Estimate:
         self.cov._bind(sample)
         self._checked = [as_note(text, "own_type") for text in self.cov.check(self.fit) or []]
         if not (self.effects.df > 0).all():
-            raise DesignError(
-                Note(
-                    "no_df",
-                    "There are too few {unit}s to leave any degrees of freedom for "
-                    "cov_type={cov_type!r}.",
-                    "Use fewer covariates.",
-                    unit=self.sums.unit,
-                    cov_type=self.cov_type,
-                )
+            raise refusal(
+                "no_df",
+                "There are too few {unit}s to leave any degrees of freedom for "
+                "cov_type={cov_type!r}.",
+                "Use fewer covariates.",
+                unit=self.sums.unit,
+                cov_type=self.cov_type,
             )
 
     def _accepts(self, cov: CovarianceType[Fit], form: str | None = None) -> bool:

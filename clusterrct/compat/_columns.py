@@ -179,10 +179,8 @@ class Columns:
         for piece, slopes in self.pieces:
             parts = [] if piece.is_slopes else [self._cell_part(piece, rows)]
             parts += [self._slope_part(slopes, rows)] if len(slopes) else []
-            columns, shift = (
-                _sparse.stack([p[0] for p in parts], 1),
-                np.hstack([p[1] for p in parts]),
-            )
+            columns = _sparse.stack([p[0] for p in parts], 1)
+            shift = np.hstack([p[1] for p in parts])
             if piece.split is not None:
                 inverse = np.linalg.inv(self.split_matrix(piece, piece.split))
                 columns, shift = columns @ sparse.csr_array(inverse), shift @ inverse

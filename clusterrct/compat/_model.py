@@ -128,20 +128,11 @@ class ModelBase:
         """The names of the coefficients."""
         return self._names.tolist()
 
-    @property
-    def nobs(self) -> float:
-        """The number of fitted rows."""
-        return self._figure("nobs")
-
-    @property
-    def df_model(self) -> float:
-        """The number of coefficients, less the constant."""
-        return self._figure("df_model")
-
-    @property
-    def df_resid(self) -> float:
-        """Fitted rows less coefficients."""
-        return self._figure("df_resid")
+    nobs = property(lambda self: self._figure("nobs"), doc="The number of fitted rows.")
+    df_model = property(
+        lambda self: self._figure("df_model"), doc="Coefficients, less the constant."
+    )
+    df_resid = property(lambda self: self._figure("df_resid"), doc="Fitted rows less coefficients.")
 
     @property
     def endog(self) -> Array:

@@ -172,10 +172,8 @@ def _for_blocks(layout: Layout, before: Sample, after: Sample) -> Layout:
     if before.model.form == POOLED or before.design.blocks is None or after.design.blocks is None:
         return layout
     if after.model.form != POOLED:
-        labels, reference = (
-            after.design.blocks.labels,
-            before.design.blocks.labels[layout.block_reference],
-        )
+        labels = after.design.blocks.labels
+        reference = before.design.blocks.labels[layout.block_reference]
         position = labels.index(reference) if reference in labels else 0
         return replace(layout, block_reference=position, block_contrast=None)
     pieces = [

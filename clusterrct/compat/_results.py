@@ -166,14 +166,13 @@ class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
             if (
                 matrix[:, roles == MAIN].any(axis=1) & matrix[:, roles == CROSSED].any(axis=1)
             ).any():
-                _warn(
-                    Note(
-                        "centred_sum",
-                        "The treatment's coefficient is the average effect, so adding an "
-                        "interaction to it gives no group's effect.",
-                        "Use effect_at(), or fit with center=False for statsmodels' coefficients.",
-                    )
+                note = Note(
+                    "centred_sum",
+                    "The treatment's coefficient is the average effect, so adding an "
+                    "interaction to it gives no group's effect.",
+                    "Use effect_at(), or fit with center=False for statsmodels' coefficients.",
                 )
+                _warn(note)
         return matrix, null
 
     def t_test(
@@ -261,10 +260,8 @@ class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
             labels, order = list(factor_labels), layout.arm_order
         coding, found = np.eye(len(labels))[:, 1:], Quantities(est, est.fit.effects)
         if isinstance(est.fit, LeastSquaresFit) and self.model._columns.main_effects().any():
-            coding, found = (
-                self.model._columns.main_effects(),
-                Quantities(est, self._regression.contrasts),
-            )
+            coding = self.model._columns.main_effects()
+            found = Quantities(est, self._regression.contrasts)
         coding, pairs = coding[order], list(itertools.combinations(range(len(labels)), 2))
         matrix = np.array([coding[later] - coding[first] for first, later in pairs])
         test = _tests.t_test(found.combine(matrix), 0 * matrix[:, 0], True)

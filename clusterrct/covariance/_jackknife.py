@@ -68,11 +68,9 @@ class Jackknife(BuiltIn[LeastSquaresFit]):
         self, fit: LeastSquaresFit, contrasts: Contrasts, plain: bool
     ) -> Contributions:
         refits = self.refits(fit)[0]
-        terms, first, whole = (
-            refits.deviations(contrasts),
-            refits.deletions.first,
-            refits.deletions.whole,
-        )
+        terms = refits.deviations(contrasts)
+        first = refits.deletions.first
+        whole = refits.deletions.whole
         return {
             "cluster": group_sums(terms * ~whole, first, fit.n_clusters),
             "block": group_sums(terms * whole, fit.block[first], fit.sums.n_blocks),

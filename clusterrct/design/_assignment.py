@@ -99,10 +99,8 @@ class WithinBlocks(Assignment):
         for block in np.flatnonzero(block_ways > 1):
             number, rank = np.divmod(number, block_ways[block])
             left = np.tile(self.counts[block], (len(draw), 1))
-            ways, members = (
-                np.full(len(draw), block_ways[block]),
-                moving[self.block[moving] == block],
-            )
+            ways = np.full(len(draw), block_ways[block])
+            members = moving[self.block[moving] == block]
             for done, cluster in enumerate(members):
                 with_arm = ways[:, None] * left // (len(members) - done)
                 ends = with_arm.cumsum(axis=1)

@@ -10,7 +10,7 @@ from clusterrct._typing import Array
 from clusterrct.data._labels import Levels, by_group
 from clusterrct.design._assignment import Assignment, WithinBlocks, arm_counts
 from clusterrct.design._model import POOLED, SATURATED
-from clusterrct.errors import DesignError, _count, _first_few
+from clusterrct.errors import DesignError, _count, _first_few, refusal
 from clusterrct.notes import Masked, Note
 from clusterrct.numerics._linalg import group_sums, spread
 
@@ -104,10 +104,13 @@ class Design:
         """What to call a block, for messages."""
         return "pair" if len(self.arms) == 2 and (self.counts() == 1).all() else "block"
 
-    def shares_differ(self, by: float = 1e-9) -> bool:
-        """Tell whether some arm's share of the clusters differs between blocks."""
+    def shares(self) -> Array:
+        """Return each arm's share of the clusters in each block."""
         counts = self.counts()
-        return bool(np.ptp(counts / counts.sum(axis=1, keepdims=True), axis=0).max() > by)
+        return counts / counts.sum(axis=1, keepdims=True)
+
+    def shares_differ(self, by: float = 1e-9) -> bool:
+        return bool(np.ptp(self.shares(), axis=0).max() > by)
 
     def incomplete_blocks(
         self, form: str, name: str | None, keep: bool = False
@@ -120,25 +123,20 @@ class Design:
         if not lacking.any():
             return None
         if lacking.all():
-            raise DesignError(
-                Note(
-                    "no_complete_block",
-                    "No block of {block!r} has {arms}, so the arms cannot be compared within "
-                    "blocks.",
-                    "Check that these are the groups within which units were randomized, or leave "
-                    "them out of the formula.",
-                    block=name,
-                    arms="every arm" if form == SATURATED else "two arms",
-                )
+            raise refusal(
+                "no_complete_block",
+                "No block of {block!r} has {arms}, so the arms cannot be compared within blocks.",
+                "Check that these are the groups within which units were randomized, or leave "
+                "them out of the formula.",
+                block=name,
+                arms="every arm" if form == SATURATED else "two arms",
             )
         if keep and form == SATURATED:
-            raise DesignError(
-                Note(
-                    "incomplete_blocks",
-                    "An arm is absent from {names}, where there is then no effect to estimate.",
-                    "incomplete_blocks=\"keep\" is for 'T + block'. Write that, or leave it out.",
-                    names=self.blocks.masked(lacking),
-                )
+            raise refusal(
+                "incomplete_blocks",
+                "An arm is absent from {names}, where there is then no effect to estimate.",
+                "incomplete_blocks=\"keep\" is for 'T + block'. Write that, or leave it out.",
+                names=self.blocks.masked(lacking),
             )
         if keep:
             return None
@@ -164,9 +162,7 @@ class Design:
         arms = self.arms.take(kept)
         if len(arms) < len(self.arms):
             absent = [label for label in self.arms.labels if label not in arms.labels]
-            raise DesignError(
-                Note("empty_arm", "No rows are left in the arm {arm}.", arm=_first_few(absent))
-            )
+            raise refusal("empty_arm", "No rows are left in the arm {arm}.", arm=_first_few(absent))
         blocks = None if self.blocks is None else self.blocks.take(kept)
         return Design(clusters, arms, blocks, None if self.sizes is None else self.sizes[kept])
 
@@ -176,21 +172,19 @@ def _treatment_varies(roles: Roles, clusters: Levels, arms: Levels, varies: Arra
     commonest = np.zeros(len(clusters), int)
     np.maximum.at(commonest, cells // len(arms), counts)
     odd = _count(len(arms.codes) - commonest.sum(), "row")
-    return DesignError(
-        Note(
-            "treatment_varies",
-            "The treatment {treatment!r} varies within the clusters {which} of {cluster!r}: {odd} "
-            "of {rows:,} would have to change.",
-            "cluster= must be the unit that was randomized (a list of columns if its ids restart "
-            "in each block), and the treatment must be what was assigned, not what was received; "
-            "with survey rounds, write 'T*post'. If people were randomized within {cluster!r}, "
-            "pass it as block= instead. To cluster the errors above the randomized unit, as Stata "
-            'would, pass cov_type="CR1", cov_kwds={{"groups": "{cluster}"}}. If another variable '
-            "is the treatment, name it with treatment=.",
-            treatment=roles.treatment,
-            which=Masked(clusters.named(varies)),
-            cluster=roles.cluster,
-            odd=odd,
-            rows=len(arms.codes),
-        )
+    return refusal(
+        "treatment_varies",
+        "The treatment {treatment!r} varies within the clusters {which} of {cluster!r}: {odd} "
+        "of {rows:,} would have to change.",
+        "cluster= must be the unit that was randomized (a list of columns if its ids restart "
+        "in each block), and the treatment must be what was assigned, not what was received; "
+        "with survey rounds, write 'T*post'. If people were randomized within {cluster!r}, "
+        "pass it as block= instead. To cluster the errors above the randomized unit, as Stata "
+        'would, pass cov_type="CR1", cov_kwds={{"groups": "{cluster}"}}. If another variable '
+        "is the treatment, name it with treatment=.",
+        treatment=roles.treatment,
+        which=Masked(clusters.named(varies)),
+        cluster=roles.cluster,
+        odd=odd,
+        rows=len(arms.codes),
     )

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from clusterrct._typing import Array
-from clusterrct.errors import DesignError
-from clusterrct.notes import Note
+from clusterrct.errors import refusal
 
 POOLED, ADDITIVE, SATURATED = "T", "T + block", "T*block"
 
@@ -42,12 +41,10 @@ class Model:
 
     def require_own_means(self, step: str) -> None:
         if self.factorial is not None:
-            raise DesignError(
-                Note(
-                    "effects_add_up",
-                    "{step} needs each arm's own mean, and this formula takes the treatments' "
-                    "effects to add up.",
-                    "Cross them with '*', or name one at a time as treatment=.",
-                    step=step,
-                )
+            raise refusal(
+                "effects_add_up",
+                "{step} needs each arm's own mean, and this formula takes the treatments' "
+                "effects to add up.",
+                "Cross them with '*', or name one at a time as treatment=.",
+                step=step,
             )

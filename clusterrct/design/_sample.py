@@ -16,7 +16,7 @@ from clusterrct.data._frames import SpotCheck, resolve
 from clusterrct.design._coded import Covariate, take_rows
 from clusterrct.design._design import Design, Roles
 from clusterrct.design._model import SATURATED, Model
-from clusterrct.errors import DesignError
+from clusterrct.errors import DesignError, refusal
 from clusterrct.notes import Note
 
 
@@ -95,7 +95,7 @@ class Sample:
         if rows.all():
             return replace(self, warnings=[])
         if not rows.any():
-            raise DesignError(Note("no_rows", "No rows are left."))
+            raise refusal("no_rows", "No rows are left.")
         kept, warnings = np.flatnonzero(rows), []
         design = self.design.take(kept)
         keep = self.keeps_blocks and self.model.form != SATURATED

@@ -15,8 +15,7 @@ from clusterrct.design._design import Design, Roles
 from clusterrct.design._model import Model
 from clusterrct.design._sample import Sample
 from clusterrct.design._within import Within
-from clusterrct.errors import DesignError, _check_choice
-from clusterrct.notes import Note
+from clusterrct.errors import _check_choice, refusal
 from clusterrct.numerics import _limits
 from clusterrct.numerics._linalg import chunks
 
@@ -161,7 +160,7 @@ def row_weights(sample: Sample, estimand: str) -> Array | None:
     if estimand == "block":
         if design.blocks is None:
             text = 'estimand="block" needs blocks.'
-            raise DesignError(Note("needs_blocks", text, "Name them with block=."))
+            raise refusal("needs_blocks", text, "Name them with block=.")
         block = design.blocks.codes
         if design.clusters is None:
             return total / np.bincount(block, total)[block]
@@ -169,3 +168,9 @@ def row_weights(sample: Sample, estimand: str) -> Array | None:
     wanted = design.sizes if estimand == "individual" and design.sizes is not None else 1.0
     factor = design.per_row(wanted / total)
     return factor if user is None else factor * user
+
+
+def estimand_weights(sample: Sample, estimand: str) -> Array:
+    """Return `row_weights`, also where all are 1."""
+    weight = row_weights(sample, estimand)
+    return np.ones(len(sample.outcome)) if weight is None else weight

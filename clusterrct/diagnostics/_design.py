@@ -24,30 +24,27 @@ def uses_blocks(fit: Fit) -> bool:
 def design_warnings(sample: Sample, estimand: str, fit: Fit) -> list[Note]:
     roles, found = sample.roles, []
     if not uses_blocks(fit) and sample.design.shares_differ():
-        counts = sample.design.counts()
-        shares = counts / counts.sum(axis=1, keepdims=True)
+        shares = sample.design.shares()
         widest = shares[:, 1 + np.ptp(shares[:, 1:], axis=0).argmax()]
-        found.append(
-            Note(
-                "unequal_shares",
-                "The treated share differs across the blocks of {block!r} (from {least:.0%} to "
-                "{most:.0%}), so the pooled difference may be biased.",
-                "If that was by design, write '{treatment}*{block}'.",
-                treatment=roles.treatment,
-                block=roles.block,
-                least=widest.min(),
-                most=widest.max(),
-            )
+        note = Note(
+            "unequal_shares",
+            "The treated share differs across the blocks of {block!r} (from {least:.0%} to "
+            "{most:.0%}), so the pooled difference may be biased.",
+            "If that was by design, write '{treatment}*{block}'.",
+            treatment=roles.treatment,
+            block=roles.block,
+            least=widest.min(),
+            most=widest.max(),
         )
+        found.append(note)
     if sample.design.clusters is None and sample.weights is not None and estimand == "cluster":
-        found.append(
-            Note(
-                "weights_unused",
-                'Without cluster=, estimand="cluster" counts every row equally, so the weights '
-                "have no effect.",
-                'Use estimand="individual".',
-            )
+        note = Note(
+            "weights_unused",
+            'Without cluster=, estimand="cluster" counts every row equally, so the weights '
+            "have no effect.",
+            'Use estimand="individual".',
         )
+        found.append(note)
     return found
 
 
@@ -55,30 +52,28 @@ def design_notes(sums: ClusterSums, estimator: Estimator, fit: Fit) -> list[Note
     roles, found = sums.roles, []
     largest = sums.weight.max() / sums.weight.sum()
     if estimator.on_totals and largest > max(0.1, 4 / sums.n_clusters):
-        found.append(
-            Note(
-                "dominant_cluster",
-                "One {unit} has {share:.0%} of the weight. The theory of this estimator needs "
-                "none to dominate, and its interval can be far too narrow.",
-                "Check it with randomization_test() and calibrate().",
-                unit=sums.unit,
-                share=largest,
-            )
+        note = Note(
+            "dominant_cluster",
+            "One {unit} has {share:.0%} of the weight. The theory of this estimator needs "
+            "none to dominate, and its interval can be far too narrow.",
+            "Check it with randomization_test() and calibrate().",
+            unit=sums.unit,
+            share=largest,
         )
+        found.append(note)
     if isinstance(fit, GLMFit):
         return _glm_notes(fit)
     if isinstance(fit, LeastSquaresFit) and fit.cells.additive:
         share = fit.cells.treated_share[0]
         if np.ptp(share * (1 - share), axis=1).max() > 0.05:
-            found.append(
-                Note(
-                    "precision_weights",
-                    "'{treatment} + {block}' weights the blocks by precision, not by size.",
-                    "If their effects differ, '{treatment}*{block}' gives the average effect.",
-                    treatment=roles.treatment,
-                    block=roles.block,
-                )
+            note = Note(
+                "precision_weights",
+                "'{treatment} + {block}' weights the blocks by precision, not by size.",
+                "If their effects differ, '{treatment}*{block}' gives the average effect.",
+                treatment=roles.treatment,
+                block=roles.block,
             )
+            found.append(note)
     return found
 
 
@@ -105,14 +100,13 @@ def _glm_notes(fit: GLMFit) -> list[Note]:
         found.append(Note("precision_weights", text, advice, **fields))
     levels = fit.coefficients.cells[0, : fit.cells.n_groups]
     if (at_limit := np.isinf(levels).reshape(len(design.blocks), -1).any(axis=1)).any():
-        found.append(
-            Note(
-                "blocks_at_limit",
-                "The outcome is always {value} in {count}{names}. The model predicts just that "
-                "there, which is the limit of its fitted means.",
-                value="0, or always 1," if fit.family.binomial else "0",
-                count=("an arm of " if form == SATURATED else "") + _count(at_limit.sum(), "block"),
-                names=design.blocks.masked(at_limit, " ({})", ""),
-            )
+        note = Note(
+            "blocks_at_limit",
+            "The outcome is always {value} in {count}{names}. The model predicts just that "
+            "there, which is the limit of its fitted means.",
+            value="0, or always 1," if fit.family.binomial else "0",
+            count=("an arm of " if form == SATURATED else "") + _count(at_limit.sum(), "block"),
+            names=design.blocks.masked(at_limit, " ({})", ""),
         )
+        found.append(note)
     return found

@@ -14,7 +14,7 @@ from clusterrct._typing import Array
 from clusterrct.design._design import Design
 from clusterrct.design._model import POOLED
 from clusterrct.design._sample import Sample
-from clusterrct.design._sums import row_weights
+from clusterrct.design._sums import estimand_weights
 from clusterrct.errors import DesignError, _first_few
 from clusterrct.estimands._balance import Columns, _unadjusted, _variables, baseline_warnings
 from clusterrct.inference._effects import Effects
@@ -115,11 +115,6 @@ def _set_aside(what: str, *names: str | None) -> Note:
         what=what,
         names=_first_few([name for name in names if name]),
     )
-
-
-def estimand_weights(sample: Sample, estimand: str) -> Array:
-    weight = row_weights(sample, estimand)
-    return np.ones(len(sample.outcome)) if weight is None else weight
 
 
 def attrition(

@@ -17,7 +17,7 @@ from clusterrct.data._labels import identify_known
 from clusterrct.design._model import POOLED, SATURATED
 from clusterrct.design._sample import Sample
 from clusterrct.design._spread import standard_deviations
-from clusterrct.errors import DesignError, _count
+from clusterrct.errors import DesignError, _count, refusal
 from clusterrct.estimands._descriptive import trial_arm_means
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.inference._effects import Effects, side_by_side
@@ -108,10 +108,8 @@ def balance(
     try:
         complete, values_by_column = _complete_rows(sample, spec, variables.values())
         if ignores_blocks := rct_yes and _rct_yes_pools(complete, spec, values_by_column[0]):
-            complete, spec = (
-                complete.with_form(POOLED),
-                replace(spec, cov_type="design", cov_kwds={}),
-            )
+            complete = complete.with_form(POOLED)
+            spec = replace(spec, cov_type="design", cov_kwds={})
         estimates = _distinct_estimates(complete, spec, values_by_column)
         test = _joint_test(estimates, min_per_covariate)
         if ignores_blocks and sample.model.form != POOLED:
@@ -184,7 +182,7 @@ def joint_randomization_test(
     draws = reassignments(estimates[0], range(sums.n_arms), reps, seed, assignments)
     if len(estimates) >= sums.n_clusters - sums.n_blocks or width >= draws.size:
         text = "There are too few {unit}s or draws for so many columns."
-        raise DesignError(Note("too_many_columns", text, unit=sums.unit))
+        raise refusal("too_many_columns", text, unit=sums.unit)
     what, remedy = "The test would keep {} differences", "Use fewer draws or columns."
     _limits.require(draws.size * width, _limits.MATRIX_ENTRIES // 4, what, remedy)
 
@@ -291,7 +289,7 @@ def _complete_rows(
 def _rct_yes_pools(sample: Sample, spec: Specification, column: Array) -> bool:
     """Tell whether RCT-YES would ignore the blocks, and their treated shares allow it."""
     first, counts = pipeline.estimate(replace(sample, outcome=column), spec), sample.design.counts()
-    similar = np.ptp(counts / counts.sum(axis=1, keepdims=True), axis=0).max() <= _SIMILAR_SHARES
+    similar = not sample.design.shares_differ(_SIMILAR_SHARES)
     within_blocks = first.cov._compares_within_cells(first.fit) or (
         first.cov._design_based and sample.model.form != SATURATED and counts.min() > 1
     )
@@ -310,7 +308,7 @@ def _distinct_estimates(
     total = np.array([a.sums.outcome_scale**2 * len(block) for a in estimates])
     kept = inverse_root(net @ net.T, total)[1]
     if not kept.any():
-        raise DesignError(Note("constant_columns", "No column varies between the units compared."))
+        raise refusal("constant_columns", "No column varies between the units compared.")
     return [est for est, keep in zip(estimates, kept, strict=True) if keep]
 
 
@@ -320,7 +318,7 @@ def _joint_test(estimates: list[Estimate], min_per_covariate: float) -> Wald:
     if estimates[0].sums.n_clusters < min_per_covariate * len(estimates):
         text = "It needs {least:g} {unit}s for each of the {count} columns."
         fields = {"least": min_per_covariate, "unit": unit, "count": len(estimates)}
-        raise DesignError(Note("too_few_per_column", text, **fields))
+        raise refusal("too_few_per_column", text, **fields)
     first, effects = estimates[0], side_by_side(estimates)
     spare = first.cov._joint(first.fit, first.fit.effects[[0]])[1]
     if first.cov._compares_within_cells(first.fit):
@@ -330,7 +328,7 @@ def _joint_test(estimates: list[Estimate], min_per_covariate: float) -> Wald:
         test = effects.test().hotelling(spare)
     if not np.isfinite(test.statistic):
         text = "There are too few {unit}s for so many columns."
-        raise DesignError(Note("too_many_columns", text, unit=unit))
+        raise refusal("too_many_columns", text, unit=unit)
     return test
 
 

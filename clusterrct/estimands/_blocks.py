@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 
 from clusterrct.design._model import SATURATED
-from clusterrct.errors import DesignError, _count
+from clusterrct.errors import _count, refusal
 from clusterrct.estimators._fit import Contrasts
 from clusterrct.estimators._glm import GLMFit
 from clusterrct.estimators._wls import LeastSquaresFit
@@ -23,14 +23,12 @@ def block_contrasts(est: Estimate) -> Contrasts:
     """Return a contrast for each block and arm, block by block."""
     sums, roles = est.sums, est.sums.roles
     if sums.model.form != SATURATED:
-        raise DesignError(
-            Note(
-                "no_block_effects",
-                "This formula gives all blocks one effect.",
-                "For each block's own, write '{formula}'{estimator}.",
-                formula=f"{roles.outcome} ~ {roles.treatment}*{roles.block or 'block'}",
-                estimator="" if est.estimator.fit is LeastSquaresFit else ' with estimator="wls"',
-            )
+        raise refusal(
+            "no_block_effects",
+            "This formula gives all blocks one effect.",
+            "For each block's own, write '{formula}'{estimator}.",
+            formula=f"{roles.outcome} ~ {roles.treatment}*{roles.block or 'block'}",
+            estimator="" if est.estimator.fit is LeastSquaresFit else ' with estimator="wls"',
         )
     fit = cast(LeastSquaresFit, est.fit)
     if isinstance(fit, GLMFit):
@@ -72,7 +70,7 @@ def heterogeneity_contrasts(est: Estimate) -> tuple[Contrasts, list[Note]]:
             "and outcomes that vary."
         )
         advice = "To compare groups of pairs, use subgroups()."
-        raise DesignError(Note("no_blocks_to_compare", text, advice, unit=unit))
+        raise refusal("no_blocks_to_compare", text, advice, unit=unit)
     if not known.all():
         text = "Left out of the test {count} whose effect has no variance."
         notes.append(Note("blocks_not_compared", text, count=_count((~known).sum(), "block")))

@@ -14,7 +14,7 @@ from clusterrct._display import Printable
 from clusterrct._typing import Array, ColumnLike
 from clusterrct.design._sample import Sample
 from clusterrct.design._sums import ClusterSums
-from clusterrct.errors import DesignError, _count, _warn
+from clusterrct.errors import DesignError, _count, _warn, refusal
 from clusterrct.estimands._descriptive import trial_arm_means
 from clusterrct.estimands._subgroups import own_warnings, together
 from clusterrct.inference._effects import Effects, side_by_side
@@ -44,7 +44,7 @@ def read_receipt(sample: Sample, received: ColumnLike) -> tuple[str, Array]:
             text = "The receipt variable {name!r} is missing throughout the arm {arm}."
             advice = "If nobody there could receive the treatment, fill in 0: .fillna(0)."
             arm = design.arms.named(unrecorded)
-            raise DesignError(Note("receipt_unrecorded", text, advice, name=column.name, arm=arm))
+            raise refusal("receipt_unrecorded", text, advice, name=column.name, arm=arm)
     return column.name, receipt
 
 
@@ -67,7 +67,7 @@ def first_stage_notes(first_stage: Figures, name: str) -> list[Note]:
 def _no_compliers(name: str) -> DesignError:
     text = "Assignment has no effect on {name!r}, so there are no compliers."
     advice = "Check that it records who received the treatment."
-    return DesignError(Note("no_compliers", text, advice, name=name))
+    return refusal("no_compliers", text, advice, name=name)
 
 
 def control_means(est: Estimate, receipt: Array) -> Array:

@@ -12,10 +12,9 @@ from clusterrct._typing import Array
 from clusterrct.design._model import ADDITIVE, POOLED, Model
 from clusterrct.design._spread import deviations, standard_deviations
 from clusterrct.design._sums import ClusterSums
-from clusterrct.errors import DesignError
+from clusterrct.errors import DesignError, refusal
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.inference._effects import Effects
-from clusterrct.notes import Note
 from clusterrct.numerics._linalg import divide
 from clusterrct.pipeline import Estimate, Figures
 
@@ -46,7 +45,7 @@ def effect_size(est: Estimate, sd: float | None) -> pd.DataFrame:
         sd = standard_deviations(est.sample)[0][0]
         if not sd > 0:
             text = "The outcome does not vary in the control arm."
-            raise DesignError(Note("constant_control", text, "Give a scale as sd=."))
+            raise refusal("constant_control", text, "Give a scale as sd=.")
     elif not (isinstance(sd, numbers.Real) and 0 < float(sd) < np.inf):
         raise DesignError(f"sd is a positive number, not {sd!r}.")
     value, std_err, df = est.effects

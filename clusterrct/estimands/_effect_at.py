@@ -88,10 +88,8 @@ def _evaluated(
     sample: Sample, factors: list[Factor], variables: list[str], at: Mapping[str, object]
 ) -> dict[str, Value]:
     """Evaluate the factors on the sample's rows, with the values put in."""
-    actual, n_rows = (
-        {name: sample.column(name, "column") for name in variables},
-        len(sample.outcome),
-    )
+    actual = {name: sample.column(name, "column") for name in variables}
+    n_rows = len(sample.outcome)
     given = {name: clean(pd.Series([at[name]]), name).take(np.zeros(n_rows, int)) for name in at}
     values, rows = reapply(factors, actual | given, caller_namespace())
     changed = [factor for factor in factors if at.keys() & set(factor.variables)]

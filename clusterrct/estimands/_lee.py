@@ -12,8 +12,9 @@ from scipy import sparse, special
 from clusterrct._display import number
 from clusterrct._typing import Array, Seed
 from clusterrct.design._sample import Sample
-from clusterrct.errors import DesignError, _count
-from clusterrct.estimands._attrition import estimand_weights, randomized
+from clusterrct.design._sums import estimand_weights
+from clusterrct.errors import DesignError, _count, refusal
+from clusterrct.estimands._attrition import randomized
 from clusterrct.estimands._lee_draws import ClusterBootstrap
 from clusterrct.inference._table import EffectsTable
 from clusterrct.notes import Note
@@ -50,7 +51,7 @@ def lee_bounds(
     if sample.roles.exposure and everyone.weights is None:
         text = "Lee bounds on a rate need the exposure {name!r} and weights of the lost rows too."
         advice = "Fill in the person-time that was planned, or bound each row's own rate."
-        raise DesignError(Note("unknown_exposure", text, advice, name=sample.roles.exposure))
+        raise refusal("unknown_exposure", text, advice, name=sample.roles.exposure)
     weight, labels = estimand_weights(everyone, estimand), everyone.design.arms.labels
     rows, notes = [], list(everyone.warnings)
     for code, label in enumerate(labels[1:], 1):
@@ -81,11 +82,9 @@ def _against_control(
     weight = weight * design.per_row(design.inverse_shares(design.arms.codes[None])[0])
 
     rows = compared[cluster]
-    outcome, weight, cluster = (
-        everyone.outcome[rows],
-        weight[rows],
-        compared.cumsum()[cluster[rows]] - 1,
-    )
+    outcome = everyone.outcome[rows]
+    weight = weight[rows]
+    cluster = compared.cumsum()[cluster[rows]] - 1
     block, arm = block[compared], arm[compared]
     observed = np.bincount(cluster, weight * ~np.isnan(outcome))
     for own in (0, code):

@@ -14,7 +14,7 @@ from clusterrct._display import Printable
 from clusterrct._typing import ColumnLike
 from clusterrct.data._labels import identify_known
 from clusterrct.design._sample import Sample
-from clusterrct.errors import DesignError, _count
+from clusterrct.errors import DesignError, _count, refusal
 from clusterrct.estimands._ratios import check_scale, log_ratios
 from clusterrct.estimators._fit import Contrasts, apply
 from clusterrct.estimators._wls import LeastSquaresFit
@@ -121,7 +121,7 @@ def split(sample: Sample, column: ColumnLike) -> tuple[str, Parts, list[Note]]:
         notes.append(Note("no_subgroup_value", text, rows=rows, name=values.name))
     if len(levels) < 2:
         text = "The subgroup variable {name!r} needs two or more levels."
-        raise DesignError(Note("one_subgroup", text, name=values.name))
+        raise refusal("one_subgroup", text, name=values.name)
     remedy = "Group its values first, for example with pd.qcut."
     _limits.require(len(levels), _limits.SUBGROUPS, f"{values.name!r} has {{}} levels", remedy)
     samples: Parts = {}

@@ -84,10 +84,11 @@ class Coefficients:
     cells: Array
 
     @classmethod
-    def stack(
-        cls, parts: Sequence[Coefficients], rows: Array | slice = slice(None)
-    ) -> Coefficients:
-        return cls(*(np.vstack([vars(p)[name] for p in parts])[rows] for name in vars(parts[0])))
+    def stack(cls, parts: Sequence[Coefficients]) -> Coefficients:
+        return cls(*map(np.vstack, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    def __getitem__(self, rows: Array | slice) -> Coefficients:
+        return Coefficients(*(values[rows] for values in vars(self).values()))
 
     def estimate(self, contrasts: Contrasts) -> Array:
         """Return the (fits, rows) values; NaN where one needs a coefficient that a fit lacks."""

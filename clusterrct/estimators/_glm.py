@@ -13,7 +13,7 @@ from clusterrct._typing import Array
 from clusterrct.design._coded import Covariate
 from clusterrct.design._model import POOLED
 from clusterrct.design._sample import Sample
-from clusterrct.design._sums import ClusterSums, row_weights
+from clusterrct.design._sums import ClusterSums, estimand_weights
 from clusterrct.errors import _first_few, refusal
 from clusterrct.estimators._deletions import Deletions, small_blocks
 from clusterrct.estimators._families import Family, events_by_cluster
@@ -24,7 +24,7 @@ from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.estimators._working_model import LeaveOut, WorkingModel
 from clusterrct.notes import Note
 from clusterrct.numerics import _limits, _sparse
-from clusterrct.numerics._linalg import group_sums
+from clusterrct.numerics._linalg import group_sums, transpose
 
 _RUN_FLOATS = 2_000_000
 _UNSTABLE = {
@@ -68,8 +68,7 @@ class GLMFit(LeastSquaresFit):
         self.sample, self._linear, self.family = sample, linear, family
         self.by_share, self._kept = _by_share(sample), np.flatnonzero(linear.slopes.kept[0])
         self.row_cluster = sample.design.per_row(np.arange(sums.n_clusters))
-        weight = row_weights(sample, sums.estimand)
-        self.row_weight = np.ones(len(sample.outcome)) if weight is None else weight
+        self.row_weight = estimand_weights(sample, sums.estimand)
         self._share_weight = np.ones(sums.n_clusters)
         if self.by_share:
             self._share_weight = sums.design.inverse_shares(linear.arm)[0]
@@ -86,13 +85,10 @@ class GLMFit(LeastSquaresFit):
                 outcome=sums.roles.outcome,
             )
         self.coefficients = self._as_coefficients(self.whole, np.empty((1, 0)))
-        x, block = self._centred(sample.covariates), linear.cells.block[self.row_cluster]
-        under = np.array(
-            [self._predict(self.coefficients, x, block, t)[0] for t in range(sums.n_arms)]
-        )
+        under = self._predict(self.coefficients, self._centred(sample.covariates))[0]
         means = under @ self.row_weight / self.row_weight.sum()
         self.coefficients = replace(self.coefficients, means=self._checked(means[None], "The"))
-        self.fitted = under[sums.arm[self.row_cluster], np.arange(len(block))]
+        self.fitted = under[sums.arm[self.row_cluster], np.arange(len(sample.outcome))]
 
         super().__init__(self._last_step(), linear.arm)
         # The public coefficients are centred as those of least squares are.
@@ -148,13 +144,13 @@ class GLMFit(LeastSquaresFit):
         ate = weigh(coef, cells.ate_weights())
         return Coefficients(means, ate, ate, slopes, coef)
 
-    def _predict(self, fits: Coefficients, x: Array, block: Array, arm: int) -> Array:
-        """Return the (fits, rows) fitted means under one arm."""
-        linear = self.linear
+    def _predict(self, fits: Coefficients, x: Array) -> Array:
+        """Return the (fits, arms, rows) means under each arm, at these centred covariates."""
+        linear, model, cells = self.linear, self.linear.sums.model, self.linear.cells
         at_centre = np.clip(fits.cells, -INFINITE, INFINITE) - fits.slopes @ linear.targets()
-        by_block = (at_centre @ linear.cells.to_means().T)[:, arm :: linear.sums.n_arms]
-        slopes = fits.slopes * linear.sums.model.by_arm[:, arm]
-        return self.family.mean(by_block[:, block] + slopes @ x[linear.sums.model.base])
+        by_block = (at_centre @ cells.to_means().T).reshape(len(at_centre), cells.n_blocks, -1)
+        on_x = (fits.slopes[:, None] * model.by_arm.T) @ x[model.base]
+        return self.family.mean(transpose(by_block)[..., cells.block[self.row_cluster]] + on_x)
 
     def _checked(self, means: Array, which: str) -> Array:
         """Refuse means far above every outcome, which exp() makes of an outlying covariate."""
@@ -174,15 +170,11 @@ class GLMFit(LeastSquaresFit):
         sample, sums, variance = self.sample, self.linear.sums, self.family.variance(self.fitted)
         variance = np.maximum(variance, 1e-10 * variance.mean() or 1.0)  # for means at their limit
         weights = self.row_weight * self._share_weight[self.row_cluster] * variance
-        residual, design = (
-            (sample.outcome - self.fitted) / variance,
-            replace(sums.design, sizes=None),
-        )
+        residual = (sample.outcome - self.fitted) / variance
+        design = replace(sums.design, sizes=None)
         working = replace(sample, outcome=residual, weights=weights, design=design)
-        step, centre = (
-            ClusterSums.from_sample(working, "individual"),
-            np.append(sums.centre[:-1], 0),
-        )
+        step = ClusterSums.from_sample(working, "individual")
+        centre = np.append(sums.centre[:-1], 0)
         mean = step.mean + (step.centre - centre)[:, None]
         return replace(sums, weight=step.weight, mean=mean, centre=centre, within=step.within)
 
@@ -209,29 +201,22 @@ class GLMFit(LeastSquaresFit):
         summed = _sparse.identity(n_blocks) if by_block else np.ones((1, n_blocks))
         summed = _sparse.kron(summed, np.eye(n_arms))
 
-        def sums(values: Sequence[Array]) -> Array:
-            """Sum each arm's (..., rows) values to (..., blocks × arms)."""
-            by_arm = np.stack([group_sums(v * weight, block, n_blocks) for v in values], axis=-1)
-            return by_arm.reshape(*by_arm.shape[:-2], n_blocks * n_arms)
+        def sums(values: Array) -> Array:
+            """Sum weighted (..., arms, rows) values to (..., blocks × arms)."""
+            totals = transpose(group_sums(values * weight, block, n_blocks))
+            return totals.reshape(len(totals), n_blocks * n_arms)
 
         def exact(fits: Coefficients) -> Array:
             if not fits.cells.size:
                 return np.full((len(fits.means), summed.shape[0]), np.nan)
-            runs = np.array_split(
-                np.arange(len(fits.means)), 1 + fits.means.size * x.shape[1] // _RUN_FLOATS
-            )
-            parts = (Coefficients.stack([fits], run) for run in runs if len(run))
-            totals = [sums([self._predict(p, x, block, t) for t in range(n_arms)]) for p in parts]
+            step = 1 + _RUN_FLOATS // (n_arms * len(block))
+            runs = (slice(start, start + step) for start in range(0, len(fits.means), step))
+            totals = [sums(self._predict(fits[run], x)) for run in runs]
             return np.vstack(totals) @ summed.T
 
-        rise = [
-            self.family.variance(self._predict(self.coefficients, x, block, t)[0])
-            for t in range(n_arms)
-        ]
-        cells = summed @ (
-            (_sparse.identity(n_blocks * n_arms) * sums(rise)) @ self.cells.to_means()
-        )
-        on_x = sums([x[model.base] * model.by_arm[:, [t]] * rise[t] for t in range(n_arms)])
+        rise = self.family.variance(self._predict(self.coefficients, x))
+        cells = summed @ (_sparse.identity(n_blocks * n_arms) * sums(rise)) @ self.cells.to_means()
+        on_x = sums(x[model.base, None] * model.by_arm[..., None] * rise)
         slopes = summed @ on_x.T - cells @ self.targets().T
         return Contrasts(np.zeros((len(slopes), n_arms - 1)), slopes, cells, exact)
 
@@ -263,7 +248,7 @@ class GLMFit(LeastSquaresFit):
             for (code, text), marked in zip(_UNSTABLE.items(), marks, strict=True)
             if marked.any()
         ]
-        return Coefficients.stack(parts, refits.twin), warnings
+        return Coefficients.stack(parts)[refits.twin], warnings
 
     def warnings(self) -> list[Note]:
         return self.linear.warnings()

@@ -83,15 +83,14 @@ class PairAdjustedFit(Fit):
         weight = self.cell_sums(self.weight)[0]
         ratio = weight.max(axis=1) / weight.min(axis=1)
         if self.kept.any() and np.mean(ratio > 1.5) >= 0.25:
-            warnings.append(
-                Note(
-                    "unequal_pairs",
-                    "Cluster sizes differ by more than half in {count} of {pairs} pairs. This "
-                    "adjustment can then lose precision (Bai et al., Remark 3.4), and it changes "
-                    "if a constant is added to the outcome.",
-                    'Compare estimator="wls".',
-                    count=int(np.sum(ratio > 1.5)),
-                    pairs=len(ratio),
-                )
+            note = Note(
+                "unequal_pairs",
+                "Cluster sizes differ by more than half in {count} of {pairs} pairs. This "
+                "adjustment can then lose precision (Bai et al., Remark 3.4), and it changes "
+                "if a constant is added to the outcome.",
+                'Compare estimator="wls".',
+                count=int(np.sum(ratio > 1.5)),
+                pairs=len(ratio),
             )
+            warnings.append(note)
         return warnings

@@ -333,17 +333,16 @@ class LeastSquaresFit(Fit):
             found.append(Note(code, text, advice, names=_first_few(dropped)))
         spare, unit = self.n_clusters - self.cells.size, self.sums.unit
         if spare < 2 * (v := self.cluster_covariates[0]):
-            found.append(
-                Note(
-                    "many_covariates",
-                    "The arms and blocks leave only {spare} to estimate {slopes} between {unit}s, "
-                    "so adjusting may add much noise.",
-                    "Use fewer covariates, or 'T + block' in place of 'T*block'.",
-                    spare=_count(spare, unit),
-                    slopes=_count(v, "slope"),
-                    unit=unit,
-                )
+            note = Note(
+                "many_covariates",
+                "The arms and blocks leave only {spare} to estimate {slopes} between {unit}s, "
+                "so adjusting may add much noise.",
+                "Use fewer covariates, or 'T + block' in place of 'T*block'.",
+                spare=_count(spare, unit),
+                slopes=_count(v, "slope"),
+                unit=unit,
             )
+            found.append(note)
         return found
 
 

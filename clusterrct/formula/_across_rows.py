@@ -27,15 +27,14 @@ def across_rows(data: UsableRows, values: Mapping[str, Value]) -> tuple[list[Not
         if not _same(ours, theirs.columns[0]):
             # Another centre, scale or set of knots is as good; another row's value is not.
             harmless = bool(factor.memory) or _rescaled(ours, theirs.columns[0])
-            (notes if harmless else warnings).append(
-                Note(
-                    "across_rows",
-                    "{name!r} is worked out among the rows used, where statsmodels would "
-                    "include the rows that were dropped.",
-                    "For its figures, make the column before the fit.",
-                    name=name,
-                )
+            note = Note(
+                "across_rows",
+                "{name!r} is worked out among the rows used, where statsmodels would "
+                "include the rows that were dropped.",
+                "For its figures, make the column before the fit.",
+                name=name,
             )
+            (notes if harmless else warnings).append(note)
     return notes, warnings
 
 

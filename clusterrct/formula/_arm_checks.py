@@ -114,10 +114,8 @@ def _product(taken: RolesTaken, name: str) -> Note | None:
     if not (of_controls or taken.zero_in(value, 0)):
         return None
     values, design = value.columns[0].values, taken.design
-    arm, units = (
-        design.per_row(design.arms.codes),
-        design.per_row(np.arange(len(design.arms.codes))),
-    )
+    arm = design.per_row(design.arms.codes)
+    units = design.per_row(np.arange(len(design.arms.codes)))
     inside, count = np.isin(arm, arm[values != 0]), len(np.unique(units[values != 0]))
     if not by_group(values, Levels(arm, design.arms.labels))[1].any():
         return None  # it repeats the treatment, and is dropped for that
@@ -149,14 +147,13 @@ def rounds(taken: RolesTaken, crossed: list[Value]) -> list[Note]:
         if not _LIKE_ROUNDS.fullmatch(str(name)) or not any(value is other for other in crossed):
             continue
         if value.categorical or np.isin(value.columns[0].values, range(20)).all():
-            found.append(
-                Note(
-                    "average_over_rounds",
-                    "The average effect is taken over every value of {name!r}, so it includes "
-                    "any baseline rows, from before the treatment.",
-                    "For one round use effect_at({name}=...). The interaction is the "
-                    "difference in differences.",
-                    name=name,
-                )
+            note = Note(
+                "average_over_rounds",
+                "The average effect is taken over every value of {name!r}, so it includes "
+                "any baseline rows, from before the treatment.",
+                "For one round use effect_at({name}=...). The interaction is the "
+                "difference in differences.",
+                name=name,
             )
+            found.append(note)
     return found

@@ -14,10 +14,9 @@ from clusterrct._typing import Array
 from clusterrct.data._columns import Column, _spelt_number
 from clusterrct.data._labels import Levels, levels_of, position_of, refuse_lookalikes
 from clusterrct.data.files._value_labels import names_control
-from clusterrct.errors import DesignError, _first_few, _unknown
+from clusterrct.errors import DesignError, _first_few, _unknown, refusal
 from clusterrct.formula._contrasts import in_order, is_reference_coded, reference_position
 from clusterrct.formula._parse import Value
-from clusterrct.notes import Note
 from clusterrct.numerics import _limits
 
 _CONTROL_NAMES = ("control", "placebo", "comparison")
@@ -96,16 +95,14 @@ def _control_position(labels: list[Any], name: str, control: Any, contrast: Any)
     likely = [i for i, x in enumerate(labels) if _spelt_number(x) == 0 or _is_control_name(x)]
     likely = likely or [i for i, x in enumerate(labels) if names_control(x)]
     if len(likely) != 1:
-        raise DesignError(
-            Note(
-                "no_control",
-                "Which of {labels} in {name!r} is the control arm?",
-                "Say so with control={first!r} or another. If {name!r} is not the treatment, write "
-                "the treatment first in the formula or name it with treatment=.",
-                labels=_first_few(labels),
-                name=name,
-                first=labels[(likely or [0])[0]],
-            )
+        raise refusal(
+            "no_control",
+            "Which of {labels} in {name!r} is the control arm?",
+            "Say so with control={first!r} or another. If {name!r} is not the treatment, write "
+            "the treatment first in the formula or name it with treatment=.",
+            labels=_first_few(labels),
+            name=name,
+            first=labels[(likely or [0])[0]],
         )
     return likely[0]
 

@@ -18,7 +18,7 @@ from clusterrct.data.files._value_labels import notes_on_dummy
 from clusterrct.design._design import Design, Roles
 from clusterrct.design._model import ADDITIVE, POOLED
 from clusterrct.design._sample import Randomized, Sample
-from clusterrct.errors import DesignError, _check_choice, _count, _first_few
+from clusterrct.errors import DesignError, _check_choice, _count, _first_few, refusal
 from clusterrct.formula import _arm_checks, _group_checks, _roles
 from clusterrct.formula._across_rows import across_rows
 from clusterrct.formula._arms import combine_arms, read_arms, treatment_name
@@ -218,9 +218,7 @@ class _Builder:
         arms = self._arms([data.value(factor, rows) for factor in self.treatment], labels[0])[0]
         if absent := [label for label in arms.labels if label not in labels]:
             text = "The arm {arm} was randomized but has no rows in the fit."
-            raise DesignError(
-                Note("empty_arm", text, "Leave it out with subset=.", arm=_first_few(absent))
-            )
+            raise refusal("empty_arm", text, "Leave it out with subset=.", arm=_first_few(absent))
         clusters, sizes = data.ids("cluster", rows), data.numbers("cluster_size", rows)
         design = Design.from_rows(sample.roles, clusters, arms, data.ids("block", rows), None)
         if sizes is not None and clusters is not None:
@@ -263,14 +261,13 @@ class _Builder:
             self.block_names, self.block_guessed = factors[0].variables, True
             self.data.given["block"] = [self.data.variables[self.block_names[0]]]
         elif not self.data.given["block"] and factors:
-            notes.append(
-                Note(
-                    "possible_blocks",
-                    "{names} are all used as covariates.",
-                    "If the trial was randomized within one of them, name it with block=.",
-                    names=_first_few([f.name for f in factors]),
-                )
+            note = Note(
+                "possible_blocks",
+                "{names} are all used as covariates.",
+                "If the trial was randomized within one of them, name it with block=.",
+                names=_first_few([f.name for f in factors]),
             )
+            notes.append(note)
         elif not self.data.given["block"] and clusters is not None:
             for factor in crossed:
                 notes += _roles.mistyped_blocks(factor, values[factor.name], clusters)

@@ -10,8 +10,8 @@ from patsy.contrasts import code_contrast_matrix
 
 from clusterrct._typing import Array
 from clusterrct.data._labels import Levels, position_of
-from clusterrct.errors import DesignError, _first_few, _unknown
-from clusterrct.notes import Masked, Note
+from clusterrct.errors import DesignError, _first_few, _unknown, refusal
+from clusterrct.notes import Masked
 
 
 def in_order(levels: Levels, order: list[Any] | None, name: str) -> Levels:
@@ -21,7 +21,7 @@ def in_order(levels: Levels, order: list[Any] | None, name: str) -> Levels:
     if absent := [label for label in levels.labels if label not in order]:
         text, shown = "The levels= of {name!r} leave out {absent}.", _first_few(absent)
         absentees = Masked(shown, "some of its values")  # the factor may be the block
-        raise DesignError(Note("unlisted_levels", text, "Add them.", name=name, absent=absentees))
+        raise refusal("unlisted_levels", text, "Add them.", name=name, absent=absentees)
     rank = np.argsort(np.argsort([order.index(label) for label in levels.labels]))
     return Levels(rank[levels.codes], sorted(levels.labels, key=order.index))
 

@@ -41,16 +41,15 @@ def refuse_other_spellings(text: str, columns: pd.Index, namespace: Mapping[str,
     if "#" in text:
         raise DesignError("Write a*b in the formula for Stata's a##b, and a:b for a#b.")
     if power := re.search(r"([\w.]+)\s*\^\s*(\d+)", text):
-        _warn(
-            Note(
-                "power_sign",
-                "In {typed!r}, ^ is an exclusive or, not a power.",
-                "Write I({base}**{exponent}).",
-                typed=power[0],
-                base=power[1],
-                exponent=power[2],
-            )
+        note = Note(
+            "power_sign",
+            "In {typed!r}, ^ is an exclusive or, not a power.",
+            "Write I({base}**{exponent}).",
+            typed=power[0],
+            base=power[1],
+            exponent=power[2],
         )
+        _warn(note)
 
 
 @lru_cache(maxsize=256)

@@ -165,26 +165,24 @@ def _factor_levels(value: Value, notes: list[Note]) -> Levels:
         text = "Dropped {name!r} from the regression: it has one level only."
         notes.append(Note("one_level", text, name=column.name))
     elif is_text and 2 * len(column.stray_text()) < len(levels):
-        notes.append(
-            Note(
-                "numbers_as_text",
-                "The covariate {name!r} holds numbers stored as text, and is used as a factor "
-                "with {count:,} levels.",
-                "For a slope, convert it with pd.to_numeric.",
-                name=column.name,
-                count=len(levels),
-            )
+        note = Note(
+            "numbers_as_text",
+            "The covariate {name!r} holds numbers stored as text, and is used as a factor "
+            "with {count:,} levels.",
+            "For a slope, convert it with pd.to_numeric.",
+            name=column.name,
+            count=len(levels),
         )
+        notes.append(note)
     if column.labels is not None and (alike := lookalikes(levels.labels)):
-        notes.append(
-            Note(
-                "similar_levels",
-                "The levels {levels} of {name!r} differ only in case, spaces or a final full "
-                "stop, and are used as separate levels.",
-                levels=_first_few(alike),
-                name=column.name,
-            )
+        note = Note(
+            "similar_levels",
+            "The levels {levels} of {name!r} differ only in case, spaces or a final full "
+            "stop, and are used as separate levels.",
+            levels=_first_few(alike),
+            name=column.name,
         )
+        notes.append(note)
     return levels
 
 

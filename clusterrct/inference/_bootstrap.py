@@ -12,7 +12,7 @@ from clusterrct._typing import Alternative, Array, Seed
 from clusterrct.covariance._checks import check_residuals
 from clusterrct.covariance._sandwich import small_sample_factor
 from clusterrct.design._assignment import Draws
-from clusterrct.errors import DesignError, _check_choice
+from clusterrct.errors import DesignError, _check_choice, refusal
 from clusterrct.estimators._hajek import HajekFit
 from clusterrct.estimators._registry import REGRESSIONS
 from clusterrct.estimators._wls import LeastSquaresFit
@@ -61,17 +61,17 @@ class WildBootstrap(ResamplingTest):
             text = 'The wild bootstrap would ignore the blocks, which estimator="hajek" keeps out '
             text += "of the regression."
             advice = "Use randomization_test(), or fit 'T + block' with estimator=\"wls\"."
-            raise DesignError(Note("no_bootstrap", text, advice))
+            raise refusal("no_bootstrap", text, advice)
         if not isinstance(fit, LeastSquaresFit):
             text = "The wild bootstrap is for regressions: estimator={names}."
             advice = "Use randomization_test(), which serves every estimator."
-            raise DesignError(Note("no_bootstrap", text, advice, names=", ".join(REGRESSIONS)))
+            raise refusal("no_bootstrap", text, advice, names=", ".join(REGRESSIONS))
         try:
             notes = [as_note(note, "few_residuals") for note in check_residuals(fit)]
         except DesignError as error:
             text = "The wild bootstrap needs residuals in every arm, and this formula leaves none."
             advice = "Write 'T + block', or use randomization_test()."
-            raise DesignError(Note("no_bootstrap_residuals", text, advice)) from error
+            raise refusal("no_bootstrap_residuals", text, advice) from error
         self.groups = groups = est.cov._groups
         n_units = fit.n_clusters if groups is None else len(groups)
         if fit.cells.additive and n_units == fit.n_clusters < min(30, 2 * fit.cells.size):

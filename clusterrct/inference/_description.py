@@ -106,10 +106,8 @@ def _term(column: str) -> str:
 
 
 def _named_after_columns(sample: Sample) -> bool:
-    arms, name, columns = (
-        sample.design.arms.labels[1:],
-        sample.roles.treatment,
-        sample.frame.columns,
-    )
+    arms = sample.design.arms.labels[1:]
+    name = sample.roles.treatment
+    columns = sample.frame.columns
     parts = {part for arm in arms for part in str(arm).split(" + ")}
     return parts <= set(columns) and (name not in columns or arms == [name])

@@ -13,12 +13,11 @@ from clusterrct._typing import Alternative, Array, Seed
 from clusterrct.design._assignment import Assignment, Draws
 from clusterrct.design._listed import Listed
 from clusterrct.design._sums import ClusterSums
-from clusterrct.errors import DesignError
+from clusterrct.errors import refusal
 from clusterrct.estimators._fit import Fit
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.inference._resampling import ResamplingTest
 from clusterrct.inference._target import Coefficient, Target
-from clusterrct.notes import Note
 from clusterrct.numerics import _limits
 from clusterrct.pipeline import Estimate
 
@@ -61,7 +60,7 @@ def _one_factor(factorial: Array, code: int | None) -> tuple[Array, Array]:
     if code is None or np.count_nonzero(factorial[code]) != 1:
         text = "Where the treatments' effects add up, the randomization test is of one at a time."
         advice = "Name it with arm=, or cross the treatments with '*'."
-        raise DesignError(Note("effects_add_up", text, advice))
+        raise refusal("effects_add_up", text, advice)
     tested = factorial[code] != 0
     others = np.unique(factorial[:, ~tested], axis=0, return_inverse=True)[1].ravel()
     return factorial[:, tested][:, 0] / factorial[code, tested], others

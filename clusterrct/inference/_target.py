@@ -9,10 +9,9 @@ from functools import cache
 import numpy as np
 
 from clusterrct._typing import Array
-from clusterrct.errors import DesignError
+from clusterrct.errors import DesignError, refusal
 from clusterrct.estimators._fit import Contrasts, Fit
 from clusterrct.estimators._wls import LeastSquaresFit
-from clusterrct.notes import Note
 from clusterrct.numerics._sparse import dense
 from clusterrct.pipeline import Estimate
 
@@ -50,7 +49,7 @@ class Target:
         self.std_err = est.std_err(fit, self.contrast).item()
         if np.isnan(self.std_err):
             text = "The coefficient {name!r} has no standard error: it rests on too few {unit}s."
-            raise DesignError(Note("untestable_term", text, name=term.name, unit=est.sums.unit))
+            raise refusal("untestable_term", text, name=term.name, unit=est.sums.unit)
 
 
 def _average_effect_of(contrast: Contrasts) -> int | None:

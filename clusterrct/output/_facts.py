@@ -172,14 +172,13 @@ def _reading_notes(regression: Regression) -> list[Note]:
         and isinstance(regression.fit, LeastSquaresFit)
         and not regression.spec.family
     ):
-        notes.append(
-            Note(
-                "centred",
-                "In the interactions {names} is centred, so the treatment's coefficient is the "
-                "average effect.",
-                "effect_at() gives the effect at one value, and center=False statsmodels' "
-                "coefficients.",
-                names=_first_few(crossed),
-            )
+        note = Note(
+            "centred",
+            "In the interactions {names} is centred, so the treatment's coefficient is the "
+            "average effect.",
+            "effect_at() gives the effect at one value, and center=False statsmodels' "
+            "coefficients.",
+            names=_first_few(crossed),
         )
+        notes.append(note)
     return notes

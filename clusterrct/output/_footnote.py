@@ -7,13 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from clusterrct._display import listed
 from clusterrct.estimators._families import FAMILIES
 from clusterrct.estimators._registry import ESTIMATORS
 from clusterrct.inference._description import Description
 from clusterrct.notes import Note
 from clusterrct.output import _words
 from clusterrct.output._grid import sharing
-from clusterrct.output._words import Names, listed
+from clusterrct.output._words import Names
 
 _MOST_COVARIATES = 8
 _ADJUSTMENTS = {

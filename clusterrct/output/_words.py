@@ -107,10 +107,6 @@ def p_value(value: float) -> str:
     return "<0.001" if value < 0.001 else figure(value, 3)
 
 
-def listed(words: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
-
-
 def design(trial: Description, names: Names) -> str:
     roles = trial.roles
     who = "Individuals" if roles.cluster is None else f"Clusters ({names(roles.cluster)})"

@@ -138,8 +138,7 @@ def simulate_power(
     populations = (Population(sample, pilot, specs[0], share, size) for size in sizes)
     entropy = seed_sequence(seed)
     tables = [simulation.run(p, reps, np.random.default_rng(entropy)) for p in populations]
-    for warning in dict.fromkeys(simulation.warnings):
-        _warn(warning)
+    _warn(*dict.fromkeys(simulation.warnings))
     table = pd.concat(tables, keys=[size or 0 for size in sizes], names=["clusters"])
     listed = [np.asarray(clusters).ndim, named.ndim, True, len(sample.design.arms) > 2]
     return table.droplevel([level for level, keep in enumerate(listed) if not keep])

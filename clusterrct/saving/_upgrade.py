@@ -86,6 +86,7 @@ def _glm_from_format_2(state: State) -> State:
         layout |= {"plain_treatment": False, "arm_order": [], "block_factors": []}
         data = {"sample": state["data"], "layout": layout, "factors": {}}
         data |= {"estimand": state["estimand"], "estimator": "wls"}
+    ratios = {"risk": "Rate ratio" if old["rate"] else "Risk ratio", "odds": "Odds ratio"}
     numbers = {
         "outcome": old["outcome"],
         "treatment": tables["treatment"],
@@ -93,7 +94,7 @@ def _glm_from_format_2(state: State) -> State:
         "effects": tables["ate"]["effects"],
         "ratios": tables,
         "outline": old.get("outline"),
-        "description": old["description"] | {"risk": "Rate ratio" if old["rate"] else "Risk ratio"},
+        "description": old["description"] | ratios,
         "terms": {},
         "on_totals": False,
         "figures": {"nobs": float(old["nobs"])},

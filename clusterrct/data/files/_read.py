@@ -20,8 +20,7 @@ from clusterrct.data.files._options import Codes, Options, require
 from clusterrct.data.files._rdata import read_r
 from clusterrct.data.files._readstat import read_readstat
 from clusterrct.data.files._typed import Variable, build_typed
-from clusterrct.errors import DesignError, _first_few
-from clusterrct.notes import Note
+from clusterrct.errors import DesignError, _first_few, refusal
 
 
 def read_data(
@@ -116,7 +115,7 @@ def read_data(
                 raise DesignError(f"{name}= does not apply to {kind.name} files. Leave it out.")
         return kind.read(raw, options)
     except DesignError as error:
-        raise DesignError(Note("file", "{file}: {why}", file=file.name, why=error)) from None
+        raise refusal("file", "{file}: {why}", file=file.name, why=error) from None
     except (ImportError, MemoryError, Warning, KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # each library has its own; a panic in Rust is no Exception

@@ -27,7 +27,7 @@ from clusterrct.data.files._value_labels import notes_on_dummy
 from clusterrct.design._design import Design, Roles
 from clusterrct.design._model import POOLED, Model
 from clusterrct.design._sample import Sample
-from clusterrct.errors import DesignError, _count, _first_few, _unknown, _warn
+from clusterrct.errors import DesignError, _count, _first_few, _unknown, _warn, refusal
 from clusterrct.formula import _arm_checks, _group_checks
 from clusterrct.formula._arms import combine_arms, read_arms
 from clusterrct.formula._parse import Value
@@ -65,7 +65,7 @@ class TrialData:
         except DesignError as error:
             if not advice(note := error._note):
                 raise
-            raise DesignError(Note(note.code, "{text}", text=for_analyst(note))) from None
+            raise refusal(note.code, "{text}", text=for_analyst(note)) from None
         names = relabelled(arms.labels, names, plan["arm_labels"], "arm_labels")
         self.arm_names = dict(zip(arms.labels, names, strict=True))
         noun = plan.noun("people" if plan.counts_people else "clusters")
@@ -249,14 +249,13 @@ class TrialData:
             if plan["cluster_averages"]:
                 self._check_averages(design.clusters)
             elif sizes is not None and len(design.clusters) == len(rows):
-                _warn(
-                    Note(
-                        "undeclared_averages",
-                        "Every cluster has one row, which is taken as one person.",
-                        "If the rows are averages, set cluster_averages and count, or the effect "
-                        "sizes are too large.",
-                    )
+                note = Note(
+                    "undeclared_averages",
+                    "Every cluster has one row, which is taken as one person.",
+                    "If the rows are averages, set cluster_averages and count, or the effect "
+                    "sizes are too large.",
                 )
+                _warn(note)
         model = Model.additive(POOLED, [], len(arms))
         sample = Sample(self.frame, rows, roles, model, design, np.zeros(len(rows)), [], None)
         return replace(sample, keeps_blocks=plan["incomplete_blocks"] == "keep")

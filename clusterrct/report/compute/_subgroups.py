@@ -82,16 +82,15 @@ def _warn_of_remainder(analysis: OutcomeAnalysis, sample: Sample, rows: Array, l
     rules = analysis.data.rules
     counts = rules.by_arm(sample, rows)
     if ((counts > 0) & (counts < rules.min_group_size)).any():
-        _warn(
-            Note(
-                "revealing_remainder",
-                "In an arm, fewer than {few} have no value of {label}. The full sample less the "
-                "subgroups reveals their mean outcome.",
-                "Before you release the report, fill in those values or drop those rows.",
-                few=f"{rules.min_group_size} {rules.noun}",
-                label=label,
-            )
+        note = Note(
+            "revealing_remainder",
+            "In an arm, fewer than {few} have no value of {label}. The full sample less the "
+            "subgroups reveals their mean outcome.",
+            "Before you release the report, fill in those values or drop those rows.",
+            few=f"{rules.min_group_size} {rules.noun}",
+            label=label,
         )
+        _warn(note)
 
 
 def _sample(

@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from clusterrct._display import p_equals
+from clusterrct._display import listed, p_equals
 from clusterrct.output._grid import sharing
 from clusterrct.report.render import _layout as write
-from clusterrct.report.render._layout import Finding, Part, Section, listed
+from clusterrct.report.render._layout import Finding, Part, Section
 from clusterrct.report.render._page import Page, groups, ratio_decimals
 
 _MOST_COVARIATES = 8

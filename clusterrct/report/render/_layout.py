@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from clusterrct._display import typeset
+from clusterrct._display import listed, typeset
 from clusterrct.output._grid import Grid, Panel, sharing
 
 NOTHING = "–"
@@ -150,11 +150,6 @@ def interval(low: float, high: float, decimals: int) -> str:
 
 def pvalue(value: float, significant: bool = False) -> str:
     return ("<0.001" if value < 0.001 else number(value, 3)) + "*" * bool(significant)
-
-
-def listed(words: Iterable[str]) -> str:
-    *most, last = words
-    return f"{', '.join(most)} and {last}" if most else last
 
 
 def sentence_case(text: str) -> str:

@@ -6,12 +6,13 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
+from clusterrct._display import listed
 from clusterrct.design._model import ADDITIVE, POOLED, SATURATED
 from clusterrct.report.compute._data import TrialData
 from clusterrct.report.compute._method import Method
 from clusterrct.report.plan import _toml
 from clusterrct.report.plan._plan import Plan
-from clusterrct.report.render._layout import listed, sentence_case
+from clusterrct.report.render._layout import sentence_case
 from clusterrct.report.render._page import adjustment, counted
 
 _Tables = Mapping[str, pd.DataFrame]
