@@ -134,6 +134,9 @@ class Estimate:
         self._check_combination()
         self.cov._bind(sample)
         self._checked = [as_note(text, "own_type") for text in self.cov.check(self.fit) or []]
+        if spec.family and np.isnan(self.effects.std_err).any():
+            text = "cov_type={cov_type!r} gives the arms' means no variance in this model."
+            raise refusal("wrong_cov_type", text, "Use the jackknife.", cov_type=self.cov_type)
         if not (self.effects.df > 0).all():
             raise refusal(
                 "no_df",

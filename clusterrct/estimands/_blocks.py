@@ -23,12 +23,13 @@ def block_contrasts(est: Estimate) -> Contrasts:
     """Return a contrast for each block and arm, block by block."""
     sums, roles = est.sums, est.sums.roles
     if sums.model.form != SATURATED:
+        own_form = est.estimator.fit is LeastSquaresFit and not est.fit.by_share
         raise refusal(
             "no_block_effects",
             "This formula gives all blocks one effect.",
             "For each block's own, write '{formula}'{estimator}.",
             formula=f"{roles.outcome} ~ {roles.treatment}*{roles.block or 'block'}",
-            estimator="" if est.estimator.fit is LeastSquaresFit else ' with estimator="wls"',
+            estimator="" if own_form else ' in wls(), with estimator="wls"',
         )
     fit = cast(LeastSquaresFit, est.fit)
     if isinstance(fit, GLMFit):

@@ -225,6 +225,9 @@ def test_table_makers_print_our_standard_errors(data):
     for table in tables:
         for res in fits:
             assert f"({res.bse['T']:.3f})" in table
+    logit = crt.glm("d ~ T + x", data, cluster="school")
+    for table in (ETable([logit]).make(type="tex"), summary_col([logit], "%.3f").as_text()):
+        assert f"({logit.bse['T']:.3f})" in table
 
 
 def test_results_hand_out_copies(data):

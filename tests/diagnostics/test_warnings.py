@@ -43,6 +43,7 @@ CASES = {
     "fours and pairs": ("T*block", MIXED, "design"),
     "additive": ("T + block", clusters(5, 4, 2), "design"),
     "three treated": ("T", clusters(1, 20, 3, spread=0), "design"),
+    "jackknife": ("T", clusters(1, 20, 3), "jackknife"),
     "pair effects": ("T + block", clusters(10, 2, 1, spread=0), "CR1"),
     "strata": ("T*block", clusters(2, 10, 5), "stratified"),
     "pooled strata": ("T", clusters(2, 10, 5, spread=0), "stratified"),

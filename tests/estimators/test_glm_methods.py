@@ -172,3 +172,5 @@ def test_what_needs_least_squares_is_refused():
         _ = res.rsquared
     with pytest.raises(crt.DesignError, match=r"shares of the arms.*design_robust, jackknife"):
         res.get_robustcov_results("CR1")
+    with pytest.raises(crt.DesignError, match="no variance"):
+        glm("T + block", outcomes(BIG), cov_type="pcve")

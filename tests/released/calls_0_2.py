@@ -791,3 +791,28 @@ for words in [
 ]:
     words = f"power --power 0.8 {words}"
     add(f"command/{words}", command, words, printed, "small")
+
+
+# The jackknife of least squares, glm under other types, and the notes of a table
+
+
+def after_the_fit(res):
+    return {
+        **marginal(res),
+        "tidy": brief(res.tidy()),
+        "effect_at": brief(res.effect_at(x=1)),
+        "subgroups": members(res.subgroups("sex"), "effects statistic small_sample_pvalue"),
+        "cace": brief(res.cace("received").effects),
+        "compare_estimands": brief(res.compare_estimands()),
+        "table.notes": codes(res.ate.notes),
+    }
+
+
+for form in FORMS:
+    for name in ("big", "mixed"):
+        pin("jackknife", terms, name, f"y ~ {form} + x", cov_type="jackknife")
+    for kind in ("jackknife", "design_robust"):
+        pin("glm", after_the_fit, "big", f"sick ~ {form} + x + z", glm, cov_type=kind)
+pin("glm", after_the_fit, "big", "sick ~ T*x + block", glm, cov_type="CR1", center=False)
+pin("glm", marginal, "pairs", "sick ~ T + block + x", glm, cov_type="design_robust")
+pin("glm", marginal, "gaps", "sick ~ T + block", glm, incomplete_blocks="keep")

@@ -57,14 +57,18 @@ def setting(design, m, risk, reps):
         truth, data = simulate(rng, m, arms, blocked, risk)
         common = {"data": data, "cluster": "cluster", "weights": "n"}
         wls = partial(crt.wls, linear, cov_type="design_robust", **common)
-        results.append([outcome(fit, truth) for fit in (wls, partial(crt.glm, logistic, **common))])
+        glm = partial(crt.glm, logistic, **common)
+        robust = partial(glm, cov_type="design_robust")
+        results.append([outcome(fit, truth) for fit in (wls, glm, robust)])
     row, cells = f"{design}, {m} clusters, {risk:.0%}", []
-    for name, (covers, told) in zip(("wls", "glm"), np.transpose(results, (1, 2, 0)), strict=True):
+    *both, (robust_covers, _) = np.transpose(results, (1, 2, 0))
+    for name, (covers, told) in zip(("wls", "glm"), both, strict=True):
         given = ~np.isnan(covers)
         cells.append(percent(row, f"`{name}` covers", covers[given]))
         cells.append(percent(row, f"`{name}` warns", told[given]))
         cells.append(percent(row, f"`{name}` refuses", ~given))
-    return cells
+    given = ~np.isnan(robust_covers)
+    return [*cells, percent(row, "`glm` with `design_robust` covers", robust_covers[given])]
 
 
 def jobs(scale):
@@ -74,8 +78,9 @@ def jobs(scale):
 
 METHOD = f"""
 Coverage (%) of the 95% interval of `ratio()`, from `wls` with `design_robust` (`T*block + x`) and
-from a logistic `glm` (`T + block + x`), or `T + x` without blocks; {REPS} simulated trials a row. A
-row names the design, the clusters and the control's risk. Cluster sizes are lognormal (median 40,
+from a logistic `glm` (`T + block + x`), or `T + x` without blocks; {REPS} simulated trials a row.
+`glm` has the jackknife but in the last column. A row names the design, the clusters and the
+control's risk. Cluster sizes are lognormal (median 40,
 log s.d. 0.7). Risks vary between blocks and clusters by gamma factors, with coefficients of
 variation of 0.25 and 0.32. Both working models are wrong: at x = 0, 1 and 2 the control's relative
 risks are 0.75, 0.75 and 1.5, and the risk ratios are 0.85, 0.85 and 0.55. The target is the trial's
