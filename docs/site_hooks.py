@@ -6,6 +6,7 @@ import re
 from latex2mathml.converter import convert
 
 import clusterrct
+from clusterrct._trial_results import TrialResults
 
 RESULT_CLASSES = [
     "output._resampled.ResamplingResults",
@@ -22,7 +23,10 @@ MATHS = re.compile(r'(?<=class="arithmatex">)\\([(\[])(.*?)\\[)\]](?=</)', re.DO
 def on_page_markdown(markdown, page, **_):
     if page.file.src_uri != "api.md":
         return markdown
-    parts = [markdown, "## Docstrings", *(f"::: clusterrct.{name}" for name in clusterrct.__all__)]
+    shared = [name for name in vars(TrialResults) if not name.startswith("_")]
+    options = {"ClusterResults": f"\n    options:\n      inherited_members: {shared}"}
+    names = (f"::: clusterrct.{name}{options.get(name, '')}" for name in clusterrct.__all__)
+    parts = [markdown, "## Docstrings", *names]
     short = "\n    options:\n      show_root_full_path: false"
     return "\n\n".join(parts + [f"::: clusterrct.{name}{short}" for name in RESULT_CLASSES])
 

@@ -63,7 +63,7 @@ def test_the_table_of_combinations_is_the_registry():
     for names, formulas, estimators, blocked, reference, options in rows(
         section("choosing.md", "Every combination")
     ):
-        accepted = (*REGRESSIONS, *code(estimators))
+        accepted = (*(REGRESSIONS if "regressions" in estimators else ()), *code(estimators))
         entry = (*code(formulas),), accepted, "yes" in blocked, reference == " t ", code(options)
         documented |= dict.fromkeys(code(names), entry)
     assert documented == {
