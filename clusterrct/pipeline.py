@@ -306,7 +306,7 @@ class Estimate:
             '{estimator}cov_type="design_robust".',
             why=self.cov._why_too_often(self.fit.linear),
             size=round(self.expected_size, 2),
-            estimator='estimator="hajek" with ' * self._robust_by_hajek,
+            estimator='estimator="hajek" with ' if self._robust_by_hajek else "",
         )
         return [*found, too_often]
 
@@ -350,6 +350,7 @@ class Estimate:
         """All that a reader should know: the rows dropped, the warnings, and what describes."""
         described = [as_note(text, "own_type") for text in self.cov.notes(self.fit)]
         if isinstance(self.cov, BuiltIn) and not self.cov._ignores_clusters:
-            described += self.cov._lone_slopes(self.fit).notes(self.cov._blanks_lone_slopes)
+            slopes = self.cov._one_cluster_slopes(self.fit)
+            described += slopes.notes(self.cov._blanks_one_cluster_slopes)
         described += design_notes(self.sums, self.estimator, self.fit)
         return [*self.sample.dropped, *self.warnings, *described]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from clusterrct._typing import Array
 from clusterrct.covariance._expected_size import Noise
 from clusterrct.covariance._groups import Groups
-from clusterrct.covariance._lone_slopes import LoneSlopes
+from clusterrct.covariance._one_cluster_slopes import OneClusterSlopes
 from clusterrct.covariance._quadratic import blank
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _unknown
@@ -21,6 +21,7 @@ from clusterrct.numerics._linalg import diagonal
 # Shares of the error in some contrasts: (contrasts, units) by "row", "cluster", "block" or "group".
 Contributions = dict[str, Array]
 FitT = TypeVar("FitT", bound=Fit)
+_Part = TypeVar("_Part")
 
 
 class CovarianceType(Generic[FitT]):
@@ -179,8 +180,8 @@ class BuiltIn(CovarianceType[FitT]):
     """A type whose one formula gives either the whole matrix or only its diagonal."""
 
     _is_quadratic = True
-    _blanks_lone_slopes = False
-    _lone: LoneSlopes | None = None
+    _blanks_one_cluster_slopes = False
+    _latest: tuple[Fit | None, dict[str, Any]] = None, {}
 
     def _covariance(self, fit: FitT, contrasts: Contrasts, only_diagonal: bool) -> Array:
         raise NotImplementedError
@@ -191,19 +192,26 @@ class BuiltIn(CovarianceType[FitT]):
     def _variances(self, fit: FitT, contrasts: Contrasts) -> Array:
         return self._known(fit, contrasts, True)
 
-    def _lone_slopes(self, fit: FitT) -> LoneSlopes:
-        last = self._lone
-        if last is None or last.fit is not fit:
-            last = self._lone = LoneSlopes(fit)
-        return last
+    def _once(self, fit: FitT, name: str, build: Callable[[], _Part]) -> _Part:
+        """Build a part of the formula once for the latest fit, which is asked about many times."""
+        last, parts = self._latest
+        if last is not fit:
+            _, parts = self._latest = fit, {}
+        if name not in parts:
+            parts[name] = build()
+        return parts[name]
+
+    def _one_cluster_slopes(self, fit: FitT) -> OneClusterSlopes:
+        return self._once(fit, "slopes", lambda: OneClusterSlopes(fit))
 
     def _known(self, fit: FitT, contrasts: Contrasts, only_diagonal: bool) -> Array:
         result = self._covariance(fit, contrasts, only_diagonal)
-        if self._blanks_lone_slopes and contrasts.exact is None and contrasts.slopes.any():
-            lone = self._lone_slopes(fit)
-            if lone.found:
-                return blank(result, lone.mark(contrasts), only_diagonal)
-        return result
+        if not (
+            self._blanks_one_cluster_slopes and contrasts.exact is None and contrasts.slopes.any()
+        ):
+            return result
+        slopes = self._one_cluster_slopes(fit)
+        return blank(result, slopes.mark(contrasts), only_diagonal) if slopes.found else result
 
     def _check_flags(self, *names: str) -> None:
         for name in names:

@@ -6,8 +6,6 @@ is the identity. The plain twin is ``Regression.sandwich`` in tests/dense.py.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
@@ -29,20 +27,15 @@ _COPIES = 6  # of the units' design, that are held at once
 class _BiasReduced(Sandwich):
     _small_sample_joint = True
 
-    def __init__(self, **options: Any) -> None:
-        super().__init__(**options)
-        self._last: tuple[Units, list[Array]] | None = None
-
     def _adjust(self, units: Units, batch: Batch) -> Array:
         """Return A'WX for each unit, with A the adjustment of its residuals."""
         raise NotImplementedError
 
     def _adjusted(self, fit: LeastSquaresFit) -> tuple[Units, list[Array]]:
-        last = self._last
-        if last is None or last[0].fit is not fit:
-            units = Units(fit, self._coarser)
-            last = self._last = units, [self._adjust(units, batch) for batch in units.batches]
-        return last
+        units = self._once(fit, "units", lambda: Units(fit, self._coarser))
+        return units, self._once(
+            fit, "A'WX", lambda: [self._adjust(units, b) for b in units.batches]
+        )
 
     def _scores(self, fit: LeastSquaresFit) -> Scores:
         units, adjusted = self._adjusted(fit)

@@ -48,7 +48,6 @@ class DesignBased(WithSlopes[LeastSquaresFit]):
         if not (is_count or given is None or given == "all"):
             raise DesignError(f'df_covariates is a number of 0 or more, or "all"; not {given!r}.')
         self._by_count = self.options["shares"] == "count"
-        self._last: CellVariances | None = None
 
     def _v(self, fit: LeastSquaresFit) -> Array:
         """The number of covariates that cost a degree of freedom."""
@@ -58,13 +57,10 @@ class DesignBased(WithSlopes[LeastSquaresFit]):
         return fit.slopes.kept.sum(axis=1) if given == "all" else np.full(len(fit.arm), given)
 
     def _cells(self, fit: LeastSquaresFit) -> CellVariances:
-        last = self._last
-        if last is None or last.fit is not fit:
-            v, adjust = self._v(fit) * fit.slope_share, self.options["r2_adjust"]
-            last = self._last = CellVariances(
-                fit, v, adjust, self._by_count, self._finite_population
-            )
-        return last
+        choices = self.options["r2_adjust"], self._by_count, self._finite_population
+        return self._once(
+            fit, "cells", lambda: CellVariances(fit, self._v(fit) * fit.slope_share, *choices)
+        )
 
     def _own(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
         form = self._additive if fit.cells.additive else self._saturated
@@ -204,4 +200,4 @@ class FinitePopulation(DesignBased):
     """``design``, less the lower bound on the variance of the clusters' own effects."""
 
     _finite_population = True
-    _is_quadratic = False
+    _is_quadratic = _serves_glm = False

@@ -44,14 +44,11 @@ class Jackknife(BuiltIn[LeastSquaresFit]):
     """
 
     estimators: ClassVar[tuple[str, ...]] = ("wls", "means", "hajek")
-    _blanks_lone_slopes = True
-    _last: tuple[LeastSquaresFit, list[Refits]] | None = None
+    _blanks_one_cluster_slopes = True
 
     def refits(self, fit: LeastSquaresFit) -> list[Refits]:
-        if self._last is None or self._last[0] is not fit:
-            every = (Deletions(fit, i) for i in range(len(fit.arm)))
-            self._last = fit, [Refits(deletions, *fit.leave_out(deletions)) for deletions in every]
-        return self._last[1]
+        every = (Deletions(fit, i) for i in range(len(fit.arm)))
+        return self._once(fit, "refits", lambda: [Refits(d, *fit.leave_out(d)) for d in every])
 
     def _covariance(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
         step = max(1, _RUN_FLOATS // fit.arm.size)

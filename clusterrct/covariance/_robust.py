@@ -50,7 +50,7 @@ class DesignRobust(BuiltIn[LeastSquaresFit]):
     options: Mapping[str, Any] = {"icc": None}
     estimators: ClassVar[tuple[str, ...]] = (*REGRESSIONS, "hajek")
     _small_sample_joint = True
-    _blanks_lone_slopes = True
+    _blanks_one_cluster_slopes = True
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
@@ -59,7 +59,6 @@ class DesignRobust(BuiltIn[LeastSquaresFit]):
         if not (icc is None or (is_number and 0 <= icc <= 1)):
             raise DesignError(f"icc in cov_kwds is a number from 0 to 1, not {icc!r}.")
         self._phi: Array | float = 1.0
-        self._last: CorrectedScores | None = None
 
     def _bind(self, sample: Sample) -> None:
         icc, design = self.options["icc"], sample.design
@@ -73,10 +72,7 @@ class DesignRobust(BuiltIn[LeastSquaresFit]):
             self._phi = phi / phi.min()
 
     def _scores(self, fit: LeastSquaresFit) -> CorrectedScores:
-        last = self._last
-        if last is None or last.fit is not fit:
-            last = self._last = CorrectedScores(fit, self._phi)
-        return last
+        return self._once(fit, "scores", lambda: CorrectedScores(fit, self._phi))
 
     def _covariance(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
         scores = self._scores(fit)

@@ -37,7 +37,7 @@ class WithSlopes(BuiltIn[FitT]):
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         self._check_flags("independent_slopes")
-        self._blanks_lone_slopes = not self.options["independent_slopes"]
+        self._blanks_one_cluster_slopes = not self.options["independent_slopes"]
 
     def _own(self, fit: FitT, contrasts: Contrasts, only_diagonal: bool) -> Array:
         """Return the covariance of the contrasts' effects and cells."""

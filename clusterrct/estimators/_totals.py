@@ -32,7 +32,7 @@ def totals_with_size(sums: ClusterSums, scale_covariates: bool = True) -> Cluste
     if np.abs(size).max() < 1e-12:
         return totals
     model, n_arms = sums.model, sums.n_arms
-    name = SIZE + "_" * (SIZE in model.slopes)
+    name = SIZE + ("_" if SIZE in model.slopes else "")
     labels = [""] if n_arms == 2 else [f"[T.{label}]" for label in sums.design.arms.labels[1:]]
     added = Model(
         model.form,

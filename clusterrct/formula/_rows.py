@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from clusterrct._typing import Array, ColumnLike
+from clusterrct._typing import Array, ColumnLike, IncompleteBlocks, Missing
 from clusterrct.data._columns import Column, clean
 from clusterrct.data._frames import SpotCheck, is_shared, resolve, resolve_ids, subset_mask
 from clusterrct.data._labels import Levels, identify
@@ -30,10 +30,10 @@ class Request:
     control: Hashable = None
     weights: ColumnLike | None = None
     cluster_size: ColumnLike | None = None
-    missing: str = "drop"
+    missing: Missing = "drop"
     subset: ArrayLike | None = None
     exposure: ColumnLike | None = None
-    incomplete_blocks: str = "drop"
+    incomplete_blocks: IncompleteBlocks = "drop"
     center: bool = True
 
 

@@ -50,7 +50,9 @@ def westfall_young(estimates: Sequence[Estimate], reps: int, seed: Seed) -> Arra
     """Step down on the largest |t|, giving every fit the same new assignment."""
     assignment, parts = _one_trial(estimates)
     draws = assignment.draws(reps, seed)
-    observed = abs(np.concatenate([studentize(*est.effects[:2]) for est in estimates]))
+    observed = abs(
+        np.concatenate([studentize(e.effects.value, e.effects.std_err) for e in estimates])
+    )
     order, hits, undefined = np.argsort(observed, kind="stable"), np.zeros(len(observed), int), 0
     for _, batch in draws.batches(max(map(footprint, estimates)), "Westfall-Young"):
         columns = []

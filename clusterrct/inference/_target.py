@@ -41,7 +41,8 @@ class Target:
         self.code = _average_effect_of(self.contrast)
         if self.code is not None:
             self.arms = [0, self.code]
-            self.estimate, self.std_err = (float(x[self.code - 1]) for x in est.effects[:2])
+            self.estimate = float(est.effects.value[self.code - 1])
+            self.std_err = float(est.effects.std_err[self.code - 1])
             return
         assert term is not None
         self.arms, self.column = _arms_compared(fit, term), cache(term.column)

@@ -161,7 +161,11 @@ def _counts(est: Estimate, names: Names, width: int) -> list[Row]:
 
 
 def _footnote(trial: Description, names: Names) -> list[str]:
-    within = f" Means and differences are adjusted for the {trial.block_noun}s." * trial.uses_blocks
+    within = (
+        f" Means and differences are adjusted for the {trial.block_noun}s."
+        if trial.uses_blocks
+        else ""
+    )
     return [
         "Means, with standard deviations in parentheses; differences from the control, with "
         "standard errors.",

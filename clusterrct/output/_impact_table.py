@@ -215,7 +215,7 @@ class ImpactCells:
         self.arms: dict[tuple[Hashable, ...], str] = {}
         for entry in entries:
             treatment, (control, *others) = entry.trial.roles.treatment, entry.trial.arms
-            versus = f" vs. {entry.names.arm(control)}" * (controls[treatment] > 1)
+            versus = f" vs. {entry.names.arm(control)}" if controls[treatment] > 1 else ""
             for arm in others:
                 self.arms.setdefault((treatment, control, arm), entry.names.arm(arm) + versus)
 

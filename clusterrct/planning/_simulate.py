@@ -16,6 +16,7 @@ from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError, _check_choice, _count, _unknown, _warn
 from clusterrct.estimators._fit import Fit
 from clusterrct.estimators._hajek import HajekFit
+from clusterrct.estimators._registry import EstimatorName
 from clusterrct.estimators._wls import CrossProducts, LeastSquaresFit
 from clusterrct.formula._parse import caller_namespace
 from clusterrct.formula._rows import Request
@@ -54,7 +55,7 @@ def simulate_power(
     weights: ArrayLike | None = None,
     cluster_size: ArrayLike | None = None,
     estimand: Estimand = "individual",
-    estimator: str = "wls",
+    estimator: EstimatorName = "wls",
     cov_type: str | Sequence[str] | None = None,
     cov_kwds: Mapping[str, object] | None = None,
     use_t: bool | None = None,

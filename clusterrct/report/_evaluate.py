@@ -96,9 +96,9 @@ def _warn_of_caveats(notes: pd.DataFrame) -> None:
         note = Note(
             str(code),
             "For {outcome!r}{more}: {text}",
-            "{advice}" * bool(first["advice"]),
+            "{advice}" if first["advice"] else "",
             outcome=first["outcome"],
-            more=f", and likewise for {_count(others, 'other outcome')}" * bool(others),
+            more=f", and likewise for {_count(others, 'other outcome')}" if others else "",
             text=first["note"],
             advice=first["advice"],
         )

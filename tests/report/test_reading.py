@@ -71,8 +71,8 @@ def test_the_findings_give_the_effect_the_sample_and_the_caveats(report):
     assert figures(score.text)[:4] == pytest.approx(expected, abs=row.std_err / 20)
     analysed = f"{DATA['gappy'].count():,} of the {len(DATA):,} pupils in 64 schools"
     assert analysed in score.detail and "adjusted for Pretest." in score.detail
-    assert any("Attrition differs" in text for text in score.cautions)
-    assert any("Not adjusted for twin" in text for text in shared.cautions)
+    assert any("Attrition differs" in text for text in score.notes)
+    assert any("Not adjusted for twin" in text for text in shared.notes)
 
 
 @pytest.mark.parametrize(("shift", "words"), [(2, "raised it by"), (-2, "lowered it by")])
@@ -142,7 +142,7 @@ def test_baseline_gaps_are_marked_and_a_large_one_is_a_finding():
     report = evaluate(DATA.assign(**gaps), balance=list(gaps), block=None, defaults="wls")
     (table,) = parts(report, "balance", Grid)
     assert column(table, "In standard deviations") == ["0.00", "△ 0.10", "▲ 0.40"]
-    assert parts(report, "findings", Finding)[0].cautions[-1].endswith("deviations in c.")
+    assert parts(report, "findings", Finding)[0].notes[-1].endswith("deviations in c.")
 
 
 def test_the_small_sample_test_comes_first(report):
@@ -202,7 +202,7 @@ def test_a_small_sample_warning_comes_with_the_interval_that_holds():
     data = crt.datasets.blocked_trial(2, 4, seed=1, size_cv=1)
     report = evaluate(data, block=None, defaults="wls", nouns=NOUNS)
     robust = crt.wls("y ~ T", data, cluster="school", cov_type="design_robust").ate.iloc[0]
-    warning, text = parts(report, "findings", Finding)[0].cautions
+    warning, text = parts(report, "findings", Finding)[0].notes
     assert "unequal schools" in warning
     assert figures(text) == pytest.approx([95, robust.conf_low, robust.conf_high], abs=0.005)
     assert text in next(parts(report, "impacts", Grid)[0].panels[0].lines()).notes

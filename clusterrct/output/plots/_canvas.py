@@ -6,7 +6,8 @@ import math
 import textwrap
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
+from weakref import WeakSet
 
 from clusterrct._display import typeset
 from clusterrct.errors import DesignError
@@ -14,6 +15,7 @@ from clusterrct.notes import Note
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 INK, GREY, PALE = "#1a1a1a", "#6e6e6e", "#ececec"
 # Neighbours differ in lightness, and each colour comes with its own marker or dash.
@@ -22,6 +24,7 @@ COLOURS = ("#0b3c6e", "#e08214", "#1b7f5c", "#c77cb0", "#7a2e0e", "#5aa9dd")
 MARKERS = {"o": math.pi / 4, "s": 1.0, "^": 0.5, "D": 1.0, "v": 0.5, "P": 5 / 9}
 DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _MOST_WARNINGS = 3
+_OURS: WeakSet[Axes] = WeakSet()  # whose figures we made, and so may resize
 # Users' labels are neither mathtext nor TeX.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
@@ -34,6 +37,7 @@ def axes(ax: Any, width: float = 6.4, height: float = 3.8) -> Axes:
         from matplotlib import pyplot
 
         ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+        _OURS.add(ax)
     elif not isinstance(ax, Axes):
         raise DesignError(f"ax= takes one matplotlib Axes, not a {type(ax).__name__}.")
     ax.spines[["top", "right"]].set_visible(False)
@@ -83,15 +87,15 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[object], **options
 
 def caution(ax: Axes, notes: Iterable[Note]) -> None:
     """Write the warnings on what is drawn under the axis, without their advice."""
-    texts = dict.fromkeys(f"Caution: {note._public() or note}" for note in notes)
-    if texts:
-        width = max(30, int(ax.bbox.width / ax.figure.dpi * 14))
-        lines = [textwrap.fill(text, width) for text in list(texts)[:_MOST_WARNINGS]]
-        lines += [f"And {len(texts) - len(lines)} more; see notes."] * (len(texts) > len(lines))
-        place: dict[str, Any] = {
-            "xycoords": ax.xaxis.label,
-            "textcoords": "offset points",
-            "ha": "center",
-            "va": "top",
-        }
-        ax.annotate("\n".join(lines), (0.5, 0), (0, -6), fontsize="x-small", **place, **PLAIN)
+    texts = list(dict.fromkeys(f"Caution: {note._public() or note}" for note in notes))
+    if not texts:
+        return
+    if texts[_MOST_WARNINGS:]:
+        texts[_MOST_WARNINGS:] = [f"And {len(texts) - _MOST_WARNINGS} more; see notes."]
+    width = max(30, int(14 * ax.bbox.width / ax.figure.dpi))
+    lines = [line for text in texts for line in textwrap.wrap(text, width)]
+    label = ax.annotate("\n".join(lines), (0.5, 0), (0, -6), ax.xaxis.label, "offset points")
+    label.set(ha="center", va="top", fontsize="x-small", **PLAIN)
+    if ax in _OURS:
+        figure = cast("Figure", ax.figure)
+        figure.set_figheight(figure.get_figheight() + 0.1 + 0.115 * len(lines))

@@ -98,7 +98,7 @@ def forest(
 
     labels = [] if crowded else _canvas.kept_apart(list(map(_label, index)))
     labels += _canvas.kept_apart(
-        ["Overall" + f", {_label(key)}" * (len(pooled) > 1) for key in pooled.index]
+        ["Overall" + (f", {_label(key)}" if len(pooled) > 1 else "") for key in pooled.index]
     )
     pitch = max([0.28, *(0.2 + 0.18 * label.count("\n") for label in labels)])
     ax = _canvas.axes(ax, 6.8, 4.5 if crowded else 1.0 + pitch * (len(labels) + 0.5))

@@ -128,7 +128,7 @@ def _draw(ax: Axes, x: pd.Series, table: pd.DataFrame, label: str) -> None:
         linestyle=_canvas.DASHES[position % len(_canvas.DASHES)],
         marker=_canvas.marker(position) if simulated or len(x) < 8 else "",
         markersize=4,
-        label=", ".join(filter(None, ["simulated" * simulated, label])) or "closed form",
+        label=", ".join(filter(None, ["simulated" if simulated else "", label])) or "closed form",
         gid=f"power-curve-{position}",
     )
     if simulated:

@@ -49,7 +49,7 @@ def by_outcome(
             for row, own in groups(part, ["outcome"])
             if "icc" in own and own["icc"].notna().any()
         ]
-        aside = f"ICC: {'; '.join(iccs)}" * bool(iccs)
+        aside = f"ICC: {'; '.join(iccs)}" if iccs else ""
         heading, caveats = " · ".join(filter(None, names)), list(part.get("caveats", []))
         found.append(Panel(heading, rows, notes=caveats, aside=aside))
     return Grid(["Arm" if page.several_arms else "Outcome", *header], found, note, **more)
@@ -68,8 +68,9 @@ def impacts(page: Page) -> Section:
     table = page.tables["impacts"]
     header = [*page.effect_header("Impact"), "Adj. p", "Effect size", "ICC", *page.arms_header]
     note = _footnote(page, table)
-    note += f" Adj. p: {adjustment(page.plan)} adjustment within the domain." * page.adjusts
-    note += " Effect size: in standard deviations." * bool(table["effect_size"].notna().any())
+    if page.adjusts:
+        note += f" Adj. p: {adjustment(page.plan)} adjustment within the domain."
+    note += " Effect size: in standard deviations." if table["effect_size"].notna().any() else ""
     shown = by_outcome(page, table, header, cells, note + _about_icc(page), brief=7)
     plots = _forests(page, table, _levels(page, table), "Impacts")
     return Section("impacts", "Impacts", [shown, *plots])
@@ -78,7 +79,7 @@ def impacts(page: Page) -> Section:
 def _about_icc(page: Page) -> str:
     known, noun = page.tables["impacts"]["icc"].notna(), page.plan.noun
     text = f" ICC: intraclass correlation, or how alike the {noun('people')} of one "
-    text = f"{text}{noun('clusters', 1)} are." * bool(known.any())
+    text = f"{text}{noun('clusters', 1)} are." if known.any() else ""
     if known.all():
         return text
     if not page.plan["cluster"]:
@@ -150,14 +151,16 @@ def _by_subgroup(
         own = own.sort_values("variable", key=_in_order, kind="stable")
         for first, part in groups(own, ["variable", "arm"]):
             rows = [[row.level, *cells(row, own)] for row in part.itertuples()]
-            heading = first.variable + f" · {first.arm}" * page.several_arms
+            heading = first.variable + (f" · {first.arm}" if page.several_arms else "")
             found.append(_tested(heading, rows, part))
             heading = f"{title} · {first.variable}"
             for row in part.itertuples():
                 decimals = ratio_decimals(own) if ratio else page.decimals(own, row)
                 spread = write.interval(row.conf_low, row.conf_high, decimals)
                 text = f"{write.number(row.estimate, decimals)} "
-                text += f"({spread if ratio else std_err(row, decimals)})" + "*" * row.significant
+                text += f"({spread if ratio else std_err(row, decimals)})" + (
+                    "*" if row.significant else ""
+                )
                 overview.append(Cell(heading, row.level, row.arm, text, row.caveats))
             test = write.pvalue(first.pvalue_equal_small_sample)
             overview.append(Cell(heading, "Equality, p", first.arm, test))

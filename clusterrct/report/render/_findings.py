@@ -26,11 +26,11 @@ def findings(page: Page) -> Section:
             *_subgroups(page, page.about("subgroups", first)),
             *_compliers(page, page.about("compliers", first)),
         ]
-        name, cautions = page.name(first.domain, first.outcome), _cautions(page, first, rows)
-        found.append(Finding(name, " ".join(effect), " ".join(detail), cautions))
-    common = [x for x in found[0].cautions if found[1:] and all(x in one.cautions for one in found)]
+        name, notes = page.name(first.domain, first.outcome), _notes(page, first, rows)
+        found.append(Finding(name, " ".join(effect), " ".join(detail), notes))
+    common = [x for x in found[0].notes if found[1:] and all(x in one.notes for one in found)]
     parts: list[Part] = [
-        replace(one, cautions=[x for x in one.cautions if x not in common]) for one in found
+        replace(one, notes=[x for x in one.notes if x not in common]) for one in found
     ]
     parts += [Finding("For every outcome", "", "", common)] * bool(common)
     if withheld := [page.name(*key) for key in page.outcome_of if key not in page.reported]:
@@ -46,7 +46,9 @@ def _unit(page: Page, row: Any) -> str:
     outcome = page.outcome_of[row.domain, row.outcome]
     if outcome.exposure:
         return f" per unit of {page.plan.label(outcome.exposure)}"
-    return " percentage points" if row.percent else " standard deviations" * bool(outcome.index)
+    return (
+        " percentage points" if row.percent else (" standard deviations" if outcome.index else "")
+    )
 
 
 def _effect(page: Page, table: pd.DataFrame, row: Any, unit: str, sign: int = 1) -> str:
@@ -73,7 +75,7 @@ def _impacts(page: Page, table: pd.DataFrame) -> list[str]:
             found.append(f"{listed(changes)}.")
     lost = [row.arm for row in rows if page.adjusts and row.significant > row.significant_adjusted]
     if lost:
-        whose = f" of {listed(lost)}" * page.several_arms
+        whose = f" of {listed(lost)}" if page.several_arms else ""
         what = f"effects{whose} are" if lost[1:] else f"effect{whose} is"
         found.append(f"The {what} not clear after allowing for multiple tests.")
     unclear = [row for row in rows if not row.significant]
@@ -84,7 +86,7 @@ def _impacts(page: Page, table: pd.DataFrame) -> list[str]:
             size = write.span([row.estimate for row in unclear], decimals)
             detail = f"estimates, arm by arm, are {size}{unit}"
         found.append(f"{listed(row.arm for row in unclear)} had no clear effect: the {detail}.")
-    mean = write.span(table["control_mean"], decimals, "%" * rows[0].percent)
+    mean = write.span(table["control_mean"], decimals, "%" if rows[0].percent else "")
     return [*found, f"The mean under {page.control} was {mean}."]
 
 
@@ -101,7 +103,7 @@ def _ratios(page: Page, table: pd.DataFrame) -> list[str]:
 
 
 def _of(page: Page, row: Any) -> str:
-    return f" for {row.arm}" * page.several_arms
+    return f" for {row.arm}" if page.several_arms else ""
 
 
 def _sample(page: Page, first: Any, rows: pd.DataFrame) -> list[str]:
@@ -117,10 +119,10 @@ def _sample(page: Page, first: Any, rows: pd.DataFrame) -> list[str]:
         text += f", each {page.plan.noun(estimand + 's', 1)} counting equally"
     if model["weights"]:
         text += f", weighted by {page.plan.label(model['weights'])}"
-    text += ", reweighted for those lost" * bool(model["response_weights"] and people < everyone)
+    text += ", reweighted for those lost" if model["response_weights"] and people < everyone else ""
     kinds = {names: list(own["arm"]) for names, own in rows.groupby("adjusted_for", sort=False)}
     adjusted = [
-        _adjusted(page, str(names)) + f" ({', '.join(arms)})" * (len(kinds) > 1)
+        _adjusted(page, str(names)) + (f" ({', '.join(arms)})" if len(kinds) > 1 else "")
         for names, arms in kinds.items()
     ]
     return [f"{text}, and is {' or '.join(adjusted)}."]
@@ -171,7 +173,7 @@ def _compliers(page: Page, table: pd.DataFrame) -> list[str]:
     ]
 
 
-def _cautions(page: Page, first: Any, rows: pd.DataFrame) -> list[str]:
+def _notes(page: Page, first: Any, rows: pd.DataFrame) -> list[str]:
     """Gather the caveats on an outcome's estimates; what is said of the impact is said once."""
     said: dict[str, str] = {}
     leads = {"impacts": "", "ratios": "Ratio. ", "bounds": "Bounds. "}

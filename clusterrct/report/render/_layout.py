@@ -83,7 +83,7 @@ class Finding:
     heading: str
     text: str
     detail: str
-    cautions: list[str]
+    notes: list[str]
 
 
 @dataclass(frozen=True)
@@ -149,7 +149,7 @@ def interval(low: float, high: float, decimals: int) -> str:
 
 
 def pvalue(value: float, significant: bool = False) -> str:
-    return ("<0.001" if value < 0.001 else number(value, 3)) + "*" * bool(significant)
+    return ("<0.001" if value < 0.001 else number(value, 3)) + ("*" if significant else "")
 
 
 def sentence_case(text: str) -> str:

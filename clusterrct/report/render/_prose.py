@@ -75,8 +75,11 @@ def describe_design(data: TrialData, tables: _Tables) -> str:
     if len(others) > 3:
         arms = f"{control} or one of {len(others)} other arms"
     text = f"{who} were randomized{how}{within} to {arms}."
-    text += " This leaves out arms too small to report." * (len(sample) < len(data.arm_names))
-    return text + f" The data are {plan.noun('clusters', 1)} averages." * plan["cluster_averages"]
+    if len(sample) < len(data.arm_names):
+        text += " This leaves out arms too small to report."
+    return text + (
+        f" The data are {plan.noun('clusters', 1)} averages." if plan["cluster_averages"] else ""
+    )
 
 
 def describe_methods(data: TrialData, tables: _Tables, methods: Sequence[Method]) -> list[str]:
@@ -150,7 +153,7 @@ def _variance(method: Method) -> str:
     if name not in _VARIANCES:
         return f"are of the type {name}"
     groups = plan.label(options.get("groups", ""))
-    return _worded(_VARIANCES[name], plan) + f", clustered by {groups}" * bool(groups)
+    return _worded(_VARIANCES[name], plan) + (f", clustered by {groups}" if groups else "")
 
 
 def _inference(data: TrialData, tables: _Tables, methods: Sequence[Method]) -> list[str]:
@@ -176,9 +179,8 @@ def _inference(data: TrialData, tables: _Tables, methods: Sequence[Method]) -> l
     if impacts["effect_size"].notna().any():
         given = [o for domain in plan.domains for o in domain.outcomes if o.sd is not None]
         sd = f"the outcome's standard deviation among the control arm's {plan.noun('people')}"
-        sd += " (weighted, where there are weights)" * bool(
-            tables["models"]["weights"].ne("").any()
-        )
+        if tables["models"]["weights"].ne("").any():
+            sd += " (weighted, where there are weights)"
         if plan["cluster_averages"]:
             sd = "the standard deviation given in the plan"
         elif given:
@@ -283,8 +285,7 @@ def _further(data: TrialData, tables: _Tables) -> list[str]:
             "Baseline differences are estimated on each outcome's sample, with its weights and "
             f"{data.plan.noun('blocks')} and without imputation, and are standardized by the "
             "standard deviation pooled within arms."
-            + " The joint test is Hotelling's, on complete rows."
-            * bool(joint)
+            + (" The joint test is Hotelling's, on complete rows." if joint else "")
         )
     return found
 

@@ -31,7 +31,9 @@ def _alike(found: list[tuple[Any, Panel]]) -> list[tuple[_Keys, Panel]]:
 
 def merged(page: Page, found: list[tuple[Any, Panel]]) -> list[Panel]:
     return [
-        replace(panel, heading=page.outcomes(keys) + f" · {panel.heading}" * bool(panel.heading))
+        replace(
+            panel, heading=page.outcomes(keys) + (f" · {panel.heading}" if panel.heading else "")
+        )
         for keys, panel in _alike(found)
     ]
 
@@ -98,7 +100,7 @@ def _diagrams(page: Page, keys: _Keys) -> list[Flow]:
     if (table["n_analysed"] < table["n_observed"]).any():
         caption += " The notes say why some with data were left out."
     parts = write.in_parts(list(arms.items()), _MOST_ARMS)
-    more = " It is drawn in parts, each with some of the arms." * (len(parts) > 1)
+    more = " It is drawn in parts, each with some of the arms." if len(parts) > 1 else ""
     return [Flow(top, list(_STAGES.values()), dict(part), caption + more) for part in parts]
 
 
@@ -130,7 +132,7 @@ def _lost(page: Page) -> list[Part]:
             ]
             for row in part.itertuples()
         ]
-        found.append((first, Panel(first.variable + " (%)" * first.percent, rows)))
+        found.append((first, Panel(first.variable + (" (%)" if first.percent else ""), rows)))
     if found:
         header = ["Arm", *page.effect_header("Lost less kept"), "Mean, lost / kept"]
         header.append(f"{page.n}, lost / kept")
@@ -147,7 +149,7 @@ def balance(page: Page) -> Section:
             difference, error, _, pvalue = page.effect_cells(row, page.decimals(own))
             size = _GAPS.get(row.gap, "") + write.number(row.effect_size, 2)
             cells = [difference, error, pvalue, size, *arms_cells(row, page.decimals(own))]
-            rows.append([row.variable + " (%)" * row.percent, *cells])
+            rows.append([row.variable + (" (%)" if row.percent else ""), *cells])
         joint = "" if pd.isna(first.pvalue_joint) else f"joint test: {p_equals(first.pvalue_joint)}"
         found.append((first, Panel(first.arm * page.several_arms, rows, joint)))
     header = ["Variable", "Difference", "SE", "p-value", "In standard deviations"]
@@ -178,9 +180,11 @@ def _overview(page: Page, found: list[tuple[Any, Panel]], note: str) -> list[Gri
         for first, panel in samples[keys[0]]:
             heading, column = (name, first.arm) if page.several_arms else ("", name)
             for label, difference, _, pvalue, size, *_ in panel.rows:
-                text = (size if scaled else difference) + "*" * pvalue.endswith("*")
+                text = (size if scaled else difference) + ("*" if pvalue.endswith("*") else "")
                 cells.append(Cell(heading, label, column, text))
             if panel.subheading:
                 joint = write.pvalue(first.pvalue_joint)
                 cells.append(Cell(heading, "Joint test, p-value", column, joint))
-    return write.side_by_side("Variable", cells, "In standard deviations. " * bool(scaled) + note)
+    return write.side_by_side(
+        "Variable", cells, ("In standard deviations. " if scaled else "") + note
+    )

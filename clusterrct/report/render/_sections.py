@@ -88,7 +88,7 @@ def _descriptives(page: Page) -> Grid:
             [row["arm"], write.number(row["n"]), *(write.number(row[f], decimals) for f in figures)]
             for row in part.to_dict("records")
         ]
-        heading = f"{first.role}: {first.variable}" + " (%)" * first.percent
+        heading = f"{first.role}: {first.variable}" + (" (%)" if first.percent else "")
         if first.role == "outcome":
             found.append(Panel(page.heading(first, arm=False), rows))
         elif first.role == "events":
@@ -114,9 +114,11 @@ def _covariates(page: Page) -> Grid:
         found.append(Panel(page.heading(first, arm=False), rows))
     header = ["Covariate", "Missing, treated", "Missing, control", "R² on the others"]
     means = page.plan["cluster"] and page.tables["models"]["estimator"].ne("wls").all()
-    note = f"R² and correlations are between {page.plan.noun('clusters', 1)} means. " * bool(means)
+    note = (
+        f"R² and correlations are between {page.plan.noun('clusters', 1)} means. " if means else ""
+    )
     note += "A covariate with an R² above 0.9 nearly repeats the others."
-    note += " Ranges are over the arms." * page.several_arms
+    note += " Ranges are over the arms." if page.several_arms else ""
     return Grid([*header, "Correlation with outcome"], found, note, "Covariates")
 
 

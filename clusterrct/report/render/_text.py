@@ -18,7 +18,7 @@ def as_text(title: str, lead: str, sections: list[Section]) -> str:
         for part in _unfolded(section.parts):
             if isinstance(part, Finding):
                 text = f"{part.heading}: {part.text} {part.detail}".strip()
-                lines += fill(text, "- ", "  ") + flagged(part.cautions, "  ")
+                lines += fill(text, "- ", "  ") + flagged(part.notes, "  ")
             elif isinstance(part, Grid):
                 lines.append(write(replace(part, footnote="")))
                 footnotes.append(part.footnote)

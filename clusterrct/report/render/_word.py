@@ -70,10 +70,10 @@ def _write(document: Document, parts: list[Part], under: str = "") -> None:
             paragraph = document.add_paragraph()
             paragraph.add_run(printable(f"{part.heading}: ")).bold = True
             paragraph.add_run(printable(part.text))
-            paragraph.paragraph_format.keep_with_next = bool(part.detail or part.cautions)
+            paragraph.paragraph_format.keep_with_next = bool(part.detail or part.notes)
             if part.detail:
                 document.add_paragraph(printable(part.detail), "Detail")
-            for text in part.cautions:
+            for text in part.notes:
                 document.add_paragraph(printable(f"Caution. {text}"), "Caution")
         elif isinstance(part, Fold):
             document.add_paragraph(printable(f"In the appendix: {part.title}."), "Caption")

@@ -28,8 +28,8 @@ class Directions(NamedTuple):
     dense: Array
 
 
-class LoneSlopes:
-    """The lone directions of a fit under one assignment."""
+class OneClusterSlopes:
+    """The combinations of slopes that rest on one cluster alone, under one assignment."""
 
     def __init__(self, fit: Fit) -> None:
         self.fit, self.found = fit, []
