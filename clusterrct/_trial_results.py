@@ -69,7 +69,7 @@ class TrialResults(CoefficientResults, Results):
 
     def _warned(self, found: _Noted) -> _Noted:
         """Issue the warnings that a step adds; the fit has issued its own."""
-        known = self._effects().notes
+        known = self._stored["warnings"] if self._stored else self._estimate.warnings
         _warn(*(note for note in found.notes if note not in known))
         return found
 

@@ -50,18 +50,23 @@ def on_scale(est: Estimate, means: Array, link: Smooth) -> Quantities:
     takes that contrast as it is. A type that compares arms within blocks, as in pairs, may have
     no variance for one arm's mean; it is applied to the effect on g'(μ_t) (y - μ_t) instead.
     """
-    fit, of_means = est.fit, Quantities(est, est.fit.mean_contrasts, known=means)
-    found = of_means.transform(lambda mu: link(mu[..., 1:]) - link(mu[..., :1]))
+
+    def against_control(mu: Array) -> Array:
+        return link(mu[..., 1:]) - link(mu[..., :1])
+
+    fit = est.fit
     if isinstance(fit, LeastSquaresFit):
         takes_contrast = est.cov._includes_slope_error or fit.cells.additive
     else:
         takes_contrast = not isinstance(fit, StrataAdjustedFit)
-    if fit.linear is not fit or (takes_contrast and not np.isnan(found.std_err).any()):
-        return found
+    if takes_contrast or est.spec.family:
+        found = Quantities(est, fit.mean_contrasts, known=means).transform(against_control)
+        if est.spec.family or not np.isnan(found.std_err).any():
+            return found
     slope = np.diag(delta(link, means)[1])
     scaled = _scaled(fit, slope / slope[0], means)
     contrasts = scaled.effects.combined(slope[0] * np.eye(len(means) - 1))
-    return Quantities(est, contrasts, scaled, found.value)
+    return Quantities(est, contrasts, scaled, against_control(means))
 
 
 def _samples_blocks(est: Estimate) -> bool:

@@ -88,7 +88,9 @@ def events_by_cluster(sample: Sample, estimand: str, both_ways: bool) -> dict[st
     found = {}
     for what, outcome in sides.items():
         events = outcome if weight is None else outcome * weight
-        found[what] = np.bincount(design.per_row(np.arange(len(design.arms.codes))), events)
+        found[what] = (
+            events if design.clusters is None else np.bincount(design.clusters.codes, events)
+        )
         if (none := np.bincount(design.arms.codes, found[what]) == 0).any():
             fault, advice = "a ratio would be zero or infinite", "the difference in ate"
             if what != "events":

@@ -177,7 +177,7 @@ class Fit:
         """This fit if it is linear in the outcome; otherwise the same formula by least squares."""
         return self
 
-    @property
+    @cached_property
     def mean_contrasts(self) -> Contrasts:
         """Each arm's mean, as weights on the cell coefficients."""
         arms = np.eye(self.sums.n_arms)

@@ -165,7 +165,7 @@ class LeastSquaresFit(Fit):
     def linear(self) -> LeastSquaresFit:
         return self
 
-    @property
+    @cached_property
     def mean_contrasts(self) -> Contrasts:
         arms, share = np.eye(self.sums.n_arms), self.cells.share
         cells = np.kron(share, arms)
