@@ -79,3 +79,16 @@ def test_a_new_fit_agrees_with_the_saved_one(name):
     function, trial, formula, options = FITS[name]
     res = getattr(crt, function)(formula, wide(trial), **DESIGN, **options)
     compare(plain(figures(res, name)), SAVED[name]["figures"], name)
+
+
+def test_the_warnings_among_a_files_notes_reach_its_tables():
+    res = crt.load(FOLDER / "warnings_without_data.pickle")
+    assert [note.code for note in res.ate.notes] == ["rejects_too_often"]
+    assert "may reject" in crt.impact_table(res).notes[-1]
+
+
+def test_glm_says_that_its_coefficients_were_not_kept():
+    res = crt.load(FOLDER / "glm_blocks.pickle")
+    with pytest.raises(crt.DesignError, match="without its coefficients"):
+        _ = res.params
+    assert res.get_robustcov_results("CR2").ate.estimate[1] == pytest.approx(res.ate.estimate[1])
