@@ -8,7 +8,6 @@ import numpy as np
 
 from clusterrct import pipeline
 from clusterrct.errors import refusal
-from clusterrct.estimands._subgroups import own_warnings
 from clusterrct.inference._effects import Effects
 from clusterrct.inference._table import EffectsTable
 from clusterrct.pipeline import Estimate
@@ -42,6 +41,8 @@ def compare_cov_types(est: Estimate) -> EffectsTable:
 
 
 def _beside(est: Estimate, name: str, other: Estimate, plain: bool = False) -> Effects:
-    """Give another analysis the fit's warnings, and under its name those that it adds."""
-    own = [note._within("For {name}: {note}", name=name) for note in own_warnings(other, est)]
-    return Effects.of(other, notes=[*est.warnings, *own], plain=plain)
+    """Give an analysis the fit's warnings; but those on the covariance are its own, by name."""
+    shared = [note for note in est.warnings if note not in est.cov_warnings]
+    own = [*other.cov_warnings, *([] if other.fit is est.fit else other.bias_warnings)]
+    named = [n._within("For {name}: {note}", name=name) for n in own if n not in shared]
+    return Effects.of(other, notes=[*shared, *named], plain=plain)
