@@ -12,8 +12,6 @@ from clusterrct.numerics import _limits
 from clusterrct.numerics._batches import progress
 from clusterrct.numerics._linalg import divide
 
-# Leave-one-out fits times rows, which is a few minutes' work; many columns count for more.
-JACKKNIFE_TERMS = 10_000_000_000
 _STORED_CELLS = 20_000_000  # past this many cell coefficients, the refits keep none
 
 
@@ -71,7 +69,7 @@ class Deletions:
         """Yield the units some at a time, with a progress bar; refuse what would take too long."""
         _limits.require(
             len(units) * rows * (1 + columns**2 // 100),
-            JACKKNIFE_TERMS,
+            _limits.JACKKNIFE_TERMS,
             f"The jackknife's {len(units):,} fits need {{}} terms",
             'Use cov_type="design_robust", which needs one fit.',
         )

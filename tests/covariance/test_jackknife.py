@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import clusterrct as crt
-from clusterrct.estimators import _deletions
+from clusterrct.numerics import _limits
 from tests.trials import BIG, MIXED, PAIRS, THREE_ARMS, trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::clusterrct.DesignWarning")
@@ -122,7 +122,7 @@ def test_refusals(monkeypatch):
         fit("T", trial([[1, 5]]))
     with pytest.raises(crt.DesignError, match="no meaning"):
         fit("T", trial(BIG), estimator="totals")
-    monkeypatch.setattr(_deletions, "JACKKNIFE_TERMS", 100)
+    monkeypatch.setattr(_limits, "JACKKNIFE_TERMS", 100)
     with pytest.raises(crt.DesignError, match="design_robust"):
         fit("T", trial(BIG))
 

@@ -56,7 +56,7 @@ def test_the_data(fit, lost, kind):
     res = fit("y ~ T + x", data, cluster="school", weights="w")
     if kind == "in place":
         data.loc[::2, ["y", "x", "girl"]] = 1
-        data.rename(columns={"girl": "boy"}, inplace=True)
+        data.columns = ["boy" if name == "girl" else name for name in data]
     else:
         for values in columns.values():
             spoil(values)

@@ -66,7 +66,7 @@ def test_forest_sorts_labels_with_their_rows(res):
     ax = plots.forest(table, sort=True, values=False)
     assert texts(ax.get_yticklabels()) == list(table.index[::-1])
     assert list(points(ax)) == list(table["estimate"][::-1])
-    assert not ax.texts
+    assert [text for text in texts(ax.texts) if not text.startswith("Caution")] == []
 
 
 def test_forest_labels_results_dicts_and_several_arms(res, data):

@@ -66,6 +66,7 @@ class TrialData:
             if not advice(note := error._note):
                 raise
             raise refusal(note.code, "{text}", text=for_analyst(note)) from None
+        _warn(*self._on_arms)
         names = relabelled(arms.labels, names, plan["arm_labels"], "arm_labels")
         self.arm_names = dict(zip(arms.labels, names, strict=True))
         noun = plan.noun("people" if plan.counts_people else "clusters")

@@ -83,7 +83,6 @@ _ADVICE = {
     "amount_as_arms": "If they are arms, name the control in the plan.",
     "product_by_hand": "Leave it out of the covariates, and list the variable under subgroups.",
     "merged_ids": "Read the column as text.",
-    "control_in_doubt": 'Name the control in the plan: control = "...".',
     "no_control": 'Name it in the plan: control = "...".',
     "treatment_varies": "Set cluster to the unit that was randomized, and treatment to what was "
     "assigned, not what was received. If people were randomized within these, name them as block.",
