@@ -19,7 +19,7 @@ from clusterrct.report.compute._run import run_plan
 from clusterrct.report.plan._plan import Plan
 from clusterrct.report.render._prose import describe_design, describe_methods
 
-# RCT-YES's own rule for pairs is no mishap, and rounding has warned already.
+# RCT-YES's own rule for pairs is no mishap; the control's label and rounding have warned already.
 _NO_WARNING = ("block_covariates", "control_in_doubt", "no_spare_units", "rounds_to_zero")
 
 

@@ -160,7 +160,7 @@ def test_a_large_frame_is_never_read_once_it_is_overwritten():
         lambda res: res.model.exog,
         lambda res: res.fittedvalues,
         lambda res: res.model.data.frame["y"],
-        lambda res: res.compare_estimands().effects["estimate"],
+        lambda res: res.compare_estimands()["estimate"],
         lambda res: pickle.loads(pickle.dumps(res)).ate,
     ]
     assert_array_equal(res.ate, right.ate)
