@@ -124,7 +124,9 @@ class Estimate:
             raise DesignError("cov_kwds takes a dict, such as {'r2_adjust': False}.")
         if spec.use_t is not None and not isinstance(spec.use_t, np.bool_):
             _check_choice("use_t=", spec.use_t, (True, False))
-        self.spec = replace(spec, cov_kwds=deepcopy(dict(for_whole_frame(spec.cov_kwds, sample))))
+        # The options are the result's own. Groups, which can be long, are copied as they are read.
+        options = {k: v if k == "groups" else deepcopy(v) for k, v in spec.cov_kwds.items()}
+        self.spec = replace(spec, cov_kwds=for_whole_frame(options, sample))
         self.cov = registry.get(self.cov_type, self.estimator.name)(**self.spec.cov_kwds)
         self.use_t = self.cov.use_t if spec.use_t is None else bool(spec.use_t)
         if not np.isfinite(self.sums.outcome_scale):

@@ -13,7 +13,7 @@ from clusterrct.covariance._expected_size import Noise
 from clusterrct.covariance._registry import built_in
 from clusterrct.design._model import SATURATED
 from clusterrct.errors import refusal
-from clusterrct.estimators._deletions import Deletions
+from clusterrct.estimators._deletions import Deletions, small_blocks
 from clusterrct.estimators._fit import Coefficients, Contrasts
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
@@ -88,7 +88,7 @@ class Jackknife(BuiltIn[LeastSquaresFit]):
 
     def _surely_holds(self, fit: LeastSquaresFit) -> bool:
         """The check of the size does not cover blocks that are left out whole."""
-        return bool(Deletions(fit).whole.any())
+        return bool(small_blocks(fit.counts[0]).any())
 
     def _null_terms(self, fit: LeastSquaresFit, noise: Noise) -> Array:
         """Leaving out a cluster moves the estimate by its score over 1 - leverage."""

@@ -24,7 +24,12 @@ def compare_estimands(est: Estimate) -> EffectsTable:
             "average.",
         )
     names, identity = ("individual", "cluster"), np.eye(len(est.arms))
-    fits = {name: pipeline.estimate(est.sample, replace(est.spec, estimand=name)) for name in names}
+    fits = {
+        name: est
+        if name == est.spec.estimand
+        else pipeline.estimate(est.sample, replace(est.spec, estimand=name))
+        for name in names
+    }
     both = {name: _beside(est, name, other, plain=True) for name, other in fits.items()}
     difference = Effects.stack(both).combine(np.hstack([identity, -identity]), est.arms)
     table = Effects.stack(both | {"difference": difference}, "estimand").table()

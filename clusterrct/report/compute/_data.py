@@ -51,6 +51,7 @@ class TrialData:
         self._columns: dict[str, Column] = {}
         self._levels: dict[str, Levels] = {}
         self._on_arms: list[Note] = []
+        self._role_warnings: dict[tuple[str, ...], list[Note]] = {}
         for role, name in plan.columns():
             self.column(name, role)
         for name in plan["labels"] or ():
@@ -162,6 +163,11 @@ class TrialData:
 
     def role_warnings(self, covariates: Sequence[str]) -> list[Note]:
         """Return the warnings that `wls` gives where the data suggest other roles."""
+        if (key := tuple(covariates)) not in self._role_warnings:
+            self._role_warnings[key] = self._check_roles(covariates)
+        return list(self._role_warnings[key])
+
+    def _check_roles(self, covariates: Sequence[str]) -> list[Note]:
         plan, sample, treatment = self.plan, self.everyone, self.plan["treatment"]
         values = {
             name: Value([self._columns[name].take(self.rows)])
