@@ -31,6 +31,7 @@ from clusterrct.estimators._registry import ALL_FORMS, Estimator, get_estimator
 from clusterrct.estimators._wls import with_common_slopes
 from clusterrct.notes import Note, as_note
 from clusterrct.numerics._distributions import critical_value
+from clusterrct.numerics._linalg import zero_below
 
 # Estimates and standard errors below this share of the outcome's spread are rounding error.
 ROUNDING = 1e-11
@@ -235,7 +236,7 @@ class Estimate:
         if contrasts.cells is not None:
             size = size + abs(contrasts.cells).sum(axis=1)
         scale = 1.0 if self.estimator.family else self.sums.outcome_scale  # a link has no units
-        return np.where(abs(values) < ROUNDING * scale * size, 0, values)
+        return zero_below(values, ROUNDING * scale * size)
 
     def value(self, fit: Fit, contrasts: Contrasts) -> Array:
         return self._without_rounding(fit.estimate(contrasts), contrasts)

@@ -19,7 +19,7 @@ from clusterrct.estimators._registry import ALL_FORMS, REGRESSIONS
 from clusterrct.numerics._linalg import diagonal
 
 # Shares of the error in some contrasts: (contrasts, units) by "row", "cluster", "block" or "group".
-Contributions = dict[str, Array]
+ByUnit = dict[str, Array]
 FitT = TypeVar("FitT", bound=Fit)
 _Part = TypeVar("_Part")
 
@@ -141,7 +141,7 @@ class CovarianceType(Generic[FitT]):
         """Return the factor on a joint F statistic, and its denominator degrees of freedom."""
         return 1.0, float(np.min(self.df(fit, contrasts)))
 
-    def _contributions(self, fit: FitT, contrasts: Contrasts, plain: bool) -> Contributions:
+    def _contributions(self, fit: FitT, contrasts: Contrasts, plain: bool) -> ByUnit:
         """Split the error in the contrasts by unit, to correlate fits that share the data.
 
         The joint tests of subgroups and of balance ask for ``plain`` ones, which are not corrected
@@ -152,7 +152,7 @@ class CovarianceType(Generic[FitT]):
             return {"cluster": fit.influence(contrasts)[0]}
         return terms if plain else {level: contrasts.ate @ x for level, x in terms.items()}
 
-    def _effect_terms(self, fit: FitT) -> Contributions | None:
+    def _effect_terms(self, fit: FitT) -> ByUnit | None:
         """Split the error in the average effects, if not as the clusters' influence does."""
         return None
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from clusterrct._typing import Array
 from clusterrct.covariance import _quadratic
-from clusterrct.covariance._base import Contributions
+from clusterrct.covariance._base import ByUnit
 from clusterrct.covariance._cell_variances import CellVariances
 from clusterrct.covariance._checks import check_arms, lone_block_notes, small_block_notes, too_few
 from clusterrct.covariance._expected_size import Noise, is_even
@@ -133,7 +133,7 @@ class DesignBased(WithSlopes[LeastSquaresFit]):
         every = Contrasts(abs(contrasts.ate), contrasts.slopes, cells)
         return super()._joint(fit, every.combined(np.ones((1, len(contrasts)))))
 
-    def _effect_terms(self, fit: LeastSquaresFit) -> Contributions:
+    def _effect_terms(self, fit: LeastSquaresFit) -> ByUnit:
         if fit.cells.additive:
             return {"cluster": self._additive_weights(fit)[1][0] * fit.residual}
         cells = self._cells(fit)

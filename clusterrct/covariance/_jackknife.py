@@ -8,7 +8,7 @@ import numpy as np
 
 from clusterrct._typing import Array
 from clusterrct.covariance import _quadratic
-from clusterrct.covariance._base import BuiltIn, Contributions
+from clusterrct.covariance._base import BuiltIn, ByUnit
 from clusterrct.covariance._expected_size import Noise
 from clusterrct.covariance._registry import built_in
 from clusterrct.design._model import SATURATED
@@ -61,9 +61,7 @@ class Jackknife(BuiltIn[LeastSquaresFit]):
     def df(self, fit: LeastSquaresFit, contrasts: Contrasts) -> Array:
         return np.array([[refits.deletions.size - 1] for refits in self.refits(fit)])
 
-    def _contributions(
-        self, fit: LeastSquaresFit, contrasts: Contrasts, plain: bool
-    ) -> Contributions:
+    def _contributions(self, fit: LeastSquaresFit, contrasts: Contrasts, plain: bool) -> ByUnit:
         refits = self.refits(fit)[0]
         terms = refits.deviations(contrasts)
         first = refits.deletions.first

@@ -9,7 +9,7 @@ import numpy as np
 
 from clusterrct._typing import Array
 from clusterrct.covariance import _quadratic
-from clusterrct.covariance._base import BuiltIn, Contributions, FitT
+from clusterrct.covariance._base import BuiltIn, ByUnit, FitT
 from clusterrct.covariance._expected_size import Noise
 from clusterrct.covariance._registry import built_in
 from clusterrct.covariance._slopes import WithSlopes
@@ -71,7 +71,7 @@ class PairClustered(_BetweenBlocks[LeastSquaresFit]):
         on_arms = np.broadcast_to(fit.on_arms(contrasts), (*on_dense.shape[:2], cells.n_arms))
         return _quadratic.quadratic(np.dstack([on_arms, on_dense]), gram(scores), only_diagonal)
 
-    def _contributions(self, fit: Fit, contrasts: Contrasts, plain: bool) -> Contributions:
+    def _contributions(self, fit: Fit, contrasts: Contrasts, plain: bool) -> ByUnit:
         return {"block": group_sums(fit.influence(contrasts)[0], fit.block, fit.sums.n_blocks)}
 
     def _null_terms(self, fit: LeastSquaresFit, noise: Noise) -> Array:
@@ -134,7 +134,7 @@ class MatchedPair(_BetweenBlocks[Fit], WithSlopes[Fit]):
         terms[..., self._neighbours] = np.cos(angle) * pairs - np.sin(angle) * pairs[..., ::-1]
         return terms
 
-    def _contributions(self, fit: Fit, contrasts: Contrasts, plain: bool) -> Contributions:
+    def _contributions(self, fit: Fit, contrasts: Contrasts, plain: bool) -> ByUnit:
         return {"block": self._mixed_terms(fit, contrasts, fit.residual)[0]}
 
     def _null_terms(self, fit: Fit, noise: Noise) -> Array:

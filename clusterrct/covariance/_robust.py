@@ -10,7 +10,7 @@ import numpy as np
 
 from clusterrct._typing import Array
 from clusterrct.covariance import _quadratic
-from clusterrct.covariance._base import BuiltIn, Contributions
+from clusterrct.covariance._base import BuiltIn, ByUnit
 from clusterrct.covariance._checks import (
     check_arms,
     lone_block_notes,
@@ -116,9 +116,7 @@ class DesignRobust(BuiltIn[LeastSquaresFit]):
         df = eta - q + 1  # HTZ: F·df/η has the F distribution with q and df
         return df / eta, df
 
-    def _contributions(
-        self, fit: LeastSquaresFit, contrasts: Contrasts, plain: bool
-    ) -> Contributions:
+    def _contributions(self, fit: LeastSquaresFit, contrasts: Contrasts, plain: bool) -> ByUnit:
         scores = self._scores(fit)
         g = contrasts.ate @ scores.of_effects
         if not contrasts.only_effects:

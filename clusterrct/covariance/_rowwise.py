@@ -8,7 +8,7 @@ import numpy as np
 
 from clusterrct._typing import Array
 from clusterrct.covariance import _quadratic
-from clusterrct.covariance._base import BuiltIn, Contributions
+from clusterrct.covariance._base import BuiltIn, ByUnit
 from clusterrct.covariance._checks import check_residuals, single_cells
 from clusterrct.covariance._registry import built_in
 from clusterrct.covariance._sandwich import small_sample_factor
@@ -44,9 +44,7 @@ class _Rowwise(BuiltIn):
         for group, weight, dense, residual in _chunks(fit):
             yield group, dense, weight * residual
 
-    def _contributions(
-        self, fit: LeastSquaresFit, contrasts: Contrasts, plain: bool
-    ) -> Contributions:
+    def _contributions(self, fit: LeastSquaresFit, contrasts: Contrasts, plain: bool) -> ByUnit:
         rows = _Rowwise._adjusted(self, fit) if plain else self._adjusted(fit)
         terms = np.concatenate(list(_shares(fit, contrasts, rows)), axis=2)[0]
         return {"cluster" if fit.sums.within is None else "row": terms}

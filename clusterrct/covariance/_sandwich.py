@@ -10,7 +10,7 @@ from scipy import sparse
 
 from clusterrct._typing import Array
 from clusterrct.covariance import _quadratic
-from clusterrct.covariance._base import BuiltIn, Contributions
+from clusterrct.covariance._base import BuiltIn, ByUnit
 from clusterrct.covariance._checks import check_residuals, single_cells
 from clusterrct.covariance._expected_size import Noise
 from clusterrct.covariance._groups import Groups
@@ -99,9 +99,7 @@ class Sandwich(BuiltIn):
     def df(self, fit: LeastSquaresFit, contrasts: Contrasts) -> Array | float:
         return self._n_units(fit) - 1
 
-    def _contributions(
-        self, fit: LeastSquaresFit, contrasts: Contrasts, plain: bool
-    ) -> Contributions:
+    def _contributions(self, fit: LeastSquaresFit, contrasts: Contrasts, plain: bool) -> ByUnit:
         scores = Sandwich._scores(self, fit) if plain else self._scores(fit)
         terms = scores.by_unit(fit.loadings(contrasts))[0]
         if self._groups is None:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from clusterrct._typing import Array
 from clusterrct.covariance import _quadratic
-from clusterrct.covariance._base import Contributions
+from clusterrct.covariance._base import ByUnit
 from clusterrct.covariance._checks import check_residuals, single_cells
 from clusterrct.covariance._expected_size import Noise
 from clusterrct.covariance._pairs import scaled_residuals
@@ -91,7 +91,7 @@ class Stratified(WithSlopes[_Fit]):
         v = fit.cluster_covariates * fit.slope_share
         return (fit.n_clusters - fit.sums.n_arms * fit.sums.n_blocks - v)[:, None]
 
-    def _effect_terms(self, fit: _Fit) -> Contributions | None:
+    def _effect_terms(self, fit: _Fit) -> ByUnit | None:
         if isinstance(fit, StrataAdjustedFit) or self._bernoulli:
             return None
         if fit.sums.model.form == SATURATED:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from clusterrct._typing import Array
-from clusterrct.covariance._base import Contributions
+from clusterrct.covariance._base import ByUnit
 from clusterrct.covariance._design import DesignBased
 from clusterrct.covariance._expected_size import Noise
 from clusterrct.covariance._registry import built_in
@@ -80,7 +80,7 @@ class SuperPopulation(DesignBased):
             return super()._effect_df(fit)
         return np.full(fit.ate.shape, self._deviations(fit)[1])
 
-    def _effect_terms(self, fit: LeastSquaresFit) -> Contributions:
+    def _effect_terms(self, fit: LeastSquaresFit) -> ByUnit:
         if not self._sampled(fit):
             return super()._effect_terms(fit)
         return {"block": self._deviations(fit)[0][0]}

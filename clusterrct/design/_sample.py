@@ -53,9 +53,7 @@ class Sample:
     warnings: list[Note] = field(default_factory=list)  # there too, and issued
     randomized: Randomized | None = None  # None when no row was lost
     keeps_blocks: bool = False  # those with one arm
-    block_warnings: list[Note] = field(
-        default_factory=list
-    )  # issued by steps that rely on the blocks
+    block_warnings: list[Note] = field(default_factory=list)  # for steps that rely on the blocks
     spot_check: SpotCheck | None = None  # not saved: a loaded frame is shared with nobody
 
     if not TYPE_CHECKING:  # or any misspelt attribute would pass
@@ -112,6 +110,13 @@ class Sample:
             weights=None if self.weights is None else self.weights[kept],
             warnings=warnings,
         )
+
+    def complete_blocks(self, form: str = SATURATED) -> Sample:
+        """Drop, with a warning, the blocks in which this form cannot compare the arms."""
+        incomplete = self.design.incomplete_blocks(form, self.roles.block)
+        if incomplete is None:
+            return self
+        return replace(self.take(~incomplete[0]), warnings=[*self.warnings, incomplete[1]])
 
     def with_form(self, form: str) -> Sample:
         return replace(self, model=replace(self.model, form=form))

@@ -1,1 +1,1 @@
-"""Private: the checks that warn, of a formula's roles and of a fit."""
+"""Private: the checks that warn of a fit."""

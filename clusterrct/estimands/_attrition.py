@@ -172,9 +172,7 @@ def attrition_notes(est: Estimate) -> list[Note]:
 
 def _effect_on_missing(everyone: Sample, spec: Specification) -> Estimate:
     sample = replace(everyone, outcome=np.isnan(everyone.outcome).astype(float), warnings=[])
-    if incomplete := sample.design.incomplete_blocks(sample.model.form, sample.roles.block):
-        sample = replace(sample.take(~incomplete[0]), warnings=[incomplete[1]])
-    return pipeline.estimate(sample, spec)
+    return pipeline.estimate(sample.complete_blocks(sample.model.form), spec)
 
 
 def _counts(design: Design, lost: Array, fitted: Design, arms: pd.Index) -> pd.DataFrame:

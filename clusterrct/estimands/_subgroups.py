@@ -77,9 +77,8 @@ def subgroups(
         check_scale(scale)
     name, samples, notes = split(est.sample, column)
     fitted = fit_subgroups(est, name, samples, notes)
-    if scale is None:
-        found = {label: Quantities.average_effects(part) for label, part in fitted.items()}
-    else:
+    found: Mapping[Hashable, Estimate | Quantities] = fitted
+    if scale is not None:
         found = _ratios_by_level(fitted, name, scale, notes)
     effects = together(list(found.values()))
     test = equality_test(effects, len(est.arms), covariance)

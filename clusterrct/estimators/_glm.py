@@ -18,7 +18,6 @@ from clusterrct.errors import _first_few, refusal
 from clusterrct.estimators._deletions import Deletions, small_blocks
 from clusterrct.estimators._families import Family, events_by_cluster
 from clusterrct.estimators._fit import Coefficients, Contrasts, weigh
-from clusterrct.estimators._hajek import complete_blocks
 from clusterrct.estimators._newton import INFINITE, ModelRows, Solution, fit_all
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.estimators._working_model import LeaveOut, WorkingModel
@@ -46,7 +45,7 @@ def settle_blocks(sample: Sample) -> Sample:
     """Take small blocks out of the model, whose intercepts would bias the other coefficients."""
     if not _by_share(sample):
         return sample
-    complete = complete_blocks(sample)
+    complete = sample.complete_blocks()
     return sample.with_form(POOLED) if complete is sample else settle_blocks(complete)
 
 

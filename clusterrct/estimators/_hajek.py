@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from clusterrct._typing import Array
-from clusterrct.design._model import SATURATED
-from clusterrct.design._sample import Sample
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import refusal
 from clusterrct.estimators._wls import CrossProducts, LeastSquaresFit
@@ -29,14 +25,6 @@ class HajekFit(LeastSquaresFit):
         super().__init__(sums, arm, CrossProducts(sums, arm, sums.design.inverse_shares(arm)))
         fewest = self.counts.reshape(len(arm), -1).min(axis=1, keepdims=True)
         self.ate = np.where(fewest > 0, self.ate, np.nan)
-
-
-def complete_blocks(sample: Sample) -> Sample:
-    """Drop the blocks that lack an arm."""
-    incomplete = sample.design.incomplete_blocks(SATURATED, sample.roles.block)
-    if incomplete is None:
-        return sample
-    return replace(sample.take(~incomplete[0]), warnings=[*sample.warnings, incomplete[1]])
 
 
 def check_blocks(sums: ClusterSums) -> ClusterSums:

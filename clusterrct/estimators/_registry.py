@@ -16,7 +16,7 @@ from clusterrct.errors import _check_choice, refusal
 from clusterrct.estimators._families import FAMILIES, Family
 from clusterrct.estimators._fit import Fit
 from clusterrct.estimators._glm import GLMFit, settle_blocks
-from clusterrct.estimators._hajek import HajekFit, check_blocks, complete_blocks
+from clusterrct.estimators._hajek import HajekFit, check_blocks
 from clusterrct.estimators._pair_adjusted import PairAdjustedFit, check_pairs
 from clusterrct.estimators._strata_adjusted import StrataAdjustedFit, check_strata
 from clusterrct.estimators._totals import scaled_totals, totals_with_size
@@ -92,7 +92,7 @@ ESTIMATORS = {
             HajekFit,
             "design_robust",
             (POOLED,),
-            usable=complete_blocks,
+            usable=Sample.complete_blocks,
         ),
         Estimator(
             "totals_unscaled",

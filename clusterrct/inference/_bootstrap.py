@@ -16,10 +16,10 @@ from clusterrct.errors import DesignError, _check_choice, refusal
 from clusterrct.estimators._hajek import HajekFit
 from clusterrct.estimators._registry import REGRESSIONS
 from clusterrct.estimators._wls import LeastSquaresFit
-from clusterrct.inference._resampling import ResamplingTest, zero_below
+from clusterrct.inference._resampling import ResamplingTest
 from clusterrct.inference._target import Coefficient, Target
 from clusterrct.notes import Note, as_note
-from clusterrct.numerics._linalg import spread
+from clusterrct.numerics._linalg import spread, zero_below
 from clusterrct.pipeline import ROUNDING, Estimate
 
 BootstrapWeights = Literal["rademacher", "webb"]

@@ -13,9 +13,10 @@ from clusterrct._typing import Array, Seed
 from clusterrct.design._assignment import Draws
 from clusterrct.errors import _first_few
 from clusterrct.inference._randomization import footprint
-from clusterrct.inference._resampling import studentize, zero_below
+from clusterrct.inference._resampling import studentize
 from clusterrct.inference._table import EffectsTable
 from clusterrct.numerics._distributions import two_sided
+from clusterrct.numerics._linalg import zero_below
 from clusterrct.pipeline import Estimate
 
 _LEVEL = 0.05

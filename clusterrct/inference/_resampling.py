@@ -17,6 +17,7 @@ from clusterrct.inference._target import Target
 from clusterrct.notes import Note
 from clusterrct.numerics._batches import BATCH_FLOATS
 from clusterrct.numerics._distributions import check_alpha, ratio
+from clusterrct.numerics._linalg import zero_below
 from clusterrct.pipeline import ROUNDING, Estimate
 
 _TIE = 1e-9
@@ -29,10 +30,6 @@ _GRID = np.concatenate([-_HALF[::-1], [0], _HALF])
 def studentize(estimate: Array, std_err: Array) -> Array:
     """Return the statistic, which is 0 for no effect even when the standard error is 0."""
     return np.where((estimate == 0) & (std_err == 0), 0, ratio(estimate, std_err))
-
-
-def zero_below(values: Array, floor: Array | float) -> Array:
-    return np.where(abs(values) < floor, 0, values)
 
 
 def at_least(statistic: Array, observed: Array) -> Array:

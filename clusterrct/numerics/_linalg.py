@@ -120,3 +120,7 @@ def matrix_power(matrix: Array, power: float) -> Array:
     positive = values > _COLLINEAR
     powers = np.where(positive, values, 1) ** power * positive
     return (vectors * powers[..., None, :]) @ transpose(vectors)
+
+
+def zero_below(values: Array, floor: Array | float) -> Array:
+    return np.where(abs(values) < floor, 0, values)

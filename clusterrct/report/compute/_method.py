@@ -54,7 +54,7 @@ class Method:
                     options["block_covariates"] = True
         cov_type, options = registry.canonical_name(cov_type), options | (plan["cov_kwds"] or {})
 
-        cov = registry.COV_TYPES[registry.canonical_name(cov_type)](**options)
+        cov = registry.get(registry.canonical_name(cov_type), estimator.name)(**options)
         forms = [form] if plan.form else [form, POOLED]
         forms = [
             f for f in forms if f in estimator.forms and cov._accepts(estimator.name, f, blocked)
@@ -65,7 +65,9 @@ class Method:
                     f"The estimator {estimator.name!r} does not take block_terms = "
                     f'"{plan["block_terms"]}". Leave block_terms out.'
                 )
-            working = registry.accepting(lambda c: c._accepts(estimator.name, form, blocked), "wls")
+            working = registry.accepting(
+                lambda c: c._accepts(estimator.name, form, blocked), estimator.name
+            )
             raise DesignError(
                 f"The covariance type {cov_type!r} has no meaning for the model '{form}' with the "
                 f"estimator {estimator.name!r}{'' if blocked else ' and no blocks'}. Change "

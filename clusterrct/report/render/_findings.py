@@ -46,9 +46,9 @@ def _unit(page: Page, row: Any) -> str:
     outcome = page.outcome_of[row.domain, row.outcome]
     if outcome.exposure:
         return f" per unit of {page.plan.label(outcome.exposure)}"
-    return (
-        " percentage points" if row.percent else (" standard deviations" if outcome.index else "")
-    )
+    if row.percent:
+        return " percentage points"
+    return " standard deviations" if outcome.index else ""
 
 
 def _effect(page: Page, table: pd.DataFrame, row: Any, unit: str, sign: int = 1) -> str:
