@@ -156,11 +156,13 @@ def wls(
         Each cluster's full size, when only some of its members are in the data.
     estimand : {"individual", "cluster", "block"}
         Whose average effect: that of the average person, cluster or block.
-    estimator : {"wls", "means", "totals", "ht", "hajek", "pair_adjusted", "strata_adjusted"}
-        Least squares on rows, on cluster means, or on scaled cluster totals with or without
-        cluster size as a covariate; ratio means pooled over the blocks, which cluster size does
-        not bias; or covariate adjustment within pairs or strata. "totals_unscaled" and
-        "ht_unscaled" enter the covariates as cluster means, not times size.
+    estimator : str
+        "wls" is least squares on rows. For clusters of unequal size, "size_adjusted" also adjusts
+        for size in each arm, and "hajek" pools ratio means over the blocks; both take the blocks
+        from ``block=``. "means" fits cluster means, and "totals" and "ht" scaled cluster totals,
+        with or without size as a covariate; "totals_unscaled" and "ht_unscaled" enter the
+        covariates as cluster means, not times size. "pair_adjusted" and "strata_adjusted" adjust
+        for covariates within pairs or strata.
     cov_type : str, optional
         "design", "design_robust", "design_fp", "design_sp", "CR0" to "CR3", "HC0" to "HC3",
         "nonrobust", "pcve", "matched_pair", "stratified", "jackknife", or a name given to

@@ -36,7 +36,12 @@ class Regression:
         data = data.assign(w=row_weights(data, **weighting))
         self.saturated, self.additive = "T*block" in right, "T + block" in right
         self.plain, self.hajek = data["w"], estimator == "hajek"
-        if self.hajek:
+        self.by_share = estimator in ("hajek", "size_adjusted")
+        if estimator == "size_adjusted":
+            root = np.sqrt(data["w"].groupby(data["school"]).transform("sum"))
+            data["root"] = root - np.average(root, weights=data["w"])
+            right += " + block" + " + T*root" * bool(np.ptp(root) > 1e-9)
+        if self.by_share:
             blocks, cells = (data.groupby(by)["school"] for by in ("block", ["block", "T"]))
             data["w"] = data["w"] * blocks.transform("nunique") / cells.transform("nunique")
         elif estimator != "wls":
@@ -82,7 +87,7 @@ class Regression:
         treated, control = (
             patsy.build_design_matrices([self.design.design_info], d)[0] for d in under
         )
-        weights = self.plain if self.hajek else rows["w"]
+        weights = self.plain if self.by_share else rows["w"]
         return np.average(np.asarray(treated) - np.asarray(control), axis=0, weights=weights)
 
     def effect(self, arm=1, block=None):

@@ -19,7 +19,7 @@ _OPTIONS = {
     "cluster_size": ("COLUMN", "each cluster's full size, if only some members are in the file"),
     "exposure": ("COLUMN", "person-time: the outcome is a count, and effects are on the rate"),
     "estimand": ("NAME", "individual (default), cluster or block"),
-    "estimator": ("NAME", "wls (default), hajek, means, totals, pair_adjusted and others"),
+    "estimator": ("NAME", "wls (default), size_adjusted, hajek, means, totals and others"),
     "cov_type": ("NAME", "design (default), design_robust, CR1, CR2, matched_pair and others"),
     "missing": ("RULE", "drop (default) or raise"),
     "incomplete_blocks": ("RULE", "drop (default), or keep the blocks with one arm as Stata does"),

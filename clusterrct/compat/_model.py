@@ -86,10 +86,11 @@ class ModelBase:
         return self._stored.get("columns") or self._regression.columns
 
     @property
-    def _on_totals(self) -> bool:
-        return (
-            self._stored["on_totals"] if self._fitted is None else self._fitted.estimator.on_totals
-        )
+    def _needs_sizes(self) -> bool:
+        """Whether a prediction depends on the cluster's weight."""
+        if self._fitted is None:
+            return self._stored["on_totals"]
+        return self._fitted.estimator.on_totals or self._fitted.fit.n_size_slopes > 0
 
     def _own_factors(self) -> dict[str, Factor] | None:
         try:

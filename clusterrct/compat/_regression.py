@@ -40,6 +40,10 @@ class Regression:
         self.layout = layout if self.sample is sample else _for_blocks(layout, sample, self.sample)
         self.fitted = pipeline.fit_sample(self.sample, self.spec)
         self.sums, self.fit = self.fitted
+        if self.fit.sums.model.form != self.sums.model.form and not self.layout.block_factors:
+            block = str(self.sums.roles.block)  # the estimator has added a term for each
+            pieces = [*self.layout.pieces, Piece(block, block="reduced")]
+            self.layout = replace(self.layout, pieces=pieces, block_factors=[block])
 
     def estimate(
         self, cov_type: str | None, options: Mapping[str, Any], use_t: bool | None
@@ -109,10 +113,12 @@ class Regression:
     def rows(self) -> Rows:
         fit = self.least_squares
         if fit.sums.within is None:
-            covariates = list(fit.sums.mean[:-1] + fit.sums.centre[:-1, None])
-            return Rows(fit.sums.arm, fit.cells.block, covariates)
+            means = list(fit.sums.mean[:-1] + fit.sums.centre[:-1, None])
+            return Rows(fit.sums.arm, fit.cells.block, means)
         per_row = self.sums.design.per_row
-        return Rows(per_row(fit.sums.arm), per_row(fit.cells.block), self.sample.covariates)
+        size = [per_row(fit.sums.mean[0])] if fit.n_size_slopes else []
+        covariates = [*size, *self.sample.covariates]
+        return Rows(per_row(fit.sums.arm), per_row(fit.cells.block), covariates)
 
     @property
     def endog(self) -> Array:

@@ -281,9 +281,10 @@ class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
         )
 
     def _new_rows(self, exog: Any) -> tuple[Rows, Array, pd.Index]:
-        if self.model._on_totals:
+        if self.model._needs_sizes:
             raise DesignError(
-                'A regression on totals cannot predict new rows. Use estimator="wls".'
+                "A regression on totals or on the clusters' sizes cannot predict new rows. Use "
+                'estimator="wls".'
             )
         if isinstance(exog, pd.Series):
             exog = exog.to_frame().T

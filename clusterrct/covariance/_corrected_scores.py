@@ -72,7 +72,7 @@ class CorrectedScores:
     def __init__(self, fit: LeastSquaresFit, phi: Array | float) -> None:
         self.fit, cells = fit, fit.cells
         self.residuals = MeanResiduals(cells.weight, cells.group, cells.n_groups, fit.dense, phi)
-        self.pooling = hajek_pooling(fit) if fit.by_share else None
+        self.pooling = hajek_pooling(fit) if fit.by_share and not cells.additive else None
         self.big = np.ones((len(fit.arm), 1, len(fit.effects)), bool)
         if fit.sums.model.form == SATURATED:
             self.big = big_blocks(fit.counts)

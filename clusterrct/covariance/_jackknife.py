@@ -43,7 +43,7 @@ class Jackknife(BuiltIn[LeastSquaresFit]):
     single cluster in an arm. The twin refits with ``subset=`` in tests/covariance.
     """
 
-    estimators: ClassVar[tuple[str, ...]] = ("wls", "means", "hajek")
+    estimators: ClassVar[tuple[str, ...]] = ("wls", "means", "hajek", "size_adjusted")
     _blanks_one_cluster_slopes = True
 
     def refits(self, fit: LeastSquaresFit) -> list[Refits]:

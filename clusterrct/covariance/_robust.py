@@ -48,7 +48,7 @@ class DesignRobust(BuiltIn[LeastSquaresFit]):
     """
 
     options: Mapping[str, Any] = {"icc": None}
-    estimators: ClassVar[tuple[str, ...]] = (*REGRESSIONS, "hajek")
+    estimators: ClassVar[tuple[str, ...]] = (*REGRESSIONS, "hajek", "size_adjusted")
     _small_sample_joint = True
     _blanks_one_cluster_slopes = True
 

@@ -80,6 +80,25 @@ class ClusterSums:
         mean[-1] += shift
         return replace(self, mean=mean).centred()
 
+    def with_crossed(self, name: str, values: Array) -> ClusterSums:
+        """Add a centred value of each cluster, with a slope in each arm.
+
+        It comes first, so that a covariate which is collinear with it is the one dropped.
+        """
+        model, n_arms = self.model, self.n_arms
+        name += "_" if name in model.slopes else ""
+        labels = [""] if n_arms == 2 else [f"[T.{x}]" for x in self.design.arms.labels[1:]]
+        model = replace(
+            model,
+            covariates=[name, *model.covariates],
+            slopes=[name, *(f"{self.roles.treatment}{x}:{name}" for x in labels), *model.slopes],
+            base=np.concatenate([np.zeros(n_arms, np.intp), model.base + 1]),
+            by_arm=np.vstack([np.ones(n_arms), np.eye(n_arms)[1:], model.by_arm]),
+        )
+        mean, centre = np.vstack([values, self.mean]), np.append(0.0, self.centre)
+        within = None if self.within is None else self.within.after_a_constant
+        return replace(self, model=model, mean=mean, centre=centre, within=within)
+
     def aggregated(self) -> ClusterSums:
         """Keep only the cluster means."""
         if self.within is None:

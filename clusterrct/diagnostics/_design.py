@@ -63,7 +63,7 @@ def design_notes(sums: ClusterSums, estimator: Estimator, fit: Fit) -> list[Note
         found.append(note)
     if isinstance(fit, GLMFit):
         return _glm_notes(fit)
-    if isinstance(fit, LeastSquaresFit) and fit.cells.additive:
+    if isinstance(fit, LeastSquaresFit) and fit.cells.additive and not fit.by_share:
         share = fit.cells.treated_share[0]
         if np.ptp(share * (1 - share), axis=1).max() > 0.05:
             note = Note(

@@ -125,6 +125,8 @@ def attrition(
     if est.spec.family and est.cov_type == "jackknife":  # in a way that suits any blocks
         unadjusted = unadjusted.with_form(POOLED)
         spec = replace(spec, estimator="wls" if unadjusted.design.blocks is None else "hajek")
+    elif est.fit.n_size_slopes:  # being lost is an outcome, and not a baseline variable
+        spec = replace(spec, estimator=est.spec.estimator)
     everyone = randomized(est.sample).with_form(unadjusted.model.form)
     design, lost = everyone.design, np.isnan(everyone.outcome)
     on_missing = _effect_on_missing(everyone, spec)

@@ -237,7 +237,9 @@ def _unadjusted(est: Estimate) -> tuple[Sample, Specification]:
     if spec.estimator == "strata_adjusted":
         sample = sample.with_form(SATURATED)
     options = {k: v for k, v in spec.cov_kwds.items() if k != "df_covariates"}
-    estimator = spec.estimator if spec.estimator in ("means", "hajek") else "wls"
+    estimator = "means" if spec.estimator == "means" else "wls"
+    if spec.method.fit.by_share:  # adjusting for size would hide a difference in size
+        estimator = "hajek"
     return sample, replace(spec, estimator=estimator, cov_type=est.cov_type, cov_kwds=options)
 
 

@@ -75,11 +75,11 @@ def effect_at(
         means = fit.averages(columns, by_block=block is not None)
         own = means[(block or 0) * est.sums.n_arms + np.arange(est.sums.n_arms)]
         return Effects.of(Quantities(est, own.combined(fit.on_arms(fit.effects))))
-    start = fit.effects
+    start, on_size = fit.effects, np.zeros((len(extra), fit.n_size_slopes))
     if block is not None:
         start = block_contrasts(est)[block * len(extra) + np.arange(len(extra))]
         shift[crossed] -= fit.block_means[crossed, block]
-    on_slopes = extra * shift[model.base]
+    on_slopes = np.hstack([on_size, extra * shift[model.base]])
     _check_identified(fit, on_slopes)
     return Effects.of(Quantities(est, Contrasts(start.ate, start.slopes + on_slopes, start.cells)))
 

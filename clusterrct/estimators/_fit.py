@@ -140,6 +140,7 @@ class Fit:
     ate: Array
     residual: Array
     n_slopes = 0
+    n_size_slopes = 0  # the first slopes, which the estimator adds, and drops without a warning
     slope_share = 1.0
     peers: Sequence[Fit] = ()  # the fits that share its slopes
     by_share = False  # each cluster is weighted by the inverse of its arm's share of its block

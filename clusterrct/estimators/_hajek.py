@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from clusterrct._typing import Array
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import refusal
@@ -23,8 +21,7 @@ class HajekFit(LeastSquaresFit):
 
     def __init__(self, sums: ClusterSums, arm: Array) -> None:
         super().__init__(sums, arm, CrossProducts(sums, arm, sums.design.inverse_shares(arm)))
-        fewest = self.counts.reshape(len(arm), -1).min(axis=1, keepdims=True)
-        self.ate = np.where(fewest > 0, self.ate, np.nan)
+        self._require_every_arm()
 
 
 def check_blocks(sums: ClusterSums) -> ClusterSums:
@@ -33,7 +30,7 @@ def check_blocks(sums: ClusterSums) -> ClusterSums:
         assert sums.design.blocks is not None
         raise refusal(
             "incomplete_blocks",
-            'estimator="hajek" needs every arm in every block, unlike {blocks}.',
+            "This estimator needs every arm in every block, unlike {blocks}.",
             "Leave these out with subset=, or merge them with blocks that are alike.",
             blocks=sums.design.blocks.masked(lacking, "{}", "some blocks"),
         )

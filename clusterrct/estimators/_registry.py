@@ -18,6 +18,7 @@ from clusterrct.estimators._fit import Fit
 from clusterrct.estimators._glm import GLMFit, settle_blocks
 from clusterrct.estimators._hajek import HajekFit, check_blocks
 from clusterrct.estimators._pair_adjusted import PairAdjustedFit, check_pairs
+from clusterrct.estimators._size_adjusted import SizeAdjustedFit, with_size
 from clusterrct.estimators._strata_adjusted import StrataAdjustedFit, check_strata
 from clusterrct.estimators._totals import scaled_totals, totals_with_size
 from clusterrct.estimators._wls import LeastSquaresFit
@@ -25,7 +26,7 @@ from clusterrct.estimators._wls import LeastSquaresFit
 ALL_FORMS = (POOLED, ADDITIVE, SATURATED)
 EstimatorName = Literal[
     "wls", "means", "totals", "ht", "hajek", "totals_unscaled", "ht_unscaled", "pair_adjusted",
-    "strata_adjusted",
+    "strata_adjusted", "size_adjusted",
 ]  # fmt: skip
 _Given = TypeVar("_Given")
 
@@ -90,6 +91,15 @@ ESTIMATORS = {
             "ratio means, pooled over the blocks",
             check_blocks,
             HajekFit,
+            "design_robust",
+            (POOLED,),
+            usable=Sample.complete_blocks,
+        ),
+        Estimator(
+            "size_adjusted",
+            "least squares, adjusted for cluster size in each arm",
+            with_size,
+            SizeAdjustedFit,
             "design_robust",
             (POOLED,),
             usable=Sample.complete_blocks,

@@ -65,6 +65,12 @@ def within_totals(sums: ClusterSums, arm: Array, factor: Array | None) -> Array:
     return sums.within.by_arm(np.zeros_like(arm), 1, factor)
 
 
+def leverage(cells: Cells, dense: Array) -> Array:
+    """Return how far a cluster's fitted mean moves when all its own outcomes rise by 1."""
+    own = divide(1.0, cells.own_group_weight)
+    return cells.weight * (own + np.einsum("dcj,dcj->dj", dense, dense))
+
+
 @dataclass(frozen=True)
 class Slopes:
     """The slopes, and R with R'R the inverse of their cross-products."""
@@ -117,6 +123,15 @@ class LeastSquaresFit(Fit):
         self.cell_coef = products.cell_coef[:, -1] - (slopes.coef[:, None] @ self.imbalance)[:, 0]
         ate = self.cell_coef @ cells.ate_weights().T
         self.ate = np.where(cells.identified[:, None], ate, np.nan)
+
+    @staticmethod
+    def _products(sums: ClusterSums, arm: Array, factor: Array) -> CrossProducts:
+        return CrossProducts(sums, arm, factor)
+
+    def _require_every_arm(self) -> None:
+        """Give no effects under an assignment that leaves some block without an arm."""
+        fewest = self.counts.reshape(len(self.arm), -1).min(axis=1, keepdims=True)
+        self.ate = np.where(fewest > 0, self.ate, np.nan)
 
     @cached_property
     def block_means(self) -> Array:
@@ -187,7 +202,7 @@ class LeastSquaresFit(Fit):
         remains = deletions.unit != units[:, None]
         arm = np.broadcast_to(deletions.arm, remains.shape)
         factor = remains * deletions.share_weight * deletions.factors(units, every, True)
-        products = CrossProducts(sums, arm, factor)
+        products = self._products(sums, arm, factor)
         others = [peer.products for peer in self.peers if peer is not self]
         fit = LeastSquaresFit(sums, arm, products, Slopes.solve(products, *others))
         coef, slopes = fit.cell_coef, fit.slopes.coef
@@ -222,9 +237,7 @@ class LeastSquaresFit(Fit):
 
     @property
     def leverage(self) -> Array:
-        """How far a cluster's fitted mean moves when all its own outcomes rise by 1."""
-        own = divide(1.0, self.cells.own_group_weight)
-        return self.cells.weight * (own + np.einsum("dcj,dcj->dj", self.dense, self.dense))
+        return leverage(self.cells, self.dense)
 
     @cached_property
     def within_loadings(self) -> Array:
@@ -311,13 +324,12 @@ class LeastSquaresFit(Fit):
         root, cross = self.slopes.root[0], self.products.cross[0, :-1, :-1]
         on_slopes = self.imbalance[0] @ self.cells.ate_weights().T
         unexplained = abs(on_slopes - cross @ root.T @ root @ on_slopes).max(axis=1)
-        return bool(
-            (unexplained > 1e-4 * np.sqrt(self.products.total[0] / self.weight.sum())).any()
-        )
+        matters = unexplained > 1e-4 * np.sqrt(self.products.total[0] / self.weight.sum())
+        return bool(matters[self.n_size_slopes :].any())
 
     def warnings(self) -> list[Note]:
-        found = []
-        if dropped := [self.sums.model.slopes[c] for c in np.flatnonzero(~self.slopes.kept[0])]:
+        found, lost = [], np.flatnonzero(~self.slopes.kept[0])
+        if dropped := [self.sums.model.slopes[c] for c in lost if c >= self.n_size_slopes]:
             text = (
                 "Dropped {names} from the regression: constant, or collinear with the treatment, "
                 "the blocks or earlier covariates."
@@ -332,7 +344,8 @@ class LeastSquaresFit(Fit):
                 )
             found.append(Note(code, text, advice, names=_first_few(dropped)))
         spare, unit = self.n_clusters - self.cells.size, self.sums.unit
-        if spare < 2 * (v := self.cluster_covariates[0]):
+        written = self.slopes.cluster_level[0, self.n_size_slopes :].any()
+        if written and spare < 2 * (v := self.cluster_covariates[0]):
             note = Note(
                 "many_covariates",
                 "The arms and blocks leave only {spare} to estimate {slopes} between {unit}s, "

@@ -84,6 +84,7 @@ class WildBootstrap(ResamplingTest):
         draws.mirrored, draws.notes = draws.exact, notes
         super().__init__(est, target, draws, null, alternative)
         self.fit, self.unchanged = fit, np.ones(n_units)
+        self.weight = fit.cells.weight.ravel()  # in the regression
         self.footprint = 3 * fit.n_clusters
 
         # The estimate is the weighted sum of outcomes times r, a combination of the regressors.
@@ -91,13 +92,13 @@ class WildBootstrap(ResamplingTest):
         self.on_cell, self.on_dense = fit.cells.own(on_groups)[0, 0], on_dense[0, 0]
         mean = self.on_cell + self.on_dense @ fit.dense[0]
         loading = self.on_dense @ fit.within_loadings[:, :, :-1]
-        self.r_scores = fit.weight * mean, fit.dense_products(mean[None], loading)[0]
-        self.r_squares = self.on_cell**2 @ fit.weight + self.on_dense @ self.on_dense
+        self.r_scores = self.weight * mean, fit.dense_products(mean[None], loading)[0]
+        self.r_squares = self.on_cell**2 @ self.weight + self.on_dense @ self.on_dense
 
     def under(self, null: float) -> Callable[[Array], tuple[Array, Array]]:
         fit, (r_group, r_dense) = self.fit, self.r_scores
         pull = (self.estimate - null) / self.r_squares  # the null adds pull * r to the residuals
-        on_group = fit.weight * fit.residual[0] + pull * r_group
+        on_group = self.weight * fit.residual[0] + pull * r_group
         on_dense = fit.dense_scores[0] + pull * r_dense
         share = self.on_cell * on_group + self.on_dense @ on_dense
         factor, floor = small_sample_factor(fit, len(self.unchanged)), ROUNDING * self.step

@@ -108,8 +108,8 @@ def _on_bias(est: Estimate, shift: Array, draws: Draws) -> str:
             f". It reaches {worst:.2f} standard errors, which no covariance type mends. The usual "
             "cause is outcomes that vary with cluster size, in arms of unequal counts."
         )
-        if est.sums.n_blocks > 1 and est.estimator.name != "hajek":
-            text += ' Try estimator="hajek", with the blocks in block= and not in the formula.'
+        if not est.fit.n_size_slopes:
+            text += ' Try estimator="size_adjusted", with any blocks given as block= alone.'
     else:
         text += f": here {worst:.2f} standard errors at most"
         text += f", with a Monte Carlo error of {noise:.2f}." if noise else "."

@@ -52,7 +52,7 @@ class Population:
         sums = ClusterSums.from_sample(sample, spec.estimand)
         self.block = sums.block
         self.members = np.argsort(self.block, kind="stable")
-        on_rows = spec.estimator in ("wls", "hajek")
+        on_rows = spec.estimator in ("wls", "hajek", "size_adjusted")
         shift = self._shift(sums if on_rows else sums.aggregated(), pilot)
         self.sample = replace(sample, outcome=sample.outcome + design.per_row(shift))
         if clusters is None:

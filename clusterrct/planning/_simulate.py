@@ -15,7 +15,6 @@ from clusterrct.design._assignment import Draws
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError, _check_choice, _count, _unknown, _warn
 from clusterrct.estimators._fit import Fit
-from clusterrct.estimators._hajek import HajekFit
 from clusterrct.estimators._registry import EstimatorName
 from clusterrct.estimators._wls import CrossProducts, LeastSquaresFit
 from clusterrct.formula._parse import caller_namespace
@@ -246,8 +245,8 @@ def _fits(est: Estimate, prepared: ClusterSums, arms: Array, effect: float) -> l
         products = CrossProducts(prepared, arms)
         products.cell_coef[:, -1] += products.cells.absorb(effect * (arms[:, None] > 0))[0][:, 0]
         return [LeastSquaresFit(prepared, arms, products)]
-    if estimator.fit is HajekFit:  # likewise, and its variance rests on the residuals alone
-        fit = HajekFit(prepared, arms)
+    if est.fit.by_share:  # likewise, and its variance rests on the residuals alone
+        fit = estimator.fit(prepared, arms)
         fit.ate = fit.ate + effect
         return [fit]
     shifted = (est.sums.shifted(effect * (arm > 0)) for arm in arms)

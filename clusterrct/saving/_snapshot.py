@@ -72,7 +72,7 @@ def _numbers(result: CoefficientResults) -> dict[str, Any]:
         "description": result._summary,
         "terms": model._terms,
         "columns": None if model._own_factors() is None else model._columns,
-        "on_totals": model._on_totals,
+        "on_totals": model._needs_sizes,
         "figures": model._regression.figures,
         "overall_test": result._overall_test if isinstance(result, LeastSquaresResults) else None,
         "coefficients": {

@@ -82,9 +82,13 @@ class Method:
         return sampled and self.form == SATURATED
 
     @property
+    def by_share(self) -> bool:
+        return get_estimator(self.estimator).fit.by_share
+
+    @property
     def form_for_rows(self) -> str:
-        """The form whose rule drops incomplete blocks; Hájek's estimator needs every arm too."""
-        return SATURATED if self.estimator == "hajek" else self.form
+        """The form whose rule drops incomplete blocks; weights by shares need every arm too."""
+        return SATURATED if self.by_share else self.form
 
     @property
     def drops_small_blocks(self) -> bool:

@@ -26,6 +26,8 @@ _ESTIMATORS = {
     "with unscaled covariates",
     "ht_unscaled": "the Horvitz-Thompson estimator on {cluster} totals, with unscaled covariates",
     "hajek": "Hájek's estimator, which pools each arm's weighted mean over the {blocks}",
+    "size_adjusted": "weighted least squares, adjusted in each arm for the square root of the "
+    "{cluster}'s weight",
     "pair_adjusted": "the covariate adjustment within pairs of Bai, Liu, Shaikh and Tabord-Meehan",
     "strata_adjusted": "the adjustment within strata of Bugni, Canay, Shaikh and Tabord-Meehan",
 }
@@ -35,6 +37,10 @@ _FORMS = {
     ADDITIVE: "The model has a term for each {block}, and one impact that is common to them.",
     POOLED: "The model has no terms for the {blocks}.",
 }
+_BY_SHARE = (
+    "The model has a term for each {block}, in which each arm is weighted by the inverse of its "
+    "share."
+)
 _VARIANCES = {
     "design": "are design-based, and make no deduction for variation in the effect",
     "design_robust": "are design-based, and corrected for the leverage of each {cluster}",
@@ -111,8 +117,10 @@ def _estimation(data: TrialData, tables: _Tables, methods: Sequence[Method]) -> 
         if kinds.ngroups > 1:
             text = f"For {listed(part['outcome'].unique())}, {text}"
         found.append(f"{sentence_case(text)}.")
-    if plan["block"] and methods[0].estimator != "hajek":
+    if plan["block"] and not methods[0].by_share:
         found.append(_worded(_FORMS[methods[0].form], plan))
+    elif plan["block"] and methods[0].estimator == "size_adjusted":
+        found.append(_worded(_BY_SHARE, plan))
     if methods[0].drops_small_blocks:
         found.append(
             f"{sentence_case(plan.noun('blocks'))} with fewer than two units in an arm, or whose "

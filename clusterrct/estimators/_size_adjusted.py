@@ -1,0 +1,61 @@
+"""Least squares adjusted for cluster size in each arm (Su and Ding's advice, within blocks)."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from clusterrct._typing import Array
+from clusterrct.design._model import ADDITIVE
+from clusterrct.design._sums import ClusterSums
+from clusterrct.estimators._hajek import check_blocks
+from clusterrct.estimators._wls import CrossProducts, LeastSquaresFit, leverage
+from clusterrct.numerics._linalg import inverse_root
+
+_EXACT = 1 - 1e-6  # a leverage that leaves a cluster no residual
+
+
+def root_size(weight: Array) -> Array:
+    """Return z_j = √(w_j / w̄), less its mean with the weights w_j; zero if all weigh the same."""
+    z = np.sqrt(weight / weight.mean())
+    z -= z @ weight / weight.sum()
+    return z * (np.ptp(z) > 1e-9)
+
+
+def with_size(sums: ClusterSums) -> ClusterSums:
+    """Add z, crossed with the treatment, and a term for each block."""
+    sums = check_blocks(sums).with_crossed("root_size", root_size(sums.weight))
+    return replace(sums, model=replace(sums.model, form=ADDITIVE)) if sums.n_blocks > 1 else sums
+
+
+class SizeAdjustedFit(LeastSquaresFit):
+    """Least squares of ``y ~ T + block + T*z`` and the covariates, with weights w_i · m_b / m_bt.
+
+    The coefficient of T compares the arms at the trial's mean z, whichever sizes each arm drew.
+    The twin is ``Regression(estimator="size_adjusted")`` in tests/dense.py.
+    """
+
+    by_share = True
+
+    def __init__(self, sums: ClusterSums, arm: Array) -> None:
+        self.n_size_slopes = sums.n_arms
+        super().__init__(sums, arm, self._products(sums, arm, sums.design.inverse_shares(arm)))
+        self._require_every_arm()
+
+    @staticmethod
+    def _products(sums: ClusterSums, arm: Array, factor: Array) -> CrossProducts:
+        """Leave out T:z, and then z, under an assignment in which they fit a cluster exactly.
+
+        That cluster would have no residual, so the variance would miss its part in the estimate.
+        """
+        products, k = CrossProducts(sums, arm, factor), sums.n_arms
+        cells, cross = products.cells, products.cross
+        for columns in (slice(1, k), slice(0, 1)):
+            on_size = inverse_root(cross[:, :k, :k], products.total[:, :k])[0] @ products.net[:, :k]
+            dense = np.concatenate([cells.dense, on_size], axis=1)
+            exact = leverage(cells, dense).max(axis=1) > _EXACT
+            if not exact.any():
+                break
+            cross[exact, columns], cross[exact, :, columns] = 0, 0
+        return products
