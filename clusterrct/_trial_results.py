@@ -119,7 +119,8 @@ class TrialResults(CoefficientResults, Results):
         >>> list(res.tidy().index)
         ['Intercept', 'T', 'x']
         """
-        return self._table(alpha)._noting(self._effects().notes)
+        table = self._table(alpha)
+        return table._noting([*self._effects().notes, *self._narrow_coefficients])
 
     def block_effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return an effects table of the blocks' own effects, under ``T*block``.
@@ -139,7 +140,7 @@ class TrialResults(CoefficientResults, Results):
         >>> list(res.block_effects().index)
         [1, 2, 3, 4]
         """
-        return self._effects("blocks").table(alpha)
+        return self._warned(self._effects("blocks").table(alpha))
 
     def effect_at(
         self, values: Mapping[str, object] | None = None, /, *, alpha: float = 0.05, **named: object
@@ -173,7 +174,7 @@ class TrialResults(CoefficientResults, Results):
         """
         est, fitted = self._estimate, self._regression
         at = {**(values or {}), **named}
-        return effect_at(est, fitted.layout, fitted.factors, at).table(alpha)
+        return self._warned(effect_at(est, fitted.layout, fitted.factors, at).table(alpha))
 
     def arm_means(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return an effects table of each arm's adjusted mean, the control first.
@@ -194,7 +195,7 @@ class TrialResults(CoefficientResults, Results):
         >>> bool(abs(treated - control - res.params["T"]) < 1e-12)
         True
         """
-        return self._effects("means").table(alpha)
+        return self._warned(self._effects("means").table(alpha))
 
     def ratio(self, scale: Scale = "risk", alpha: float = 0.05) -> pd.DataFrame:
         """Return the ratio of each arm's adjusted mean to the control's.
@@ -414,7 +415,9 @@ class TrialResults(CoefficientResults, Results):
         ['x', 'sex[girl]']
         """
         _warn(*self._estimate.sample.block_warnings)
-        return _balance.balance(self._estimate, columns, min_per_covariate, alpha, rct_yes=rct_yes)
+        found = _balance.balance(self._estimate, columns, min_per_covariate, alpha, rct_yes=rct_yes)
+        _warn(*(note for note in found.notes if note.code == "joint_test_rejects_too_often"))
+        return found
 
     def cace(self, received: ColumnLike, *, alpha: float = 0.05) -> _compliers.ComplierResults:
         """Estimate the complier average causal effect, with assignment as the instrument.

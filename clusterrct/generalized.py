@@ -59,6 +59,7 @@ def glm(
     exposure: ColumnLike | None = None,
     incomplete_blocks: IncompleteBlocks = "drop",
     center: bool = True,
+    response_weights: ColumnLike | None = None,
     **unknown: object,
 ) -> GLMResults:
     """Estimate average effects on a yes/no outcome or a count, through a working model.
@@ -79,7 +80,7 @@ def glm(
     cov_type : str, optional
         By default "jackknife", which fits the model again without each cluster, or each such
         small block. "design_robust" needs one fit, and "CR0" is statsmodels' clustered error.
-    cov_kwds, use_t, incomplete_blocks, center
+    cov_kwds, use_t, incomplete_blocks, center, response_weights
         As in `wls`.
     exposure : str or array, optional
         Each row's person-time, for the Poisson family. Effects are then on the rate.
@@ -111,7 +112,7 @@ def glm(
         formula, data, _family_name(family), estimand, cluster=cluster, block=block,
         treatment=treatment, control=control, weights=weights, cluster_size=cluster_size,
         missing=missing, subset=subset, exposure=exposure, incomplete_blocks=incomplete_blocks,
-        center=center,
+        center=center, response_weights=response_weights,
     )  # fmt: skip
     return model.fit(cov_type, cov_kwds, use_t)
 

@@ -62,12 +62,13 @@ class ClusterWLS(ModelBase):
         exposure: ColumnLike | None = None,
         incomplete_blocks: IncompleteBlocks = "drop",
         center: bool = True,
+        response_weights: ColumnLike | None = None,
         **unknown: object,
     ) -> None:
         _refuse_unknown(unknown, ClusterWLS.__init__)
         request = Request(
             cluster, block, treatment, control, weights, cluster_size, missing, subset,
-            exposure, incomplete_blocks, center,
+            exposure, incomplete_blocks, center, response_weights,
         )  # fmt: skip
         sample, layout, parsed = build_sample(formula, data, caller_namespace(), request)
         factors = {factor.name: factor for factor in parsed.right}
@@ -124,6 +125,7 @@ def wls(
     exposure: ColumnLike | None = None,
     incomplete_blocks: IncompleteBlocks = "drop",
     center: bool = True,
+    response_weights: ColumnLike | None = None,
     **unknown: object,
 ) -> ClusterResults:
     """Estimate the average effect of a randomized treatment, with inference for the design.
@@ -151,7 +153,7 @@ def wls(
     control : label, optional
         The control arm. By default 0, or the level named control, placebo or comparison.
     weights : str or array, optional
-        Sampling or nonresponse weights of the rows.
+        Sampling weights of the rows.
     cluster_size : str or array, optional
         Each cluster's full size, when only some of its members are in the data.
     estimand : {"individual", "cluster", "block"}
@@ -183,6 +185,9 @@ def wls(
         Under ``T + block``, what to do with blocks that have one arm only. Stata keeps them.
     center : bool
         False gives statsmodels' coefficients where the treatment is crossed; `ate` stays.
+    response_weights : str or array, optional
+        One over each respondent's chance of responding, as from `response_weights`. They multiply
+        the estimand's weights on everyone randomized, so keep the rows of those who were lost.
 
     Returns
     -------
@@ -206,6 +211,6 @@ def wls(
         formula, data, cluster=cluster, block=block, treatment=treatment, control=control,
         weights=weights, cluster_size=cluster_size, estimand=estimand, estimator=estimator,
         missing=missing, subset=subset, exposure=exposure, incomplete_blocks=incomplete_blocks,
-        center=center,
+        center=center, response_weights=response_weights,
     )  # fmt: skip
     return model.fit(cov_type, cov_kwds, use_t)

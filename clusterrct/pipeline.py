@@ -15,20 +15,23 @@ import pandas as pd
 from clusterrct._typing import Array
 from clusterrct.covariance import _registry as registry
 from clusterrct.covariance._base import BuiltIn, CovarianceType
-from clusterrct.covariance._expected_size import TOO_OFTEN, expected_size
+from clusterrct.covariance._expected_size import TOO_OFTEN, as_regression, expected_size
 from clusterrct.covariance._groups import for_whole_frame
 from clusterrct.covariance._jackknife import Jackknife
 from clusterrct.data._labels import position_of
-from clusterrct.design._model import POOLED
+from clusterrct.design._model import POOLED, SATURATED
 from clusterrct.design._sample import Sample
 from clusterrct.design._sums import ClusterSums
 from clusterrct.diagnostics import _events
-from clusterrct.diagnostics._design import design_notes, design_warnings
+from clusterrct.diagnostics._block_weights import block_weight_notes
+from clusterrct.diagnostics._design import design_notes, design_warnings, unused_blocks
+from clusterrct.diagnostics._means import ClusterMeans
 from clusterrct.diagnostics._size_bias import size_bias_notes
+from clusterrct.diagnostics._skew import skew_notes
 from clusterrct.errors import DesignError, _check_choice, _unknown, refusal
 from clusterrct.estimators._fit import Contrasts, Fit
 from clusterrct.estimators._registry import ALL_FORMS, Estimator, get_estimator
-from clusterrct.estimators._wls import with_common_slopes
+from clusterrct.estimators._wls import LeastSquaresFit, with_common_slopes
 from clusterrct.notes import Note, as_note
 from clusterrct.numerics._distributions import critical_value
 from clusterrct.numerics._linalg import zero_below
@@ -213,6 +216,21 @@ class Estimate:
     def with_outcome(self, outcome: Array) -> Estimate:
         return estimate(replace(self.sample, outcome=outcome), self.linear_spec)
 
+    @cached_property
+    def reference(self) -> Estimate | None:
+        """The same fit under the type that holds in small samples, if that is a like variance."""
+        if not self.cov._has_reference(self.fit):
+            return None
+        grouped = self.cov._groups is not None
+        name = "CR2" if grouped else "design_robust"
+        if self.cov_type == name and self.use_t:
+            return self
+        try:
+            options = {"groups": self.spec.cov_kwds["groups"]} if grouped else {}
+            return self.with_covariance(name, options)
+        except DesignError:
+            return None
+
     def alternatives(self) -> dict[str, Estimate]:
         """Apply every type that serves this fit. Its own keeps its options, and shares groups.
 
@@ -279,10 +297,15 @@ class Estimate:
     @cached_property
     def expected_size(self) -> float:
         """How often the 5% test of an effect would reject a true null; NaN if not judged."""
-        if self.cov._surely_holds(fit := self.fit.linear):
-            return np.nan
-        terms = partial(self.cov._null_terms, fit)
-        return expected_size(fit, terms, lambda: critical_value(self.effects.df, 0.05))
+        return np.nan if self.cov._surely_holds(self.fit.linear) else self._size_with(1.0)
+
+    def _size_with(self, sd: Array | float) -> float:
+        terms = partial(self.cov._null_terms, self.fit.linear)
+        return expected_size(self.fit.linear, terms, lambda: self._critical, sd)
+
+    @cached_property
+    def _critical(self) -> Array:
+        return critical_value(self.effects.df, 0.05)
 
     @property
     def enough_events(self) -> float | Array:
@@ -300,38 +323,72 @@ class Estimate:
         if family := self.estimator.family:
             events = self.sample, self.spec.estimand, family.binomial, self.enough_events
             found = [*found, *_events.few_events(*events)]
-        if any(note.code == "small_strata" for note in found) or not self.expected_size > TOO_OFTEN:
+        if any(note.code == "small_strata" for note in found):
             return found
-        too_often = Note(
-            "rejects_too_often",
+        return [*found, *self._too_often()]
+
+    def _too_often(self) -> list[Note]:
+        """Judge the test on this design; and again with each arm's own spread, if they differ."""
+        size, code = self.expected_size, "rejects_too_often"
+        if size <= TOO_OFTEN and (sd := self.means.unequal_spread()) is not None:
+            size, code = self._size_with(sd), "unequal_spread"
+        if not size > TOO_OFTEN:
+            return []
+        why = f"The outcome varies more in an arm that has few {self.sums.unit}s."
+        note = Note(
+            code,
             "This 5% test may reject a true null about {size:.0%} of the time. {why}",
             "Check it with randomization_test() and calibrate(). For an interval that holds, use "
             '{estimator}cov_type="design_robust".',
-            why=self.cov._why_too_often(self.fit.linear),
-            size=round(self.expected_size, 2),
+            why=self.cov._why_too_often(self.fit.linear) if code == "rejects_too_often" else why,
+            size=round(size, 2),
             estimator='estimator="hajek" with ' if self._robust_by_hajek else "",
         )
-        return [*found, too_often]
+        return [note]
+
+    @property
+    def too_narrow(self) -> bool:
+        """Whether a warning on the covariance points to design_robust."""
+        codes = {"rejects_too_often", "unequal_spread", "small_strata", "single_cells"}
+        return any(note.code in codes for note in self.cov_warnings)
+
+    @cached_property
+    def means(self) -> ClusterMeans:
+        return ClusterMeans(as_regression(self.fit.linear))
 
     @cached_property
     def bias_warnings(self) -> list[Note]:
-        """The check for bias from the clusters' sizes."""
-        return size_bias_notes(self.fit, self.effects.std_err)
+        """What the outcomes show that no covariance type mends."""
+        std_err, found = self.effects.std_err, []
+        if isinstance(self.fit, LeastSquaresFit):
+            margin = self._critical * std_err
+            found += size_bias_notes(self.means, std_err, margin, bool(self.spec.family))
+            found += block_weight_notes(self.means, std_err)
+        few_events = any(note.code == "few_events" for note in self.cov_warnings)
+        return found if few_events else found + skew_notes(self.means)
 
     def remedies(self) -> dict[str, Estimate]:
         """The analyses that the warnings point to, by name; those that these data allow."""
-        codes = {note.code for note in [*self.cov_warnings, *self.bias_warnings]}
-        narrow = bool(codes & {"rejects_too_often", "small_strata", "single_cells"})
-        found = {}
-        with suppress(DesignError):
-            if narrow and not self._robust_by_hajek:
+        codes, found = {note.code for note in self.bias_warnings}, {}
+        by_size, in_blocks = (
+            "size_bias" in codes and not self.spec.family,
+            self.sums.model.form != POOLED,
+        )
+        robust = replace(self.spec, cov_type="design_robust", cov_kwds={}, use_t=None)
+
+        def add(name: str, form: str, spec: Specification) -> None:
+            with suppress(DesignError):
+                found[name] = estimate(self.sample.with_form(form).complete_blocks(form), spec)
+
+        if self.too_narrow and not self._robust_by_hajek:
+            with suppress(DesignError):
                 found["design_robust"] = self.with_covariance("design_robust", {})
-        with suppress(DesignError):
-            if ("size_bias" in codes and not self.spec.family) or (
-                narrow and self._robust_by_hajek
-            ):
-                spec = Specification(self.spec.estimand, "hajek")
-                found["hajek"] = estimate(self.sample.with_form(POOLED), spec)
+        if by_size:
+            add("size_adjusted", POOLED, Specification(robust.estimand, "size_adjusted"))
+        if (by_size and in_blocks) or (self.too_narrow and self._robust_by_hajek):
+            add("hajek", POOLED, Specification(robust.estimand, "hajek"))
+        if "unequal_block_effects" in codes:
+            add(SATURATED, SATURATED, robust)
         return found
 
     @cached_property
@@ -356,4 +413,6 @@ class Estimate:
             slopes = self.cov._one_cluster_slopes(self.fit)
             described += slopes.notes(self.cov._blanks_one_cluster_slopes)
         described += design_notes(self.sums, self.estimator, self.fit)
+        if not self.cov._compares_blocks(self.fit):
+            described += unused_blocks(self.sums, self.estimator, self.fit)
         return [*self.sample.dropped, *self.warnings, *described]

@@ -15,7 +15,8 @@ if TYPE_CHECKING:
 
 _OPTIONS = {
     "control": ("LABEL", "the control arm; by default 0, control, placebo or comparison"),
-    "weights": ("COLUMN", "sampling or nonresponse weights"),
+    "weights": ("COLUMN", "sampling weights"),
+    "response_weights": ("COLUMN", "weights that make up for those lost, whose rows must be there"),
     "cluster_size": ("COLUMN", "each cluster's full size, if only some members are in the file"),
     "exposure": ("COLUMN", "person-time: the outcome is a count, and effects are on the rate"),
     "estimand": ("NAME", "individual (default), cluster or block"),

@@ -14,6 +14,7 @@ from clusterrct import pipeline
 from clusterrct._typing import Array
 from clusterrct.compat._coefficients import piece_contrasts, stack
 from clusterrct.compat._columns import Columns, Rows
+from clusterrct.compat._tests import narrow
 from clusterrct.design._model import POOLED
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError
@@ -22,6 +23,8 @@ from clusterrct.estimators._glm import GLMFit
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.formula._layout import Layout, Piece
 from clusterrct.formula._parse import Factor
+from clusterrct.inference._quantities import Quantities
+from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate, Specification
 
 
@@ -100,6 +103,23 @@ class Regression:
         if not isinstance(self.fit, LeastSquaresFit):
             return self.fit.effects
         return stack([piece_contrasts(self.fit, self.columns, *p) for p in self.columns.pieces])
+
+    def narrow_coefficients(self, est: Estimate) -> list[Note]:
+        """Judge the coefficients that compare arms, but for those of declared blocks."""
+        if not (isinstance(self.fit, LeastSquaresFit) and self.layout.pieces):
+            return []
+        columns, chosen, start = self.columns, [], 0
+        for piece, slopes in columns.pieces:
+            own, start = start, start + columns.width(piece, slopes)
+            if columns.roles[own:start].any() and (
+                piece.block == "none" or self.layout.block_guessed
+            ):
+                chosen.append((piece, slopes))
+        if not chosen:
+            return []
+        contrasts = stack([piece_contrasts(self.fit, columns, *piece) for piece in chosen])
+        names = [name for piece in chosen for name in columns.piece_names(*piece)]
+        return narrow(Quantities(est, contrasts), names, "the coefficient")
 
     @property
     def index(self) -> pd.Index:

@@ -79,8 +79,15 @@ class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, self.model._names.copy(), copy=True)
 
+    @cached_property
+    def _narrow_coefficients(self) -> list[Note]:
+        if self._fit_again is None and self._stored:
+            return self._stored.get("narrow_coefficients", [])
+        return self._regression.narrow_coefficients(self._estimate)
+
     def _table(self, alpha: float = 0.05) -> EffectsTable:
         found = self._inference
+        _warn(*self._narrow_coefficients)
         return effects_table((found.value, found.std_err, found.df), self.model._names, alpha)
 
     @property
@@ -183,7 +190,9 @@ class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
         if use_t and not self.use_t:
             return self.get_robustcov_results(use_t=True).t_test(r_matrix)
         matrix, null = self._hypothesis(r_matrix)
-        return _tests.t_test(self._inference.combine(matrix), null, use_t is None or use_t)
+        found = self._inference.combine(matrix)
+        _warn(*_tests.narrow(found, [f"c{row}" for row in range(len(matrix))], "the contrast"))
+        return _tests.t_test(found, null, use_t is None or use_t)
 
     def wald_test(
         self,
@@ -201,7 +210,9 @@ class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
 
     def _joint_test(self, hypothesis: _tests.Hypothesis, small_sample: bool) -> Wald:
         matrix, null = _tests.independent_rows(*self._hypothesis(hypothesis))
-        test = self._inference.combine(matrix).test(null, small_sample)
+        found = self._inference.combine(matrix)
+        test = found.test(null, small_sample)
+        _warn(*_tests.too_often(found, test, null, "This test"))
         if np.isnan(test.statistic):
             text = "The design has too few clusters or blocks to test these restrictions jointly."
             _warn(Note("no_joint_test", text))
@@ -230,12 +241,21 @@ class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
                 name for term, names in terms.items() if part in term.split(":") for name in names
             ]
         use_f = self.use_t
-        tests = {k: self._pick(self._positions(v)).test(0, use_f) for k, v in groups.items()}
+        picked = {term: self._pick(self._positions(names)) for term, names in groups.items()}
+        tests = {term: found.test(0, use_f) for term, found in picked.items()}
+        for term in filter(self._compares_arms, picked):
+            _warn(*_tests.too_often(picked[term], tests[term], 0, f"The test of {term!r}"))
         tests |= {name: self._joint_test(extra, use_f) for name, extra in extra_constraints or []}
         columns = ["statistic", "pvalue", "df_constraint", "df_denom"]
         rows = [[t.statistic if use_f else t.chi2, t.pvalue, t.size, t.df] for t in tests.values()]
         table = pd.DataFrame(rows, list(tests), columns).iloc[:, : 3 + use_f]
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    def _compares_arms(self, term: str) -> bool:
+        names = self.model._terms.get(term)
+        if not names or self.model._own_factors() is None:
+            return False
+        return bool(self.model._columns.roles[self._positions(names)].any())
 
     def t_test_pairwise(
         self,
@@ -264,8 +284,10 @@ class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
             found = Quantities(est, self._regression.contrasts)
         coding, pairs = coding[order], list(itertools.combinations(range(len(labels)), 2))
         matrix = np.array([coding[later] - coding[first] for first, later in pairs])
-        test = _tests.t_test(found.combine(matrix), 0 * matrix[:, 0], True)
-        frame = test.summary_frame([f"{labels[b]}-{labels[a]}" for a, b in pairs], alpha)
+        found, names = found.combine(matrix), [f"{labels[b]}-{labels[a]}" for a, b in pairs]
+        _warn(*_tests.narrow(found, names, "the contrast"))
+        test = _tests.t_test(found, 0 * matrix[:, 0], True)
+        frame = test.summary_frame(names, alpha)
         for name in [method] if isinstance(method, str) else method:
             try:
                 reject, adjusted = multipletests(np.atleast_1d(test.pvalue), alpha, name)[:2]

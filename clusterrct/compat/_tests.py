@@ -13,8 +13,10 @@ from statsmodels.stats.contrast import ContrastResults
 from clusterrct._typing import Array
 from clusterrct.compat._coefficients import Stored
 from clusterrct.errors import DesignError
+from clusterrct.inference._narrow import joint_notes, narrow_notes
 from clusterrct.inference._quantities import Quantities
 from clusterrct.inference._wald import Wald
+from clusterrct.notes import Note
 from clusterrct.numerics._distributions import ratio
 
 # As patsy reads it: text, a matrix R, or the pair (R, q).
@@ -49,6 +51,23 @@ def t_test(combined: Quantities | Stored, null: Array, use_t: bool) -> ContrastR
     return ContrastResults(
         effect=effect, t=statistic, sd=std_err, df_denom=df[0] if np.ptp(df) == 0 else df
     )
+
+
+def narrow(found: Quantities | Stored, labels: Sequence[str], what: str) -> list[Note]:
+    """Judge each contrast, but for average effects, which the fit has judged."""
+    if isinstance(found, Stored):
+        return []
+    rows = np.flatnonzero(~found.contrasts.are_effects())
+    return (
+        narrow_notes(found[rows], [labels[row] for row in rows.tolist()], what) if len(rows) else []
+    )
+
+
+def too_often(found: Quantities | Stored, test: Wald, null: Array | float, what: str) -> list[Note]:
+    """Judge a joint test likewise."""
+    if isinstance(found, Stored) or (test.size == 1 and found.contrasts.are_effects()[0]):
+        return []
+    return joint_notes(found, test, null, what)
 
 
 def joint_result(test: Wald, as_f: bool) -> ContrastResults:

@@ -12,6 +12,7 @@ from clusterrct.covariance._expected_size import Noise
 from clusterrct.covariance._groups import Groups
 from clusterrct.covariance._one_cluster_slopes import OneClusterSlopes
 from clusterrct.covariance._quadratic import blank
+from clusterrct.design._model import POOLED
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _unknown
 from clusterrct.estimators._fit import Contrasts, Fit
@@ -171,6 +172,14 @@ class CovarianceType(Generic[FitT]):
     def _why_too_often(self, fit: FitT) -> str:
         return f"The arms or blocks have too few {fit.sums.unit}s for it, or too unequal weights."
 
+    def _has_reference(self, fit: FitT) -> bool:
+        """Whether design_robust, or CR2 on the same groups, estimates the same variance."""
+        return False
+
+    def _compares_blocks(self, fit: FitT) -> bool:
+        """Whether the variance allows for the blocks even if the formula leaves them out."""
+        return self.needs_block
+
     def _compares_within_cells(self, fit: FitT) -> bool:
         """Whether the variance is the sum of cell variances, which balance tests may pool."""
         return False
@@ -191,6 +200,11 @@ class BuiltIn(CovarianceType[FitT]):
 
     def _variances(self, fit: FitT, contrasts: Contrasts) -> Array:
         return self._known(fit, contrasts, True)
+
+    def _has_reference(self, fit: FitT) -> bool:
+        if self._ignores_clusters:
+            return fit.sums.n_rows == fit.n_clusters
+        return fit.by_share or not (self._compares_blocks(fit) and fit.sums.model.form == POOLED)
 
     def _once(self, fit: FitT, name: str, build: Callable[[], _Part]) -> _Part:
         """Build a part of the formula once for the latest fit, which is asked about many times."""

@@ -139,6 +139,17 @@ class CellVariances:
         by_cell = weights.transpose(1, 0, 2).reshape(self.shape[2] - 1, -1)
         return spread(by_cell, cells.group) * cells.weight / cells.own_group_weight
 
+    def share_left(self, residual: Array) -> Array:
+        """Return the share of each effect's V that ``finite`` leaves, over many draws."""
+        cells, count = self.fit.cells, self.count
+        squares = cells.sums((cells.weight * residual / cells.own_group_weight) ** 2)
+        variance = self.inflation * squares.reshape(-1, *self.shape[1:])
+        s = np.sqrt(count * variance)
+        taken = (s[..., 1:] - s[..., :1]) ** 2 / count.sum(axis=2, keepdims=True)
+        on_block = self.big * cells.share[:, None] ** 2 * self.kappa
+        whole = on_block * (variance[..., 1:] + variance[..., :1])
+        return 1 - divide((on_block * taken).sum(axis=(0, 1)), whole.sum(axis=(0, 1)))
+
     def expected_ratio(self) -> float:
         """Expected over true variance of the big blocks, were cluster means equally noisy."""
         cells, count = self.fit.cells, self.count

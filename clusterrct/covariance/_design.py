@@ -179,6 +179,8 @@ class DesignBased(WithSlopes[LeastSquaresFit]):
         # A lone small block scales up the variance of the others.
         stretch = np.sqrt(1 + divide(cells.borrowed, diagonal(cells.big_part)))[..., None]
         within = stretch * cells.on_residuals() * noise.residual[:, None]
+        if self._finite_population:
+            within = within * np.sqrt(cells.share_left(noise.residual))[:, None]
         if not (cells.n_small > 1).any():
             return within
         return np.dstack([within, cells.deviations(noise.block_effects)])
@@ -201,3 +203,8 @@ class FinitePopulation(DesignBased):
 
     _finite_population = True
     _is_quadratic = _serves_glm = False
+
+    def _why_too_often(self, fit: LeastSquaresFit) -> str:
+        if fit.cells.additive or np.median(fit.counts) > 3:
+            return super()._why_too_often(fit)
+        return f"With so few {fit.sums.unit}s in each arm of a block, design_fp subtracts too much."

@@ -50,24 +50,28 @@ class Noise:
 
 
 def expected_size(
-    fit: Fit, terms: Callable[[Noise], Array | None], critical: Callable[[], Array]
+    fit: Fit,
+    terms: Callable[[Noise], Array | None],
+    critical: Callable[[], Array],
+    sd: Array | float = 1.0,
 ) -> float:
     """Return the largest size among the effects' tests; NaN if there is no need or no way to tell.
 
     ``terms`` gives (draws, arms - 1, units) values, linear in the noise, whose squares sum to the
     variance. Split the noise into z, which moves the estimate, and the rest. Given the rest, the
-    test rejects where a quadratic in z is positive, so few draws are needed.
+    test rejects where a quadratic in z is positive, so few draws are needed. ``sd`` is that of
+    each cluster's noise.
     """
-    model = fit if isinstance(fit, LeastSquaresFit) else _without_covariates(fit)
+    model = as_regression(fit)
     if _is_light(model):
         return np.nan
-    on_noise = model.mean_weights(model.effects)[0]
+    on_noise = model.mean_weights(model.effects)[0] * sd
     length = np.sqrt((on_noise**2).sum(axis=1))
     along = on_noise / length[:, None]
     n_effects, effective = len(along), 1 / (along**4).sum(axis=1).max()
     draws = int(min(_TERMS / effective, 400, 400_000 / along.size)) + 2
     rest = np.random.default_rng(0).standard_normal((draws, fit.n_clusters))
-    found = terms(Noise(model, np.vstack([along, rest])))
+    found = terms(Noise(model, np.vstack([along, rest]) * sd))
     if found is None:
         return np.nan
     found = found * (critical() / length)[:, None]
@@ -104,8 +108,10 @@ def is_even(fit: LeastSquaresFit) -> bool:
     return bool((levered < 0.05 * total).all() and (total**2 > 60 * fourth).all())
 
 
-def _without_covariates(fit: Fit) -> LeastSquaresFit:
-    """Stand in for an estimator that is no single regression."""
+def as_regression(fit: Fit) -> LeastSquaresFit:
+    """Return the fit; or, if it is no single regression, one without covariates to stand in."""
+    if isinstance(fit, LeastSquaresFit):
+        return fit
     sums = fit.sums
     form = SATURATED if isinstance(fit, StrataAdjustedFit) else POOLED
     model, mean, centre = Model.additive(form, [], sums.n_arms), sums.mean[-1:], sums.centre[-1:]

@@ -84,9 +84,12 @@ class Jackknife(BuiltIn[LeastSquaresFit]):
             )
         return self.refits(fit)[0].warnings
 
+    def _compares_blocks(self, fit: LeastSquaresFit) -> bool:
+        return bool(small_blocks(fit.counts[0]).any())
+
     def _surely_holds(self, fit: LeastSquaresFit) -> bool:
         """The check of the size does not cover blocks that are left out whole."""
-        return bool(small_blocks(fit.counts[0]).any())
+        return self._compares_blocks(fit)
 
     def _null_terms(self, fit: LeastSquaresFit, noise: Noise) -> Array:
         """Leaving out a cluster moves the estimate by its score over 1 - leverage."""

@@ -108,7 +108,8 @@ def _some_rows(fit: LeastSquaresFit) -> Directions:
     loadings = dense @ fit.within_loadings[0, :, :-1]
 
     def cross(f: Array) -> Array:
-        totals = within_totals(sums, fit.arm, f * (1 if cells.factor is None else cells.factor))
+        factor = f * (1 if cells.factor is None else cells.factor)
+        totals = within_totals(sums, fit.arm, factor, crossed=len(loadings) > 1)
         within = (loadings @ totals[0] @ transpose(loadings)).sum(axis=0)
         return (means * cells.weight * f) @ means.T + within
 

@@ -159,6 +159,9 @@ class Classical(_Rowwise):
 
     _serves_glm = False
 
+    def _has_reference(self, fit: LeastSquaresFit) -> bool:
+        return False
+
     def _covariance(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
         cells, width = fit.cells, fit.dense.shape[1]
         border = np.zeros((len(fit.arm), width, cells.n_groups))

@@ -18,6 +18,8 @@ from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
 from clusterrct.numerics._linalg import divide, gram, inverse_root
 
+_MUCH_LESS = 0.9  # of the standard error; a 95% interval then covers 92%
+
 
 @built_in("design_sp")
 class SuperPopulation(DesignBased):
@@ -45,6 +47,9 @@ class SuperPopulation(DesignBased):
 
     def _sampled(self, fit: LeastSquaresFit) -> bool:
         return not self._fixed_blocks and fit.sums.model.form == SATURATED
+
+    def _has_reference(self, fit: LeastSquaresFit) -> bool:
+        return not self._sampled(fit)
 
     def _deviations(self, fit: LeastSquaresFit) -> tuple[Array, float]:
         """Return terms whose squares sum to the variance, and the degrees of freedom."""
@@ -104,7 +109,23 @@ class SuperPopulation(DesignBased):
                 "to estimate a variance.",
                 'Use fewer covariates, or cov_type="design".',
             )
-        return []
+        return self._too_narrow(fit) if self.options["block_covariates"] else []
+
+    def _too_narrow(self, fit: LeastSquaresFit) -> list[Note]:
+        """Warn if the blocks' covariates take much off the standard error."""
+        h, effects = fit.cells.n_blocks, fit.cells.share * fit.block_effects
+        whole = h * effects.var(axis=2, ddof=1)
+        left = np.sqrt(divide((self._deviations(fit)[0] ** 2).sum(axis=2), whole, 1.0)).min()
+        if left >= _MUCH_LESS:
+            return []
+        note = Note(
+            "narrow_for_population",
+            "The standard error is {less:.0%} smaller for leaving out the spread of effects that "
+            "the blocks' covariates explain, so the interval is too narrow for the population.",
+            'Pass cov_kwds={{"block_covariates": False}}.',
+            less=float(1 - left),
+        )
+        return [note]
 
     def notes(self, fit: LeastSquaresFit) -> list[Note]:
         if not self._sampled(fit):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -57,11 +57,6 @@ class CodedWithin(Within):
         mix = sparse.csr_array(sparse.hstack(parts))
         shared = plain.cluster, plain.weight, plain.deviation, plain.n_clusters
         return cls(*shared, terms, mix, offset, cluster_weight)
-
-    @cached_property
-    def after_a_constant(self) -> CodedWithin:
-        mix = sparse.csr_array(sparse.vstack([sparse.csr_array((1, self.mix.shape[1])), self.mix]))
-        return replace(self, mix=mix, offset=np.vstack([np.zeros(self.n_clusters), self.offset]))
 
     @cached_property
     def _starts(self) -> Array:

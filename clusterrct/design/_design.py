@@ -26,19 +26,22 @@ class Roles:
     weights: str | None = None
     cluster_size: str | None = None
     exposure: str | None = None
+    response_weights: str | None = None
 
 
 @dataclass(frozen=True)
 class Design:
     """The cluster of each row, and the arm and block of each cluster.
 
-    Without ``clusters`` each row is its own cluster. Arm 0 is the control.
+    Without ``clusters`` each row is its own cluster. Arm 0 is the control. ``lost`` counts, by
+    block and arm, the clusters without rows for which response weights make up.
     """
 
     clusters: Levels | None
     arms: Levels
     blocks: Levels | None
     sizes: Array | None
+    lost: Array | None = None
 
     @classmethod
     def from_rows(
@@ -95,9 +98,11 @@ class Design:
 
     def inverse_shares(self, arms: Array) -> Array:
         """Return m_b / m_bt for each (assignment, cluster), by that assignment's own counts."""
-        block, n_arms = self.block, len(self.arms)
-        cell, size = block * n_arms + arms, np.bincount(block)
-        return size[block] / spread(group_sums(np.ones(len(block)), cell, len(size) * n_arms), cell)
+        block, shape = self.block, (len(arms), -1, len(self.arms))
+        cell = block * len(self.arms) + arms
+        counts = group_sums(np.ones(len(block)), cell, (block.max() + 1) * len(self.arms))
+        counts = counts if self.lost is None else counts + self.lost.ravel()
+        return spread(counts.reshape(shape).sum(axis=2), block) / spread(counts, cell)
 
     @property
     def block_noun(self) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,7 +15,7 @@ from clusterrct.data._columns import Column, clean
 from clusterrct.data._frames import SpotCheck, resolve
 from clusterrct.design._coded import Covariate, take_rows
 from clusterrct.design._design import Design, Roles
-from clusterrct.design._model import SATURATED, Model
+from clusterrct.design._model import POOLED, SATURATED, Model
 from clusterrct.errors import DesignError, refusal
 from clusterrct.notes import Note
 
@@ -32,6 +32,11 @@ class Randomized:
             return self._build()
         except DesignError as error:
             return error._note
+
+    def sample(self) -> Sample:
+        if isinstance(self.found, Note):
+            raise DesignError(self.found)
+        return self.found
 
     def __getstate__(self) -> dict[str, Sample | Note]:
         return {"found": self.found}
@@ -54,6 +59,7 @@ class Sample:
     randomized: Randomized | None = None  # None when no row was lost
     keeps_blocks: bool = False  # those with one arm
     block_warnings: list[Note] = field(default_factory=list)  # for steps that rely on the blocks
+    stands_for: Randomized | None = None  # if `weights` include response weights: the rows before
     spot_check: SpotCheck | None = None  # not saved: a loaded frame is shared with nobody
 
     if not TYPE_CHECKING:  # or any misspelt attribute would pass
@@ -74,10 +80,15 @@ class Sample:
 
     def everyone(self) -> Sample:
         """Return all the rows randomized, without covariates and with NaN for a lost outcome."""
-        sample = self.without_covariates() if self.randomized is None else self.randomized.found
-        if isinstance(sample, Note):
-            raise DesignError(sample)
+        sample = self.without_covariates() if self.randomized is None else self.randomized.sample()
         return replace(sample, frame=self.frame)
+
+    def standing_for(self, rows: Callable[[Sample], Array]) -> Sample:
+        """Let response weights make up for only some of those randomized, such as a subgroup."""
+        if self.stands_for is None:
+            return self
+        whole = replace(self.stands_for.sample(), frame=self.frame).with_form(POOLED)
+        return replace(self, stands_for=Randomized(partial(whole.take, rows(whole))))
 
     def unit_labels(self) -> pd.Index:
         """The ids of the clusters, or the index of the rows when there are none."""

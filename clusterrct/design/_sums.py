@@ -14,12 +14,11 @@ from clusterrct.design._coded_within import CodedWithin
 from clusterrct.design._design import Design, Roles
 from clusterrct.design._model import Model
 from clusterrct.design._sample import Sample
+from clusterrct.design._weights import row_weights, with_lost
 from clusterrct.design._within import Within
-from clusterrct.errors import _check_choice, refusal
 from clusterrct.numerics import _limits
 from clusterrct.numerics._linalg import chunks
 
-ESTIMANDS = ("individual", "cluster", "block")
 # A share of a column's variance that can only be rounding error.
 NEGLIGIBLE = 1e-20
 _COPIES = 12  # of the (columns, clusters) array, that a fit and its covariance may hold at once
@@ -41,11 +40,12 @@ class ClusterSums:
     centre: Array
     within: Within | None
     estimand: str = "individual"  # which the weights define
+    n_added: int = 0  # the first covariates, which are of clusters, and so not in ``within``
 
     @classmethod
     def from_sample(cls, sample: Sample, estimand: str) -> ClusterSums:
         """Make the one pass over the rows."""
-        design, row_weight = sample.design, row_weights(sample, estimand)
+        design, row_weight = with_lost(sample), row_weights(sample, estimand)
         about, columns = (sample.roles, design, sample.model), [*sample.covariates, sample.outcome]
         coded = np.array([isinstance(column, CodedColumn) for column in columns])
         if coded.any():
@@ -96,15 +96,15 @@ class ClusterSums:
             by_arm=np.vstack([np.ones(n_arms), np.eye(n_arms)[1:], model.by_arm]),
         )
         mean, centre = np.vstack([values, self.mean]), np.append(0.0, self.centre)
-        within = None if self.within is None else self.within.after_a_constant
-        return replace(self, model=model, mean=mean, centre=centre, within=within)
+        return replace(self, model=model, mean=mean, centre=centre, n_added=self.n_added + 1)
 
     def aggregated(self) -> ClusterSums:
         """Keep only the cluster means."""
         if self.within is None:
             return self
         # What is left of a column that varies only within clusters is rounding error.
-        varies = self.mean**2 @ self.weight > NEGLIGIBLE * np.diag(self.within.total)
+        within = np.pad(np.diag(self.within.total), (self.n_added, 0))
+        varies = self.mean**2 @ self.weight > NEGLIGIBLE * within
         return replace(self, mean=self.mean * varies[:, None], within=None)
 
     @property
@@ -163,33 +163,3 @@ def _require_room(n_units: int, n_covariates: int, clustered: bool) -> None:
     )
     _limits.require(size, _limits.MATRIX_ENTRIES, what + " needs {} values", remedy)
     _limits.require_memory(_COPIES * (size + n_covariates**2), what, remedy)
-
-
-def row_weights(sample: Sample, estimand: str) -> Array | None:
-    """Return the row weights that define an estimand; None when all are 1."""
-    _check_choice("estimand", estimand, ESTIMANDS)
-    design = sample.design
-    if estimand == "individual" and design.sizes is None:
-        return sample.weights
-    user = sample.weights
-    if design.clusters is None:
-        total = np.ones(len(sample.outcome)) if user is None else user
-    else:
-        total = design.clusters.sizes if user is None else np.bincount(design.clusters.codes, user)
-    if estimand == "block":
-        if design.blocks is None:
-            text = 'estimand="block" needs blocks.'
-            raise refusal("needs_blocks", text, "Name them with block=.")
-        block = design.blocks.codes
-        if design.clusters is None:
-            return total / np.bincount(block, total)[block]
-        total = total * np.bincount(block)[block]
-    wanted = design.sizes if estimand == "individual" and design.sizes is not None else 1.0
-    factor = design.per_row(wanted / total)
-    return factor if user is None else factor * user
-
-
-def estimand_weights(sample: Sample, estimand: str) -> Array:
-    """Return `row_weights`, also where all are 1."""
-    weight = row_weights(sample, estimand)
-    return np.ones(len(sample.outcome)) if weight is None else weight

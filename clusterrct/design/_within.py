@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -47,11 +47,6 @@ class Within:
 
     def weighted(self, values: Array) -> Array:
         return values if self.weight is None else values * self.weight
-
-    @cached_property
-    def after_a_constant(self) -> Within:
-        """The same with a new first column, which does not vary within clusters."""
-        return replace(self, deviation=np.vstack([np.zeros(len(self.cluster)), self.deviation]))
 
     @cached_property
     def total(self) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from clusterrct.design._model import ADDITIVE, POOLED, SATURATED
 from clusterrct.design._sample import Sample
 from clusterrct.design._sums import ClusterSums
+from clusterrct.diagnostics._weights import weight_warnings
 from clusterrct.errors import _count
 from clusterrct.estimators._fit import Fit
 from clusterrct.estimators._glm import GLMFit
@@ -37,15 +38,7 @@ def design_warnings(sample: Sample, estimand: str, fit: Fit) -> list[Note]:
             most=widest.max(),
         )
         found.append(note)
-    if sample.design.clusters is None and sample.weights is not None and estimand == "cluster":
-        note = Note(
-            "weights_unused",
-            'Without cluster=, estimand="cluster" counts every row equally, so the weights '
-            "have no effect.",
-            'Use estimand="individual".',
-        )
-        found.append(note)
-    return found
+    return found + weight_warnings(sample, estimand)
 
 
 def design_notes(sums: ClusterSums, estimator: Estimator, fit: Fit) -> list[Note]:
@@ -77,6 +70,25 @@ def design_notes(sums: ClusterSums, estimator: Estimator, fit: Fit) -> list[Note
     return found
 
 
+def unused_blocks(sums: ClusterSums, estimator: Estimator, fit: Fit) -> list[Note]:
+    """Say so if blocks were named and the estimate ignores them, which costs it power."""
+    if sums.n_blocks < 2 or uses_blocks(fit) or estimator.name == "pair_adjusted":
+        return []
+    if sums.design.shares_differ():  # which is a warning
+        return []
+    note = Note(
+        "blocks_unused",
+        "The {noun}s of {block!r} are not in the model, so it gains nothing from them, and the "
+        "interval may be much wider than it need be.",
+        "Write '{treatment}{sign}{block}'.",
+        noun=sums.design.block_noun,
+        block=sums.roles.block,
+        treatment=sums.roles.treatment,
+        sign=" + " if estimator.family else "*",
+    )
+    return [note]
+
+
 def _glm_notes(fit: GLMFit) -> list[Note]:
     sums, design, form, found = fit.sums, fit.sums.design, fit.sums.model.form, []
     if design.blocks is None:
@@ -89,8 +101,7 @@ def _glm_notes(fit: GLMFit) -> list[Note]:
         )
         return [Note("glm_blocks", text, unit=sums.unit, **fields)]
     if form == POOLED:
-        text = "The blocks of {block!r} are not in the model, so it gains nothing from them."
-        return [Note("blocks_unused", text, "Write '{treatment} + {block}'.", **fields)]
+        return []
     if form == ADDITIVE and design.shares_differ():
         text = (
             "The arms' shares differ across blocks, so '{treatment} + {block}' is right only if "

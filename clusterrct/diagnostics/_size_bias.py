@@ -1,65 +1,93 @@
-"""The bias of block-by-block estimates when cluster size goes with outcomes or effects.
+"""The error that comes when cluster size goes with outcomes or effects.
 
-In a small block a cell's weighted mean is near the unweighted one, however many blocks there
-are (Wang and Hansen). Let z be a cluster's log weight, γ_t the slope of the clusters' means on z
-within blocks in arm t, and D_t the mean over assignments of the estimator's weighted mean of z in
-arm t, less the trial's. The bias of arm t's effect is then about γ_t D_t - γ_0 D_0.
+Let z measure a cluster's size, γ_t be the slope of the clusters' means on z within blocks in arm t,
+and D_t the estimator's weighted mean of z in arm t, less the trial's. Arm t's effect is then off by
+γ_t D_t - γ_0 D_0.
+
+- In small blocks D_t is not zero even on average over assignments, however many blocks there are
+  (Wang and Hansen). That is a bias.
+- In any design an arm may happen to lack the largest clusters. Its mean is then off, and its
+  variance has not seen them either.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
 from clusterrct._typing import Array
 from clusterrct.design._model import POOLED
-from clusterrct.estimators._fit import Fit
+from clusterrct.diagnostics._means import ClusterMeans
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
 from clusterrct.numerics._linalg import divide, gram, group_sums, inverse_root, spread
 
-_MATTERS = 0.5  # of the effect's standard error
-_SURE = 2.0  # times the bias's own standard error
-_LEAST_DF = 5  # with fewer, noise passes that test too often
+_BIAS_MATTERS = 0.5  # of the effect's standard error
+_IMBALANCE_MATTERS = 0.9  # of the interval's half-width
+_LEAST_DF = 5  # with fewer, noise passes these tests too often
 
 
-def size_bias_notes(fit: Fit, std_err: Array) -> list[Note]:
-    if (found := size_bias(fit.linear)) is None:
+class SizeSlopes(NamedTuple):
+    """The slopes γ, and their covariance."""
+
+    value: Array
+    covariance: Array
+
+    def error(self, on_slopes: Array, least: Array, sure: float) -> Array:
+        """Combine the slopes for each effect; zero unless over ``least`` and ``sure`` errors."""
+        error, variance = on_slopes @ self.value, (on_slopes @ self.covariance * on_slopes).sum(1)
+        return error * (abs(error) > least) * (error**2 > sure**2 * variance)
+
+
+def size_bias_notes(means: ClusterMeans, std_err: Array, margin: Array, by_glm: bool) -> list[Note]:
+    """Warn of the bias, or else of an error that nearly fills an interval of this half-width."""
+    fit, sums, roles = means.fit, means.fit.sums, means.fit.sums.roles
+    in_blocks = sums.model.form != POOLED and sums.n_blocks > 1
+    if fit.n_size_slopes or np.ptp(fit.weight) < 1e-9 * fit.weight.max():
         return []
-    bias, own_error = found
-    flagged = (abs(bias) > _MATTERS * std_err) & (abs(bias) > _SURE * own_error) & (std_err > 0)
-    if not flagged.any():
+    z = size_measure(fit.weight, in_blocks)
+    if (slopes := size_slopes(means, z)) is None:
         return []
-    worst = np.argmax(flagged * divide(abs(bias), std_err))
-    sums, roles = fit.sums, fit.sums.roles
-    remedy = 'Use estimator="hajek", with' if fit.linear is fit else "Give"
+    error, how = np.zeros(len(std_err)), "which in blocks this small biases the estimate"
+    if in_blocks:
+        error = slopes.error(mean_imbalance(fit, z), _BIAS_MATTERS * std_err, sure=2)
+    if not error.any():
+        drawn = group_sums(fit.mean_weights(fit.effects)[0] * z, fit.arm, sums.n_arms)
+        error = slopes.error(drawn, _IMBALANCE_MATTERS * margin, sure=2 if in_blocks else 1)
+        how = "in which the arms differ. That moves the estimate"
+    if not (errors := divide(abs(error), std_err)).any():
+        return []
+    advice = ("Compare wls() with" if by_glm else "Use") + ' estimator="size_adjusted"'
+    if in_blocks:
+        advice += ", with the blocks as block={block!r} and not in the formula"
+        advice += "" if by_glm else '; or, for very many small blocks, estimator="hajek"'
     note = Note(
         "size_bias",
-        "The outcome or the effect varies with the {unit}s' {what}, which in blocks this small "
-        "biases the estimate{arm} by about {bias:.2g}, or {errors:.1f} standard errors. More "
-        "blocks would not help.",
-        remedy + " the blocks as block={block!r} and not in the formula.",
+        "The outcome or the effect appears to vary with the {unit}s' {what}, {how}{arm} by about "
+        "{bias:.2g}, or {errors:.1f} standard errors.",
+        advice + ".",
         unit=sums.unit,
         what="size" if roles.cluster or roles.cluster_size else "weight",
-        arm=f" for {sums.design.arms.labels[worst + 1]!r}" if sums.n_arms > 2 else "",
-        bias=float(bias[worst]),
-        errors=float(abs(bias[worst]) / std_err[worst]),
+        how=how,
+        arm=f" for {sums.design.arms.labels[errors.argmax() + 1]!r}" if sums.n_arms > 2 else "",
+        bias=float(error[errors.argmax()]),
+        errors=float(errors.max()),
         block=roles.block,
     )
     return [note]
 
 
-def size_bias(fit: Fit) -> tuple[Array, Array] | None:
-    """Return each effect's estimated bias and its standard error; None if there can be none."""
-    if not isinstance(fit, LeastSquaresFit) or fit.sums.model.form == POOLED:
-        return None
-    weight, block = fit.weight, fit.block
-    usual = (fit.cells.block_weight / np.bincount(block))[block]
-    if fit.sums.n_blocks < 2 or abs(weight / usual - 1).max() < 1e-9:
-        return None
-    z = np.log(weight)
-    z -= z @ weight / weight.sum()
+def size_measure(weight: Array, in_blocks: bool) -> Array:
+    """Return z: the log weight; or without blocks the weight, whose extremes do the harm there."""
+    z = np.log(weight) if in_blocks else weight / weight.mean()
+    return z - z @ weight / weight.sum()
+
+
+def mean_imbalance(fit: LeastSquaresFit, z: Array) -> Array:
+    """Return -D_0 and D_t for each effect, averaged over the assignments: (effects, arms)."""
     control, treated = (_additive_shares if fit.cells.additive else _saturated_shares)(fit)
-    return _combine_slopes(fit, np.column_stack([-(control @ z), np.diag(treated @ z)]))
+    return np.column_stack([-(control @ z), np.diag(treated @ z)])
 
 
 def _saturated_shares(fit: LeastSquaresFit) -> tuple[Array, Array]:
@@ -91,16 +119,14 @@ def _additive_shares(fit: LeastSquaresFit) -> tuple[Array, Array]:
     return share, share
 
 
-def _combine_slopes(fit: LeastSquaresFit, on_slopes: Array) -> tuple[Array, Array] | None:
-    """Regress the adjusted means on blocks, arms and z by arm, and combine the slopes γ.
+def size_slopes(means: ClusterMeans, z: Array) -> SizeSlopes | None:
+    """Regress the adjusted means on blocks, arms and z by arm; None if there is no telling.
 
     The weights are √w, between those of equal noise and those of no intraclass correlation.
     """
-    means, block, n_arms = fit.residual[0], fit.block, fit.sums.n_arms
-    if not fit.cells.additive:
-        means = means + (fit.cell_coef - fit.slopes.coef @ fit.targets())[0, fit.cell[0]]
-    z, in_arm = np.log(fit.weight / fit.weight.mean()), fit.arm == np.arange(n_arms)[:, None]
-    columns, weight = np.vstack([in_arm[1:], in_arm * z, means]), np.sqrt(fit.weight)
+    fit, block, n_arms = means.fit, means.block, means.fit.sums.n_arms
+    in_arm = fit.arm == np.arange(n_arms)[:, None]
+    columns, weight = np.vstack([in_arm[1:], in_arm * z, means.values]), np.sqrt(fit.weight)
     total = columns[:-1] ** 2 @ weight
     by_block = group_sums(columns * weight, block, fit.sums.n_blocks) / np.bincount(block, weight)
     columns = (columns - spread(by_block, block)) * np.sqrt(weight)
@@ -108,6 +134,6 @@ def _combine_slopes(fit: LeastSquaresFit, on_slopes: Array) -> tuple[Array, Arra
     spare = fit.n_clusters - fit.sums.n_blocks - kept.sum()
     if spare < _LEAST_DF or not kept[n_arms - 1 :].any():
         return None
-    basis, y = root @ columns[:-1], columns[-1]
-    residual, loading = y - basis @ y @ basis, on_slopes @ root[:, n_arms - 1 :].T
-    return loading @ (basis @ y), np.sqrt((loading**2).sum(axis=1) * (residual @ residual) / spare)
+    basis, y, loading = root @ columns[:-1], columns[-1], root[:, n_arms - 1 :].T
+    residual = y - basis @ y @ basis
+    return SizeSlopes(loading @ (basis @ y), gram(loading) * (residual @ residual) / spare)

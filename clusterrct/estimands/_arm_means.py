@@ -34,7 +34,8 @@ def arm_means(est: Estimate) -> Effects:
     means, fit = adjusted_means(est), est.fit
     index = est.sums.design.arms.index(est.sums.roles.treatment)
     if not (isinstance(fit, StrataAdjustedFit) or _samples_blocks(est)):
-        return Effects.of(Quantities(est, fit.mean_contrasts, known=means), index)
+        found = Quantities(est, fit.mean_contrasts, known=means)
+        return Effects.judged(found, index, "the mean of the arm")
     each = {}
     for arm, only in enumerate(np.eye(len(means))):
         alone = _scaled(fit, only, means)

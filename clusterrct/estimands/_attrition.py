@@ -14,7 +14,7 @@ from clusterrct._typing import Array
 from clusterrct.design._design import Design
 from clusterrct.design._model import POOLED
 from clusterrct.design._sample import Sample
-from clusterrct.design._sums import estimand_weights
+from clusterrct.design._weights import estimand_weights
 from clusterrct.errors import DesignError, _first_few
 from clusterrct.estimands._balance import Columns, _unadjusted, _variables, baseline_warnings
 from clusterrct.inference._effects import Effects

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeAlias, cast
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,19 +19,23 @@ from clusterrct.design._sample import Sample
 from clusterrct.design._spread import standard_deviations
 from clusterrct.errors import DesignError, _count, refusal
 from clusterrct.estimands._descriptive import trial_arm_means
-from clusterrct.estimators._wls import LeastSquaresFit
-from clusterrct.inference._effects import Effects, side_by_side
+from clusterrct.estimands._joint_balance import (
+    complete_rows,
+    distinct_estimates,
+    joint_test,
+    pooled_covariance,
+    rct_yes_pools,
+    too_often,
+)
+from clusterrct.inference._effects import Effects
 from clusterrct.inference._quantities import Quantities
 from clusterrct.inference._randomization import footprint, reassignments
 from clusterrct.inference._resampling import at_least, pvalue_from
 from clusterrct.inference._wald import Wald
 from clusterrct.notes import Note
 from clusterrct.numerics import _limits
-from clusterrct.numerics._linalg import group_sums, inverse_root, spread
+from clusterrct.numerics._linalg import inverse_root
 from clusterrct.pipeline import Estimate, Specification
-
-# Past this gap between blocks' treated shares, a test that ignores the blocks is not valid.
-_SIMILAR_SHARES = 0.1
 
 Columns: TypeAlias = str | ArrayLike | pd.DataFrame | Collection[str | ArrayLike]
 
@@ -96,7 +100,7 @@ def balance(
         notes += [note._within("For {name!r}: {note}", name=name) for note in part.warnings]
         effects[name] = Effects.of(one, notes=[])
         if one.cov._compares_within_cells(one.fit):
-            pooled = np.sqrt(np.diag(_pooled_covariance([one]))) * (one.effects.std_err > 0)
+            pooled = np.sqrt(np.diag(pooled_covariance([one]))) * (one.effects.std_err > 0)
             effects[name] = effects[name].with_errors(pooled, one.effects.df)
         sd, count = standard_deviations(part)
         by_arm.append([trial_arm_means(one.sums, one.fit.by_share), sd, count])
@@ -106,12 +110,13 @@ def balance(
     arms = sample.design.arms.index(sample.roles.treatment)
     sds = pd.Series(np.repeat(pooled_sd, len(est.arms)), table.index, name="sd")
     try:
-        complete, values_by_column = _complete_rows(sample, spec, variables.values())
-        if ignores_blocks := rct_yes and _rct_yes_pools(complete, spec, values_by_column[0]):
+        complete, values_by_column = complete_rows(sample, spec, variables.values())
+        if ignores_blocks := rct_yes and rct_yes_pools(complete, spec, values_by_column[0]):
             complete = complete.with_form(POOLED)
             spec = replace(spec, cov_type="design", cov_kwds={})
-        estimates = _distinct_estimates(complete, spec, values_by_column)
-        test = _joint_test(estimates, min_per_covariate)
+        estimates = distinct_estimates(complete, spec, values_by_column)
+        test = joint_test(estimates, min_per_covariate)
+        notes += too_often(estimates, test)
         if ignores_blocks and sample.model.form != POOLED:
             text = "The joint test follows RCT-YES in ignoring the blocks, which costs it power."
             notes.append(Note("joint_test_ignores_blocks", text))
@@ -145,7 +150,7 @@ def across_arms(est: Estimate, columns: Columns) -> pd.DataFrame:
     for name, values in variables.items():
         one = _compare(sample, spec, name, values)
         found, pooled = Quantities.average_effects(one), one.cov._compares_within_cells(one.fit)
-        matrix = _pooled_covariance([one]) if pooled else found.covariance()
+        matrix = pooled_covariance([one]) if pooled else found.covariance()
         test = Wald.of(found.value, matrix * found.std_err.any())
         test = found.referred(test, one.use_t and not np.isnan(test.chi2))
         rows.append([test.statistic, test.size, test.df, test.pvalue])
@@ -176,8 +181,8 @@ def joint_randomization_test(
     counts as one of these, so the test keeps its size with any number of draws.
     """
     sample, spec = _unadjusted(est)
-    complete, values = _complete_rows(sample, spec, _variables(sample, columns).values())
-    estimates = _distinct_estimates(complete, spec, values)
+    complete, values = complete_rows(sample, spec, _variables(sample, columns).values())
+    estimates = distinct_estimates(complete, spec, values)
     sums, width = estimates[0].sums, len(estimates) * len(est.arms)
     draws = reassignments(estimates[0], range(sums.n_arms), reps, seed, assignments)
     if len(estimates) >= sums.n_clusters - sums.n_blocks or width >= draws.size:
@@ -245,7 +250,9 @@ def _unadjusted(est: Estimate) -> tuple[Sample, Specification]:
 
 def baseline_warnings(est: Estimate) -> list[Note]:
     """Return the fit's warnings that hold for other outcomes too."""
-    return [*est.data_warnings, *([] if est.spec.family else est.cov_warnings)]
+    of_outcome = ("unequal_spread", "narrow_for_population")
+    on_covariance = [] if est.spec.family else est.cov_warnings
+    return [*est.data_warnings, *(note for note in on_covariance if note.code not in of_outcome)]
 
 
 def numeric_columns(sample: Sample, name: object) -> dict[str, Array]:
@@ -262,77 +269,3 @@ def numeric_columns(sample: Sample, name: object) -> dict[str, Array]:
         for i, x in enumerate(levels.labels)
         if i >= first
     }
-
-
-def _pooled_covariance(estimates: Sequence[Estimate]) -> Array:
-    """Equation (7.17a) in each block: at baseline every arm has the same variance."""
-    fit = _regression(estimates[0])
-    cells = fit.cells
-    count = cells.sums(np.ones(fit.n_clusters))
-    scaled = np.vstack([_regression(a).group_scores for a in estimates]) * spread(
-        count, cells.group
-    )
-    count = count.reshape(cells.n_blocks, -1)
-    factor = cells.share**2 / (count.sum(axis=1) - cells.n_arms)
-    by_arm = [(scaled * (factor / column)[cells.block]) @ scaled.T for column in count.T]
-    signs = [np.outer(contrast, contrast) for contrast in fit.on_arms(fit.effects).T]
-    return np.sum(list(map(np.kron, by_arm, signs)), axis=0)
-
-
-def _complete_rows(
-    sample: Sample, spec: Specification, columns: Collection[Array]
-) -> tuple[Sample, list[Array]]:
-    """Keep the rows that have every column."""
-    sample = replace(sample, covariates=list(columns))
-    sample = spec.method.usable(sample.take(~np.isnan(np.sum(sample.covariates, axis=0))))
-    return replace(sample, covariates=[]), list(map(np.asarray, sample.covariates))
-
-
-def _rct_yes_pools(sample: Sample, spec: Specification, column: Array) -> bool:
-    """Tell whether RCT-YES would ignore the blocks, and their treated shares allow it."""
-    first, counts = pipeline.estimate(replace(sample, outcome=column), spec), sample.design.counts()
-    similar = not sample.design.shares_differ(_SIMILAR_SHARES)
-    within_blocks = first.cov._compares_within_cells(first.fit) or (
-        first.cov._design_based and sample.model.form != SATURATED and counts.min() > 1
-    )
-    return bool(within_blocks and similar)
-
-
-def _distinct_estimates(
-    sample: Sample, spec: Specification, columns: list[Array]
-) -> list[Estimate]:
-    """Compare the arms on each column that adds something, unlike the last level of a factor."""
-    estimates = [pipeline.estimate(replace(sample, outcome=column), spec) for column in columns]
-    means, block = np.vstack([a.sums.mean for a in estimates]), estimates[0].sums.block
-    if sample.model.form == POOLED and spec.estimator != "hajek":
-        block = np.zeros_like(block)
-    net = means - spread(group_sums(means, block, block.max() + 1) / np.bincount(block), block)
-    total = np.array([a.sums.outcome_scale**2 * len(block) for a in estimates])
-    kept = inverse_root(net @ net.T, total)[1]
-    if not kept.any():
-        raise refusal("constant_columns", "No column varies between the units compared.")
-    return [est for est, keep in zip(estimates, kept, strict=True) if keep]
-
-
-def _joint_test(estimates: list[Estimate], min_per_covariate: float) -> Wald:
-    """Hotelling's T² on the stacked differences."""
-    unit = estimates[0].sums.unit
-    if estimates[0].sums.n_clusters < min_per_covariate * len(estimates):
-        text = "It needs {least:g} {unit}s for each of the {count} columns."
-        fields = {"least": min_per_covariate, "unit": unit, "count": len(estimates)}
-        raise refusal("too_few_per_column", text, **fields)
-    first, effects = estimates[0], side_by_side(estimates)
-    spare = first.cov._joint(first.fit, first.fit.effects[[0]])[1]
-    if first.cov._compares_within_cells(first.fit):
-        test = Wald.of(effects.figures.value, _pooled_covariance(estimates))
-        test = test.hotelling(spare, len(estimates))
-    else:
-        test = effects.test().hotelling(spare)
-    if not np.isfinite(test.statistic):
-        text = "There are too few {unit}s for so many columns."
-        raise refusal("too_many_columns", text, unit=unit)
-    return test
-
-
-def _regression(est: Estimate) -> LeastSquaresFit:
-    return cast(LeastSquaresFit, est.fit)

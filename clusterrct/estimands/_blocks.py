@@ -12,6 +12,7 @@ from clusterrct.estimators._fit import Contrasts
 from clusterrct.estimators._glm import GLMFit
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.inference._effects import Effects, by_label
+from clusterrct.inference._narrow import joint_notes
 from clusterrct.inference._quantities import Quantities
 from clusterrct.inference._wald import Wald
 from clusterrct.notes import Note
@@ -45,7 +46,8 @@ def block_contrasts(est: Estimate) -> Contrasts:
 def block_effects(est: Estimate) -> Effects:
     found, sums = Quantities(est, block_contrasts(est)), est.sums
     assert sums.design.blocks is not None
-    return Effects.of(found, by_label(sums.design.blocks.labels, sums.roles.block, est.arms))
+    index = by_label(sums.design.blocks.labels, sums.roles.block, est.arms)
+    return Effects.judged(found, index, f"the effect in {sums.roles.block}")
 
 
 def heterogeneity_test(est: Estimate) -> tuple[Wald, list[Note]]:
@@ -53,7 +55,10 @@ def heterogeneity_test(est: Estimate) -> tuple[Wald, list[Note]]:
     contrasts, notes = heterogeneity_contrasts(est)
     what, remedy = "The test compares {} effects", "To compare groups of blocks, use subgroups()."
     _limits.require(len(contrasts), _limits.SQUARE_MATRIX, what, remedy)
-    test = Quantities(est, contrasts).test(small_sample=est.use_t and not est.cov._design_based)
+    found = Quantities(est, contrasts)
+    test = found.test(small_sample=est.use_t and not est.cov._design_based)
+    if all(note.code != "small_cells_compared" for note in notes):
+        notes += joint_notes(found, test, 0, "The test of equal effects")
     if np.isnan(test.statistic):
         text = "There are too few {unit}s to compare so many blocks at once."
         notes.append(Note("too_many_blocks_to_compare", text, unit=est.sums.unit))

@@ -16,7 +16,8 @@ from clusterrct.design._sample import Sample
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError, _count, _warn, refusal
 from clusterrct.estimands._descriptive import trial_arm_means
-from clusterrct.estimands._subgroups import own_warnings, together
+from clusterrct.estimands._equal_effects import together
+from clusterrct.estimands._subgroups import own_warnings
 from clusterrct.inference._effects import Effects, side_by_side
 from clusterrct.notes import Note
 from clusterrct.numerics._distributions import critical_value, ratio

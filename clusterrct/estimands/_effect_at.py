@@ -12,7 +12,7 @@ from clusterrct._typing import Array
 from clusterrct.data._columns import clean
 from clusterrct.design._model import POOLED, SATURATED
 from clusterrct.design._sample import Sample
-from clusterrct.design._sums import row_weights
+from clusterrct.design._weights import row_weights
 from clusterrct.errors import DesignError, _first_few, _unknown
 from clusterrct.estimands._blocks import block_contrasts
 from clusterrct.estimators._fit import Contrasts
@@ -74,14 +74,22 @@ def effect_at(
         _check_identified(fit, extra * shift[model.base])
         means = fit.averages(columns, by_block=block is not None)
         own = means[(block or 0) * est.sums.n_arms + np.arange(est.sums.n_arms)]
-        return Effects.of(Quantities(est, own.combined(fit.on_arms(fit.effects))))
+        return _judged(est, own.combined(fit.on_arms(fit.effects)), at)
     start, on_size = fit.effects, np.zeros((len(extra), fit.n_size_slopes))
     if block is not None:
         start = block_contrasts(est)[block * len(extra) + np.arange(len(extra))]
         shift[crossed] -= fit.block_means[crossed, block]
     on_slopes = np.hstack([on_size, extra * shift[model.base]])
     _check_identified(fit, on_slopes)
-    return Effects.of(Quantities(est, Contrasts(start.ate, start.slopes + on_slopes, start.cells)))
+    return _judged(est, Contrasts(start.ate, start.slopes + on_slopes, start.cells), at)
+
+
+def _judged(est: Estimate, contrasts: Contrasts, at: Mapping[str, object]) -> Effects:
+    where = ", ".join(f"{name} = {value}" for name, value in at.items())
+    found = Quantities(est, contrasts)
+    if len(est.arms) == 1:
+        return Effects.judged(found, est.arms, "the effect at", [where])
+    return Effects.judged(found, est.arms, f"the effect at {where} of the arm")
 
 
 def _evaluated(

@@ -12,7 +12,7 @@ from scipy import sparse, special
 from clusterrct._display import number
 from clusterrct._typing import Array, Seed
 from clusterrct.design._sample import Sample
-from clusterrct.design._sums import estimand_weights
+from clusterrct.design._weights import estimand_weights
 from clusterrct.errors import DesignError, _count, refusal
 from clusterrct.estimands._attrition import randomized
 from clusterrct.estimands._lee_draws import ClusterBootstrap
@@ -54,6 +54,13 @@ def lee_bounds(
         raise refusal("unknown_exposure", text, advice, name=sample.roles.exposure)
     weight, labels = estimand_weights(everyone, estimand), everyone.design.arms.labels
     rows, notes = [], list(everyone.warnings)
+    if not np.isnan(everyone.outcome).any():
+        text = (
+            "No value of {name!r} is missing, so the bounds are the plain difference. If some who "
+            "were randomized have no row, these bounds do not allow for them."
+        )
+        advice = "Add their rows, with the outcome empty."
+        notes.append(Note("nobody_lost", text, advice, name=sample.roles.outcome))
     for code, label in enumerate(labels[1:], 1):
         figures, found = _against_control(everyone, weight, code, reps, rng, alpha)
         rows.append(figures)

@@ -3,26 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import cast
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from clusterrct import pipeline
 from clusterrct._display import Printable
-from clusterrct._typing import ColumnLike
+from clusterrct._typing import Array, ColumnLike
 from clusterrct.data._labels import identify_known
 from clusterrct.design._sample import Sample
-from clusterrct.errors import DesignError, _count, refusal
+from clusterrct.errors import DesignError, _count, _first_few, refusal
+from clusterrct.estimands._equal_effects import MANY_LEVELS, Equality, equal_effects, together
 from clusterrct.estimands._ratios import check_scale, log_ratios
-from clusterrct.estimators._fit import Contrasts, apply
-from clusterrct.estimators._wls import LeastSquaresFit
-from clusterrct.inference._contributions import Contributions
-from clusterrct.inference._effects import Effects, by_label, side_by_side
+from clusterrct.inference._effects import Effects, by_label
 from clusterrct.inference._quantities import Quantities
 from clusterrct.inference._table import ON_LOG_SCALE
-from clusterrct.inference._wald import Wald
 from clusterrct.notes import Note
 from clusterrct.numerics import _limits
 from clusterrct.pipeline import Estimate, Figures
@@ -39,10 +36,11 @@ class SubgroupResults(Printable):
     effects : DataFrame
         An effects table indexed by level, and by arm too when there are several.
     statistic, df, pvalue : float
-        The chi-squared test that the effect is the same at every level.
+        The chi-squared test that the effect is the same at every level. NaN with over ten levels,
+        if it would reject most true nulls.
     small_sample_pvalue : float
-        The same statistic referred to Hotelling's T², with the levels' fewest degrees of
-        freedom. It is printed first: with few clusters the chi-squared test rejects too often.
+        The same hypothesis by Hotelling's T². It is printed first: with few clusters the
+        chi-squared test rejects too often.
     notes : list of str
         The fit's warnings, those on each level, and the rows, blocks and levels left out.
     """
@@ -56,12 +54,13 @@ class SubgroupResults(Printable):
 
     def _parts(self) -> list[str | pd.DataFrame]:
         test = f"chi2({self.df}) = {self.statistic:.3f}, p = {self.pvalue:.4f}"
+        small = f"small-sample p = {self.small_sample_pvalue:.4f}"
         if np.isnan(self.statistic):
-            test = "none"
+            test = "none" if np.isnan(self.small_sample_pvalue) else small
         elif np.isnan(self.small_sample_pvalue):
             test = f"too few units for a small-sample p-value (in large samples, {test})"
         elif self.small_sample_pvalue != self.pvalue:
-            test = f"small-sample p = {self.small_sample_pvalue:.4f} (in large samples, {test})"
+            test = f"{small} (in large samples, {test})"
         scale = self.effects.attrs.get("scale")
         what = {"risk": "Ratios", "odds": "Odds ratios"}.get(scale, "Effects")
         on_logs = [ON_LOG_SCALE] * bool(scale)
@@ -81,16 +80,49 @@ def subgroups(
     if scale is not None:
         found = _ratios_by_level(fitted, name, scale, notes)
     effects = together(list(found.values()))
-    test = equality_test(effects, len(est.arms), covariance)
-    if len(found) > 1 and np.isnan(test.chi2):
-        text = "There are too few units to test that the effects by {name} are equal."
-        notes.append(Note("no_subgroup_test", text, name=name))
+    test, cautious = tests = equal_effects(list(found.values()), effects, covariance)
+    notes = _once_each(notes) + _on_the_test(est, column, len(found), tests)
     every = np.full((3, len(samples) * len(est.arms)), np.nan)
     every[:, np.repeat([label in found for label in samples], len(est.arms))] = effects.figures
     index, notes = by_label(list(samples), name, est.arms), [*est.warnings, *notes]
     table = Effects(index, Figures(*every), notes, effects.describe, scale=scale).table(alpha)
-    cautious = test.hotelling(effects.figures.df.min())
     return SubgroupResults(table, test.chi2, test.size, test.pvalue, cautious.pvalue, notes)
+
+
+def _once_each(notes: Sequence[Note]) -> list[Note]:
+    """Give one note for each cause: the first level's, with the names of the others."""
+    by_cause: dict[Hashable, list[Note]] = {}
+    for note in notes:
+        by_cause.setdefault(note.code if "level" in note.fields else note, []).append(note)
+    merged = []
+    for first, *others in by_cause.values():
+        levels = dict.fromkeys(str(note.fields["level"]) for note in others)
+        text, more = "{note} Likewise for {levels}.", _first_few(levels).replace("'", "")
+        merged.append(first._within(text, levels=more) if others else first)
+    return merged
+
+
+def _on_the_test(est: Estimate, column: ColumnLike, n_levels: int, tests: Equality) -> list[Note]:
+    """Say why a test is missing, and point from a measurement to its slope."""
+    values, notes = est.sample.column(column, "subgroup"), []
+    name, missing = values.name, np.isnan(tests.large_sample.chi2)
+    if n_levels > 1 and missing:
+        text = "There are too few units to test that the effects by {name} are equal{how}."
+        how = "" if np.isnan(tests.small_sample.statistic) else " as in large samples"
+        notes.append(Note("no_subgroup_test", text, name=name, how=how))
+    count = len(identify_known(values, "subgroup"))
+    if values.labels is None and count > MANY_LEVELS * (1 if missing else 2):
+        note = Note(
+            "many_subgroups",
+            "{name!r} is a number with {count} values, and each is taken as a subgroup.",
+            "To see whether the effect varies with it, fit '{treatment}*{name}', or group its "
+            "values with pd.qcut. If the numbers are labels, make the column categorical.",
+            name=name,
+            count=count,
+            treatment=est.sums.roles.treatment,
+        )
+        notes.append(note)
+    return notes
 
 
 def _ratios_by_level(
@@ -121,15 +153,22 @@ def split(sample: Sample, column: ColumnLike) -> tuple[str, Parts, list[Note]]:
     if len(levels) < 2:
         text = "The subgroup variable {name!r} needs two or more levels."
         raise refusal("one_subgroup", text, name=values.name)
-    remedy = "Group its values first, for example with pd.qcut."
+    crossed = f"{sample.roles.treatment}*{values.name}"
+    remedy = f"Fit '{crossed}' if it is a measurement, or group its values, as with pd.qcut."
     _limits.require(len(levels), _limits.SUBGROUPS, f"{values.name!r} has {{}} levels", remedy)
     samples: Parts = {}
     for code, label in enumerate(levels.labels):
         try:
-            samples[label] = sample.take(levels.codes == code)
+            part = sample.take(levels.codes == code)
+            samples[label] = part.standing_for(partial(_has_level, column, label))
         except DesignError as error:
             samples[label] = error
     return values.name, samples, notes
+
+
+def _has_level(column: ColumnLike, label: Hashable, sample: Sample) -> Array:
+    levels = identify_known(sample.column(column, "subgroup"), "subgroup")
+    return levels.codes == levels.labels.index(label)
 
 
 def fit_subgroups(
@@ -158,32 +197,3 @@ def own_warnings(part: Estimate, whole: Estimate) -> list[Note]:
     known = [(note.code, note.fields) for note in (*whole.cov_warnings, *whole.bias_warnings)]
     own = [*part.cov_warnings, *part.bias_warnings]
     return [note for note in own if (note.code, note.fields) not in known]
-
-
-def together(parts: Sequence[Estimate | Quantities]) -> Effects:
-    """Stack the levels' effects. With common slopes, each moves with the others' pull on these."""
-    each = [Quantities.average_effects(x) if isinstance(x, Estimate) else x for x in parts]
-    stacked, first, width = side_by_side(each), each[0], len(each[0].contrasts)
-    if not (first.est.cov._includes_slope_error and first.fit.n_slopes and first.fit.peers):
-        return stacked
-    fits = [(cast(LeastSquaresFit, part.fit), part.contrasts) for part in each]
-    on_slopes = np.vstack([-apply(fit.cells.expand(c), fit.imbalance)[0] for fit, c in fits])
-    own, pulls = [(i * width, part.split(plain=True)) for i, part in enumerate(each)], []
-    for i, part in enumerate(each):
-        others = on_slopes * (np.arange(len(stacked)) // width != i)[:, None]
-        pull = Contrasts(np.zeros((len(stacked), width)), others)
-        pulls.append((0, Quantities(part.est, pull, part.stand_in).split(plain=True)))
-    total = Contributions.summed([*own, *pulls], len(stacked))
-    alone = np.concatenate([terms.std_err for _, terms in own])
-    std_err = stacked.figures.std_err * total.std_err / np.where(alone > 0, alone, 1)
-    return replace(stacked, split=lambda: total).with_errors(std_err, stacked.figures.df)
-
-
-def equality_test(effects: Effects, width: int, covariance: bool, arm: int | None = None) -> Wald:
-    """Equation (5.35) for levels with ``width`` effects each; or for one arm's effect in each."""
-    n_levels, arms = len(effects) // width, np.eye(width)
-    contrast = np.kron(np.diff(np.eye(n_levels), axis=0), arms if arm is None else arms[[arm]])
-    matrix = effects.covariance
-    if not covariance:
-        matrix = matrix * np.kron(np.eye(n_levels), np.ones((width, width)))
-    return Wald.of(contrast @ effects.figures.value, contrast @ matrix @ contrast.T)

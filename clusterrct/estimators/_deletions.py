@@ -45,6 +45,7 @@ class Deletions:
         if whole.any() and not whole.all():
             self.noun = f"small block or {sums.unit}"
 
+        counts = counts if sums.design.lost is None else counts + sums.design.lost
         in_block, in_cell = counts.sum(axis=1)[block], counts[block, self.arm]
         self.share_weight = in_block / in_cell if fit.by_share else np.ones(sums.n_clusters)
         # Without a cluster, the factors on the rest of its block and on the rest of its cell.

@@ -8,7 +8,7 @@ import numpy as np
 
 from clusterrct._typing import Array
 from clusterrct.design._sample import Sample
-from clusterrct.design._sums import row_weights
+from clusterrct.design._weights import row_weights
 from clusterrct.errors import _first_few, refusal
 
 FamilyName = Literal["binomial", "poisson"]

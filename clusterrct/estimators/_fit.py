@@ -59,6 +59,13 @@ class Contrasts:
     def only_effects(self) -> bool:
         return self.cells is None and not self.slopes.any()
 
+    def are_effects(self) -> Array:
+        """Mark the rows that are one arm's average effect, or a multiple of it."""
+        others = abs(self.slopes).sum(axis=1)
+        if self.cells is not None:
+            others = others + abs(self.cells).sum(axis=1)
+        return (np.count_nonzero(self.ate, axis=1) == 1) & (others == 0)
+
     def without_effects(self) -> Contrasts:
         return Contrasts(np.zeros(self.ate.shape), self.slopes, self.cells)
 

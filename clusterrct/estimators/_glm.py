@@ -13,7 +13,8 @@ from clusterrct._typing import Array
 from clusterrct.design._coded import Covariate
 from clusterrct.design._model import POOLED
 from clusterrct.design._sample import Sample
-from clusterrct.design._sums import ClusterSums, estimand_weights
+from clusterrct.design._sums import ClusterSums
+from clusterrct.design._weights import estimand_weights
 from clusterrct.errors import _first_few, refusal
 from clusterrct.estimators._deletions import Deletions, small_blocks
 from clusterrct.estimators._families import Family, events_by_cluster

@@ -16,16 +16,11 @@ from clusterrct.numerics._linalg import inverse_root
 _EXACT = 1 - 1e-6  # a leverage that leaves a cluster no residual
 
 
-def root_size(weight: Array) -> Array:
-    """Return z_j = √(w_j / w̄), less its mean with the weights w_j; zero if all weigh the same."""
-    z = np.sqrt(weight / weight.mean())
-    z -= z @ weight / weight.sum()
-    return z * (np.ptp(z) > 1e-9)
-
-
 def with_size(sums: ClusterSums) -> ClusterSums:
-    """Add z, crossed with the treatment, and a term for each block."""
-    sums = check_blocks(sums).with_crossed("root_size", root_size(sums.weight))
+    """Add a term for each block, and z_j = √(w_j / w̄), centred and crossed with the treatment."""
+    z = np.sqrt(sums.weight / sums.weight.mean())
+    z -= z @ sums.weight / sums.weight.sum()
+    sums = check_blocks(sums).with_crossed("root_size", z * (np.ptp(z) > 1e-9))
     return replace(sums, model=replace(sums.model, form=ADDITIVE)) if sums.n_blocks > 1 else sums
 
 
@@ -44,7 +39,7 @@ class SizeAdjustedFit(LeastSquaresFit):
         self._require_every_arm()
 
     @staticmethod
-    def _products(sums: ClusterSums, arm: Array, factor: Array) -> CrossProducts:
+    def _products(sums: ClusterSums, arm: Array, factor: Array | None) -> CrossProducts:
         """Leave out T:z, and then z, under an assignment in which they fit a cluster exactly.
 
         That cluster would have no residual, so the variance would miss its part in the estimate.

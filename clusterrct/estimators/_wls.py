@@ -35,30 +35,33 @@ class CrossProducts:
     def __init__(self, sums: ClusterSums, arm: Array, factor: Array | None = None) -> None:
         model = sums.model
         self.cells = cells = Cells(sums, arm, factor)
-        # Each arm's columns as a selection from [covariates, outcome]: (arms or 1, p + 1, k + 1).
-        by_arm = np.vstack([model.by_arm, np.ones(sums.n_arms)])
-        by_arm = by_arm if model.crossed else by_arm[:, :1]
         source = np.append(model.base, len(model.covariates))
-        self.selection = by_arm.T[:, :, None] * (source[:, None] == np.arange(len(sums.mean)))
-
+        by_arm = np.vstack([model.by_arm, np.ones(sums.n_arms)])
         values = sums.mean[source][None]
         if model.crossed:
             values = values * by_arm[:, arm].transpose(1, 0, 2)
         self.cell_coef, self.net = self.cells.absorb(values)
+
+        # Each arm's columns as a selection from the rows' deviations: (arms or 1, p + 1, k + 1).
+        source = source - sums.n_added
+        by_arm = by_arm * (source >= 0)[:, None]
+        by_arm = (by_arm if np.ptp(by_arm, axis=1).any() else by_arm[:, :1]).T
+        deviations = np.arange(len(sums.mean) - sums.n_added)
+        self.selection = by_arm[:, :, None] * (source[:, None] == deviations)
         within = np.zeros((1, len(source), len(source)))
         if sums.within is not None:
-            totals = self.within_totals = within_totals(sums, arm, factor)
+            totals = self.within_totals = within_totals(sums, arm, factor, len(by_arm) > 1)
             chosen = totals.take(source, axis=-1).take(source, axis=-2)
-            within = (chosen * by_arm.T[:, :, None] * by_arm.T[:, None]).sum(axis=1)
+            within = (chosen * by_arm[:, :, None] * by_arm[:, None]).sum(axis=1)
         self.cross = gram(self.net * np.sqrt(cells.weight)[..., None, :]) + within
         self.within = diagonal(within)[:, :-1]
         self.total = (values[:, :-1] ** 2 @ cells.weight[..., None])[..., 0] + self.within
 
 
-def within_totals(sums: ClusterSums, arm: Array, factor: Array | None) -> Array:
+def within_totals(sums: ClusterSums, arm: Array, factor: Array | None, crossed: bool) -> Array:
     """Sum the products of the rows' deviations: for each arm, if the slopes differ by arm."""
     assert sums.within is not None
-    if sums.model.crossed:
+    if crossed:
         return sums.within.by_arm(arm, sums.n_arms, factor)
     if factor is None:
         return sums.within.total[None, None]
@@ -125,7 +128,7 @@ class LeastSquaresFit(Fit):
         self.ate = np.where(cells.identified[:, None], ate, np.nan)
 
     @staticmethod
-    def _products(sums: ClusterSums, arm: Array, factor: Array) -> CrossProducts:
+    def _products(sums: ClusterSums, arm: Array, factor: Array | None) -> CrossProducts:
         return CrossProducts(sums, arm, factor)
 
     def _require_every_arm(self) -> None:

@@ -178,8 +178,12 @@ class _Builder:
             described, warnings, keeps_blocks=keep, block_warnings=list(filter(None, on_blocks)),
             spot_check=data.spot_check,
         )  # fmt: skip
+        everyone = Randomized(partial(self._everyone, sample))
         if data.rows is not None:
-            sample = replace(sample, randomized=Randomized(partial(self._everyone, sample)))
+            sample = replace(sample, randomized=everyone)
+        if (response := data.numbers("response_weights", data.rows)) is not None:
+            weights = response if weights is None else weights * response
+            sample = replace(sample, weights=weights, stands_for=everyone)
         return sample, layout
 
     def _arms(self, values: list[Value], control: Hashable) -> tuple[Levels, Layout, str]:
@@ -225,6 +229,7 @@ class _Builder:
             sizes = known_means(sizes, clusters.codes)
         changes: dict[str, Any] = {"rows": rows, "design": replace(design, sizes=sizes)}
         changes |= {"frame": pd.DataFrame(), "outcome": outcome, "weights": weights}
+        changes["roles"] = replace(sample.roles, response_weights=None)
         if unplaced := len(data.subset()) - len(rows):
             text = "Attrition does not count {rows} without an arm, cluster or block."
             advice = "If they were in the trial, fill these in, or it is understated."

@@ -35,6 +35,7 @@ class Request:
     exposure: ColumnLike | None = None
     incomplete_blocks: IncompleteBlocks = "drop"
     center: bool = True
+    response_weights: ColumnLike | None = None
 
 
 class UsableRows:
@@ -53,6 +54,7 @@ class UsableRows:
             "weights": self._argument("weights"),
             "cluster_size": self._argument("cluster_size"),
             "exposure": self._argument("exposure"),
+            "response_weights": self._argument("response_weights"),
         }
         self._in_subset = None if request.subset is None else subset_mask(frame, request.subset)
         columns = chain(self.variables.values(), *self.given.values())
@@ -68,13 +70,14 @@ class UsableRows:
     def drop_unusable_rows(self) -> None:
         if self._in_subset is not None:
             self.drop(~self._in_subset, "outside subset=")
-        for role in ("weights", "cluster_size", "exposure"):
+        for role in ("weights", "cluster_size", "exposure", "response_weights"):
             for column in self.given[role]:
                 values = column.take(self.rows).floats(role)
-                wrong = values < 0 if role == "weights" else values <= 0
+                may_be_zero = role.endswith("weights")
+                wrong = values < 0 if may_be_zero else values <= 0
                 if wrong.any():
                     raise DesignError(
-                        f"{role}={column.name!r} is negative{'' if role == 'weights' else ' or 0'} "
+                        f"{role}={column.name!r} is negative{'' if may_be_zero else ' or 0'} "
                         f"in the rows {self._labels(wrong)}. Correct them or set them to missing."
                     )
                 self.drop(values == 0, "with zero weight")

@@ -109,7 +109,10 @@ def _on_bias(est: Estimate, shift: Array, draws: Draws) -> str:
             "cause is outcomes that vary with cluster size, in arms of unequal counts."
         )
         if not est.fit.n_size_slopes:
-            text += ' Try estimator="size_adjusted", with any blocks given as block= alone.'
+            text += ' Try estimator="size_adjusted", with any blocks given as block= alone'
+            text += (
+                ', or estimator="hajek".' if est.sums.n_blocks > 1 and not est.fit.by_share else "."
+            )
     else:
         text += f": here {worst:.2f} standard errors at most"
         text += f", with a Monte Carlo error of {noise:.2f}." if noise else "."

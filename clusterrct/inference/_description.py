@@ -12,7 +12,7 @@ import pandas as pd
 from clusterrct.design._design import Roles
 from clusterrct.design._sample import Sample
 from clusterrct.design._spread import standard_deviations
-from clusterrct.design._sums import row_weights
+from clusterrct.design._weights import row_weights
 from clusterrct.diagnostics._design import uses_blocks
 from clusterrct.pipeline import Estimate
 

@@ -14,6 +14,7 @@ from clusterrct._typing import Array, Smooth
 from clusterrct.estimators._fit import weigh
 from clusterrct.inference._contributions import Contributions
 from clusterrct.inference._description import Description, describe
+from clusterrct.inference._narrow import narrow_notes
 from clusterrct.inference._quantities import Quantities
 from clusterrct.inference._table import EffectsTable, effects_table
 from clusterrct.inference._wald import Wald, delta
@@ -53,6 +54,13 @@ class Effects:
         index = est.arms if index is None else index
         notes = est.warnings if notes is None else notes
         return cls(index, found.figures, notes, partial(describe, est), split)
+
+    @classmethod
+    def judged(
+        cls, found: Quantities, index: pd.Index, what: str, labels: Sequence[Hashable] = ()
+    ) -> Effects:
+        """Take contrasts that the fit's own checks do not cover, and check each one's interval."""
+        return cls.of(found, index).noting(narrow_notes(found, labels or list(index), what))
 
     @classmethod
     def stack(cls, parts: Mapping[_Label, Effects], name: Hashable = None) -> Effects:

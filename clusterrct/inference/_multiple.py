@@ -9,10 +9,13 @@ import pandas as pd
 
 from clusterrct._typing import Array, Seed
 from clusterrct.design._assignment import Assignment, WithinBlocks
-from clusterrct.errors import DesignError, _warn
+from clusterrct.errors import DesignError, _first_few, _warn
+from clusterrct.inference._narrow import TOO_OFTEN, remedy, sizes
+from clusterrct.inference._quantities import Quantities
 from clusterrct.inference._randomization import footprint
 from clusterrct.inference._resampling import at_least, pvalue_from, studentize
 from clusterrct.notes import Note
+from clusterrct.numerics._distributions import ratio, two_sided
 from clusterrct.pipeline import Estimate
 
 
@@ -28,6 +31,36 @@ def adjust(pvalues: Array, method: str) -> Array:
     else:
         adjusted[known] = multipletests(pvalues[known], method=method)[1]
     return adjusted
+
+
+def family_notes(estimates: Sequence[Estimate], method: str) -> list[Note]:
+    """Warn if some null would be rejected too often, and give the p-values that hold.
+
+    The first of k tests is made at the level 5%/k, where too many degrees of freedom matter more
+    than at 5%. With sizes s there, independent tests reject something 1 - Π(1 - s) of the time.
+    """
+    count = sum(len(est.arms) for est in estimates)
+    if count < 2 or any(est.too_narrow for est in estimates):  # which has warned already
+        return []
+    each = [sizes(Quantities.average_effects(est), 0.05 / count) for est in estimates]
+    size = 1 - np.prod(1 - np.nan_to_num(np.concatenate(each), nan=0.05 / count))
+    if size <= TOO_OFTEN:
+        return []
+    held = [est.reference or est for est in estimates]
+    value, std_err, df = np.hstack([est.effects for est in held])
+    adjusted = adjust(two_sided(ratio(value, std_err), df), method)
+    note = Note(
+        "family_rejects_too_often",
+        "The adjusted p-values may be too small. They rest on the far tail of each test, for which "
+        "the arms have too few {unit}s, or too unequal ones.",
+        'Fit with {remedy}, which gives {pvalues}; or use method="westfall-young".',
+        unit=estimates[0].sums.unit,
+        remedy=remedy(
+            next(one for one, est in zip(held, estimates, strict=True) if one is not est)
+        ),
+        pvalues=_first_few([float(f"{p:.2g}") for p in adjusted], 10),
+    )
+    return [note]
 
 
 def _sharpened(bh: Array) -> Array:

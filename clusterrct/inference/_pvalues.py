@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import pandas as pd
@@ -98,4 +99,8 @@ def adjust_pvalues(
         adjusted = _multiple.westfall_young(tested, reps, seed)
     else:
         adjusted = _multiple.adjust(table["pvalue"].to_numpy(), _METHODS[key])
+        with suppress(DesignError):  # results without their data cannot be judged
+            notes = _multiple.family_notes([fit._estimate for fit in fits], _METHODS[key])
+            _warn(*notes)
+            table._noting(notes)
     return table.assign(pvalue_adjusted=adjusted)

@@ -71,6 +71,10 @@ class Quantities:
             df[known] = self.est.df(self.fit, self.contrasts[known])[0]
         return Figures(self.value, self.std_err, df)
 
+    def __getitem__(self, rows: Array) -> Quantities:
+        known = None if self.known is None else self.known[rows]
+        return Quantities(self.est, self.contrasts[rows], self.stand_in, known)
+
     def combine(self, matrix: Matrix) -> Quantities:
         known = None if self.known is None else matrix @ self.known
         return Quantities(self.est, self.contrasts.combined(matrix), self.stand_in, known)

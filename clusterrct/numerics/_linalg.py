@@ -96,6 +96,21 @@ def inverse_root(cross: Array, total: Array) -> tuple[Array, Array]:
     return _invert_lower(lower) * kept[..., None] * (scale * kept)[..., None, :], kept
 
 
+def independent_rows(vectors: Array, total: Array) -> Array:
+    """Mask the rows that `inverse_root` would keep of their cross-products, by Gram and Schmidt.
+
+    Rounding in the cross-products can hide that a very short row is the sum of long ones.
+    """
+    basis, kept = np.zeros(vectors.shape), np.zeros(len(vectors), bool)
+    for k, vector in enumerate(vectors):
+        for _ in range(2):  # the second pass removes the rounding error of the first
+            vector = vector - basis[:k] @ vector @ basis[:k]
+        kept[k] = vector @ vector > _COLLINEAR * total[k] > 0
+        if kept[k]:
+            basis[k] = vector / np.linalg.norm(vector)
+    return kept
+
+
 def slopes_of_last(cross: Array, total: Array) -> tuple[Array, Array]:
     """From cross-products, regress the last column on the others; also mask the columns kept."""
     root, kept = inverse_root(cross[..., :-1, :-1], total)

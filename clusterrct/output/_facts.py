@@ -42,11 +42,12 @@ def summarize(
         ("Formula", " ".join(formula.split())),
         ("Randomized", _randomized(sums)),
         ("Treatment", _arms(sums)),
-        ("Effect on", _estimand(sums.roles, est.spec.estimand)),
+        ("Effect on", _estimand(sums.roles, est.spec.estimand) + _reweighted(sums.roles)),
         ("Estimator", f"{est.estimator.name}: {est.estimator.description}"),
         ("Std. errors", ", ".join([est.cov_type, *options, *est.cov._setting(est.fit), reference])),
     ]
-    notes = [*est.notes, *attrition_notes(est), *_reading_notes(regression)]
+    narrow = [] if est.spec.family else regression.narrow_coefficients(est)
+    notes = [*est.notes, *narrow, *attrition_notes(est), *_reading_notes(regression)]
     if sums.design.clusters is None:
         alone = Note(
             "no_clusters",
@@ -101,6 +102,11 @@ def _estimand(roles: Roles, estimand: str) -> str:
         else "every row counts equally"
     )
     return f"the average person: {how}"
+
+
+def _reweighted(roles: Roles) -> str:
+    name = roles.response_weights
+    return f"; respondents stand for the lost by their weight ({name})" if name else ""
 
 
 def _other_coefficients(

@@ -48,6 +48,7 @@ def on_fits(fits: Sequence[tuple[Description, Names]], references: Sequence[str]
         _control,
         _words.design,
         _words.weighting,
+        _words.reweighting,
         _method,
         _factorial,
         _adjustment,

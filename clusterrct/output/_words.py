@@ -127,6 +127,11 @@ def weighting(trial: Description, names: Names) -> str:
     return text + (f", with weights ({names(roles.weights)}) inside." if roles.weights else ".")
 
 
+def reweighting(trial: Description, names: Names) -> str:
+    weighted = trial.roles.response_weights
+    return "Respondents are reweighted to stand for those lost." if weighted else ""
+
+
 def errors(trial: Description, names: Names) -> str:
     """Name the standard errors in words, and as the call did."""
     kind, cluster, options = trial.cov_type, trial.roles.cluster, dict(trial.options)

@@ -33,7 +33,13 @@ from clusterrct.planning._solve import overstated
 # Preparing a set of clusters costs a pass over the rows, so each set serves many assignments.
 _MOST_SETS = 200
 # These depend on the assignment drawn, and the simulation measures the size itself.
-_OF_ONE_DRAW = ("rejects_too_often", "size_bias")
+_OF_ONE_DRAW = (
+    "rejects_too_often",
+    "unequal_spread",
+    "size_bias",
+    "unequal_block_effects",
+    "narrow_for_population",
+)
 
 
 def simulate_power(

@@ -77,6 +77,12 @@ def predictors(columns: Sequence[Column]) -> list[Predictor]:
     return [predictor for predictor in made if np.ptp(predictor.values) > 0]
 
 
+def as_factor(column: Column) -> Column:
+    """Declare a column's values to be levels, even if they are numbers."""
+    levels = identify_known(column, "predictor")
+    return Column(column.name, levels.codes, column.missing, levels.labels, declared=True)
+
+
 def _is_text(column: Column) -> bool:
     """Many numbers and a few words, such as "n/a", are not levels: reading them names the words."""
     if column.labels is None or column.declared:

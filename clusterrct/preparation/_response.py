@@ -15,12 +15,13 @@ import pandas as pd
 from clusterrct._typing import Array, ColumnLike
 from clusterrct.data._columns import Column, clean
 from clusterrct.data._frames import as_frame, resolve_ids
-from clusterrct.data._labels import Levels, identify_known
+from clusterrct.data._labels import Levels
 from clusterrct.errors import DesignError, _count, _warn, refusal
 from clusterrct.formula._parse import Factor, Formula, caller_namespace, parse
+from clusterrct.formula._roles import is_block_name
 from clusterrct.notes import Note
 from clusterrct.numerics._linalg import known_means
-from clusterrct.preparation._predictors import check_width, known_groups, predictors
+from clusterrct.preparation._predictors import as_factor, check_width, known_groups, predictors
 
 # A weight is extreme above the first, if also above the second times its arm's median.
 _LARGE, _TIMES_MEDIAN = 10, 3
@@ -39,7 +40,8 @@ def response_weights(
     ----------
     formula : str
         The outcome with gaps, and baseline predictors of response: ``"y ~ x1 + x2"``. They may
-        hold text and have missing values.
+        hold text and have missing values. As in `wls`, a variable named block, stratum, strata or
+        pair is a factor; write ``C(site)`` for other ids that are numbers.
     data : DataFrame
         All who were randomized, with or without the outcome.
     treatment : str, list of str or array
@@ -51,8 +53,8 @@ def response_weights(
     Returns
     -------
     Series
-        For ``weights=``, with the index of the data; NaN where the outcome or the arm is missing.
-        If the rows have sampling weights too, multiply the two.
+        For ``response_weights=``, with the index of the data; NaN where the outcome or the arm is
+        missing.
 
     Examples
     --------
@@ -62,7 +64,7 @@ def response_weights(
     >>> weights = crt.response_weights("y ~ x + sex", data, treatment="T")
     >>> bool(weights.min() >= 1)
     True
-    >>> res = crt.wls("y ~ T*block", data, cluster="school", weights=weights)
+    >>> res = crt.wls("y ~ T*block", data, cluster="school", response_weights=weights)
     """
     frame = as_frame(data)
     parsed = parse(formula, frame, caller_namespace())
@@ -93,9 +95,8 @@ def _evaluate(factor: Factor, variables: Mapping[str, Column]) -> list[Column]:
     value = factor.evaluate({n: c.take(np.flatnonzero(known)) for n, c in used.items()}, learn=True)
     columns = []
     for column in value.columns:
-        if value.marked:
-            levels = identify_known(column, "predictor")
-            column = Column(column.name, levels.codes, column.missing, levels.labels, declared=True)
+        if value.marked or (factor.plain and is_block_name(factor.variables[0])):
+            column = as_factor(column)
         column = column.take(np.maximum(known.cumsum() - 1, 0))
         missing = ~(known & column.known)
         columns.append(replace(column, missing=missing if missing.any() else None))

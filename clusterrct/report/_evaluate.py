@@ -97,7 +97,7 @@ def _warn_of_caveats(notes: pd.DataFrame) -> None:
             str(code),
             "For {outcome!r}{more}: {text}",
             "{advice}" if first["advice"] else "",
-            outcome=first["outcome"],
+            outcome=first["outcome"] or first["domain"],
             more=f", and likewise for {_count(others, 'other outcome')}" if others else "",
             text=first["note"],
             advice=first["advice"],

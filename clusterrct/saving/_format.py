@@ -51,10 +51,13 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "sample": (
         Sample,
         "frame rows roles model design outcome covariates weights dropped warnings randomized "
-        "keeps_blocks doubts",
+        "keeps_blocks doubts stands_for",
     ),
-    "roles": (Roles, "outcome treatment cluster block weights cluster_size exposure"),
-    "design": (Design, "clusters arms blocks sizes"),
+    "roles": (
+        Roles,
+        "outcome treatment cluster block weights cluster_size exposure response_weights",
+    ),
+    "design": (Design, "clusters arms blocks sizes lost"),
     "coded_term": (CodedTerm, "codes table scale"),
     "levels": (Levels, "codes labels"),
     "model": (Model, "form covariates slopes base by_arm factorial"),

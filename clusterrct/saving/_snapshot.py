@@ -55,8 +55,8 @@ def _numbers(result: CoefficientResults) -> dict[str, Any]:
     est, model, found = result._estimate, result.model, result._inference
     sums, blocks = est.sums, None
     if sums.model.form == SATURATED and sums.design.blocks is not None:
-        effects = np.array(NAMED["blocks"](est).figures)
-        blocks = {"labels": sums.design.blocks.labels, "name": sums.roles.block, "effects": effects}
+        blocks = {"labels": sums.design.blocks.labels, "name": sums.roles.block}
+        blocks |= _table(est, "blocks")
     same_df = len(np.unique(found.df)) == 1 and not est.cov._small_sample_joint
     same_df &= sums.model.form != SATURATED or not est.cov._design_based
     tables = {name: _table(est, name) for name in ("means", *SCALES)}
@@ -71,6 +71,7 @@ def _numbers(result: CoefficientResults) -> dict[str, Any]:
         "outline": describe(est),
         "description": result._summary,
         "terms": model._terms,
+        "narrow_coefficients": result._narrow_coefficients,
         "columns": None if model._own_factors() is None else model._columns,
         "on_totals": model._needs_sizes,
         "figures": model._regression.figures,

@@ -6,7 +6,7 @@ from typing import Any
 
 from clusterrct.errors import DesignError
 
-FORMAT = 3
+FORMAT = 4
 State = dict[str, Any]
 
 # The defaults of the release that wrote format 1, which stored only the options typed.
@@ -34,6 +34,8 @@ def upgrade(state: State) -> State:
             state["options"] = _OPTIONS_1.get(state["cov_type"], {}) | state["cov_kwds"]
     if state.get("format") == 2:
         state = _from_format_2(_glm_from_format_2(state) if state["model"] == "glm" else state)
+    if state.get("format") == 3:  # it had no response weights, and no warnings on coefficients
+        state = state | {"format": 4}
     if state.get("format") != FORMAT:
         raise DesignError(
             f"This result was saved in format {state.get('format')}, and this release reads up to "

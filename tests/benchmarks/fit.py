@@ -75,11 +75,12 @@ def types(data):
 
 
 def robust(data):
-    """design_robust and hajek, with their degrees of freedom."""
+    """design_robust, hajek and size_adjusted, with their degrees of freedom."""
     pairs, fewer = trial(1_000_000, 200_000, 100_000), trial(100_000, 20_000, 10_000)
     for name, right, options in [
         ("design_robust", "T*block", {"cov_type": "design_robust"}),
         ("hajek", "T", {"estimator": "hajek"}),
+        ("size_adjusted", "T", {"estimator": "size_adjusted"}),
     ]:
         show(f"`{name}`, against `design`", *seconds(fit(data, right, **options), fit(data)))
         times = seconds(fit(pairs, right, **options), fit(fewer, right, **options), repeats=3)
@@ -98,7 +99,7 @@ def checks():
     """What the warnings cost a small fit."""
     data = trial(4_000, 40, 4)
     est = crt.wls(f"y ~ T*block + {X}", data, cluster="school")._estimate
-    for what, check in [("the test's size", "expected_size"), ("size bias", "bias_warnings")]:
+    for what, check in [("the test's size", "expected_size"), ("the outcomes", "bias_warnings")]:
         afresh = partial(getattr(type(est), check).func, est)
         show(f"The check of {what}, against the fit", *seconds(afresh, fit(data), repeats=50))
 

@@ -83,7 +83,8 @@ def test_fit_passes_on_its_options(run):
         use_t=False,
         subset=DATA["sex"] == "girl",
     )
-    assert (out, err) == (f"{res.summary(alpha=0.1)}\n", "")
+    assert out == f"{res.summary(alpha=0.1)}\n"
+    assert err.count("warning:") == len(res.ate.notes) == 1
 
 
 def test_fit_takes_arms_as_columns_and_words_its_advice_as_options(run):

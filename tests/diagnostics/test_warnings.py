@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import clusterrct as crt
-from clusterrct.diagnostics._size_bias import size_bias
+from clusterrct.diagnostics._size_bias import mean_imbalance, size_measure, size_slopes
 from clusterrct.inference._effects import Effects
 from tests.validation._grid import Population, Setting
 
@@ -110,19 +110,22 @@ def test_the_estimated_bias_is_the_mean_error_over_assignments(right, design):
     arms = population.assignments(100)
     est = crt.wls(f"y ~ {right}", population.observed(arms[0]), cluster="school")._estimate
     bias = population.intervals(est, arms)[0].mean() - population.truth
-    assert size_bias(est.fit)[0][0] == pytest.approx(bias, rel=0.2)
+    z = size_measure(est.fit.weight, in_blocks=True)
+    found = mean_imbalance(est.fit, z) @ size_slopes(est.means, z).value
+    assert found[0] == pytest.approx(bias, rel=0.2)
 
 
-def test_size_bias_points_to_hajek_unless_it_is_absent():
+def test_size_bias_points_to_its_remedies_unless_it_is_absent():
     data = clusters(60, 3, 1)
     data["z"] = np.log(data["n"])
     assert not warned("T*block", data)
     data["y"] += 0.3 * data["T"] * data["z"]
-    assert "hajek" in warned("T*block", data)["size_bias"]
-    assert "With hajek" in str(fit("T*block", data).summary())
+    for estimator in ("size_adjusted", "hajek"):
+        assert estimator in warned("T*block", data)["size_bias"]
+        assert f"With {estimator}" in str(fit("T*block", data).summary())
+        assert not warned("T", data, estimator=estimator)
     assert "size_bias" not in warned("T + block + T*z", data)
     assert not warned("T*block", data, estimand="cluster")
-    assert not warned("T", data, estimator="hajek")
 
 
 @pytest.mark.parametrize("spread", [0.1, 0.3, 0.5])

@@ -816,3 +816,35 @@ for form in FORMS:
 pin("glm", after_the_fit, "big", "sick ~ T*x + block", glm, cov_type="CR1", center=False)
 pin("glm", marginal, "pairs", "sick ~ T + block + x", glm, cov_type="design_robust")
 pin("glm", marginal, "gaps", "sick ~ T + block", glm, incomplete_blocks="keep")
+
+
+# Adjusting for size, response weights on top of the estimand's, and an index on all arms' spread
+
+
+def with_response_weights(name, formula, fit, **options):
+    weights = crt.response_weights(f"{formula.split()[0]} ~ x + block", wide(name), treatment="T")
+    res = fit(name, formula, response_weights=weights, **options)
+    return {"ate": brief(res.ate), "subgroups": brief(res.subgroups("sex").effects)}
+
+
+def after_size_adjusted(res):
+    tables = (
+        res.ratio(),
+        res.effect_at(x=1),
+        res.subgroups("sex").effects,
+        res.cace("received").effects,
+    )
+    return [*map(brief, tables), res.randomization_test(99, seed=1).pvalue]
+
+
+def index_on_all_arms(name):
+    return crt.summary_index(wide(name), ["y", "events"], treatment="T", sd="all").iloc[:5]
+
+
+for name in ("big", "mixed", "pairs"):
+    pin("size_adjusted", terms, name, "y ~ T*x", estimator="size_adjusted")
+pin("size_adjusted", after_size_adjusted, "big", "sick ~ T*x", estimator="size_adjusted")
+for formula, fit in [("y_lost ~ T*block", wls), ("passed_lost ~ T + x", glm)]:
+    label = f"response_weights=/{formula}"
+    add(label, with_response_weights, "big", formula, fit, estimand="cluster")
+add("summary_index/sd=all", index_on_all_arms, "big")

@@ -146,7 +146,7 @@ def test_a_test_that_rejects_too_often_is_warned_of_with_the_setting_that_ends_i
     )
 
 
-def test_size_bias_is_a_caveat_that_hajek_ends():
+def test_size_bias_is_a_caveat_that_its_remedy_ends():
     data = crt.datasets.paired_trial(150, mean_size=12, size_cv=1, seed=1)
     data["y"] += 2 * data["T"] * np.log(data.groupby("school")["y"].transform("size"))
     plan = ROLES | {
@@ -155,12 +155,12 @@ def test_size_bias_is_a_caveat_that_hajek_ends():
         "defaults": "wls",
         "cov_type": "design_robust",
     }
-    with pytest.warns(crt.DesignWarning, match='Set estimator = "hajek"'):
+    with pytest.warns(crt.DesignWarning, match='Set estimator = "size_adjusted"'):
         report = crt.evaluate(data, plan)
-    assert "biases the estimate" in report.impacts["caveats"][0]
+    assert "puts the estimate off" in report.impacts["caveats"][0]
     by_sex = crt.evaluate(data, plan, subgroups="sex", nouns={"clusters": "schools"}).subgroups
     assert by_sex["caveats"].str.contains("with the size of the schools").any()
-    assert crt.evaluate(data, plan, estimator="hajek").impacts["caveats"][0] == ""
+    assert crt.evaluate(data, plan, estimator="size_adjusted").impacts["caveats"][0] == ""
 
 
 def test_hajeks_complier_effect_drops_a_block_whose_arm_has_no_receipt():

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import clusterrct as crt
-from clusterrct.estimators._wls import CrossProducts, LeastSquaresFit
+from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.numerics._distributions import critical_value
 from clusterrct.pipeline import Specification, estimate
 
@@ -18,6 +18,7 @@ DESIGNS = {
     "2 of 4": ((2, 2), True),
     "2 of 6": ((4, 2), True),
     "6 of 12": ((6, 6), True),
+    "2 of 4 and 2 of 8": (((2, 2), (6, 2)), True),
     "a half": ((1, 1), False),
     "a quarter": ((3, 1), False),
 }
@@ -36,10 +37,18 @@ MIXED = {
 }
 SIZES = {
     "equal": lambda rng, m: np.full(m, 30),
+    "nearly equal": lambda rng, m: 30 - (rng.random(m) < 0.15) * rng.integers(1, 11, m),
     "10 to 100": lambda rng, m: rng.integers(10, 101, m),
     "lognormal": lambda rng, m: np.ceil(rng.lognormal(np.log(25), 1, m)).astype(int),
 }
-METHODS = ["design", "CR1", "CR2", "design_robust", "hajek"]
+METHODS = ["design", "CR1", "CR2", "design_robust", "hajek", "size_adjusted"]
+# What the effect grows with, from the clusters' sizes and their standardized logarithms.
+SHAPES = {
+    "log": lambda size, z: z,
+    "linear": lambda size, z: (size - size.mean()) / (size.std() or 1),
+    "steep": lambda size, z: 2 * (size / size.mean() - 1),
+    "step": lambda size, z: np.where(size >= np.median(size), 1.0, -1.0),
+}
 
 
 @dataclass(frozen=True)
@@ -50,7 +59,8 @@ class Setting:
     icc: float
     correlation: float = 0.0  # of the cluster effects with z, the standardized log size
     effect: float = 0.0
-    growth: float = 0.0  # of the effect with z
+    growth: float = 0.0  # of the effect with its shape
+    shape: str = "log"
     twist: str = ""  # "covariates", "binary" or "variances"
 
     @property
@@ -59,7 +69,7 @@ class Setting:
 
 
 def grid():
-    effects = [(0.0, 0.0), (0.8, 0.0), (0.3, 0.2)]
+    effects = [(0.0, 0.0), (0.8, 0.0), (0.3, 0.2), (0.3, 0.2, "linear"), (0.3, 0.2, "step")]
     every = itertools.product(DESIGNS, (24, 120), SIZES, (0.02, 0.2), (0.0, 0.5), effects)
     settings = (Setting(*first, *effect) for *first, effect in every)
     return [s for s in settings if not (s.sizes == "equal" and s.size_matters)]
@@ -74,8 +84,9 @@ class Population:
             blocks, self.blocked = MIXED[s.design], True
         else:
             cells, self.blocked = (DESIGNS | THREE_ARMS)[s.design]
-            count = m // sum(cells)
-            blocks = [cells] * count if self.blocked else [np.multiply(cells, count)]
+            count = m // np.sum(cells)
+            shapes = np.atleast_2d(cells)
+            blocks = shapes.repeat(count, axis=0) if self.blocked else shapes * count
         self.arms = [np.repeat(np.arange(len(cells)), cells) for cells in blocks]
         size = SIZES[s.sizes](rng, m)
         block = np.repeat(np.arange(len(blocks)), list(map(sum, blocks)))
@@ -86,7 +97,7 @@ class Population:
         school = np.repeat(np.arange(m), size)
         person = rng.normal(0, np.sqrt(1 - s.icc), len(school))
         y = (own + self.blocked * rng.normal(0, 0.5, m)[block])[school] + person
-        gain = (s.effect + s.growth * z)[school]
+        gain = (s.effect + s.growth * SHAPES[s.shape](size, z))[school]
         self.data = pd.DataFrame({"school": school, "block": block[school]})
         if s.twist == "covariates":  # each explains half of the variance at its level
             self.data["x"] = person + rng.normal(0, np.sqrt(1 - s.icc), len(school))
@@ -116,7 +127,8 @@ class Population:
         cr1 = estimate(design.sample.with_form(added), Specification(cov_type="CR1"))
         found = [design, cr1, cr1.with_covariance("CR2", {})]
         found.append(design.with_covariance("design_robust", {}))
-        found.append(estimate(design.sample.with_form("T"), Specification(estimator="hajek")))
+        pooled = design.sample.with_form("T")
+        found += [estimate(pooled, Specification(estimator=name)) for name in METHODS[-2:]]
         return dict(zip(METHODS, found, strict=True))
 
     def intervals(self, est, arms):
@@ -125,8 +137,9 @@ class Population:
         ``est`` is the fit of the first. Only the clusters' mean outcomes change, which is all
         that these methods see when the gain is the same within a cluster or there is no covariate.
         """
-        sums, hajek = est.fit.sums, est.estimator.name == "hajek"
-        products = CrossProducts(sums, arms, sums.design.inverse_shares(arms) if hajek else None)
+        sums, by_share = est.fit.sums, est.fit.by_share
+        factor = sums.design.inverse_shares(arms) if by_share else None
+        products = est.fit._products(sums, arms, factor)
         change = self.mean_gain * ((arms > 0) * 1.0 - (arms[0] > 0))
         coef, net = products.cells.absorb(change[:, None])
         products.cell_coef[:, -1] += coef[:, 0]

@@ -1,4 +1,4 @@
-"""The coverage and length of five intervals over a grid of trials, and where a fit warns."""
+"""The coverage and length of six intervals over a grid of trials, and where a fit warns."""
 
 import itertools
 from dataclasses import asdict
@@ -13,17 +13,18 @@ from tests.validation.harness import Cell, Study, percent
 
 POPULATIONS, ASSIGNMENTS = 24, 50
 SLICES = {
-    "Two covariates": ("covariates", DESIGNS),
-    "0/1 outcome": ("binary", DESIGNS),
-    "Unequal variances": ("variances", DESIGNS),
-    "Three arms": ("", THREE_ARMS),
+    "Two covariates": ({"twist": "covariates"}, DESIGNS),
+    "0/1 outcome": ({"twist": "binary"}, DESIGNS),
+    "Unequal variances": ({"twist": "variances"}, DESIGNS),
+    "Three arms": ({}, THREE_ARMS),
+    "A steep effect": ({"growth": 0.2, "shape": "steep", "icc": 0.02}, DESIGNS),
 }
 
 
 def slice_settings():
-    for name, (twist, designs) in SLICES.items():
+    for name, (changes, designs) in SLICES.items():
         for design, m, sizes in itertools.product(designs, (24, 120), ("10 to 100", "lognormal")):
-            yield name, Setting(design, m, sizes, 0.2, effect=0.3, twist=twist)
+            yield name, Setting(design, m, sizes, **{"icc": 0.2, "effect": 0.3} | changes)
 
 
 def simulate(seed, label, setting, scale):
@@ -38,8 +39,9 @@ def simulate(seed, label, setting, scale):
             row[name] = 100 * np.mean(abs(estimate - population.truth) <= margin)
             row[f"{name} length"] = margin.mean()
             codes = {note.code for note in est.warnings}
-            row[f"{name} warned"] = 100.0 * bool(codes & {"rejects_too_often", "size_bias"})
-            row[f"{name} flagged"] = 100.0 * ("size_bias" in codes)
+            missed = abs(estimate[0] - population.truth) > margin[0]
+            row[f"{name} warned"] = 100.0 * bool(codes)
+            row[f"{name} silent"] = 100.0 * (missed and not codes)
         rows.append(row)
     table = pd.DataFrame(rows)
     about = {"slice": label, "size_matters": setting.size_matters, **asdict(setting)}
@@ -108,7 +110,7 @@ def summary(records):
     unrelated, rows = found[~found["size_matters"]], []
     for name in METHODS:
         cover, warned = found[name], found[f"{name} warned"]
-        rates = [warned[cover < 90].mean(), warned[cover >= 94].mean()]
+        rates = [found[f"{name} silent"][cover < 93].mean(), warned[cover >= 94].mean()]
         rows.append(
             [f"`{name}`", str((cover < 93).sum()), str((cover < 90).sum())]
             + [f"{value:.1f}" for value in (cover.min(), unrelated[name].min(), cover.median())]
@@ -116,18 +118,22 @@ def summary(records):
             + ["" if np.isnan(rate) else f"{rate:.0f}" for rate in rates]
         )
     header = ["", "Under 93%", "Under 90%", "Worst", "Worst, size unrelated", "Median", "Length"]
-    header += ["Warned, under 90%", "Warned, 94% or more"]
-    errors = found[["design_robust error", "hajek error"]].to_numpy()
-    uneven = (found["sizes"] != "equal") & found["blocks"].map(lambda name: DESIGNS[name][1])
-    longer = (found["hajek length"] / found["design_robust length"])[uneven]
-    flagged = found["design_robust flagged"]
+    header += ["Unwarned miss, under 93%", "Warned, 94% or more"]
+    errors = found[[f"{name} error" for name in METHODS[-3:]]].to_numpy()
+    cover, length = found["size_adjusted"], found["size_adjusted length"]
+    short = (cover + 2 * found["size_adjusted error"] < 93).sum()
+    uneven = found["sizes"].isin(["10 to 100", "lognormal"])
+    cost = (length / found["design_robust length"])[uneven & ~found["size_matters"]]
+    of_hajek = length / found["hajek length"]
+    pairs = (found["blocks"] == "1 of 2") & (found["sizes"] == "lognormal")
     return (
         f"{as_markdown(header, rows)}\n\n"
         f"A setting's Monte Carlo error is {np.median(errors):.1f} points at the median for the "
-        f"last two rows. With blocks of unequal clusters, `hajek` is {longer.median():.2f} times "
-        f"as long as `design_robust` at the median, and {longer.max():.2f} at most. There, with "
-        f"size unrelated, the check for size bias flags "
-        f"{flagged[uneven & ~found['size_matters']].mean():.1f}% of trials."
+        f"last three rows, and `size_adjusted` is over two errors short of 93% in {short} "
+        f"settings. It is {of_hajek.median():.2f} times as long as `hajek` at the median, but "
+        f"{of_hajek[pairs].median():.2f} times in pairs of lognormal size. With uniform or "
+        f"lognormal sizes that are unrelated, it is {cost.median():.2f} times as long as "
+        f"`design_robust` at the median, and {cost.max():.2f} at most."
     )
 
 
@@ -148,7 +154,7 @@ def picture(records, folder):
 
     found = pd.DataFrame(records)
     figure, axes = plt.subplots(
-        2, len(METHODS), figsize=(10, 5.4), sharey=True, layout="constrained"
+        2, len(METHODS), figsize=(12, 5.8), sharey=True, layout="constrained"
     )
     height = found["blocks"].map(list(DESIGNS).index) + np.where(found["size_matters"], 0.17, -0.17)
     height += np.random.default_rng(0).uniform(-0.11, 0.11, len(found))
@@ -162,8 +168,8 @@ def picture(records, folder):
             bottom.scatter(length[rows], height[rows], **style)
         top.axvline(95, color="0.4", linewidth=0.8)
         bottom.axvline(1, color="0.4", linewidth=0.8)
-        top.set(title=name, xlim=(38, 101), xticks=[40, 60, 80, 95], xlabel="Coverage (%)")
-        bottom.set(xlim=(0, 2.8), xlabel="Relative length")
+        top.set(title=name, xlim=(15, 101), xticks=[20, 50, 80, 95], xlabel="Coverage (%)")
+        bottom.set(xlim=(0, 3.6), xlabel="Relative length")
         for one in (top, bottom):
             one.spines[["top", "right"]].set_visible(False)
     labels = [name if blocked else f"No blocks, {name}" for name, (_, blocked) in DESIGNS.items()]
@@ -175,46 +181,49 @@ def picture(records, folder):
 STUDIES = [
     Study(
         "coverage_grid",
-        "Coverage of 95% intervals in 392 settings",
+        f"Coverage of 95% intervals in {len(grid()):,} settings",
         f"""
-The simulated settings cross the design (blocks with 1 of 2, 1 of 3, 2 of 4, 2 of 6 or 6 of 12
-treated; or no blocks, with a half or a quarter), 24 or 120 clusters, their sizes (30; uniform on 10
-to 100; lognormal with median 25 and a log standard deviation of 1), an intraclass correlation of
-0.02 or 0.2, cluster effects correlated 0 or 0.5 with z, the standardized log size, and an effect of
-0, 0.8 or 0.3 + 0.2z. Block effects have a standard deviation of 0.5. Size is *unrelated* where
-neither outcomes nor effects depend on z. Each setting has {POPULATIONS} populations, each
-randomized {ASSIGNMENTS} times and compared with its own effect on the average person. `design` and
-`design_robust` use `y ~ T*block`; CR1 and CR2 use `y ~ T + block`; `hajek` uses `y ~ T`.
+The simulated settings cross:
+
+- the design: blocks with 1 of 2, 1 of 3, 2 of 4, 2 of 6 or 6 of 12 treated, or a mix of 2 of 4 with
+  2 of 8; or no blocks, with a half or a quarter treated;
+- 24 or 120 clusters, and their sizes: 30; *nearly equal*, with 15% short of 30 by 1 to 10; uniform
+  on 10 to 100; or lognormal, with median 25 and a log standard deviation of 1;
+- an intraclass correlation of 0.02 or 0.2, and cluster effects correlated 0 or 0.5 with log size;
+- an effect of 0, of 0.8, or of 0.3 + 0.2z, where z is the standardized log size, the standardized
+  size, or a step from −1 to 1 at the median size.
+
+Block effects have a standard deviation of 0.5. Size is *unrelated* where neither outcomes nor
+effects depend on it. Each setting has {POPULATIONS} populations, each randomized {ASSIGNMENTS}
+times and compared with its own effect on the average person. `design` and `design_robust` use
+`y ~ T*block`; CR1 and CR2 use `y ~ T + block`; the last two use `y ~ T`.
 
 The first two columns count settings, and the next three are coverage in percent. Length is the
 median ratio to that of `design_robust`. The last two give the percent of trials (one for each
-population) in which the fit warns of its test or of size bias, in the settings with that coverage.
+population) that miss without a warning, and that are warned, in the settings with that coverage.
 """,
         jobs(1, [("", setting) for setting in grid()]),
         """
-`hajek` covers 92% or more everywhere, to within Monte Carlo error, and `design_robust` 93% or more
-wherever size is unrelated. Where size matters in small blocks, every method but `hajek` is biased.
-A fit that is about to fail nearly always warns under `design` and CR1, and less often under CR2,
-whose failures come mostly from bias.
+@@GRID@@
 
-![Coverage and length of five intervals, by design; a point for each setting](coverage.png)
+![Coverage and length of six intervals, by design; a point for each setting](coverage.png)
 """,
         summary,
         picture,
     ),
     Study(
         "coverage_slices",
-        "With covariates, 0/1 outcomes, unequal variances and three arms",
+        "With covariates, 0/1 outcomes, unequal variances, three arms and a steep effect",
         """
-Each row takes the same designs, numbers of clusters and replications, the two unequal kinds of
-size, an intraclass correlation of 0.2 and an effect of 0.3, and changes one thing: a covariate for
+Each row takes the same designs, numbers of clusters and replications, uniform or lognormal sizes,
+an intraclass correlation of 0.2 and an effect of 0.3, and changes one thing: a covariate for
 people and one for clusters; an event that about a fifth of controls have; cluster effects three
 times as wide under treatment; or three arms (blocks of 1, 1, 1; 2, 1, 1; 2, 2, 2; 4, 4, 4; or
-none). The number of settings is in brackets. A cell gives the worst coverage, the median, and the
-length as above.
+none). The steep effect grows by 0.4 for each mean size, with an intraclass correlation of 0.02. The
+number of settings is in brackets. A cell gives the worst coverage, the median, and the length.
 """,
         jobs(2, list(slice_settings())),
-        "`design_robust` and `hajek` cover 93% or more in every one.",
+        "@@SLICES@@",
         slices,
     ),
     Study(

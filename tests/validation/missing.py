@@ -82,9 +82,30 @@ def weights(scale):
         data |= {"x": x, "y": np.where(seen, 0.7 * x + 0.7 * noise() + EFFECT * treated, np.nan)}
         options = [crt.response_weights("y ~ x", data, treatment="T", classes=k) for k in (None, 5)]
         for rows, weight in zip(found.values(), [None, *options], strict=True):
-            res = crt.wls("y ~ T", data, cluster="school", weights=weight)
+            res = crt.wls("y ~ T", data, cluster="school", response_weights=weight)
             estimate, *_, low, high = res.ate.to_numpy()[0]
             rows.append([estimate - EFFECT, low <= EFFECT <= high])
+    return bias_and_coverage(found)
+
+
+def clusters_lost(scale):
+    rng, found = np.random.default_rng(3), {}
+    for _ in range(round(WEIGHT_REPS * scale)):
+        data, noise = layout(rng, [[100, 100]], (5, 16))
+        x, chance = (draw(size=200)[data["school"]] for draw in (rng.normal, rng.random))
+        seen = chance < special.expit(np.where(data["T"], 3, 1 + x))
+        y = 0.6 * x + 0.6 * noise() + EFFECT * data["T"]
+        data |= {"x": x, "y": np.where(seen, y, np.nan)}
+        weight = crt.response_weights("y ~ x", data, treatment="T")
+        for keyword in ("weights", "response_weights"):
+            res = crt.wls("y ~ T", data, cluster="school", estimand="cluster", **{keyword: weight})
+            estimate, *_, low, high = res.ate.to_numpy()[0]
+            rows = found.setdefault(f"Clusters lost whole, as `{keyword}=`", [])
+            rows.append([estimate - EFFECT, low <= EFFECT <= high])
+    return bias_and_coverage(found)
+
+
+def bias_and_coverage(found):
     return [
         cell
         for name, rows in found.items()
@@ -116,12 +137,13 @@ wider than it need be, since a chance difference between the arms is trimmed too
         f"""
 {WEIGHT_REPS} such trials of 40 clusters. A baseline variable explains half of the outcome's
 variance. The treated arm loses 12% at random, and the control a third, by a logit in that
-variable.
+variable. In the last two rows, 200 clusters are kept or lost whole by a variable of their own, and
+the estimand is "cluster".
 """,
-        lambda scale: [partial(weights, scale)],
+        lambda scale: [partial(weights, scale), partial(clusters_lost, scale)],
         """
 With the right model the weights remove the bias, and the interval holds although it takes them as
-known. Five classes leave about a tenth of the bias.
+known. Five classes leave about a tenth of the bias. As `weights=`, those of whole clusters cancel.
 """,
     ),
 ]

@@ -12,13 +12,14 @@ import numpy as np
 from clusterrct import pipeline
 from clusterrct._typing import Array
 from clusterrct.data._labels import Levels
+from clusterrct.design._model import POOLED
 from clusterrct.design._sample import Randomized, Sample
 from clusterrct.errors import DesignError, _count
 from clusterrct.estimands._descriptive import trial_arm_means
 from clusterrct.notes import Note
 from clusterrct.numerics._linalg import known_means
 from clusterrct.pipeline import Estimate, Figures, Specification
-from clusterrct.preparation._predictors import predictors
+from clusterrct.preparation._predictors import as_factor, predictors
 from clusterrct.preparation._response import inverse_chances
 from clusterrct.report.compute._data import TrialData, is_binary
 from clusterrct.report.compute._disclosure import Withheld, withholding
@@ -71,9 +72,12 @@ class OutcomeAnalysis:
     def response_weights(self) -> tuple[Array, list[Note]]:
         """One over each row's chance of having the outcome, and the warnings on these."""
         data, base, weights = self.data, self.randomized, np.full(len(self.values), np.nan)
-        columns = [
-            one.values for one in predictors(data.baseline(self.domain.response_weights, base))
+        names, blocks = self.domain.response_weights, data.plan["block"] or []
+        given = [
+            as_factor(column) if name in blocks else column
+            for name, column in zip(names, data.baseline(names, base), strict=True)
         ]
+        columns = [one.values for one in predictors(given)]
         arms = Levels(base.design.per_row(base.design.arms.codes), self.arm_names)
         with withholding():
             weights[base.positions], warnings = inverse_chances(
@@ -186,7 +190,8 @@ class OutcomeAnalysis:
             sample = _reweighted(sample, self.data.exposure(exposure))
             sample = replace(sample, roles=replace(roles, exposure=exposure))
         if self.domain.response_weights:
-            sample = _reweighted(sample, self.response_weights[0])
+            stands_for = Randomized(partial(sample.with_form(POOLED).take, rows[base.positions]))
+            sample = replace(_reweighted(sample, self.response_weights[0]), stands_for=stands_for)
         return self.restrict(sample, keep, found)
 
     def restrict(self, sample: Sample, rows: Array, found: TableRows) -> Sample:

@@ -110,6 +110,8 @@ def baseline_balance(analysis: OutcomeAnalysis, est: Estimate, found: TableRows)
     for note in result.notes if plan["joint_balance_test"] else ():
         if note.code == "joint_test_ignores_blocks":
             found.note(note, lead="Baseline balance: ")
+        if note.code == "joint_test_rejects_too_often":
+            found.caveats(note)
         if isinstance(why := note.fields.get("reason"), Note) and note.code == "no_joint_test":
             few = f"There are fewer than {least:g} {unit} for each baseline variable."
             found.leave_out("Balance: joint test", few if why.code == "too_few_per_column" else why)

@@ -50,7 +50,7 @@ def complier_subgroups(
     with withholding(IN_A_SUBGROUP):
         parts = [_with_receipt(analysis, est.sample, receipt) for est in levels.values()]
         result = _compliers.within_subgroups(parts, analysis.spec(parts[0]), receipt)
-    equal = equality_pvalues(analysis, result.effects, found)
+    equal = equality_pvalues(analysis, result.estimates, result.effects, found, of_parts=False)
     about = f"{receipt.name}, by {found.keys['variable']}"
     means = _control_means(analysis, result.estimates, receipt, about, found)
     effects, stages = (by_level(x, parts) for x in (result.effects.figures, result.first_stage))

@@ -188,11 +188,12 @@ class TrialData:
         return [*self._on_arms, *_arm_checks.warnings(taken), *_group_checks.warnings(taken)]
 
     def summary_index(self, index: Index) -> tuple[Array, list[Note]]:
-        design, in_control = self.everyone.design, np.zeros(len(self.frame), bool)
-        in_control[self.rows] = design.per_row(design.arms.codes) == 0
+        design, arm = self.everyone.design, np.full(len(self.frame), -1)
+        arm[self.rows] = design.per_row(design.arms.codes)
         items = {self.plan.label(name): self.numbers(name, "outcome") for name in index.columns}
+        reverse = list(map(self.plan.label, index.reverse))
         with withholding():
-            return combine(items, in_control, index.method, [*map(self.plan.label, index.reverse)])
+            return combine(items, arm, index.method, reverse, index.sd)
 
     def _full_sample(self) -> Array:
         name = self.plan["full_sample"]

@@ -25,7 +25,7 @@ _FEWEST_FOR_SPREAD, _FEWEST_FOR_RANGE = 3, 5
 _MOST_TESTED_BLOCKS = 1000
 # The methods say where the variance comes from, and left_out which covariates went. No slope shows.
 _SAID_ELSEWHERE = {"sampled_blocks", "dropped_covariates", "precision_weights", "lone_slope"}
-_ONLY_DESCRIBE = {"neighbours", "small_blocks", "grouped_errors"}
+_ONLY_DESCRIBE = {"blocks_unused", "neighbours", "small_blocks", "grouped_errors"}
 
 
 class FullSample(NamedTuple):
@@ -78,8 +78,7 @@ def impacts(analysis: OutcomeAnalysis, found: TableRows) -> FullSample:
 
 def _robust_intervals(est: Estimate, alpha: float) -> Array:
     """Return design_robust's interval for each arm, if a warning points to it; it needs no fit."""
-    narrow = {"rejects_too_often", "small_strata", "single_cells"}
-    if any(note.code in narrow for note in est.cov_warnings) and not est._robust_by_hajek:
+    if est.too_narrow and not est._robust_by_hajek:
         with suppress(DesignError):
             robust = Effects.of(est.with_covariance("design_robust", {}), notes=[]).table(alpha)
             return robust[["conf_low", "conf_high"]].to_numpy()

@@ -7,7 +7,7 @@ from typing import Any
 
 from clusterrct.estimands import _ratios as core
 from clusterrct.estimands._arm_means import adjusted_means
-from clusterrct.estimands._subgroups import together
+from clusterrct.estimands._equal_effects import together
 from clusterrct.inference._description import ratio_name
 from clusterrct.pipeline import Estimate, Figures
 from clusterrct.report.compute._analysis import OutcomeAnalysis
@@ -32,8 +32,9 @@ def subgroup_ratios(
     with withholding(IN_A_SUBGROUP):
         named = map(analysis.named, levels.values())
         pairs = [core.log_ratios(est, analysis.outcome.scale) for est in named]
-    effects = together([logs for logs, _ in pairs])
-    equal = equality_pvalues(analysis, effects, found)
+    logs = [logs for logs, _ in pairs]
+    effects = together(logs)
+    equal = equality_pvalues(analysis, logs, effects, found)
     parts = zip(levels.items(), pairs, by_level(effects.figures, levels), strict=True)
     for (level, est), (_, warnings), own in parts:
         caveats = found.caveats(*warnings, lead=f"{found.keys['variable']}, {level}: ")

@@ -9,6 +9,7 @@ import pandas as pd
 
 from clusterrct.errors import DesignError
 from clusterrct.estimands._compliers import check_receipt
+from clusterrct.inference._multiple import family_notes
 from clusterrct.report.compute import _attrition, _baseline
 from clusterrct.report.compute._analysis import OutcomeAnalysis
 from clusterrct.report.compute._compliers import complier_impacts, complier_subgroups
@@ -20,6 +21,7 @@ from clusterrct.report.compute._ratios import ratios, subgroup_ratios
 from clusterrct.report.compute._rows import TableRows
 from clusterrct.report.compute._subgroups import subgroup_impacts
 from clusterrct.report.compute._wording import Nouns
+from clusterrct.report.plan._schema import ADJUSTMENTS
 
 _Result = TypeVar("_Result")
 
@@ -36,6 +38,7 @@ def run_plan(data: TrialData) -> tuple[dict[str, pd.DataFrame], list[Method]]:
     samples = [data.comparison(arms) for arms in groups if len(arms) > 1 and large[0] == 0]
     methods = [Method.choose(plan, sample.design) for sample in samples]
     for domain in plan.domains:
+        family = []
         for outcome in domain.outcomes:
             own = found.about(domain=domain.name, outcome=outcome.label)
             fits, pvalues = [], dict[str, float]()
@@ -46,6 +49,9 @@ def run_plan(data: TrialData) -> tuple[dict[str, pd.DataFrame], list[Method]]:
                     pvalues |= whole.attrition_pvalues
             if fits:
                 _attrition.flow(analysis, fits, pvalues, own)
+            family += fits
+        if (adjustment := ADJUSTMENTS[plan["adjust"]]) and family:
+            found.about(domain=domain.name).caveats(*family_notes(family, adjustment))
     if not found.rows["impacts"]:
         why = [f"{r.get('outcome') or r['arm']}: {r['detail']}" for r in found.rows["left_out"]]
         raise DesignError("No outcome can be reported. " + " ".join(list(dict.fromkeys(why))[:5]))

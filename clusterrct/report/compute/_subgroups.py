@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sized
+from collections.abc import Sequence, Sized
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from clusterrct._typing import Array
+from clusterrct.data._labels import Levels
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _warn
 from clusterrct.estimands import _subgroups as core
 from clusterrct.estimands._compliers import fit_parts
+from clusterrct.estimands._equal_effects import equal_effects, together
 from clusterrct.inference._effects import Effects
+from clusterrct.inference._quantities import Quantities
 from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate, Figures
 from clusterrct.report.compute import _covariates
@@ -40,13 +44,16 @@ def subgroup_impacts(
     names = analysis.data.level_names(subgroup.column, "subgroup variable")
     names = relabelled(levels.labels, names, subgroup.level_labels, "level_labels")
     with withholding(IN_A_SUBGROUP):
-        parts = [analysis.take(sample, codes == code) for code in present]
+        parts = [
+            analysis.take(sample, codes == code).standing_for(partial(_at_level, levels, code))
+            for code in present
+        ]
         for part in parts:
             analysis.check(part)
         estimates = _fit(analysis, parts, own)
 
-    effects = core.together(estimates)
-    equal = equality_pvalues(analysis, effects, own)
+    effects = together(estimates)
+    equal = equality_pvalues(analysis, estimates, effects, own)
     missing = _covariates.missing_shares(sample, codes < 0)
     if missing.any():
         _warn_of_remainder(analysis, sample, codes < 0, subgroup.label)
@@ -62,6 +69,10 @@ def subgroup_impacts(
             blocks = analysis.data.plan.noun("blocks")
             own.note(f"Each subgroup leaves out the {blocks} where it has too few units in an arm.")
     return fitted
+
+
+def _at_level(levels: Levels, code: int, sample: Sample) -> Array:
+    return levels.codes.take(sample.positions) == code
 
 
 def _fit(analysis: OutcomeAnalysis, parts: list[Sample], found: TableRows) -> list[Estimate]:
@@ -133,14 +144,17 @@ def by_level(figures: Figures, levels: Sized) -> list[Figures]:
 
 
 def equality_pvalues(
-    analysis: OutcomeAnalysis, effects: Effects, found: TableRows
+    analysis: OutcomeAnalysis,
+    parts: Sequence[Estimate | Quantities],
+    effects: Effects,
+    found: TableRows,
+    of_parts: bool = True,
 ) -> list[dict[str, float]]:
     """Test, for each arm, that its effect is the same at every level."""
-    width, tests = len(analysis.arms), []
-    for a in range(width):
-        test = core.equality_test(effects, width, analysis.data.plan["subgroup_covariance"], a)
-        cautious = test.hotelling(effects.figures.df[a::width].min())
+    covariance, tests = analysis.data.plan["subgroup_covariance"], []
+    for arm in range(len(analysis.arms)):
+        test, cautious = equal_effects(parts, effects, covariance, arm, of_parts)
         tests.append({"pvalue_equal": test.pvalue, "pvalue_equal_small_sample": cautious.pvalue})
-        if np.isnan(test.pvalue):
+        if np.isnan(test.pvalue) and np.isnan(cautious.pvalue):
             found.leave_out("Test of equal impacts", "There are too few units.")
     return tests

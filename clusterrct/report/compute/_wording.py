@@ -18,9 +18,16 @@ _FOR_READERS = {
     "joint_test_ignores_blocks": "The joint test follows RCT-YES in ignoring the {own.blocks}, "
     "which costs it power.",
     "weights_unused": "Every row counts equally, so the weights have no effect.",
-    "size_bias": "The outcome or the impact varies with the {what} of the {own.units}, which in "
-    "{own.blocks} this small biases the estimate{arm} by about {errors:.1f} standard errors. "
-    "Hájek's estimator avoids this; see Methods.",
+    "size_bias": "The outcome or the impact appears to vary with the {what} of the {own.units}, "
+    "which puts the estimate{arm} off by about {errors:.1f} standard errors.",
+    "unequal_block_effects": "The arms' shares and the impacts both differ across the "
+    "{own.blocks}, so this model misses the average impact{arm} by about {errors:.1f} standard "
+    "errors.",
+    "skewed_outcome": "The outcome is skewed and the arms are unequal, so the interval may be too "
+    "narrow.",
+    "narrow_for_population": "The standard error is {less:.0%} smaller for leaving out the spread "
+    "among {own.blocks} that covariates explain, so the interval is too narrow for the population.",
+    "blocks_unused": "The model leaves out the {own.blocks}, so it gains nothing from them.",
     "borrowed_variance": "One {own.block} has a single {own.unit} in an arm, so it borrows its "
     "variance from the other {own.blocks}.",
     "small_blocks": "For {own.blocks} with a single {own.unit} in an arm, the variance comes from "
@@ -73,11 +80,13 @@ _FOR_READERS = {
 }
 
 _ROBUST = 'Set cov_type = "design_robust", without population or cov_kwds.'
+_KEEP_SPREAD = "To keep that spread, set cov_kwds = { block_covariates = false }."
 _FEWER = "Use fewer covariates."
 _BY_BLOCK = 'Set block_terms = "interactions", with an estimator that allows it.'
 _ADVICE = {
     "rejects_too_often": _ROBUST,
     "few_pairs": _ROBUST,
+    "unequal_spread": _ROBUST,
     "coarser_cluster": "If those were randomized, name that column alone as the cluster.",
     "possible_blocks": "If it was randomized within them, name that column as the block.",
     "amount_as_arms": "If they are arms, name the control in the plan.",
@@ -86,9 +95,17 @@ _ADVICE = {
     "no_control": 'Name it in the plan: control = "...".',
     "treatment_varies": "Set cluster to the unit that was randomized, and treatment to what was "
     "assigned, not what was received. If people were randomized within these, name them as block.",
-    "size_bias": 'Set estimator = "hajek" and cov_type = "design_robust", without block_terms, '
-    "population or cov_kwds.",
-    "block_covariates": "To keep that spread, set cov_kwds = { block_covariates = false }.",
+    "size_bias": 'Set estimator = "size_adjusted", without block_terms, population, cov_type or '
+    "cov_kwds.",
+    "unequal_block_effects": _BY_BLOCK,
+    "joint_test_rejects_too_often": _ROBUST,
+    "family_rejects_too_often": _ROBUST,
+    "skewed_outcome": "Check it with the randomization test of wls().",
+    "skewed_items": 'Give the outcome index_sd = "all".',
+    "nobody_lost": "Add their rows, with the outcome empty.",
+    "weights_cancel": "To make up for those who were lost, list predictors in response_weights.",
+    "block_covariates": _KEEP_SPREAD,
+    "narrow_for_population": _KEEP_SPREAD,
     "few_groups": 'Set cov_type = "CR2", with the same groups.',
     "missing_groups": "Fill them in.",
     "groups_split_clusters": "Leave groups out of cov_kwds.",

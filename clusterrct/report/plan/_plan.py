@@ -35,6 +35,7 @@ class Index:
     columns: list[str]
     reverse: list[str]
     method: str
+    sd: str
 
 
 @dataclass(frozen=True)
@@ -210,7 +211,8 @@ class Plan:
         label = entry.get("label", self.label(column) or "Summary index")
         exposure, scale = entry["exposure"] or None, entry["scale"] or "difference"
         if entry.get("index"):
-            index = Index(entry["index"], entry.get("reverse", []), entry.get("method", "mean"))
+            method, sd_of = entry.get("method", "mean"), entry.get("index_sd", "control")
+            index = Index(entry["index"], entry.get("reverse", []), method, sd_of)
             if column or exposure or scale != "difference" or entry.get("binary"):
                 raise DesignError(
                     f"The index {label!r} is in standard deviations, and takes no column, binary, "
@@ -221,8 +223,10 @@ class Plan:
                 if name not in index.columns:
                     raise _unknown("column to reverse", name, index.columns)
             _refuse_repeats(list(map(self.label, index.columns)), "parts of an index", "label")
-        elif "reverse" in entry or "method" in entry:
-            raise DesignError(f'reverse and method are for an index = ["..."], unlike {label!r}.')
+        elif {"reverse", "method", "index_sd"} & set(entry):
+            raise DesignError(
+                f'index_sd, reverse and method are for an index = ["..."], unlike {label!r}.'
+            )
         if exposure and (entry.get("binary") or scale == "odds"):
             raise DesignError(
                 f"With an exposure, {label!r} is a rate, which is not binary and has no odds. For "

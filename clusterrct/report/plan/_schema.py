@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from clusterrct.data.files._options import Options
-from clusterrct.design._sums import ESTIMANDS
+from clusterrct.design._weights import ESTIMANDS
 from clusterrct.errors import DesignError, _check_choice, _unknown
 from clusterrct.estimators._registry import ESTIMATORS
 
@@ -211,6 +211,7 @@ _OUTCOME: dict[str, _Check] = {
     "index": _columns,
     "reverse": _columns,
     "method": _choice("mean", "anderson"),
+    "index_sd": _choice("control", "all"),
 }
 _DOMAIN: dict[str, _Check] = {
     "outcomes": _entries(_OUTCOME),

@@ -204,11 +204,12 @@ def _preparation(data: TrialData, tables: _Tables) -> list[str]:
     for outcome in (one for domain in plan.domains for one in domain.outcomes):
         if (index := outcome.index) and outcome.label in reported:
             how = "mean" if index.method == "mean" else "inverse-covariance weighted mean"
+            whose = "all arms together" if index.sd == "all" else "the control arm"
             reverse = (
                 f", with {listed(map(plan.label, index.reverse))} reversed" if index.reverse else ""
             )
             found.append(
-                f"{outcome.label} is an index, in standard deviations of the control arm: the "
+                f"{outcome.label} is an index, in standard deviations of {whose}: the "
                 f"{how} of {listed(map(plan.label, index.columns))}{reverse}."
             )
     steps = {

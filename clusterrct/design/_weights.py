@@ -1,0 +1,86 @@
+"""The row weights that define an estimand."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from clusterrct._typing import Array
+from clusterrct.design._design import Design
+from clusterrct.design._sample import Sample
+from clusterrct.errors import _check_choice, refusal
+from clusterrct.numerics._linalg import divide, known_means
+
+ESTIMANDS = ("individual", "cluster", "block")
+
+
+def rescales(sample: Sample, estimand: str) -> bool:
+    """Tell whether the estimand fixes each cluster's or block's total weight."""
+    return estimand != "individual" or sample.design.sizes is not None
+
+
+def row_weights(sample: Sample, estimand: str) -> Array | None:
+    """Return the row weights that define an estimand; None when all are 1.
+
+    Response weights multiply the estimand's weights on everyone randomized. Rescaled among the
+    respondents, they would cancel wherever they are the same for a whole cluster.
+    """
+    _check_choice("estimand", estimand, ESTIMANDS)
+    if not rescales(sample, estimand):
+        return sample.weights
+    if sample.stands_for is None:
+        factor = _rescaling(sample.design, sample.weights, estimand)
+    else:
+        everyone = sample.stands_for.sample()
+        factor = _rescaling(everyone.design, _filled(everyone), estimand)[_among(everyone, sample)]
+    return factor if sample.weights is None else factor * sample.weights
+
+
+def estimand_weights(sample: Sample, estimand: str) -> Array:
+    """Return `row_weights`, also where all are 1."""
+    weight = row_weights(sample, estimand)
+    return np.ones(len(sample.outcome)) if weight is None else weight
+
+
+def with_lost(sample: Sample) -> Design:
+    """Return the design, with the counts of the clusters for which response weights make up."""
+    design = sample.design
+    if sample.stands_for is None:
+        return design
+    everyone, counts = sample.stands_for.sample(), design.counts()
+    same_block = np.zeros(len(counts), np.intp)
+    block_of_row = everyone.design.per_row(everyone.design.block)
+    same_block[design.per_row(design.block)] = block_of_row[_among(everyone, sample)]
+    return replace(design, lost=everyone.design.counts()[same_block] - counts)
+
+
+def _rescaling(design: Design, user: Array | None, estimand: str) -> Array:
+    """Return each row's factor on the user's weight: 1/U_j, N_j/U_j, 1/(U_j m_b) or 1/U_b."""
+    if design.clusters is None:
+        total = np.ones(len(design.arms.codes)) if user is None else user
+    else:
+        total = design.clusters.sizes if user is None else np.bincount(design.clusters.codes, user)
+    if estimand == "block":
+        if design.blocks is None:
+            text = 'estimand="block" needs blocks.'
+            raise refusal("needs_blocks", text, "Name them with block=.")
+        block = design.blocks.codes
+        if design.clusters is None:
+            return divide(1.0, np.bincount(block, total))[block]
+        total = total * np.bincount(block)[block]
+    wanted = design.sizes if estimand == "individual" and design.sizes is not None else 1.0
+    return design.per_row(divide(wanted, total))
+
+
+def _filled(everyone: Sample) -> Array | None:
+    """Give a lost row without a weight the mean of its cluster, or else of its block."""
+    weights, design = everyone.weights, everyone.design
+    if weights is None:
+        return None
+    group = design.block if design.clusters is None else design.clusters.codes
+    return np.where(np.isnan(weights), known_means(weights, group)[group], weights)
+
+
+def _among(everyone: Sample, sample: Sample) -> Array:
+    return np.searchsorted(everyone.positions, sample.positions)
