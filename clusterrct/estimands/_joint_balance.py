@@ -88,11 +88,17 @@ def joint_test(estimates: list[Estimate], min_per_covariate: float) -> Wald:
         test = Wald.of(effects.figures.value, pooled_covariance(estimates))
         test = test.hotelling(spare, len(estimates))
     else:
-        test = _test_of_distinct(effects, spare).hotelling(spare)
+        test = _test_of_distinct(effects, _df_left(first, spare)).hotelling(spare)
     if not np.isfinite(test.statistic):
         text = "There are too few {unit}s for so many columns."
         raise refusal("too_many_columns", text, unit=unit)
     return test
+
+
+def _df_left(est: Estimate, df: float) -> float:
+    """Take the blocks' terms off a type's degrees of freedom, unless it has counted them."""
+    left = est.sums.n_clusters - _regression(est).cells.size
+    return df if est.cov._design_based else min(df, left)
 
 
 def _test_of_distinct(effects: Effects, df: float) -> Wald:
@@ -115,9 +121,7 @@ def too_often(estimates: list[Estimate], test: Wald) -> list[Note]:
     own = np.hstack([est.effects.std_err for est in estimates[:_MOST_JUDGED]])
     held = np.hstack([(est.reference or est).effects.std_err for est in estimates[:_MOST_JUDGED]])
     ratio = float(np.mean(divide(own, held, 1.0) ** 2))
-    df = test.df + test.size - 1
-    if not first.cov._design_based:  # the others do not count the blocks' terms
-        df = min(df, first.sums.n_clusters - _regression(first).cells.size)
+    df = _df_left(first, test.df + test.size - 1)
     if not joint_size(test, Wald(np.nan, test.size).hotelling(df), ratio) > TOO_OFTEN:
         return []
     try:

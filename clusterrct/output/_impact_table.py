@@ -113,8 +113,10 @@ def impact_table(
         raise DesignError("Westfall-Young cannot take assignments=. Use adjust='holm'.")
     if adjust is not None:
         fits = [result for _, result in given]
-        adjusted = iter(adjust_pvalues(fits, adjust, reps=reps, seed=seed)["pvalue_adjusted"])
+        family = adjust_pvalues(fits, adjust, reps=reps, seed=seed)
+        adjusted = iter(family["pvalue_adjusted"])
         for entry in entries:
+            entry.effects._noting(n for n in family.notes if n.code == "family_rejects_too_often")
             entry.effects["pvalue_adjusted"] = [next(adjusted) for _ in entry.effects.index]
 
     cells = ImpactCells(entries, figures, intervals, ratio, pvalues)

@@ -90,7 +90,8 @@ def evaluate(
 
 def _warn_of_caveats(notes: pd.DataFrame) -> None:
     """Warn once of each kind of caveat that puts an estimate or its interval in doubt."""
-    serious = notes[notes["caveat"] & ~notes["code"].isin(_NO_WARNING)]
+    warns = notes["caveat"] | (notes["code"] == "dropped_blocks")  # as `wls` does
+    serious = notes[warns & ~notes["code"].isin(_NO_WARNING)]
     for code, rows in serious.groupby("code", sort=False):
         first, others = rows.iloc[0], rows["outcome"].nunique() - 1
         note = Note(

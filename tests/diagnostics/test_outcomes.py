@@ -145,3 +145,23 @@ def test_a_report_in_pairs_warns_when_covariates_take_the_spread_of_effects():
     assert "block_covariates = false" in run(covariates="x")["narrow_for_population"]
     assert "narrow_for_population" not in run(covariates="x", cov_kwds={"block_covariates": False})
     assert "narrow_for_population" not in run(covariates="noise")
+
+
+def test_a_report_warns_of_what_the_fit_and_its_steps_would():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(people(rng, [(2, 1)] * 20))
+    data = data.assign(**{name: rng.normal(size=len(data)) for name in "abc"})
+    data["y"] = data["y"].mask(data["school"] == 0)
+    plan = {"treatment": "T", "cluster": "school", "block": "block", "block_terms": "main"}
+    plan["defaults"] = "wls"
+    res, of_fit = heard(lambda: fit("y ~ T + block", data, cov_type="CR1"))
+    of_step = heard(lambda: res.balance(list("abc")))[1]
+    said = heard(
+        lambda: crt.evaluate(data, plan, outcomes="y", balance=list("abc"), cov_type="CR1")
+    )[1]
+    assert {*said} >= {*of_fit, *of_step} >= {"dropped_blocks", "joint_test_rejects_too_often"}
+
+    small = pd.DataFrame(rng.normal(size=(24, 3)), columns=list("abc"))
+    small["T"] = np.repeat([0, 1, 2], [6, 6, 12])
+    plan = {"treatment": "T", "outcomes": list("abc"), "defaults": "wls", "min_group_size": 3}
+    assert "family_rejects_too_often" in heard(lambda: crt.evaluate(small, plan, adjust="holm"))[1]

@@ -113,6 +113,7 @@ def test_holm_is_judged_in_the_far_tail():
     listed = re.search("gives (.*);", said["family_rejects_too_often"])[1].split(", ")
     assert list(map(float, listed)) == pytest.approx(held["pvalue_adjusted"].tolist(), rel=0.05)
     assert table.notes and not held.notes
+    assert "may be too small" in " ".join(crt.impact_table(fits, adjust="holm").notes)
     assert not heard(lambda: crt.adjust_pvalues(arms((30, 30, 30), (1, 1, 1), 2), "holm"))[1]
 
 

@@ -229,8 +229,8 @@ outcomes the advice is the randomization test, so that column shows only that no
         f"""
 Percent of {SUBGROUP_TRIALS:,} simulated trials in which `small_sample_pvalue` is under 5%, without
 an interaction and with one for half of the levels. HTZ is the joint test of `T:g` under CR2. Levels
-of people are spread unevenly over 20 clusters of 40 to 120, and one of three or more is rare. A level
-of clusters has 8, of 10 to 40 people. The intraclass correlation is 0.1.
+of people are spread unevenly over 20 clusters of 40 to 120, and one of three or more is rare. A
+level of clusters has 8, of 10 to 40 people. The intraclass correlation is 0.1.
 """,
         lambda scale: [
             partial(subgroups, levels, of_clusters, scale)
