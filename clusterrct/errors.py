@@ -71,9 +71,11 @@ def _warn(*notes: Note) -> None:
         warnings.warn(DesignWarning(note), stacklevel=level)
 
 
-def _first_few(values: Collection[object], most: int = 5) -> str:
+def _first_few(values: Collection[object], most: int = 5, quoted: bool = True) -> str:
     """List the first few values, and count the rest."""
-    shown = [repr(str(v)) if isinstance(v, str) else str(v) for v in islice(values, most)]
+    shown = [
+        repr(str(v)) if quoted and isinstance(v, str) else str(v) for v in islice(values, most)
+    ]
     rest = len(values) - len(shown)
     return ", ".join(shown) + (f" and {rest:,} more" if rest else "")
 

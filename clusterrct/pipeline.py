@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -19,7 +18,7 @@ from clusterrct.covariance._expected_size import TOO_OFTEN, as_regression, expec
 from clusterrct.covariance._groups import for_whole_frame
 from clusterrct.covariance._jackknife import Jackknife
 from clusterrct.data._labels import position_of
-from clusterrct.design._model import POOLED, SATURATED
+from clusterrct.design._model import POOLED
 from clusterrct.design._sample import Sample
 from clusterrct.design._sums import ClusterSums
 from clusterrct.diagnostics import _events
@@ -366,30 +365,6 @@ class Estimate:
             found += block_weight_notes(self.means, std_err)
         few_events = any(note.code == "few_events" for note in self.cov_warnings)
         return found if few_events else found + skew_notes(self.means)
-
-    def remedies(self) -> dict[str, Estimate]:
-        """The analyses that the warnings point to, by name; those that these data allow."""
-        codes, found = {note.code for note in self.bias_warnings}, {}
-        by_size, in_blocks = (
-            "size_bias" in codes and not self.spec.family,
-            self.sums.model.form != POOLED,
-        )
-        robust = replace(self.spec, cov_type="design_robust", cov_kwds={}, use_t=None)
-
-        def add(name: str, form: str, spec: Specification) -> None:
-            with suppress(DesignError):
-                found[name] = estimate(self.sample.with_form(form).complete_blocks(form), spec)
-
-        if self.too_narrow and not self._robust_by_hajek:
-            with suppress(DesignError):
-                found["design_robust"] = self.with_covariance("design_robust", {})
-        if by_size:
-            add("size_adjusted", POOLED, Specification(robust.estimand, "size_adjusted"))
-        if (by_size and in_blocks) or (self.too_narrow and self._robust_by_hajek):
-            add("hajek", POOLED, Specification(robust.estimand, "hajek"))
-        if "unequal_block_effects" in codes:
-            add(SATURATED, SATURATED, robust)
-        return found
 
     @cached_property
     def data_warnings(self) -> list[Note]:

@@ -41,7 +41,8 @@ def gather(
     if at:
         where = ", ".join(f"{name} = {value}" for name, value in at.items())
         tables[f"difference at {where}"] = effects = result.effect_at(at, alpha=alpha)
-        summary._add(f"Effect at {where}", named_arms(effects))
+        own = [note for note in effects.notes if note not in tables["difference"].notes]
+        summary._add(f"Effect at {where}", named_arms(effects), " ".join(own) or None)
     return summary, pd.concat(tables, names=["effect", "arm"]).reset_index()
 
 

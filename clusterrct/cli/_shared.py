@@ -24,11 +24,15 @@ _KEYWORD = re.compile(
 # In place of advice that calls a method, which `fit` has no option for.
 _DIFFERENCE = "Use the difference: leave out --scale and --family."
 _IN_A_PLAN = "A plan for clusterrct report can give Lee bounds, and compare those lost and kept."
+_ROBUST = 'For an interval that holds, use {estimator}cov_type="design_robust".'
+_BY_RANDOMIZATION = "In Python, randomization_test() gives a p-value that holds its level."
 _ADVICE_OF_FIT = {
-    "rejects_too_often": 'For an interval that holds, use {estimator}cov_type="design_robust".',
+    "rejects_too_often": _ROBUST,
+    "unequal_spread": _ROBUST,
+    "skewed_outcome": _BY_RANDOMIZATION,
     "few_pairs": 'Prefer cov_type="design_robust".',
     "dominant_cluster": "In Python, check it with randomization_test() and calibrate().",
-    "few_events": "In Python, randomization_test() gives a p-value that holds its level.",
+    "few_events": _BY_RANDOMIZATION,
     "differential_attrition": _IN_A_PLAN,
     "mean_out_of_range": "Leave out --scale; for a yes/no outcome or a count, --family keeps the "
     "means in range.",
@@ -134,7 +138,9 @@ def as_flags(message: object, flags: Collection[str]) -> str:
     if not isinstance(message, Note):
         return str(message)
     fields = {name: _as_typed(value, flags) for name, value in message.fields.items()}
-    if message.code == "rejects_too_often" and "estimator" in fields:  # a keyword, not a name
+    if (
+        message.code in ("rejects_too_often", "unequal_spread") and "estimator" in fields
+    ):  # a keyword, not a name
         fields["estimator"] = _KEYWORD.sub(reword, str(fields["estimator"]))
     advice = message.advice
     if "--at" in flags:

@@ -1,16 +1,18 @@
-"""The same fit under other estimands, and under other covariance types."""
+"""The same fit under other estimands and covariance types, and as its warnings advise."""
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from clusterrct import pipeline
-from clusterrct.errors import refusal
+from clusterrct.design._model import POOLED, SATURATED
+from clusterrct.errors import DesignError, refusal
 from clusterrct.inference._effects import Effects
 from clusterrct.inference._table import EffectsTable
-from clusterrct.pipeline import Estimate
+from clusterrct.pipeline import Estimate, Specification
 
 
 def compare_estimands(est: Estimate) -> EffectsTable:
@@ -43,6 +45,28 @@ def compare_estimands(est: Estimate) -> EffectsTable:
 def compare_cov_types(est: Estimate) -> EffectsTable:
     found = {name: _beside(est, name, other) for name, other in est.alternatives().items()}
     return Effects.stack(found, "cov_type").table()
+
+
+def remedies(est: Estimate) -> dict[str, Estimate]:
+    """Return the analyses that a fit's warnings point to, by name; those that the data allow."""
+    codes, estimand, found = {note.code for note in est.bias_warnings}, est.spec.estimand, {}
+    by_size = "size_bias" in codes and not est.spec.family
+
+    def add(name: str, form: str, spec: Specification) -> None:
+        with suppress(DesignError):
+            found[name] = pipeline.estimate(est.sample.with_form(form).complete_blocks(form), spec)
+
+    if est.too_narrow and not est._robust_by_hajek:
+        with suppress(DesignError):
+            found["design_robust"] = est.with_covariance("design_robust", {})
+    if by_size:
+        add("size_adjusted", POOLED, Specification(estimand, "size_adjusted"))
+    if (by_size and est.sums.model.form != POOLED) or (est.too_narrow and est._robust_by_hajek):
+        add("hajek", POOLED, Specification(estimand, "hajek"))
+    if "unequal_block_effects" in codes:
+        robust = replace(est.spec, cov_type="design_robust", cov_kwds={}, use_t=None)
+        add(SATURATED, SATURATED, robust)
+    return found
 
 
 def _beside(est: Estimate, name: str, other: Estimate, plain: bool = False) -> Effects:

@@ -97,7 +97,7 @@ def _once_each(notes: Sequence[Note]) -> list[Note]:
     merged = []
     for first, *others in by_cause.values():
         levels = dict.fromkeys(str(note.fields["level"]) for note in others)
-        text, more = "{note} Likewise for {levels}.", _first_few(levels).replace("'", "")
+        text, more = "{note} Likewise for {levels}.", _first_few(levels, quoted=False)
         merged.append(first._within(text, levels=more) if others else first)
     return merged
 
@@ -111,7 +111,7 @@ def _on_the_test(est: Estimate, column: ColumnLike, n_levels: int, tests: Equali
         how = "" if np.isnan(tests.small_sample.statistic) else " as in large samples"
         notes.append(Note("no_subgroup_test", text, name=name, how=how))
     count = len(identify_known(values, "subgroup"))
-    if values.labels is None and count > MANY_LEVELS * (1 if missing else 2):
+    if values.labels is None and count > MANY_LEVELS * (1 if missing or n_levels < count else 2):
         note = Note(
             "many_subgroups",
             "{name!r} is a number with {count} values, and each is taken as a subgroup.",

@@ -10,7 +10,7 @@ import pandas as pd
 from clusterrct._typing import Array, Seed
 from clusterrct.design._assignment import Assignment, WithinBlocks
 from clusterrct.errors import DesignError, _first_few, _warn
-from clusterrct.inference._narrow import TOO_OFTEN, remedy, sizes
+from clusterrct.inference._narrow import TOO_OFTEN, sizes
 from clusterrct.inference._quantities import Quantities
 from clusterrct.inference._randomization import footprint
 from clusterrct.inference._resampling import at_least, pvalue_from, studentize
@@ -53,11 +53,9 @@ def family_notes(estimates: Sequence[Estimate], method: str) -> list[Note]:
         "family_rejects_too_often",
         "The adjusted p-values may be too small. They rest on the far tail of each test, for which "
         "the arms have too few {unit}s, or too unequal ones.",
-        'Fit with {remedy}, which gives {pvalues}; or use method="westfall-young".',
+        'Fit with cov_type="{remedy}", which gives {pvalues}; or use method="westfall-young".',
         unit=estimates[0].sums.unit,
-        remedy=remedy(
-            next(one for one, est in zip(held, estimates, strict=True) if one is not est)
-        ),
+        remedy="design_robust" if estimates[0].cov._groups is None else "CR2",
         pvalues=_first_few([float(f"{p:.2g}") for p in adjusted], 10),
     )
     return [note]

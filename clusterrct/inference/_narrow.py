@@ -62,7 +62,7 @@ def sizes(found: Quantities, alpha: float = 0.05) -> Array:
     return size
 
 
-def narrow_notes(found: Quantities, labels: Sequence[Hashable], what: str = "") -> list[Note]:
+def narrow_notes(found: Quantities, labels: Sequence[Hashable], what: str) -> list[Note]:
     """Warn of the contrasts whose intervals are too narrow, and give those that hold."""
     size = np.nan_to_num(sizes(found))
     flagged = np.flatnonzero(size > TOO_OFTEN)
@@ -75,16 +75,15 @@ def narrow_notes(found: Quantities, labels: Sequence[Hashable], what: str = "") 
         f"{number(low)} to {number(high)}" + (f" for {labels[row]}" if len(flagged) > 1 else "")
         for row, low, high in zip(shown, value - margin, value + margin, strict=True)
     ]
+    names = _first_few([labels[row] for row in flagged.tolist()], quoted=False)
     note = Note(
         "narrow_interval",
         "The interval may be too narrow for {which}: too few {unit}s, or too unequal ones, inform "
         "it for this standard error.",
-        "With {remedy} the 95% interval is {intervals}.",
-        which=Masked(
-            f"{what} {_first_few([labels[row] for row in flagged.tolist()])}".strip(), "some rows"
-        ),
+        'With cov_type="{remedy}" the 95% interval is {intervals}.',
+        which=Masked(f"{what} {names}", "some rows"),
         unit=found.est.sums.unit,
-        remedy=remedy(reference.est),
+        remedy=reference.est.cov_type,
         intervals="; ".join(intervals),
     )
     return [note]
@@ -123,16 +122,12 @@ def too_often_jointly(what: str, reference: Estimate, pvalue: float) -> Note:
         "joint_test_rejects_too_often",
         "{what} may reject too often: too few {unit}s, or too unequal ones, inform it for this "
         "standard error.",
-        "With {remedy}, {result}.",
+        'With cov_type="{remedy}", {result}.',
         what=what,
         unit=reference.sums.unit,
-        remedy=remedy(reference),
+        remedy=reference.cov_type,
         result="there are too few for any test" if np.isnan(pvalue) else p_equals(pvalue),
     )
-
-
-def remedy(reference: Estimate) -> str:
-    return f'cov_type="{reference.cov_type}"'
 
 
 def _mixed(reference: Quantities, size_by: Callable[[Quantities], Array]) -> Array:

@@ -16,6 +16,7 @@ from clusterrct.design._model import ADDITIVE, POOLED
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import _count, _first_few
 from clusterrct.estimands._attrition import attrition_notes
+from clusterrct.estimands._comparison import remedies
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.formula._layout import Piece, crossed_factors
 from clusterrct.inference._quantities import Quantities
@@ -65,7 +66,7 @@ def summarize(
         "covariate_names": names,
         "covariates": values,
         "folded": folded,
-        "remedies": {name: np.array(other.effects) for name, other in est.remedies().items()},
+        "remedies": {name: np.array(other.effects) for name, other in remedies(est).items()},
     }
 
 
