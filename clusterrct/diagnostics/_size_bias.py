@@ -25,6 +25,7 @@ from clusterrct.numerics._linalg import divide, gram, group_sums, inverse_root, 
 
 _BIAS_MATTERS = 0.5  # of the effect's standard error
 _IMBALANCE_MATTERS = 0.9  # of the interval's half-width
+_LIGHT = 0.002  # of the weight; if no cluster has more, each arm draws its share of large ones
 _LEAST_DF = 5  # with fewer, noise passes these tests too often
 
 
@@ -45,6 +46,8 @@ def size_bias_notes(means: ClusterMeans, std_err: Array, margin: Array, by_glm: 
     fit, sums, roles = means.fit, means.fit.sums, means.fit.sums.roles
     in_blocks = sums.model.form != POOLED and sums.n_blocks > 1
     if fit.n_size_slopes or np.ptp(fit.weight) < 1e-9 * fit.weight.max():
+        return []
+    if not in_blocks and fit.weight.max() < _LIGHT * fit.weight.sum():
         return []
     z = size_measure(fit.weight, in_blocks)
     if (slopes := size_slopes(means, z)) is None:

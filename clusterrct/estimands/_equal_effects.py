@@ -22,6 +22,9 @@ from clusterrct.pipeline import Estimate
 
 MANY_LEVELS = 10
 _LEAST_DF = 4  # of each of many levels; with fewer, one level's noise decides the test
+# Satterthwaite's df err on the safe side, so with the whole intraclass correlation the test would
+# lose much power. With none it is CR2's HTZ, which can reject 9% when sizes differ much.
+_MOST_ICC = 0.005
 _PLENTY_OF_DF = 100  # for each restriction; the exact number then makes no difference
 
 
@@ -73,7 +76,7 @@ def equal_effects(
     if n_levels < 3 or np.isnan(test.chi2) or not each[0].est.use_t:
         return Equality(test, test.hotelling(effects.figures.df[tested].min()))
 
-    icc = _icc_that_matters(each, contrast)
+    icc = min(_icc_that_matters(each, contrast), _MOST_ICC)
     if of_parts and (corrected := _corrected(each, icc)) is not None:
         effects = together(corrected)
     df = least = effects.figures.df[tested].min()
@@ -116,7 +119,7 @@ def _corrected(parts: Sequence[Quantities], icc: float) -> list[Quantities] | No
         if (est := part.est.reference) is None:
             return None
         try:
-            if est.cov_type == "design_robust" and icc < 1:
+            if est.cov_type == "design_robust" and np.ptp(est.means.rows) > 0:
                 est = est.with_covariance(est.cov_type, {"icc": icc})
         except DesignError:
             return None

@@ -51,6 +51,13 @@ def test_seven_levels_give_about_the_pvalue_of_htz(of_clusters):
     assert np.log(found) == pytest.approx(np.log(peer["pvalue"]), rel=0.25)
 
 
+def test_without_the_intraclass_correlation_it_is_the_htz_of_cr2(monkeypatch):
+    monkeypatch.setattr("clusterrct.estimands._equal_effects._MOST_ICC", 0)
+    data = by_level(4, True, np.random.default_rng(0))[0]
+    peer = fit("y ~ T*g", data, block=False, cov_type="CR2").wald_test_terms().table.loc["T:g"]
+    assert fit("y ~ T", data).subgroups("g").small_sample_pvalue == pytest.approx(peer["pvalue"])
+
+
 @settings(max_examples=10, deadline=None, derandomize=True)
 @given(st.permutations("abcd"), st.floats(0.01, 100))
 def test_the_order_of_the_levels_and_the_outcomes_unit_do_not_matter(order, scale):

@@ -138,6 +138,13 @@ def test_an_effect_linear_in_the_root_of_size_is_found_under_every_assignment():
     assert fit("y ~ T", data).params["T"] == pytest.approx(effect.mean())
 
 
+def test_an_effect_linear_in_size_is_found_with_size_as_a_covariate():
+    data = trials.trial(trials.BIG)
+    data["n"] = data.groupby("school")["y"].transform("size")
+    data["y"] = data["block"] + data["T"] * data["n"]
+    assert fit("y ~ T*n", data).params["T"] == pytest.approx(data["n"].mean())
+
+
 def test_the_randomization_test_refits_each_assignment():
     data = trials.trial([[1, 1]] * 5, sizes=(2, 4))
     statistics = []

@@ -222,6 +222,10 @@ advice: `design_robust`, and in the last rows `T*block`, `size_adjusted` or `sd=
 outcomes the advice is the randomization test, so that column shows only that no type helps.
 """,
         lambda scale: [partial(holds_or_warns, *row, scale) for row in enumerate(ROWS)],
+        """
+No row fails without a warning in over 7% of trials, and none that holds in 94% is warned in 10%.
+The checks on the outcomes are the weakest: they catch a large fault, and often miss a small one.
+""",
     ),
     Study(
         "contrasts_subgroups",
@@ -237,5 +241,10 @@ level of clusters has 8, of 10 to 40 people. The intraclass correlation is 0.1.
             for of_clusters in (False, True)
             for levels in (2, 3, 5, 7)
         ],
+        """
+With three levels or more, the test keeps its size and has nearly the power of HTZ. With two it
+takes the fit's own variances and the fewer of the levels' df. It then rejects a little too often
+where `design` is too narrow, and under `design_robust` has less power. For that, test `T:g`.
+""",
     ),
 ]

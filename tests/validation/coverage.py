@@ -204,7 +204,10 @@ population) that miss without a warning, and that are warned, in the settings wi
 """,
         jobs(1, [("", setting) for setting in grid()]),
         """
-@@GRID@@
+`size_adjusted` covers 93% or more everywhere, and `design_robust` wherever size is unrelated. Where
+size matters, all but the last two are biased in small blocks, and `hajek` too fails when the effect
+is linear in size. A fit that is about to fail nearly always warns under `design` and CR1. The
+others fail mostly from size, which the outcomes do not always show.
 
 ![Coverage and length of six intervals, by design; a point for each setting](coverage.png)
 """,
@@ -223,7 +226,11 @@ none). The steep effect grows by 0.4 for each mean size, with an intraclass corr
 number of settings is in brackets. A cell gives the worst coverage, the median, and the length.
 """,
         jobs(2, list(slice_settings())),
-        "@@SLICES@@",
+        """
+The last three cover 93% or more but for the steep effect. There a few clusters carry the average,
+and `size_adjusted` too can fall short, unwarned. If you expect that, add size itself as a crossed
+covariate.
+""",
         slices,
     ),
     Study(
