@@ -25,7 +25,8 @@ _LEAST_DF = 4  # of each of many levels; with fewer, one level's noise decides t
 # Satterthwaite's df err on the safe side, so with the whole intraclass correlation the test would
 # lose much power. With none it is CR2's HTZ, which can reject 9% when sizes differ much.
 _MOST_ICC = 0.005
-_PLENTY_OF_DF = 100  # for each restriction; the exact number then makes no difference
+# With so many df for each restriction, and each level's test of this size, nothing needs mending.
+_PLENTY_OF_DF, _EXACT = 100, 0.055
 
 
 class Equality(NamedTuple):
@@ -76,11 +77,12 @@ def equal_effects(
     if n_levels < 3 or np.isnan(test.chi2) or not each[0].est.use_t:
         return Equality(test, test.hotelling(effects.figures.df[tested].min()))
 
-    icc = min(_icc_that_matters(each, contrast), _MOST_ICC)
-    if of_parts and (corrected := _corrected(each, icc)) is not None:
-        effects = together(corrected)
     df = least = effects.figures.df[tested].min()
-    if least < _PLENTY_OF_DF * len(contrast):
+    if least < _PLENTY_OF_DF * len(contrast) or any(x.est.expected_size > _EXACT for x in each):
+        icc = min(_icc_that_matters(each, contrast), _MOST_ICC)
+        if of_parts and (corrected := _corrected(each, icc)) is not None:
+            effects = together(corrected)
+        least = effects.figures.df[tested].min()
         df = wishart_df(_by_cluster(each, icc), n_levels, effects.figures.df, contrast)
     small = _wald(effects, contrast, len(arms), covariance).hotelling(df)
     unknown = Wald(np.nan, test.size)

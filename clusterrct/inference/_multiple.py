@@ -42,6 +42,8 @@ def family_notes(estimates: Sequence[Estimate], method: str) -> list[Note]:
     count = sum(len(est.arms) for est in estimates)
     if count < 2 or any(est.too_narrow for est in estimates):  # which has warned already
         return []
+    if all(est.cov._surely_holds(est.fit.linear) for est in estimates):
+        return []
     each = [sizes(Quantities.average_effects(est), 0.05 / count) for est in estimates]
     size = 1 - np.prod(1 - np.nan_to_num(np.concatenate(each), nan=0.05 / count))
     if size <= TOO_OFTEN:

@@ -34,7 +34,7 @@ from clusterrct.pipeline import Estimate
 TOO_OFTEN, TOO_OFTEN_JOINTLY = 0.08, 0.09  # for 7%, since these figures err on the high side
 _MOST_TERMS = 20_000_000  # contrasts times clusters times columns; further contrasts are not judged
 _MOST_FOR_CR2 = 1_000  # clusters, and contrasts
-_MOST_RESTRICTIONS = 20
+_MOST_JOINT_TERMS = 200_000  # clusters times restrictions squared, if these are more than a few
 _MOST_SHOWN = 3
 
 
@@ -91,7 +91,8 @@ def narrow_notes(found: Quantities, labels: Sequence[Hashable], what: str) -> li
 
 def joint_notes(found: Quantities, test: Wald, null: Array | float, what: str) -> list[Note]:
     """Warn if a joint test rejects too often, and give the p-value that holds."""
-    reference = reference_of(found) if test.size <= _MOST_RESTRICTIONS else None
+    slow = test.size > 5 and test.size**2 * found.fit.n_clusters > _MOST_JOINT_TERMS
+    reference = None if slow else reference_of(found)
     if reference is None or np.isnan(test.statistic):
         return []
     own = found.covariance()
@@ -136,9 +137,10 @@ def _mixed(reference: Quantities, size_by: Callable[[Quantities], Array]) -> Arr
     few = max(fit.n_clusters, len(reference.contrasts)) <= _MOST_FOR_CR2
     if not few or est.cov_type == "CR2" or fit.sums.within is None or est.means.icc == 1:
         return size
+    if (share := _share_between(reference)).min() > 0.95:
+        return size
     with suppress(DesignError):
         by_rows = size_by(replace(reference, est=est.with_covariance("CR2", {})))
-        share = _share_between(reference)
         return np.where(np.isnan(by_rows), size, share * size + (1 - share) * by_rows)
     return size
 
