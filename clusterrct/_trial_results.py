@@ -57,7 +57,9 @@ class TrialResults(CoefficientResults, Results):
 
     @cached_property
     def _summary(self) -> dict[str, Any]:  # type: ignore[override]
-        return summarize(self.model.formula, self._regression, self._estimate, self.cov_kwds)
+        fitted, est = self._regression, self._estimate
+        narrow = [] if est.spec.family else self._narrow_coefficients  # glm's summary has none
+        return summarize(self.model.formula, fitted, est, self.cov_kwds, narrow)
 
     @property
     def _outcome(self) -> str:

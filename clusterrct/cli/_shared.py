@@ -138,9 +138,8 @@ def as_flags(message: object, flags: Collection[str]) -> str:
     if not isinstance(message, Note):
         return str(message)
     fields = {name: _as_typed(value, flags) for name, value in message.fields.items()}
-    if (
-        message.code in ("rejects_too_often", "unequal_spread") and "estimator" in fields
-    ):  # a keyword, not a name
+    # In these the field is a keyword, not a name.
+    if message.code in ("rejects_too_often", "unequal_spread") and "estimator" in fields:
         fields["estimator"] = _KEYWORD.sub(reword, str(fields["estimator"]))
     advice = message.advice
     if "--at" in flags:

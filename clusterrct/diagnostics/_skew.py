@@ -14,6 +14,7 @@ from __future__ import annotations
 import numpy as np
 
 from clusterrct._typing import Array
+from clusterrct.design._sums import NEGLIGIBLE
 from clusterrct.diagnostics._means import ClusterMeans
 from clusterrct.notes import Note
 from clusterrct.numerics._linalg import divide
@@ -51,7 +52,7 @@ def _skewness(means: ClusterMeans) -> tuple[float, float]:
     """Return g and its error. Of the third moment, a block of n keeps (n - 1)(n - 2)/n times."""
     size = np.bincount(means.block)
     kept = ((size - 1) * (size - 2) / size).sum()
-    if kept == 0 or not means.variance > 1e-20 * means.fit.sums.outcome_scale**2:
+    if kept == 0 or not means.variance > NEGLIGIBLE * means.fit.sums.outcome_scale**2:
         return 0.0, np.inf
     standardized = means.residual / np.sqrt(means.phi * means.variance)
     return float((standardized**3).sum() / kept), float(np.sqrt(6 / kept))

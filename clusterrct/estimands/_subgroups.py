@@ -15,7 +15,7 @@ from clusterrct._typing import Array, ColumnLike
 from clusterrct.data._labels import identify_known
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _count, _first_few, refusal
-from clusterrct.estimands._equal_effects import MANY_LEVELS, Equality, equal_effects, together
+from clusterrct.estimands._equal_effects import MANY_LEVELS, equal_effects, together
 from clusterrct.estimands._ratios import check_scale, log_ratios
 from clusterrct.inference._effects import Effects, by_label
 from clusterrct.inference._quantities import Quantities
@@ -80,8 +80,14 @@ def subgroups(
     if scale is not None:
         found = _ratios_by_level(fitted, name, scale, notes)
     effects = together(list(found.values()))
-    test, cautious = tests = equal_effects(list(found.values()), effects, covariance)
-    notes = _once_each(notes) + _on_the_test(est, column, len(found), tests)
+    test, cautious = equal_effects(list(found.values()), effects, covariance)
+    notes = _once_each(notes)
+    if untested := len(found) > 1 and np.isnan(test.chi2):
+        text = "There are too few units to test that the effects by {name} are equal{how}."
+        how = "" if np.isnan(cautious.statistic) else " as in large samples"
+        notes.append(Note("no_subgroup_test", text, name=name, how=how))
+    if len(samples) > MANY_LEVELS * (1 if untested or len(found) < len(samples) else 2):
+        notes += _if_a_number(est.sample, column, len(samples))
     every = np.full((3, len(samples) * len(est.arms)), np.nan)
     every[:, np.repeat([label in found for label in samples], len(est.arms))] = effects.figures
     index, notes = by_label(list(samples), name, est.arms), [*est.warnings, *notes]
@@ -102,27 +108,19 @@ def _once_each(notes: Sequence[Note]) -> list[Note]:
     return merged
 
 
-def _on_the_test(est: Estimate, column: ColumnLike, n_levels: int, tests: Equality) -> list[Note]:
-    """Say why a test is missing, and point from a measurement to its slope."""
-    values, notes = est.sample.column(column, "subgroup"), []
-    name, missing = values.name, np.isnan(tests.large_sample.chi2)
-    if n_levels > 1 and missing:
-        text = "There are too few units to test that the effects by {name} are equal{how}."
-        how = "" if np.isnan(tests.small_sample.statistic) else " as in large samples"
-        notes.append(Note("no_subgroup_test", text, name=name, how=how))
-    count = len(identify_known(values, "subgroup"))
-    if values.labels is None and count > MANY_LEVELS * (1 if missing or n_levels < count else 2):
-        note = Note(
-            "many_subgroups",
-            "{name!r} is a number with {count} values, and each is taken as a subgroup.",
-            "To see whether the effect varies with it, fit '{treatment}*{name}', or group its "
-            "values with pd.qcut. If the numbers are labels, make the column categorical.",
-            name=name,
-            count=count,
-            treatment=est.sums.roles.treatment,
-        )
-        notes.append(note)
-    return notes
+def _if_a_number(sample: Sample, column: ColumnLike, count: int) -> list[Note]:
+    """Point from a measurement with so many values to its slope."""
+    values = sample.column(column, "subgroup")
+    note = Note(
+        "many_subgroups",
+        "{name!r} is a number with {count} values, and each is taken as a subgroup.",
+        "To see whether the effect varies with it, fit '{treatment}*{name}', or group its "
+        "values with pd.qcut. If the numbers are labels, make the column categorical.",
+        name=values.name,
+        count=count,
+        treatment=sample.roles.treatment,
+    )
+    return [note] if values.labels is None else []
 
 
 def _ratios_by_level(

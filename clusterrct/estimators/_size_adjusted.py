@@ -9,8 +9,8 @@ import numpy as np
 from clusterrct._typing import Array
 from clusterrct.design._model import ADDITIVE
 from clusterrct.design._sums import ClusterSums
-from clusterrct.estimators._hajek import check_blocks
-from clusterrct.estimators._wls import CrossProducts, LeastSquaresFit, leverage
+from clusterrct.estimators._hajek import ByShareFit, check_blocks
+from clusterrct.estimators._wls import CrossProducts, leverage
 from clusterrct.numerics._linalg import inverse_root
 
 _EXACT = 1 - 1e-6  # a leverage that leaves a cluster no residual
@@ -24,19 +24,16 @@ def with_size(sums: ClusterSums) -> ClusterSums:
     return replace(sums, model=replace(sums.model, form=ADDITIVE)) if sums.n_blocks > 1 else sums
 
 
-class SizeAdjustedFit(LeastSquaresFit):
+class SizeAdjustedFit(ByShareFit):
     """Least squares of ``y ~ T + block + T*z`` and the covariates, with weights w_i · m_b / m_bt.
 
     The coefficient of T compares the arms at the trial's mean z, whichever sizes each arm drew.
     The twin is ``Regression(estimator="size_adjusted")`` in tests/dense.py.
     """
 
-    by_share = True
-
     def __init__(self, sums: ClusterSums, arm: Array) -> None:
+        super().__init__(sums, arm)
         self.n_size_slopes = sums.n_arms
-        super().__init__(sums, arm, self._products(sums, arm, sums.design.inverse_shares(arm)))
-        self._require_every_arm()
 
     @staticmethod
     def _products(sums: ClusterSums, arm: Array, factor: Array | None) -> CrossProducts:

@@ -131,11 +131,6 @@ class LeastSquaresFit(Fit):
     def _products(sums: ClusterSums, arm: Array, factor: Array | None) -> CrossProducts:
         return CrossProducts(sums, arm, factor)
 
-    def _require_every_arm(self) -> None:
-        """Give no effects under an assignment that leaves some block without an arm."""
-        fewest = self.counts.reshape(len(self.arm), -1).min(axis=1, keepdims=True)
-        self.ate = np.where(fewest > 0, self.ate, np.nan)
-
     @cached_property
     def block_means(self) -> Array:
         """Each block's weighted covariate means, less the overall means."""

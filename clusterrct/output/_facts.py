@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,11 @@ _MOST_GUESSED = 3
 
 
 def summarize(
-    formula: str, regression: Regression, est: Estimate, cov_kwds: Mapping[str, object]
+    formula: str,
+    regression: Regression,
+    est: Estimate,
+    cov_kwds: Mapping[str, object],
+    on_coefficients: Sequence[Note],
 ) -> dict[str, Any]:
     """Gather the summary's words and numbers, touching no coefficient of a block."""
     options = [
@@ -47,8 +51,7 @@ def summarize(
         ("Estimator", f"{est.estimator.name}: {est.estimator.description}"),
         ("Std. errors", ", ".join([est.cov_type, *options, *est.cov._setting(est.fit), reference])),
     ]
-    narrow = [] if est.spec.family else regression.narrow_coefficients(est)
-    notes = [*est.notes, *narrow, *attrition_notes(est), *_reading_notes(regression)]
+    notes = [*est.notes, *on_coefficients, *attrition_notes(est), *_reading_notes(regression)]
     if sums.design.clusters is None:
         alone = Note(
             "no_clusters",

@@ -1,12 +1,12 @@
 """Intervals and tests after the fit: each holds, or the user is warned."""
 
-import warnings
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import clusterrct as crt
+from tests.listening import heard
 from tests.validation.harness import Study, percent
 
 TRIALS, SUBGROUP_TRIALS = 2000, 1000
@@ -168,12 +168,9 @@ def holds_or_warns(number, row, scale):
     rng, found = np.random.default_rng([20, number]), []
     for _ in range(round(TRIALS * scale)):
         seed = rng.integers(2**62)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            missed = ROWS[row](np.random.default_rng(seed))
-        warned = any(issubclass(one.category, crt.DesignWarning) for one in caught)
+        missed, said = heard(partial(ROWS[row], np.random.default_rng(seed)))
         advised = ROWS[row](np.random.default_rng(seed), cov_type="design_robust")
-        found.append([not missed, warned, missed and not warned, not advised])
+        found.append([not missed, bool(said), missed and not said, not advised])
     columns = ["Holds", "Warned", "Fails without a warning", "Holds as advised"]
     return [percent(row, *pair) for pair in zip(columns, np.transpose(found), strict=True)]
 
