@@ -72,8 +72,12 @@ class TrialResults(CoefficientResults, Results):
     def _warned(self, found: _Noted) -> _Noted:
         """Issue the warnings that a step adds; the fit has issued its own."""
         known = self._stored["warnings"] if self._stored else self._estimate.warnings
-        _warn(*(note for note in found.notes if note not in known))
+        _warn(*(note for note in found.notes if note not in known and note.code != "lone_cluster"))
         return found
+
+    def _warn_of_rounds(self) -> None:
+        """Say it again for a step that pools the rounds, whatever the formula does with them."""
+        _warn(*(n for n in self._estimate.sample.warnings if n.code == "average_over_rounds"))
 
     @property
     def ate(self) -> pd.DataFrame:
@@ -143,6 +147,50 @@ class TrialResults(CoefficientResults, Results):
         [1, 2, 3, 4]
         """
         return self._warned(self._effects("blocks").table(alpha))
+
+    def period_effects(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return an effects table of the effect in each period that is compared, with ``period=``.
+
+        With the periods' weights they average to `ate`. A period in which a condition has a single
+        cluster has an estimate, and NaN for the rest.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level of the intervals.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> data = crt.datasets.stepped_wedge(seed=1)
+        >>> res = crt.wls("y ~ T", data, cluster="school", period="period")
+        >>> list(res.period_effects().index)
+        [2, 3, 4]
+        """
+        return self._warned(self._effects("periods").table(alpha))
+
+    def event_study(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return an effects table by the number of periods since the switch, with ``period=``.
+
+        The row 0 is the first period treated. Each row compares the clusters at that point with
+        those not yet treated, in the same periods. The rows below 0 are leads, which compare the
+        clusters about to switch with those that switch later: their true value is 0 unless the
+        treatment is anticipated. A lead that only the baseline shows is not adjusted for anything.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level of the intervals.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> data = crt.datasets.stepped_wedge(seed=1)
+        >>> res = crt.wls("y ~ T", data, cluster="school", period="period")
+        >>> list(res.event_study().index)
+        [-3, -2, -1, 0, 1, 2]
+        """
+        return self._warned(self._effects("events").table(alpha))
 
     def effect_at(
         self, values: Mapping[str, object] | None = None, /, *, alpha: float = 0.05, **named: object
@@ -393,6 +441,9 @@ class TrialResults(CoefficientResults, Results):
     ) -> _balance.BalanceResults:
         """Compare the arms on baseline variables, among the rows of this fit.
 
+        With ``period=`` the rows are those of the baseline, and where conditions change the
+        sequences are compared.
+
         Parameters
         ----------
         columns : str or list of str
@@ -452,7 +503,8 @@ class TrialResults(CoefficientResults, Results):
         """Compare the arms on the share of those randomized whose outcome is missing.
 
         The data must hold the rows of those who were lost. The comparison has the fit's blocks,
-        estimand and covariance type, and no covariates.
+        estimand and covariance type, and no covariates. With ``period=`` it is made in each period,
+        and with ``person=`` someone who has no row there is lost too.
 
         Parameters
         ----------
@@ -475,6 +527,7 @@ class TrialResults(CoefficientResults, Results):
         >>> lost.rates.round(1).tolist()
         [0.1, 0.1]
         """
+        self._warn_of_rounds()
         return self._warned(_attrition.attrition(self._estimate, columns, alpha))
 
     def lee_bounds(
@@ -484,7 +537,8 @@ class TrialResults(CoefficientResults, Results):
 
         The arm that kept more of its people is trimmed to the other's share, from the top and
         from the bottom. This assumes that treatment moves response one way only. The data must
-        hold the rows of those who were lost. Covariates are not used.
+        hold the rows of those who were lost. Covariates are not used. With ``period=`` each period
+        has its own bounds.
 
         Parameters
         ----------
@@ -510,6 +564,7 @@ class TrialResults(CoefficientResults, Results):
         [0.1]
         """
         _warn(*self._estimate.sample.block_warnings)
+        self._warn_of_rounds()
         est = self._estimate
         bounds = _lee.lee_bounds(est.sample, est.spec.estimand, reps, seed, alpha)
         if est.cov._groups is not None:

@@ -10,6 +10,7 @@ Array = NDArray[Any]
 Seed = int | Sequence[int] | np.random.Generator | np.random.SeedSequence | None
 ColumnLike = str | ArrayLike  # a column's name, or one value for each row
 Estimand = Literal["individual", "cluster", "block"]
+BaselineAs = Literal["covariate", "change", "none"]
 Missing = Literal["drop", "raise"]
 Alternative = Literal["two-sided", "greater", "less", "larger", "smaller"]
 Scale = Literal["risk", "odds"]

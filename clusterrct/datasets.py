@@ -10,7 +10,9 @@ Each generator returns a DataFrame with one row for each pupil:
 - ``effect``: the pupil's true effect, which no real trial has.
 
 ``data.attrs["true_effect"]`` is the true effect on the average pupil, and
-``data.attrs["true_cluster_effect"]`` that on the average school.
+``data.attrs["true_cluster_effect"]`` that on the average school. The trials over time have a
+column ``period`` and no blocks or sizes, and their true effects are those of the periods in which
+the conditions are compared.
 """
 
 from __future__ import annotations
@@ -23,7 +25,14 @@ import pandas as pd
 from clusterrct._typing import Array, Seed
 from clusterrct.errors import DesignError
 
-__all__ = ["blocked_trial", "noncompliance_trial", "paired_trial", "stratified_trial"]
+__all__ = [
+    "blocked_trial",
+    "noncompliance_trial",
+    "paired_trial",
+    "panel_trial",
+    "stepped_wedge",
+    "stratified_trial",
+]
 
 
 def blocked_trial(
@@ -206,6 +215,138 @@ def noncompliance_trial(
     return _with_truth(data)
 
 
+def stepped_wedge(
+    steps: int = 4,
+    clusters_per_step: int = 6,
+    *,
+    mean_size: float = 30,
+    size_cv: float = 0.3,
+    icc: float = 0.15,
+    effect: float = 0.3,
+    growth: float = 0.0,
+    trend: float = 0.2,
+    seed: Seed = None,
+) -> pd.DataFrame:
+    """Simulate a stepped wedge, with new pupils in each period.
+
+    No school is treated in period 1, and those of ``sequence`` s are from period s + 1 on. ``T``
+    is the school's condition in that period.
+
+    Parameters
+    ----------
+    steps, clusters_per_step : int
+    effect, growth : float
+        The effect in a school's first period treated, and what each further period adds.
+    trend : float
+        What each period adds to the outcome, with or without the treatment.
+    mean_size, size_cv, icc, seed
+        As in `blocked_trial`. The size is that in one period.
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> import clusterrct as crt
+    >>> data = crt.datasets.stepped_wedge(seed=1)
+    >>> data.groupby("period")["T"].max().tolist()
+    [0, 1, 1, 1, 1]
+    """
+    _require_counts(steps=(steps, 2), clusters_per_step=(clusters_per_step, 1))
+    rng = np.random.default_rng(seed)
+    sequence = rng.permutation(np.repeat(np.arange(1, steps + 1), clusters_per_step))
+    since = np.arange(steps + 1) - sequence[:, None]
+    effects = np.where(since >= 0, effect + growth * since, np.nan)
+    data = _over_time(rng, effects, False, mean_size, size_cv, icc, trend)
+    data.insert(1, "sequence", sequence[data["school"] - 1])
+    data.insert(3, "T", (data["period"] > data["sequence"]).astype(int))
+    return data
+
+
+def panel_trial(
+    clusters: int = 40,
+    rounds: int = 3,
+    *,
+    mean_size: float = 30,
+    size_cv: float = 0.3,
+    icc: float = 0.15,
+    effect: float = 0.3,
+    growth: float = 0.0,
+    trend: float = 0.2,
+    seed: Seed = None,
+) -> pd.DataFrame:
+    """Simulate a trial that treats half the schools, and follows each ``pupil`` over the rounds.
+
+    Period 1 is the baseline. ``T`` is the assigned arm, there too.
+
+    Parameters
+    ----------
+    clusters, rounds : int
+    mean_size, size_cv, icc, effect, growth, trend, seed
+        As in `stepped_wedge`.
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> import clusterrct as crt
+    >>> list(crt.datasets.panel_trial(seed=1))
+    ['school', 'pupil', 'period', 'T', 'y', 'x', 'sex', 'effect']
+    """
+    _require_counts(clusters=(clusters, 2), rounds=(rounds, 2))
+    rng = np.random.default_rng(seed)
+    treated, since = rng.permutation(np.arange(clusters) % 2), np.arange(rounds) - 1
+    effects = np.where(treated[:, None] * (since >= 0), effect + growth * since, np.nan)
+    data = _over_time(rng, effects, True, mean_size, size_cv, icc, trend)
+    data.insert(3, "T", treated[data["school"] - 1])
+    return data
+
+
+def _over_time(
+    rng: np.random.Generator,
+    effects: Array,
+    cohort: bool,
+    mean_size: float,
+    size_cv: float,
+    icc: float,
+    trend: float,
+) -> pd.DataFrame:
+    """Fill (schools, periods) with pupils; the ``effects`` are NaN where a school is untreated.
+
+    Four fifths of a school's own level last from period to period, and half of a pupil's.
+    """
+    _require_shares(icc=icc)
+    (m, n_periods), treated = effects.shape, ~np.isnan(effects)
+    size = _sizes(rng, m, mean_size, size_cv)
+    pupil, period = np.divmod(np.arange(size.sum() * n_periods), n_periods)
+    school = np.repeat(np.arange(m), size)[pupil]
+    pupil = pupil if cohort else np.arange(len(pupil))
+    x, lasting, girl = (*rng.normal(size=(2, pupil[-1] + 1)), rng.integers(2, size=pupil[-1] + 1))
+    level = np.sqrt(0.8) * rng.normal(size=(m, 1)) + np.sqrt(0.2) * rng.normal(size=effects.shape)
+    own = (0.5 * (x + lasting))[pupil] + np.sqrt(0.5) * rng.normal(size=len(pupil))
+    effect = np.nan_to_num(effects)[school, period]
+    noise = np.sqrt(icc) * level[school, period] + np.sqrt(1 - icc) * own
+    columns = {"school": school + 1, "pupil": pupil + 1, "period": period + 1}
+    columns |= {"y": trend * period + effect + noise, "x": x[pupil]}
+    columns |= {"sex": np.array(["boy", "girl"], dtype=object)[girl[pupil]], "effect": effect}
+    data = pd.DataFrame(columns).drop(columns=[] if cohort else ["pupil"])
+    data = data.sort_values(["school", "period"], kind="stable", ignore_index=True)
+    compared = treated.any(axis=0) & ~treated.all(axis=0)
+    truth = float(np.nanmean(effects[:, compared], axis=0).mean())
+    data.attrs["true_effect"] = data.attrs["true_cluster_effect"] = truth
+    return data
+
+
+def _sizes(rng: np.random.Generator, m: int, mean_size: float, size_cv: float) -> Array:
+    if not (mean_size >= 1 and size_cv >= 0):
+        raise DesignError("mean_size is 1 or more, and size_cv is 0 or more.")
+    relative = rng.gamma(size_cv**-2, size_cv**2, m) if size_cv else np.ones(m)
+    return np.maximum(1, np.rint(mean_size * relative)).astype(int)
+
+
 def _pupils(
     rng: np.random.Generator,
     name: str,
@@ -225,8 +366,7 @@ def _pupils(
     m, counts = len(block), np.bincount(block)
     rank = np.argsort(np.argsort(block + rng.random(m))) - (counts.cumsum() - counts)[block]
     treated = (rank < np.floor(share * counts + 1e-9)[block]).astype(int)
-    relative = rng.gamma(size_cv**-2, size_cv**2, m) if size_cv else np.ones(m)
-    size = np.maximum(1, np.rint(mean_size * relative)).astype(int)
+    size = _sizes(rng, m, mean_size, size_cv)
     school = np.repeat(np.arange(m), size)
     x, noise = (
         np.sqrt(icc) * rng.normal(size=m)[school] + np.sqrt(1 - icc) * rng.normal(size=len(school))

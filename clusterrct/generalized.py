@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, NoReturn, cast
 
@@ -14,6 +13,7 @@ from clusterrct._trial_results import TrialResults
 from clusterrct._typing import (
     Alternative,
     Array,
+    BaselineAs,
     ColumnLike,
     Estimand,
     IncompleteBlocks,
@@ -60,6 +60,10 @@ def glm(
     incomplete_blocks: IncompleteBlocks = "drop",
     center: bool = True,
     response_weights: ColumnLike | None = None,
+    period: ColumnLike | Literal[False] | None = None,
+    baseline: object = None,
+    baseline_as: BaselineAs = "covariate",
+    person: ColumnLike | None = None,
     **unknown: object,
 ) -> GLMResults:
     """Estimate average effects on a yes/no outcome or a count, through a working model.
@@ -82,6 +86,8 @@ def glm(
         small block. "design_robust" needs one fit, and "CR0" is statsmodels' clustered error.
     cov_kwds, use_t, incomplete_blocks, center, response_weights
         As in `wls`.
+    period, baseline, baseline_as, person
+        As in `wls`, but for ``baseline_as="change"``.
     exposure : str or array, optional
         Each row's person-time, for the Poisson family. Effects are then on the rate.
 
@@ -112,7 +118,8 @@ def glm(
         formula, data, _family_name(family), estimand, cluster=cluster, block=block,
         treatment=treatment, control=control, weights=weights, cluster_size=cluster_size,
         missing=missing, subset=subset, exposure=exposure, incomplete_blocks=incomplete_blocks,
-        center=center, response_weights=response_weights,
+        center=center, response_weights=response_weights, period=period, baseline=baseline,
+        baseline_as=baseline_as, person=person,
     )  # fmt: skip
     return model.fit(cov_type, cov_kwds, use_t)
 
@@ -263,7 +270,7 @@ class GLMResults(TrialResults):
         a randomization test on them is exact and needs no refit.
         """
         fit = cast(GLMFit, self._regression.fit)
-        bare = replace(fit.sample.without_covariates(), outcome=fit.null_residuals())
+        bare = fit.sample.without_covariates().with_outcome(fit.null_residuals())
         form = POOLED if bare.design.blocks is None else ADDITIVE
         return estimate(bare.with_form(form), Specification(self.estimand))
 

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from clusterrct._typing import ColumnLike, Estimand, IncompleteBlocks, Missing
+from clusterrct._typing import BaselineAs, ColumnLike, Estimand, IncompleteBlocks, Missing
 from clusterrct.compat._model import ModelBase
 from clusterrct.compat._regression import Regression
 from clusterrct.errors import _unknown, _warn
@@ -63,12 +63,17 @@ class ClusterWLS(ModelBase):
         incomplete_blocks: IncompleteBlocks = "drop",
         center: bool = True,
         response_weights: ColumnLike | None = None,
+        period: ColumnLike | Literal[False] | None = None,
+        baseline: object = None,
+        baseline_as: BaselineAs = "covariate",
+        person: ColumnLike | None = None,
         **unknown: object,
     ) -> None:
         _refuse_unknown(unknown, ClusterWLS.__init__)
         request = Request(
             cluster, block, treatment, control, weights, cluster_size, missing, subset,
             exposure, incomplete_blocks, center, response_weights,
+            period, baseline, baseline_as, person,
         )  # fmt: skip
         sample, layout, parsed = build_sample(formula, data, caller_namespace(), request)
         factors = {factor.name: factor for factor in parsed.right}
@@ -92,7 +97,7 @@ class ClusterWLS(ModelBase):
         """Return the results under a covariance type; see `wls` for the parameters."""
         _refuse_unknown(unknown, ClusterWLS.fit)
         est = self._regression.estimate(cov_type, cov_kwds or {}, use_t)
-        _warn(*est.warnings)
+        _warn(*(note for note in est.warnings if not self._regression.spares_coefficients(note)))
         return ClusterResults(self, est)
 
     def __getstate__(self) -> State:
@@ -126,6 +131,10 @@ def wls(
     incomplete_blocks: IncompleteBlocks = "drop",
     center: bool = True,
     response_weights: ColumnLike | None = None,
+    period: ColumnLike | Literal[False] | None = None,
+    baseline: object = None,
+    baseline_as: BaselineAs = "covariate",
+    person: ColumnLike | None = None,
     **unknown: object,
 ) -> ClusterResults:
     """Estimate the average effect of a randomized treatment, with inference for the design.
@@ -169,7 +178,8 @@ def wls(
         "design", "design_robust", "design_fp", "design_sp", "CR0" to "CR3", "HC0" to "HC3",
         "nonrobust", "pcve", "matched_pair", "stratified", "jackknife", or a name given to
         `register_cov_type`. By default "design", or the estimator's own type if it has one. With
-        few clusters, or clusters of unequal size, "design_robust" is the one to trust.
+        few clusters, or clusters of unequal size, "design_robust" is the one to trust. It is the
+        default with ``period=``; or "jackknife" is, where conditions change.
     cov_kwds : dict, optional
         The covariance type's options. ``{"groups": column or array}`` clusters the errors of CR0
         to CR3 on groups of whole clusters, such as districts.
@@ -188,6 +198,18 @@ def wls(
     response_weights : str or array, optional
         One over each respondent's chance of responding, as from `response_weights`. They multiply
         the estimand's weights on everyone randomized, so keep the rows of those who were lost.
+    period : str or array, optional
+        The column of time: survey rounds, or the periods of a stepped wedge or a crossover. The
+        conditions are then compared within each period, and may change within a cluster.
+        ``"y ~ T"`` averages the periods' effects, and ``"y ~ T + period"`` fits a common one.
+        False says that there are no periods.
+    baseline : label, list of labels or False, optional
+        The periods before the treatment; by default those before anyone is treated. It is needed
+        when the treatment column holds the assigned arm in every period.
+    baseline_as : {"covariate", "change", "none"}
+        Adjust for the baseline mean of the outcome, subtract it, or leave it out.
+    person : str, list of str or array, optional
+        The ids of people who are followed. The baseline is then their own, not their cluster's.
 
     Returns
     -------
@@ -211,6 +233,7 @@ def wls(
         formula, data, cluster=cluster, block=block, treatment=treatment, control=control,
         weights=weights, cluster_size=cluster_size, estimand=estimand, estimator=estimator,
         missing=missing, subset=subset, exposure=exposure, incomplete_blocks=incomplete_blocks,
-        center=center, response_weights=response_weights,
+        center=center, response_weights=response_weights, period=period, baseline=baseline,
+        baseline_as=baseline_as, person=person,
     )  # fmt: skip
     return model.fit(cov_type, cov_kwds, use_t)

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ import pandas as pd
 from clusterrct._typing import Array
 from clusterrct.covariance import _registry as registry
 from clusterrct.covariance._base import BuiltIn, CovarianceType
+from clusterrct.covariance._changing import rejection_rates, too_often_over_time
 from clusterrct.covariance._expected_size import TOO_OFTEN, as_regression, expected_size
 from clusterrct.covariance._groups import for_whole_frame
 from clusterrct.covariance._jackknife import Jackknife
@@ -25,6 +26,7 @@ from clusterrct.diagnostics import _events
 from clusterrct.diagnostics._block_weights import block_weight_notes
 from clusterrct.diagnostics._design import design_notes, design_warnings, unused_blocks
 from clusterrct.diagnostics._means import ClusterMeans
+from clusterrct.diagnostics._periods import common_effect_warnings
 from clusterrct.diagnostics._size_bias import size_bias_notes
 from clusterrct.diagnostics._skew import skew_notes
 from clusterrct.errors import DesignError, _check_choice, _unknown, refusal
@@ -81,7 +83,8 @@ def estimate(sample: Sample, spec: Specification, fitted: Fitted | None = None) 
 
 
 def fit_sample(sample: Sample, spec: Specification) -> Fitted:
-    estimator, sums = spec.method, ClusterSums.from_sample(sample, spec.estimand)
+    estimator = spec.method.for_sample(sample)
+    sums = ClusterSums.from_sample(sample, spec.estimand)
     return Fitted(sums, estimator.run(sample, sums))
 
 
@@ -91,7 +94,8 @@ def estimate_together(
     """Estimate parts of one sample with slopes common to all; a part that fails gives its error."""
     estimator, shared = spec.method, {}
     # The others rescale by or adjust for each part's own sizes, or have a model for each part.
-    if samples and estimator.name in ("wls", "means"):
+    changing = any(sample.design.panel is not None for sample in samples.values())
+    if samples and estimator.name in ("wls", "means") and not changing:
         parts = [ClusterSums.from_sample(sample, spec.estimand) for sample in samples.values()]
         fits = with_common_slopes(list(map(estimator.prepare, parts)), _n_clusters(samples))
         shared = dict(zip(samples, map(Fitted, parts, fits), strict=True))
@@ -102,6 +106,11 @@ def estimate_together(
         except DesignError as error:
             found[label] = error
     return found
+
+
+def keeps_built_in(spec: Specification, sample: Sample) -> bool:
+    """Tell whether a fit keeps our jackknife, whatever a program registers under that name."""
+    return spec.family is not None or sample.design.panel is not None
 
 
 def _n_clusters(samples: Mapping[_Label, Sample]) -> int:
@@ -120,7 +129,7 @@ class Estimate:
     def __init__(self, sample: Sample, spec: Specification, fitted: Fitted) -> None:
         self.sample, self.spec, self.fitted = sample, spec, fitted
         self.sums, self.fit = fitted
-        self.estimator = spec.method
+        self.estimator = spec.method.for_sample(sample)
         name = self.estimator.cov_type if spec.cov_type is None else spec.cov_type
         self.cov_type = registry.canonical_name(name)
         if not isinstance(spec.cov_kwds, Mapping):
@@ -130,7 +139,8 @@ class Estimate:
         # The options are the result's own. Groups, which can be long, are copied as they are read.
         options = {k: v if k == "groups" else deepcopy(v) for k, v in spec.cov_kwds.items()}
         self.spec = replace(spec, cov_kwds=for_whole_frame(options, sample))
-        self.cov = registry.get(self.cov_type, self.estimator.name)(**self.spec.cov_kwds)
+        self._ours = keeps_built_in(spec, sample)
+        self.cov = registry.get(self.cov_type, self._ours)(**self.spec.cov_kwds)
         self.use_t = self.cov.use_t if spec.use_t is None else bool(spec.use_t)
         if not np.isfinite(self.sums.outcome_scale):
             raise DesignError(
@@ -158,6 +168,7 @@ class Estimate:
         if self.estimator.family:
             name = "hajek" if self.fit.by_share and design.shares_differ() else "wls"
         serves = cov._serves_glm or not self.estimator.family
+        serves = serves and (cov._serves_changes or design.panel is None)
         blocked = form is not None or design.blocks is not None
         return serves and cov._accepts(name, form or self.sums.model.form, blocked)
 
@@ -165,7 +176,9 @@ class Estimate:
         name, form, cov = self.estimator.name, self.sums.model.form, self.cov
         if self._accepts(cov):
             return
-        if self._accepts(cov, form):
+        if self.sums.design.panel is not None:
+            problem = "is for clusters that stay in one arm"
+        elif self._accepts(cov, form):
             problem = "needs the pairs or strata: name them with block="
         elif name == "glm" and not cov._serves_glm:
             problem = "is for least squares, and has no meaning for glm"
@@ -180,7 +193,7 @@ class Estimate:
             forms = [f"'{other}'" for other in ALL_FORMS if self._accepts(cov, other)]
             if forms and self.estimator.forms == ALL_FORMS:
                 problem += f"; it is for {' or '.join(forms)}"
-        working = registry.accepting(self._accepts, name)
+        working = registry.accepting(self._accepts, self._ours)
         raise refusal(
             "wrong_cov_type",
             "cov_type={cov_type!r} {problem}.",
@@ -213,7 +226,7 @@ class Estimate:
         return replace(self.spec, estimator=name, family=None, cov_type=self.cov_type)
 
     def with_outcome(self, outcome: Array) -> Estimate:
-        return estimate(replace(self.sample, outcome=outcome), self.linear_spec)
+        return estimate(self.sample.with_outcome(outcome), self.linear_spec)
 
     @cached_property
     def reference(self) -> Estimate | None:
@@ -233,12 +246,13 @@ class Estimate:
     def alternatives(self) -> dict[str, Estimate]:
         """Apply every type that serves this fit. Its own keeps its options, and shares groups.
 
-        The jackknife, which can take long, is left out unless it is the fit's own.
+        Where the jackknife can take long, it is left out unless it is the fit's own.
         """
         found = {}
-        for name in registry.accepting(self._accepts, self.estimator.name):
-            kind = registry.get(name, self.estimator.name)
-            if kind is Jackknife or (kind._ignores_clusters and self.fit.sums.within is not None):
+        for name in registry.accepting(self._accepts, self._ours):
+            kind = registry.get(name, self._ours)
+            slow = kind is Jackknife and (self.spec.family or self.sums.design.panel is None)
+            if slow or (kind._ignores_clusters and self.fit.sums.within is not None):
                 continue
             shared = {"groups"} & {*self.spec.cov_kwds} & {*kind.options}
             try:
@@ -296,7 +310,14 @@ class Estimate:
     @cached_property
     def expected_size(self) -> float:
         """How often the 5% test of an effect would reject a true null; NaN if not judged."""
+        if self.sums.design.panel is not None:
+            return float(self.sizes_over_time(self.fit.reported, self.effects.df).max())
         return np.nan if self.cov._surely_holds(self.fit.linear) else self._size_with(1.0)
+
+    def sizes_over_time(self, contrasts: Contrasts, df: Array) -> Array:
+        """The same for each of some contrasts, where conditions change."""
+        fit = cast(LeastSquaresFit, self.fit)
+        return rejection_rates(fit, contrasts, df, partial(self.cov._share_kept, fit))
 
     def _size_with(self, sd: Array | float) -> float:
         terms = partial(self.cov._null_terms, self.fit.linear)
@@ -329,6 +350,9 @@ class Estimate:
     def _too_often(self) -> list[Note]:
         """Judge the test on this design; and again with each arm's own spread, if they differ."""
         size, code = self.expected_size, "rejects_too_often"
+        if self.sums.design.panel is not None:
+            said = any(note.code == "lone_cells" for note in self._checked)
+            return [] if said else too_often_over_time(size, self.cov_type == "jackknife")
         if size <= TOO_OFTEN and (sd := self.means.unequal_spread()) is not None:
             size, code = self._size_with(sd), "unequal_spread"
         if not size > TOO_OFTEN:
@@ -359,6 +383,8 @@ class Estimate:
     def bias_warnings(self) -> list[Note]:
         """What the outcomes show that no covariance type mends."""
         std_err, found = self.effects.std_err, []
+        if self.sums.design.panel is not None:
+            return common_effect_warnings(cast(LeastSquaresFit, self.fit.linear))
         if isinstance(self.fit, LeastSquaresFit):
             margin = self._critical * std_err
             found += size_bias_notes(self.means, std_err, margin, bool(self.spec.family))

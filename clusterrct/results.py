@@ -132,7 +132,7 @@ class ClusterResults(TrialResults, LeastSquaresResults):
 
         Each assignment is refitted, and its effect divided by its standard error of the fit's
         covariance type. The test is exact for a constant effect, and valid in large trials for
-        the average effect.
+        the average effect. Where conditions change over time, whole sequences are reassigned.
 
         Parameters
         ----------
@@ -148,7 +148,8 @@ class ClusterResults(TrialResults, LeastSquaresResults):
             For a constrained randomization, the assignments that could have been drawn: one a
             row, holding arm labels, with a column for each cluster. A DataFrame's columns (or
             its index, if transposed) are the clusters' ids; an array's are in sorted order of
-            the ids. If the actual assignment is among them, the test is exact.
+            the ids. If the actual assignment is among them, the test is exact. Sequences are
+            numbered from 1, the earliest to be treated.
         term : str, optional
             In place of ``arm``, the name of a coefficient that compares arms, such as "T:post".
 

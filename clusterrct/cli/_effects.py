@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -27,6 +28,7 @@ def gather(
     at: dict[str, object],
     alpha: float,
     rate: bool,
+    over_time: Sequence[str] = (),
 ) -> tuple[TrialSummary, pd.DataFrame]:
     """Return the summary with the effects asked for, and all of these in one table."""
     summary = result.summary(alpha=alpha)
@@ -43,7 +45,21 @@ def gather(
         tables[f"difference at {where}"] = effects = result.effect_at(at, alpha=alpha)
         own = [note for note in effects.notes if note not in tables["difference"].notes]
         summary._add(f"Effect at {where}", named_arms(effects), " ".join(own) or None)
+    arms = tables["difference"].index
+    for method in over_time:
+        effects = getattr(result, method)(alpha)
+        name, labels = effects.index.names[0], effects.index.get_level_values(0)
+        for label in labels.unique():
+            tables[f"difference at {name} = {label}"] = effects[labels == label].set_axis(arms)
+        own = [note for note in effects.notes if note not in tables["difference"].notes]
+        shown = effects.set_axis(list(map(_row_name, effects.index)))
+        title = f"By {name}" if method == "period_effects" else "Since the switch"
+        summary._add(title, shown, " ".join(own) or None)
     return summary, pd.concat(tables, names=["effect", "arm"]).reset_index()
+
+
+def _row_name(key: object) -> str:
+    return ", arm ".join(map(str, key)) if isinstance(key, tuple) else str(key)
 
 
 def check_target(target: str | None, source: str) -> None:

@@ -24,6 +24,8 @@ _OPTIONS = {
     "cov_type": ("NAME", "design (default), design_robust, CR1, CR2, matched_pair and others"),
     "missing": ("RULE", "drop (default) or raise"),
     "incomplete_blocks": ("RULE", "drop (default), or keep the blocks with one arm as Stata does"),
+    "period": ("COLUMN", "time: survey rounds, or the periods of a stepped wedge or a crossover"),
+    "baseline_as": ("USE", "covariate (default), change or none"),
     "family": ("NAME", "binomial or poisson: fit that working model in place of least squares"),
 }
 
@@ -42,6 +44,12 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     add_columns(group, "treatment", "by default the first variable right of ~; or a 0/1 column")
     for name, (metavar, text) in _OPTIONS.items():
         group.add_argument(flag(name), metavar=metavar, help=text)
+    group.add_argument("--no-period", action="store_true", help="no column holds time")
+    group.add_argument(
+        "--baseline", action="append", metavar="PERIOD", help="before treatment; may be repeated"
+    )
+    group.add_argument("--no-baseline", action="store_true", help="no period is a baseline")
+    add_columns(group, "person", "the id of people who are followed over the periods")
     group.add_argument(
         "--cov-kwds",
         action="append",
@@ -66,6 +74,10 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         action="append",
         metavar="NAME=VALUE",
         help="add the effect at this value of a variable crossed with the treatment",
+    )
+    group.add_argument("--period-effects", action="store_true", help="add each period's effect")
+    group.add_argument(
+        "--event-study", action="store_true", help="add the effects by periods since the switch"
     )
     group.add_argument(
         "--table",
@@ -97,13 +109,14 @@ def _fit(args: argparse.Namespace) -> None:
     check_alpha(args.alpha)
     _effects.check_target(args.table, args.file)
     data = read(args)
-    options = given(args, [*_OPTIONS, "use_t", "center"])
-    for role in ("cluster", "block", "treatment"):
+    options = given(args, [*_OPTIONS, "use_t", "center", "baseline"])
+    for role in ("cluster", "block", "treatment", "person"):
         options[role] = columns(getattr(args, role), data)
-    if args.no_block:
-        if args.block:
-            raise DesignError("Give --block or --no-block, not both.")
-        options["block"] = False
+    for role in ("block", "period", "baseline"):
+        if getattr(args, f"no_{role}"):
+            if getattr(args, role):
+                raise DesignError(f"Give --{role} or --no-{role}, not both.")
+            options[role] = False
     if args.cov_kwds:
         options["cov_kwds"] = dict(_keyword(text, "--cov-kwds") for text in args.cov_kwds)
     if args.family and "estimator" in options:
@@ -115,7 +128,9 @@ def _fit(args: argparse.Namespace) -> None:
     result = eval("_fit(*_args, **_options)", scope | {"_options": options})
     _refuse_damaged(result, args.as_text or [])
     at = dict(_keyword(text, "--at") for text in args.at or [])
-    summary, effects = _effects.gather(result, args.scale, at, args.alpha, bool(args.exposure))
+    over_time = [name for name in ("period_effects", "event_study") if getattr(args, name)]
+    asked = args.scale, at, args.alpha, bool(args.exposure), over_time
+    summary, effects = _effects.gather(result, *asked)
     if args.table is not None:
         _effects.write(effects, args.table, args.file)
     if args.table != "-":
@@ -126,9 +141,9 @@ def _refuse_damaged(result: crt.ClusterResults, as_text: list[str]) -> None:
     """Stop where a few odd cells have turned a numeric covariate into a factor."""
     from clusterrct.data.files._cells import damaged_numbers
 
-    layout = result.model._regression.layout
+    layout, period = result.model._regression.layout, result.model._regression.sums.roles.period
     for name, levels in layout.levels.items():
-        meant = name in (*as_text, *layout.block_factors) or name.startswith("C(")
+        meant = name in (*as_text, *layout.block_factors, period) or name.startswith("C(")
         if not meant and (odd := damaged_numbers(levels)):
             raise DesignError(
                 f"The covariate {name!r} looks numeric but holds {_first_few(odd)}, so each value "

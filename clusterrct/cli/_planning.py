@@ -6,6 +6,7 @@ import argparse
 import csv
 import io
 import itertools
+import re
 import sys
 import warnings
 from fractions import Fraction
@@ -13,6 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import clusterrct
+from clusterrct._display import listed
 from clusterrct.cli._shared import (
     add_columns,
     add_command,
@@ -53,12 +55,16 @@ _POWER = {
     "subclusters": "for three levels: the number of groups, such as classes, in a cluster",
     "icc_subcluster": "for three levels: the share of the variance between those groups",
     "effect_sd": "for sampled blocks: the standard deviation of the effect over them",
+    "cac": "with --sequences: the share of the variance between clusters that lasts over time (1)",
+    "iac": "with --sequences: the same for people, if they are followed (0)",
 }
+_SEQUENCES = "over time: the steps of a stepped wedge, or rows of conditions such as 00,01"
 _POWER_CHOICES = {
     "blocks": "their number (1), or pairs",
     "estimand": "individual (default) or cluster",
     "alternative": "two-sided (default), greater or less",
     "cov_type": "the planned analysis: design (default), design_robust or design_sp",
+    "analysis": "with --sequences: design (default), or mixed for Hussey and Hughes's figure",
 }
 _ANSWERS = {
     "effect": ("Minimum detectable effect", "{:.4g}"),
@@ -81,6 +87,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     parser.add_argument("--coin-flips", action="store_true", help="assign each cluster by itself")
     parser.add_argument("--arms", help="their number (2), or labels such as control,cash,tutoring")
     parser.add_argument("--shares", help="the treated share, or a ratio such as 2,1")
+    parser.add_argument("--sequences", help=_SEQUENCES)
     parser.add_argument("--seed", type=int, help="a whole number; by default one is drawn")
     add_output(parser, "CSV", "by default it is printed")
     parser.add_argument("--force", action="store_true", help="replace a file of that name")
@@ -93,6 +100,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         parser.add_argument(flag(name), type=float, nargs="+", metavar="X", help=text)
     for name, text in _POWER_CHOICES.items():
         parser.add_argument(flag(name), help=text)
+    parser.add_argument("--sequences", help=_SEQUENCES)
 
 
 def _assign(args: argparse.Namespace) -> None:
@@ -116,11 +124,13 @@ def _assign(args: argparse.Namespace) -> None:
         options["arms"] = int(args.arms) if args.arms.isdecimal() else labels
     if args.shares is not None:
         options["shares"] = _shares(args.shares)
+    if args.sequences is not None:
+        options["sequences"] = _sequences(args.sequences)
     drawn = clusterrct.assign(data, seed=args.seed, coin_flips=args.coin_flips, **options)
 
     added = {}
     # Without matching, the blocks are the file's own.
-    for name in ["treatment", "block"] if args.match_on else ["treatment"]:
+    for name in drawn.columns if args.match_on else drawn.columns.drop("block"):
         free = name
         while free in data.columns:
             free = "assigned_" + free
@@ -135,11 +145,12 @@ def _assign(args: argparse.Namespace) -> None:
         sys.stdout.write(text)
 
     cluster = options["cluster"]
-    once = drawn["treatment"][~data.duplicated(cluster)] if cluster else drawn["treatment"]
-    counts = ", ".join(f"{n:,} to arm {arm}" for arm, n in once.value_counts().sort_index().items())
+    got, noun = drawn.iloc[:, 0], "arm" if args.sequences is None else "sequence"
+    once = got[~data.duplicated(cluster)] if cluster else got
+    counts = ", ".join(f"{n:,} to {noun} {x}" for x, n in once.value_counts().sort_index().items())
     print(
         f"Assigned {_count(len(once), 'cluster' if cluster else 'row')}: {counts}.",
-        f"Added the column{'s' if len(added) > 1 else ''} {' and '.join(added)}"
+        f"Added the column{'s' if len(added) > 1 else ''} {listed(added)}"
         + (f", and wrote {args.output}." if args.output else "."),
         f"Record the seed: --seed {drawn.attrs['seed']} repeats this assignment.",
         sep="\n",
@@ -195,6 +206,19 @@ def _shares(text: str) -> float | list[float]:
     return numbers if len(numbers) > 1 else numbers[0]
 
 
+def _sequences(text: str) -> int | list[list[float]]:
+    """Read 4, or 011,001; a full stop marks a period without data."""
+    if text.isdecimal():
+        return int(text)
+    rows = [row.strip() for row in text.split(",")]
+    if not all(re.fullmatch(r"[01.]+", row) and len(row) == len(rows[0]) for row in rows):
+        raise DesignError(
+            "--sequences takes a number of steps, or rows of 0 and 1 of one length, such as "
+            f"011,001; not {text!r}."
+        )
+    return [[float("nan" if mark == "." else mark) for mark in row] for row in rows]
+
+
 def _as_csv(table: pd.DataFrame) -> str:
     from clusterrct._display import as_spreadsheet_text
     from clusterrct.data.files._cells import is_number
@@ -216,12 +240,16 @@ def _power(args: argparse.Namespace) -> None:
     numbers, options = given(args, _POWER), given(args, _POWER_CHOICES)
     if options.get("blocks", "").isdecimal():
         options["blocks"] = int(options["blocks"])
+    if args.sequences is not None:
+        options["sequences"] = _sequences(args.sequences)
     grid = pd.DataFrame(itertools.product(*numbers.values()), columns=list(numbers))
     varied = [name for name, values in numbers.items() if len(values) > 1]
     solved = next((name for name in _ANSWERS if name not in numbers), "power")
     title, style = _ANSWERS[solved]
     if max(numbers.get("arms", [2])) > 2:
         title = title.replace("both", "all")
+    if args.sequences is not None:
+        title = title.replace("both arms", "all sequences")
     shown = pd.Series(clusterrct.power(**grid, **options)).map(style.format)
     if not varied:
         print(f"{title}: {shown[0]}")

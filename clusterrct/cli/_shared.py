@@ -32,6 +32,13 @@ _ADVICE_OF_FIT = {
     "skewed_outcome": _BY_RANDOMIZATION,
     "few_pairs": 'Prefer cov_type="design_robust".',
     "dominant_cluster": "In Python, check it with randomization_test() and calibrate().",
+    "few_in_condition": "In Python, check it with randomization_test(){remedy}.",
+    "negative_effect_weights": "Leave the periods and the absorbed factor out of the formula, or "
+    "add --event-study.",
+    "no_event_study": "Use --period-effects.",
+    "unordered_periods": "Give them as numbers or dates.",
+    "arm_on_some_rows": "If it holds the assigned arm, fill it in for every row, and name the "
+    "rounds with period= and baseline=.",
     "few_events": _BY_RANDOMIZATION,
     "differential_attrition": _IN_A_PLAN,
     "mean_out_of_range": "Leave out --scale; for a yes/no outcome or a count, --family keeps the "
@@ -42,6 +49,12 @@ _ADVICE_OF_FIT = {
     "separation": "Leave that term out, merge its rare levels, or leave out --family.",
     "extrapolation": "Correct such values or take logs, give the arms one slope, or leave out "
     "--family.",
+}
+# The notes with a field that is a keyword, not a name.
+_KEYWORD_FIELDS = {
+    "rejects_too_often": "estimator",
+    "unequal_spread": "estimator",
+    "few_in_condition": "remedy",
 }
 _READ = {
     "sheet": "the Excel sheet, or the data frame of an R file",
@@ -138,9 +151,9 @@ def as_flags(message: object, flags: Collection[str]) -> str:
     if not isinstance(message, Note):
         return str(message)
     fields = {name: _as_typed(value, flags) for name, value in message.fields.items()}
-    # In these the field is a keyword, not a name.
-    if message.code in ("rejects_too_often", "unequal_spread") and "estimator" in fields:
-        fields["estimator"] = _KEYWORD.sub(reword, str(fields["estimator"]))
+    name = _KEYWORD_FIELDS.get(message.code, "")
+    if name in fields:
+        fields[name] = _KEYWORD.sub(reword, str(fields[name]))
     advice = message.advice
     if "--at" in flags:
         advice = re.sub(r"effect_at\((.*?)\)", r"--at \1", advice)

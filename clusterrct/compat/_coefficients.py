@@ -31,7 +31,7 @@ def piece_contrasts(
     on_cells = _cell_contrasts(fit, columns, piece)
     if piece.split is None:
         return on_cells
-    return stack([on_cells, on_slopes]).combined(columns.split_matrix(piece, piece.split))
+    return Contrasts.stack([on_cells, on_slopes]).combined(columns.split_matrix(piece, piece.split))
 
 
 def _cell_contrasts(fit: LeastSquaresFit, columns: Columns, piece: Piece) -> Contrasts:
@@ -63,16 +63,6 @@ def prediction_contrasts(fit: LeastSquaresFit, columns: Columns, rows: Rows) -> 
     centred = np.reshape([x[:] for x in rows.covariates], (-1, n_rows)) - columns.centre[:, None]
     slopes = (model.by_arm[:, rows.arm] * centred[model.base]).T - cells @ fit.targets().T
     return Contrasts(np.zeros((n_rows, fit.sums.n_arms - 1)), slopes, cells)
-
-
-def stack(parts: list[Contrasts]) -> Contrasts:
-    ate, slopes = np.vstack([p.ate for p in parts]), np.vstack([p.slopes for p in parts])
-    some = next((part.cells for part in parts if part.cells is not None), None)
-    if some is None:
-        return Contrasts(ate, slopes)
-    zeros = sparse.csr_array if sparse.issparse(some) else np.zeros
-    cells = [zeros((len(p), some.shape[1])) if p.cells is None else p.cells for p in parts]
-    return Contrasts(ate, slopes, _sparse.stack(cells, axis=0))
 
 
 @dataclass(eq=False)

@@ -12,16 +12,17 @@ import pandas as pd
 
 from clusterrct import pipeline
 from clusterrct._typing import Array
-from clusterrct.compat._coefficients import piece_contrasts, stack
+from clusterrct.compat._coefficients import piece_contrasts
 from clusterrct.compat._columns import Columns, Rows
 from clusterrct.compat._tests import narrow
+from clusterrct.data._labels import Levels
 from clusterrct.design._model import POOLED
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError
 from clusterrct.estimators._fit import Contrasts
 from clusterrct.estimators._glm import GLMFit
 from clusterrct.estimators._wls import LeastSquaresFit
-from clusterrct.formula._layout import Layout, Piece
+from clusterrct.formula._layout import Layout, Piece, crossed_factors
 from clusterrct.formula._parse import Factor
 from clusterrct.inference._quantities import Quantities
 from clusterrct.notes import Note
@@ -38,7 +39,7 @@ class Regression:
     def __init__(
         self, sample: Sample, layout: Layout, factors: Mapping[str, Factor], spec: Specification
     ) -> None:
-        self.spec, self.estimator = spec, spec.method
+        self.spec, self.estimator = spec, spec.method.for_sample(sample)
         self.sample, self.factors = self.estimator.usable(sample), dict(factors)
         self.layout = layout if self.sample is sample else _for_blocks(layout, sample, self.sample)
         self.fitted = pipeline.fit_sample(self.sample, self.spec)
@@ -59,6 +60,23 @@ class Regression:
             if causes and error._note.code in ("too_few_clusters", "no_df"):
                 raise DesignError(causes[0]) from None
             raise
+
+    def spares_coefficients(self, note: Note) -> bool:
+        """Tell whether a warning is on the average alone, and the user asked for coefficients.
+
+        With ``T*post`` and ``center=False`` none of them mixes the rounds. Tables keep the warning.
+        """
+        layout = self.layout
+        if (
+            note.code != "average_over_rounds"
+            or layout.center
+            or any(p.split for p in layout.pieces)
+        ):
+            return False
+        crossed = [
+            self.factors[f] for f in crossed_factors(layout, self.sums.model) if f in self.factors
+        ]
+        return any(factor.variables == [note.fields.get("name")] for factor in crossed)
 
     @property
     def least_squares(self) -> LeastSquaresFit:
@@ -102,7 +120,9 @@ class Regression:
     def contrasts(self) -> Contrasts:
         if not isinstance(self.fit, LeastSquaresFit):
             return self.fit.effects
-        return stack([piece_contrasts(self.fit, self.columns, *p) for p in self.columns.pieces])
+        return Contrasts.stack(
+            [piece_contrasts(self.fit, self.columns, *p) for p in self.columns.pieces]
+        )
 
     def narrow_coefficients(self, est: Estimate) -> list[Note]:
         """Judge the coefficients that compare arms, but for those of declared blocks."""
@@ -117,7 +137,9 @@ class Regression:
                 chosen.append((piece, slopes))
         if not chosen:
             return []
-        contrasts = stack([piece_contrasts(self.fit, columns, *piece) for piece in chosen])
+        contrasts = Contrasts.stack(
+            [piece_contrasts(self.fit, columns, *piece) for piece in chosen]
+        )
         names = [name for piece in chosen for name in columns.piece_names(*piece)]
         return narrow(Quantities(est, contrasts), names, "the coefficient")
 
@@ -127,6 +149,14 @@ class Regression:
         clusters = self.sums.design.clusters
         if clusters is None or self.fit.sums.within is not None:
             return self.sample.index
+        if (panel := self.sums.design.panel) is not None:
+            schedule, roles = panel.schedule, self.sums.roles
+            levels = [
+                Levels(panel.cluster, x).index() for x in (schedule.clusters, schedule.periods)
+            ]
+            return pd.MultiIndex(
+                levels, [panel.cluster, panel.period], names=[roles.cluster, roles.period]
+            )
         return clusters.index(self.sums.roles.cluster)
 
     @property

@@ -108,6 +108,7 @@ class CovarianceType(Generic[FitT]):
     _includes_slope_error = True
     _small_sample_joint = False  # joint tests allow for few clusters
     _serves_glm = True
+    _serves_changes = False  # of condition within clusters; it then needs `_share_kept`
     _is_quadratic = False  # the variance is a quadratic form in the outcomes
 
     def _accepts(self, estimator: str, form: str, blocked: bool) -> bool:
@@ -169,6 +170,10 @@ class CovarianceType(Generic[FitT]):
         """Return what `expected_size` needs of the variance; None to have no such check."""
         return None
 
+    def _share_kept(self, fit: FitT, leverage: Array) -> Array:
+        """Return how much of each cell's noise the variance counts, where conditions change."""
+        raise NotImplementedError
+
     def _why_too_often(self, fit: FitT) -> str:
         return f"The arms or blocks have too few {fit.sums.unit}s for it, or too unequal weights."
 
@@ -202,6 +207,8 @@ class BuiltIn(CovarianceType[FitT]):
         return self._known(fit, contrasts, True)
 
     def _has_reference(self, fit: FitT) -> bool:
+        if fit.sums.design.panel is not None:
+            return False
         if self._ignores_clusters:
             return fit.sums.n_rows == fit.n_clusters
         return fit.by_share or not (self._compares_blocks(fit) and fit.sums.model.form == POOLED)

@@ -19,7 +19,14 @@ from clusterrct.estimators._fit import Contrasts, Fit
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
 from clusterrct.numerics import _limits, _sparse
-from clusterrct.numerics._linalg import diagonal, matrix_power, spread, transpose
+from clusterrct.numerics._linalg import (
+    diagonal,
+    divide,
+    matrix_power,
+    spread,
+    transpose,
+    zero_below,
+)
 
 _COPIES = 6  # of the units' design, that are held at once
 
@@ -140,6 +147,9 @@ class _BiasReduced(Sandwich):
 class Unbiased(_BiasReduced):
     """A = ((I - H)(I - H)')^(-1/2) on each unit's rows."""
 
+    def _share_kept(self, fit: LeastSquaresFit, leverage: Array) -> Array:
+        return 1.0 * (leverage < 1 - 1e-9)
+
     def _adjust(self, units: Units, batch: Batch) -> Array:
         _, x, wx, _ = batch
         hat = x @ transpose(wx)
@@ -150,6 +160,9 @@ class Unbiased(_BiasReduced):
 @built_in("CR3")
 class Inflated(_BiasReduced):
     """A = (I - H)^(-1) on each unit's rows, by the Woodbury identity."""
+
+    def _share_kept(self, fit: LeastSquaresFit, leverage: Array) -> Array:
+        return divide(1.0, zero_below(1 - leverage, 1e-9))
 
     def _adjust(self, units: Units, batch: Batch) -> Array:
         _, x, wx, _ = batch

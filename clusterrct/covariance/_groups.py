@@ -13,7 +13,7 @@ import pandas as pd
 from clusterrct._typing import Array
 from clusterrct.data._columns import clean
 from clusterrct.data._frames import id_names, resolve
-from clusterrct.data._labels import by_group, identify_known
+from clusterrct.data._labels import Levels, by_group, identify_known
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _count, _first_few, refusal
 from clusterrct.estimators._wls import LeastSquaresFit
@@ -56,11 +56,22 @@ def for_whole_frame(options: Mapping[str, Any], sample: Sample) -> Mapping[str, 
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """The group of each cluster, and the groups' labels."""
+    """The group of each cluster, and the groups' labels.
+
+    Where conditions change, a fit's "clusters" are cluster-periods, and its groups are by default
+    the clusters that were ``randomized``.
+    """
 
     name: str
     codes: Array
     labels: list[Hashable]
+    randomized: bool = False
+
+    @classmethod
+    def over_time(cls, sample: Sample) -> Groups | None:
+        if (panel := sample.design.panel) is None:
+            return None
+        return cls(str(sample.roles.cluster), panel.clusters.codes, panel.clusters.labels, True)
 
     @classmethod
     def read(cls, sample: Sample, value: object) -> Groups:
@@ -76,7 +87,10 @@ class Groups:
                 rows=_count(missing.sum(), "row"),
                 where=Masked(f": {_first_few(sample.index[missing])}"),
             )
-        if (clusters := sample.design.clusters) is not None:
+        clusters, own = sample.design.clusters, cls.over_time(sample)
+        if own is not None:
+            clusters = Levels(sample.design.per_row(own.codes), own.labels)
+        if clusters is not None:
             codes, varies = by_group(codes, clusters)
             if varies.any():
                 raise refusal(
@@ -89,6 +103,10 @@ class Groups:
                     cluster=sample.roles.cluster,
                 )
         used = np.bincount(codes, minlength=len(levels)) > 0
+        if own is not None:
+            if used.sum() == len(own):
+                return own
+            codes = codes[own.codes]
         return cls(name, (np.cumsum(used) - 1)[codes], list(compress(levels.labels, used)))
 
     def __len__(self) -> int:
@@ -155,7 +173,7 @@ class Groups:
         """Warn that a step takes the clusters as independent, unless they are the groups."""
         text = "{what} rests on the randomized units, and ignores the groups of {name!r}."
         note = Note("groups_ignored", text, what=what, name=self.name)
-        return [note] * (len(self) < len(self.codes))
+        return [note] * (len(self) < len(self.codes) and not self.randomized)
 
     def note(self) -> Note:
         text = "The errors are clustered on {count} of {name!r}, above the randomized unit."

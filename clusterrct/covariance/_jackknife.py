@@ -9,6 +9,7 @@ import numpy as np
 from clusterrct._typing import Array
 from clusterrct.covariance import _quadratic
 from clusterrct.covariance._base import BuiltIn, ByUnit
+from clusterrct.covariance._changing import check_conditions
 from clusterrct.covariance._expected_size import Noise
 from clusterrct.covariance._registry import built_in
 from clusterrct.design._model import SATURATED
@@ -17,7 +18,8 @@ from clusterrct.estimators._deletions import Deletions, small_blocks
 from clusterrct.estimators._fit import Coefficients, Contrasts
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
-from clusterrct.numerics._linalg import divide, group_sums
+from clusterrct.numerics import _limits
+from clusterrct.numerics._linalg import divide, group_sums, zero_below
 
 _RUN_FLOATS = 4_000_000
 
@@ -30,9 +32,9 @@ class Refits(NamedTuple):
     warnings: list[Note]
 
     def deviations(self, contrasts: Contrasts) -> Array:
-        """Return √((m - 1)/m) (t̄ - t_(j)) for each contrast and unit."""
+        """Return √(df/m) (t̄ - t_(j)) for each contrast and unit."""
         values = self.coefficients.estimate(contrasts)
-        return np.sqrt(1 - 1 / len(values)) * (values.mean(axis=0) - values).T
+        return np.sqrt(self.deletions.df / len(values)) * (values.mean(axis=0) - values).T
 
 
 @built_in("jackknife")
@@ -45,10 +47,10 @@ class Jackknife(BuiltIn[LeastSquaresFit]):
 
     estimators: ClassVar[tuple[str, ...]] = ("wls", "means", "hajek", "size_adjusted")
     _blanks_one_cluster_slopes = True
+    _serves_changes = True
 
     def refits(self, fit: LeastSquaresFit) -> list[Refits]:
-        every = (Deletions(fit, i) for i in range(len(fit.arm)))
-        return self._once(fit, "refits", lambda: [Refits(d, *fit.leave_out(d)) for d in every])
+        return self._once(fit, "refits", lambda: list(map(Refits._make, fit.leave_each_out())))
 
     def _covariance(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
         step = max(1, _RUN_FLOATS // fit.arm.size)
@@ -59,11 +61,13 @@ class Jackknife(BuiltIn[LeastSquaresFit]):
         return np.concatenate([_quadratic.inner(t, t, only_diagonal) for t in terms])
 
     def df(self, fit: LeastSquaresFit, contrasts: Contrasts) -> Array:
-        return np.array([[refits.deletions.size - 1] for refits in self.refits(fit)])
+        return np.array([[refits.deletions.df] for refits in self.refits(fit)])
 
     def _contributions(self, fit: LeastSquaresFit, contrasts: Contrasts, plain: bool) -> ByUnit:
         refits = self.refits(fit)[0]
         terms = refits.deviations(contrasts)
+        if fit.sums.design.panel is not None:
+            return {"cluster": terms}
         first = refits.deletions.first
         whole = refits.deletions.whole
         return {
@@ -71,7 +75,24 @@ class Jackknife(BuiltIn[LeastSquaresFit]):
             "block": group_sums(terms * whole, fit.block[first], fit.sums.n_blocks),
         }
 
+    def _footprint(self, fit: LeastSquaresFit) -> int:
+        if (panel := fit.sums.design.panel) is None:
+            return super()._footprint(fit)
+        width, cells = fit.n_slopes + fit.sums.n_arms, 0 if panel.absorbs else fit.cells.width
+        return super()._footprint(fit) + len(panel.clusters) * (2 * width**2 + cells)
+
+    def _share_kept(self, fit: LeastSquaresFit, leverage: Array) -> Array:
+        """A cell that is alone in its condition takes its period along, and so counts in full."""
+        deletions = self.refits(fit)[0].deletions
+        return deletions.df / deletions.size * divide(1.0, zero_below(1 - leverage, 1e-9), 1.0)
+
     def check(self, fit: LeastSquaresFit) -> list[Note]:
+        if fit.sums.design.panel is not None:
+            size, what = 3 * self._footprint(fit), "With this many covariates the jackknife"
+            remedy = 'Use fewer, or cov_type="CR1".'
+            _limits.require(size, _limits.MATRIX_ENTRIES, what + " needs {} values", remedy)
+            check_conditions(fit, np.isnan(self.refits(fit)[0].coefficients.means).any())
+            return self.refits(fit)[0].warnings
         spare = fit.n_clusters - fit.cells.size - fit.slope_share * fit.cluster_covariates[0]
         too_few = np.bincount(fit.arm[0]).min() < 2 or spare < (fit.sums.model.form != SATURATED)
         if too_few or np.isnan(self.refits(fit)[0].coefficients.means).any():
@@ -111,4 +132,5 @@ class Jackknife(BuiltIn[LeastSquaresFit]):
             treatment=roles.treatment,
             block=roles.block,
         )
-        return [note] if fit.sums.model.form == SATURATED and 1 < cell < 5 else []
+        by_block = fit.sums.model.form == SATURATED and fit.sums.design.panel is None
+        return [note] if by_block and 1 < cell < 5 else []

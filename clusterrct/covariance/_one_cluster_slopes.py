@@ -39,6 +39,7 @@ class OneClusterSlopes:
             and fit.n_slopes
             and len(fit.arm) == 1
             and not fit.peers
+            and fit.sums.design.panel is None
         ):
             self.found = [u for u in (_whole_clusters(fit), _some_rows(fit)) if len(u.dense)]
 

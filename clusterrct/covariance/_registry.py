@@ -86,11 +86,11 @@ def canonical_name(name: object) -> str:
     return found
 
 
-def get(name: str, estimator: str) -> type[CovarianceType]:
-    """Look a type up. glm keeps its own jackknife, whatever a program registers."""
-    return BUILT_IN[name] if estimator == "glm" and name in BUILT_IN else COV_TYPES[name]
+def get(name: str, built_in_first: bool) -> type[CovarianceType]:
+    """Look a type up. Some fits keep our own jackknife, whatever a program registers."""
+    return BUILT_IN[name] if built_in_first and name in BUILT_IN else COV_TYPES[name]
 
 
-def accepting(accepts: Callable[[CovarianceType], bool], estimator: str) -> list[str]:
+def accepting(accepts: Callable[[CovarianceType], bool], built_in_first: bool) -> list[str]:
     """List the types that pass a test."""
-    return [name for name in COV_TYPES if accepts(get(name, estimator)())]
+    return [name for name in COV_TYPES if accepts(get(name, built_in_first)())]

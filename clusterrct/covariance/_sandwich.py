@@ -11,6 +11,7 @@ from scipy import sparse
 from clusterrct._typing import Array
 from clusterrct.covariance import _quadratic
 from clusterrct.covariance._base import BuiltIn, ByUnit
+from clusterrct.covariance._changing import check_lone_cells
 from clusterrct.covariance._checks import check_residuals, single_cells
 from clusterrct.covariance._expected_size import Noise
 from clusterrct.covariance._groups import Groups
@@ -69,10 +70,16 @@ class Sandwich(BuiltIn):
     """The sum over clusters, or over ``groups`` of them, of the squared score (Liang and Zeger)."""
 
     options: Mapping[str, Any] = {"groups": None}
+    _serves_changes = True
 
     def _bind(self, sample: Sample) -> None:
         if self.options["groups"] is not None:
             self._groups = Groups.read(sample, self.options["groups"])
+        else:
+            self._groups = Groups.over_time(sample)
+
+    def _share_kept(self, fit: LeastSquaresFit, leverage: Array) -> Array:
+        return 1 - leverage
 
     def _n_units(self, fit: Fit) -> int:
         return fit.n_clusters if self._coarser is None else len(self._coarser)
@@ -102,12 +109,16 @@ class Sandwich(BuiltIn):
     def _contributions(self, fit: LeastSquaresFit, contrasts: Contrasts, plain: bool) -> ByUnit:
         scores = Sandwich._scores(self, fit) if plain else self._scores(fit)
         terms = scores.by_unit(fit.loadings(contrasts))[0]
-        if self._groups is None:
+        if self._groups is None or self._groups.randomized:
             return {"cluster": terms}
         return {"group": terms if self._coarser else self._groups.sums(terms)}
 
     def check(self, fit: LeastSquaresFit) -> list[Note]:
-        found, groups = check_residuals(fit), self._coarser
+        groups = self._coarser
+        if fit.sums.design.panel is not None:
+            found = check_lone_cells(fit, groups)
+            return found if groups is None or groups.randomized else found + groups.too_few()
+        found = check_residuals(fit)
         if groups is None:
             return found
         return groups.check(fit) + ([] if self._small_sample_joint else groups.too_few())
@@ -122,7 +133,8 @@ class Sandwich(BuiltIn):
         return self._on_residuals(fit) * noise.residual[:, None]
 
     def notes(self, fit: LeastSquaresFit) -> list[Note]:
-        return [] if self._coarser is None else [self._coarser.note()]
+        groups = self._coarser
+        return [] if groups is None or groups.randomized else [groups.note()]
 
 
 def small_sample_factor(fit: LeastSquaresFit, n_units: int) -> Array:
@@ -138,6 +150,22 @@ class ScaledSandwich(Sandwich):
     def _covariance(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
         result = super()._covariance(fit, contrasts, only_diagonal)
         return (result.T * small_sample_factor(fit, self._n_units(fit))).T
+
+    def _share_kept(self, fit: LeastSquaresFit, leverage: Array) -> Array:
+        return small_sample_factor(fit, self._n_units(fit)) * (1 - leverage)
+
+    def notes(self, fit: LeastSquaresFit) -> list[Note]:
+        found, panel = super().notes(fit), fit.sums.design.panel
+        if panel is None or not panel.absorbs:
+            return found
+        spare = fit.sums.n_rows - fit.rank[0]
+        note = Note(
+            "absorbed_counted",
+            "CR1 counts the absorbed effects as coefficients, as statsmodels and Stata's areg do. "
+            "xtreg, reghdfe and fixest do not, so their errors are {ratio:.3f} times these.",
+            ratio=float(np.sqrt(spare / (spare + fit.cells.n_groups - 1))),
+        )
+        return [*found, note]
 
     def _on_residuals(self, fit: LeastSquaresFit) -> Array:
         return np.sqrt(small_sample_factor(fit, fit.n_clusters)) * fit.mean_weights(fit.effects)[0]

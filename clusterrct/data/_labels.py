@@ -38,7 +38,7 @@ class Levels:
         np.add.at(sizes, self.codes, 1.0)
         return sizes
 
-    def take(self, rows: Array) -> Levels:
+    def take(self, rows: Array | slice) -> Levels:
         """Keep some rows; levels left empty vanish."""
         return _compact(self.codes[rows], self.labels)
 

@@ -9,6 +9,8 @@ import numpy as np
 from scipy import special
 
 from clusterrct._typing import Array, Seed
+from clusterrct.design._schedule import Panel
+from clusterrct.errors import _count
 from clusterrct.notes import Note
 from clusterrct.numerics._batches import BATCH_FLOATS, check_reps, progress, seed_sequence
 
@@ -109,6 +111,39 @@ class WithinBlocks(Assignment):
                 rank = rank - ends[draw, choice] + ways
                 left[draw, choice] -= 1
         return arms
+
+
+class Sequences(Assignment):
+    """Each cluster gets a whole sequence from the process ``numbers``, which deals them as arms."""
+
+    def __init__(self, panel: Panel, numbers: Assignment) -> None:
+        self.panel, self.numbers, self.table = panel, numbers, panel.schedule.distinct[0]
+
+    def probabilities(self) -> Array:
+        chances = self.numbers.probabilities()[self.panel.clusters.codes]
+        conditions = self.table[: chances.shape[1], self.panel.period].T
+        arms = range(self.table.max() + 1)
+        return np.column_stack([(chances * (conditions == t)).sum(axis=1) for t in arms])
+
+    def draws(self, reps: int, seed: Seed) -> Draws:
+        draws = self.numbers.draws(reps, seed)
+        dealt = draws.make
+        draws.make = lambda number, rng: self.panel.conditions(dealt(number, rng))
+        if unsure := np.isin(self.panel.members, self.panel.schedule.unsure).sum():
+            note = Note(
+                "unsure_sequences",
+                "The data do not show the whole sequence of {count}, so each gap is taken to keep "
+                "the condition before it, and the test is not quite exact.",
+                "Add a row for each missing period, with its condition and no outcome.",
+                count=_count(unsure, "cluster"),
+            )
+            draws.notes = [*draws.notes, note]
+        return draws
+
+    def among(self, arms: Sequence[int], kinds: Array) -> Sequences:
+        """Move the sequences that have no other condition."""
+        own = np.flatnonzero(np.isin(self.table, arms).all(axis=1)).tolist()
+        return Sequences(self.panel, self.numbers.among(own, np.zeros(len(self.table), int)))
 
 
 def arm_counts(arm: Array, block: Array, shape: tuple[int, ...]) -> Array:

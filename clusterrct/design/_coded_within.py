@@ -138,6 +138,17 @@ class CodedWithin(Within):
 
         return np.array([[cross(share) for share in draw] for draw in member])
 
+    def grouped(self, member: sparse.csr_array) -> Array:
+        size, n_sets = self._starts[-1], member.shape[0]
+        raw = sparse.kron(sparse.identity(size), member, format="csr") @ self.products
+        raw, mix = raw.toarray().reshape(size, n_sets, size).swapaxes(0, 1), self.mix.toarray()
+        products = mix @ raw @ mix.T
+        for column in np.flatnonzero(self.offset.any(axis=1)):
+            products[:, column] -= (
+                member @ (self.offset * self.offset[column] * self.cluster_weight).T
+            )
+        return products
+
     def _sums_from_products(self, loadings: Array, arm: Array) -> Array:
         result = np.empty((len(arm), *self.offset.shape))
         for t in range(loadings.shape[1]):

@@ -8,8 +8,9 @@ import numpy as np
 
 from clusterrct._typing import Array
 from clusterrct.data._labels import Levels, by_group
-from clusterrct.design._assignment import Assignment, WithinBlocks, arm_counts
+from clusterrct.design._assignment import Assignment, Sequences, WithinBlocks, arm_counts
 from clusterrct.design._model import POOLED, SATURATED
+from clusterrct.design._schedule import Panel
 from clusterrct.errors import DesignError, _count, _first_few, refusal
 from clusterrct.notes import Masked, Note
 from clusterrct.numerics._linalg import group_sums, spread
@@ -27,6 +28,8 @@ class Roles:
     cluster_size: str | None = None
     exposure: str | None = None
     response_weights: str | None = None
+    period: str | None = None
+    person: str | None = None
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,8 @@ class Design:
     """The cluster of each row, and the arm and block of each cluster.
 
     Without ``clusters`` each row is its own cluster. Arm 0 is the control. ``lost`` counts, by
-    block and arm, the clusters without rows for which response weights make up.
+    block and arm, the clusters without rows for which response weights make up. Where conditions
+    change over time, the ``panel`` says what the clusters and the blocks here stand for.
     """
 
     clusters: Levels | None
@@ -42,6 +46,7 @@ class Design:
     blocks: Levels | None
     sizes: Array | None
     lost: Array | None = None
+    panel: Panel | None = None
 
     @classmethod
     def from_rows(
@@ -55,15 +60,7 @@ class Design:
         """Reduce row-level values to clusters, refusing any that varies within one."""
         if clusters is None:
             return cls(None, arms, blocks, sizes)
-        if blocks is not None:
-            block, varies = by_group(blocks.codes, clusters)
-            if varies.any():
-                raise DesignError(
-                    f"The clusters {clusters.named(varies)} of {roles.cluster!r} are in several "
-                    f"blocks of {roles.block!r}. If the ids restart in each block, pass "
-                    f'cluster=["{roles.block}", "{roles.cluster}"].'
-                )
-            blocks = Levels(block, blocks.labels)
+        blocks = blocks_of_clusters(roles, clusters, blocks)
         arm, varies = by_group(arms.codes, clusters)
         if varies.any():
             raise _treatment_varies(roles, clusters, arms, varies)
@@ -88,7 +85,33 @@ class Design:
     @property
     def assignment(self) -> Assignment:
         """How the arms were randomized, unless the user lists the assignments."""
-        return WithinBlocks(self.arms.codes, self.block)
+        if self.panel is None:
+            return WithinBlocks(self.arms.codes, self.block)
+        return Sequences(self.panel, WithinBlocks(self.panel.sequence, self.panel.block))
+
+    @property
+    def randomized(self) -> Levels | None:
+        """The clusters that were randomized; None if the rows were."""
+        return self.clusters if self.panel is None else self.panel.clusters
+
+    @property
+    def strata(self) -> Levels | None:
+        """The block within which each unit's cluster was randomized."""
+        if self.panel is None:
+            return self.blocks
+        return self.panel.schedule.blocks and self.panel.schedule.blocks.take(self.panel.cluster)
+
+    def as_randomized(self) -> Design:
+        """Return the design of the clusters; if conditions change, with sequences for arms."""
+        if (panel := self.panel) is None:
+            return self
+        sequences = Levels(panel.sequence, list(map(tuple, panel.schedule.distinct[0].tolist())))
+        blocks = panel.schedule.blocks and panel.schedule.blocks.take(panel.members)
+        return Design(panel.clusters, sequences, blocks, None)
+
+    @property
+    def n_randomized(self) -> int:
+        return len(self.arms.codes if self.randomized is None else self.randomized)
 
     def counts(self) -> Array:
         """Count the clusters in each block and arm."""
@@ -127,6 +150,8 @@ class Design:
         lacking = present < (len(self.arms) if form == SATURATED else 2)
         if not lacking.any():
             return None
+        if self.panel is not None:
+            return self._incomplete_periods(self.panel, lacking) if form == SATURATED else None
         if lacking.all():
             raise refusal(
                 "no_complete_block",
@@ -156,6 +181,19 @@ class Design:
             names=self.blocks.masked(lacking, ": {}", ""),
         )
 
+    def _incomplete_periods(self, panel: Panel, lacking: Array) -> tuple[Array, Note]:
+        where = "" if panel.schedule.blocks is None else " within a block"
+        if lacking.all():
+            text = (
+                "No period has every condition{where}, so time and treatment cannot be told apart."
+            )
+            advice = "Check that the clusters have different sequences{where}."
+            raise refusal("no_period_compared", text, advice, where=where)
+        periods = panel.schedule.named(np.bincount(panel.period, lacking[self.block]))
+        text = "Left out the rows of the periods {periods} that lack a condition{where}."
+        note = Note("dropped_periods", text, periods=_first_few(periods), where=where)
+        return self.per_row(lacking[self.block]), note
+
     def take(self, rows: Array) -> Design:
         """Keep the rows at these positions."""
         clusters, kept = None, rows
@@ -169,7 +207,22 @@ class Design:
             absent = [label for label in self.arms.labels if label not in arms.labels]
             raise refusal("empty_arm", "No rows are left in the arm {arm}.", arm=_first_few(absent))
         blocks = None if self.blocks is None else self.blocks.take(kept)
-        return Design(clusters, arms, blocks, None if self.sizes is None else self.sizes[kept])
+        sizes = None if self.sizes is None else self.sizes[kept]
+        return Design(clusters, arms, blocks, sizes, None, self.panel and self.panel.take(kept))
+
+
+def blocks_of_clusters(roles: Roles, clusters: Levels, blocks: Levels | None) -> Levels | None:
+    """Reduce the rows' blocks to one for each cluster."""
+    if blocks is None:
+        return None
+    block, varies = by_group(blocks.codes, clusters)
+    if varies.any():
+        raise DesignError(
+            f"The clusters {clusters.named(varies)} of {roles.cluster!r} are in several "
+            f"blocks of {roles.block!r}. If the ids restart in each block, pass "
+            f'cluster=["{roles.block}", "{roles.cluster}"].'
+        )
+    return Levels(block, blocks.labels)
 
 
 def _treatment_varies(roles: Roles, clusters: Levels, arms: Levels, varies: Array) -> DesignError:
@@ -183,10 +236,11 @@ def _treatment_varies(roles: Roles, clusters: Levels, arms: Levels, varies: Arra
         "of {rows:,} would have to change.",
         "cluster= must be the unit that was randomized (a list of columns if its ids restart "
         "in each block), and the treatment must be what was assigned, not what was received; "
-        "with survey rounds, write 'T*post'. If people were randomized within {cluster!r}, "
-        "pass it as block= instead. To cluster the errors above the randomized unit, as Stata "
-        'would, pass cov_type="CR1", cov_kwds={{"groups": "{cluster}"}}. If another variable '
-        "is the treatment, name it with treatment=.",
+        "if it changes over time, name the column of time with period=. If people were "
+        "randomized within {cluster!r}, pass it as block= instead. To cluster the errors above "
+        'the randomized unit, as Stata would, pass that unit as cluster=, and cov_type="CR1", '
+        'cov_kwds={{"groups": "{cluster}"}}. If another variable is the treatment, name it with '
+        "treatment=.",
         treatment=roles.treatment,
         which=Masked(clusters.named(varies)),
         cluster=roles.cluster,

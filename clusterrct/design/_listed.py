@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,12 +13,21 @@ from numpy.typing import ArrayLike
 from clusterrct._typing import Array, Seed
 from clusterrct.data._columns import _spelt_number
 from clusterrct.data._frames import as_frame, has_column
-from clusterrct.data._labels import position_of
-from clusterrct.design._assignment import Assignment, Draws, arm_counts
+from clusterrct.data._labels import Levels, position_of
+from clusterrct.design._assignment import Assignment, Draws, Sequences, arm_counts
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _first_few
 from clusterrct.notes import Note
 from clusterrct.numerics._batches import check_reps
+
+
+def listed(given: ArrayLike | pd.DataFrame, sample: Sample) -> Assignment:
+    """Read a list of arms; or, where conditions change, of sequences numbered from the earliest."""
+    if (panel := sample.design.panel) is None:
+        return Listed(given, sample)
+    design = sample.design.as_randomized()
+    design = replace(design, arms=Levels(design.arms.codes, list(range(1, len(design.arms) + 1))))
+    return Sequences(panel, Listed(given, replace(sample, design=design)))
 
 
 class Listed(Assignment):

@@ -16,8 +16,11 @@ from clusterrct.data._frames import SpotCheck, resolve
 from clusterrct.design._coded import Covariate, take_rows
 from clusterrct.design._design import Design, Roles
 from clusterrct.design._model import POOLED, SATURATED, Model
+from clusterrct.design._timeline import Timeline, baseline_columns
 from clusterrct.errors import DesignError, refusal
 from clusterrct.notes import Note
+
+_SHARED = {"frame", "outcome", "covariates", "weights", "timeline"}
 
 
 class Randomized:
@@ -60,13 +63,14 @@ class Sample:
     keeps_blocks: bool = False  # those with one arm
     block_warnings: list[Note] = field(default_factory=list)  # for steps that rely on the blocks
     stands_for: Randomized | None = None  # if `weights` include response weights: the rows before
+    timeline: Timeline | None = None  # with period=
     spot_check: SpotCheck | None = None  # not saved: a loaded frame is shared with nobody
 
     if not TYPE_CHECKING:  # or any misspelt attribute would pass
 
         def __getattribute__(self, name: str) -> object:
             # A large frame is not copied, so these may lie in memory that the caller can write.
-            if name in {"frame", "outcome", "covariates", "weights"} and self.spot_check:
+            if name in _SHARED and self.spot_check:
                 self.spot_check.require_unchanged()
             return object.__getattribute__(self, name)
 
@@ -96,6 +100,9 @@ class Sample:
 
     def column(self, value: object, role: str) -> Column:
         """Fetch another column, or align an array, for these rows."""
+        added = {*self.timeline.columns} & {*self.model.covariates} if self.timeline else ()
+        if isinstance(value, str) and value in added:
+            return Column(value, self.covariates[self.model.covariates.index(value)][:])
         series = resolve(self.frame, value, role)
         return clean(series, role if series.name is None else str(series.name)).take(self.rows)
 
@@ -128,6 +135,45 @@ class Sample:
         if incomplete is None:
             return self
         return replace(self.take(~incomplete[0]), warnings=[*self.warnings, incomplete[1]])
+
+    @property
+    def as_change(self) -> bool:
+        """Whether the outcome is the change since the baseline."""
+        return self.timeline is not None and self.timeline.baseline_as == "change"
+
+    def as_measured(self) -> Sample:
+        """Put back the baseline that was subtracted from the outcome."""
+        if self.timeline is None or not self.as_change:
+            return self
+        return self.with_outcome(self.timeline.outcome[self.positions])
+
+    def with_outcome(self, outcome: Array) -> Sample:
+        """Take another outcome, to which the baseline is at most a covariate like any other."""
+        timeline = self.timeline and replace(self.timeline, baseline_as="none")
+        return replace(self, outcome=outcome, timeline=timeline)
+
+    def with_baseline(self, timeline: Timeline) -> Sample:
+        """Adjust for the baseline of another timeline, in place of this one's."""
+        values, gaps = baseline_columns(timeline.baseline_at(self.rows))
+        if timeline.baseline_as == "change":
+            outcome = timeline.outcome[self.positions] - values
+            return replace(self, outcome=outcome, timeline=timeline)
+        new = dict(zip(timeline.columns, (values, gaps.astype(float)), strict=False))
+        old = zip(self.model.covariates, self.covariates, strict=True)
+        return replace(self, covariates=[new.get(name, x) for name, x in old], timeline=timeline)
+
+    def with_own_baseline(self, rows: Callable[[Sample], Array]) -> Sample:
+        """Take the clusters' baseline from only a subgroup's rows, if each cluster has any."""
+        timeline = self.timeline
+        if timeline is None or not timeline.adjusts or timeline.person is not None:
+            return self
+        own = timeline.among(rows(replace(self, rows=np.arange(len(timeline.cell)))))
+        return self if np.isnan(own.baseline_at(self.rows)).any() else self.with_baseline(own)
+
+    def without_first(self) -> Sample | None:
+        """Return the sample with the longer baseline of `Timeline.without_first`, if it has one."""
+        longer = self.design.panel and self.timeline and self.timeline.without_first()
+        return self.with_baseline(longer) if longer else None
 
     def with_form(self, form: str) -> Sample:
         return replace(self, model=replace(self.model, form=form))

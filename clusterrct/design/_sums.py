@@ -41,10 +41,16 @@ class ClusterSums:
     within: Within | None
     estimand: str = "individual"  # which the weights define
     n_added: int = 0  # the first covariates, which are of clusters, and so not in ``within``
+    without_first: ClusterSums | None = None  # for the jackknife: see `Sample.without_first`
 
     @classmethod
     def from_sample(cls, sample: Sample, estimand: str) -> ClusterSums:
         """Make the one pass over the rows."""
+        sums, longer = cls._from_rows(sample, estimand), sample.without_first()
+        return replace(sums, without_first=cls._from_rows(longer, estimand)) if longer else sums
+
+    @classmethod
+    def _from_rows(cls, sample: Sample, estimand: str) -> ClusterSums:
         design, row_weight = with_lost(sample), row_weights(sample, estimand)
         about, columns = (sample.roles, design, sample.model), [*sample.covariates, sample.outcome]
         coded = np.array([isinstance(column, CodedColumn) for column in columns])
@@ -78,7 +84,8 @@ class ClusterSums:
         """Add a number for each cluster to the outcomes of its rows."""
         mean = self.mean.copy()
         mean[-1] += shift
-        return replace(self, mean=mean).centred()
+        other = self.without_first and self.without_first.shifted(shift)
+        return replace(self, mean=mean, without_first=other).centred()
 
     def with_crossed(self, name: str, values: Array) -> ClusterSums:
         """Add a centred value of each cluster, with a slope in each arm.
@@ -105,7 +112,8 @@ class ClusterSums:
         # What is left of a column that varies only within clusters is rounding error.
         within = np.pad(np.diag(self.within.total), (self.n_added, 0))
         varies = self.mean**2 @ self.weight > NEGLIGIBLE * within
-        return replace(self, mean=self.mean * varies[:, None], within=None)
+        other = self.without_first and self.without_first.aggregated()
+        return replace(self, mean=self.mean * varies[:, None], within=None, without_first=other)
 
     @property
     def arm(self) -> Array:
@@ -135,7 +143,7 @@ class ClusterSums:
     @property
     def unit(self) -> str:
         """What was randomized, for messages."""
-        return "individual" if self.design.clusters is None else "cluster"
+        return "individual" if self.design.randomized is None else "cluster"
 
     @cached_property
     def outcome_scale(self) -> float:

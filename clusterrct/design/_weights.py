@@ -9,7 +9,8 @@ import numpy as np
 from clusterrct._typing import Array
 from clusterrct.design._design import Design
 from clusterrct.design._sample import Sample
-from clusterrct.errors import _check_choice, refusal
+from clusterrct.design._schedule import Panel
+from clusterrct.errors import DesignError, _check_choice, refusal
 from clusterrct.numerics._linalg import divide, known_means
 
 ESTIMANDS = ("individual", "cluster", "block")
@@ -57,20 +58,36 @@ def with_lost(sample: Sample) -> Design:
 
 def _rescaling(design: Design, user: Array | None, estimand: str) -> Array:
     """Return each row's factor on the user's weight: 1/U_j, N_j/U_j, 1/(U_j m_b) or 1/U_b."""
+    if design.panel is not None:
+        return _over_time(design, design.panel, user, estimand)
     if design.clusters is None:
         total = np.ones(len(design.arms.codes)) if user is None else user
     else:
         total = design.clusters.sizes if user is None else np.bincount(design.clusters.codes, user)
     if estimand == "block":
         if design.blocks is None:
-            text = 'estimand="block" needs blocks.'
-            raise refusal("needs_blocks", text, "Name them with block=.")
+            raise _needs_blocks()
         block = design.blocks.codes
         if design.clusters is None:
             return divide(1.0, np.bincount(block, total))[block]
         total = total * np.bincount(block)[block]
     wanted = design.sizes if estimand == "individual" and design.sizes is not None else 1.0
     return design.per_row(divide(wanted, total))
+
+
+def _over_time(design: Design, panel: Panel, user: Array | None, estimand: str) -> Array:
+    """Return 1/U_j or 1/(U_j m_b), where U_j adds up a cluster's rows in all the fit's periods."""
+    if estimand == "block" and panel.schedule.blocks is None:
+        raise _needs_blocks()
+    cluster = design.per_row(panel.clusters.codes)
+    total = np.bincount(cluster, user).astype(float)
+    if estimand == "block":
+        total *= np.bincount(panel.block)[panel.block]
+    return divide(1.0, total)[cluster]
+
+
+def _needs_blocks() -> DesignError:
+    return refusal("needs_blocks", 'estimand="block" needs blocks.', "Name them with block=.")
 
 
 def _filled(everyone: Sample) -> Array | None:

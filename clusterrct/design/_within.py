@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from clusterrct._typing import Array
 from clusterrct.numerics._linalg import chunks, divide, gram, spread, transpose
@@ -97,6 +98,11 @@ class Within:
     def _cross_from_products(self, member: Array) -> Array:
         sums = member @ self.products.reshape(self.n_clusters, -1)
         return sums.reshape(*member.shape[:2], *self.products.shape[1:])
+
+    def grouped(self, member: sparse.csr_array) -> Array:
+        """Weighted cross-products for each row of a (sets, clusters) matrix of 0 and 1."""
+        sums = member @ self.products.reshape(self.n_clusters, -1)
+        return sums.reshape(len(sums), *self.products.shape[1:])
 
     def combine(self, loadings: Array, arm: Array, rows: slice = slice(None)) -> Array:
         """Apply each arm's (columns out, columns) matrix to the deviations of its rows."""

@@ -43,6 +43,8 @@ def design_warnings(sample: Sample, estimand: str, fit: Fit) -> list[Note]:
 
 def design_notes(sums: ClusterSums, estimator: Estimator, fit: Fit) -> list[Note]:
     roles, found = sums.roles, []
+    if sums.design.panel is not None:
+        return []
     largest = sums.weight.max() / sums.weight.sum()
     if estimator.on_totals and largest > max(0.1, 4 / sums.n_clusters):
         note = Note(

@@ -11,6 +11,7 @@ from clusterrct.design._sample import Sample
 from clusterrct.estimators._families import events_by_cluster, require_proportion
 from clusterrct.estimators._fit import Fit
 from clusterrct.notes import Note
+from clusterrct.numerics._linalg import group_sums
 
 # With an arm's events in fewer effective clusters than this, simulated intervals can cover under
 # 92%. Satterthwaite's degrees of freedom allow for that, down to events in one or two clusters.
@@ -58,6 +59,10 @@ def few_events(sample: Sample, estimand: str, both_ways: bool, enough: float | A
     for what, events in events_by_cluster(sample, estimand, both_ways).items():
         share = events / np.bincount(arms.codes, events)[arms.codes]
         effective[what] = 1 / np.bincount(arms.codes, share**2)
+        if (panel := sample.design.panel) is not None:  # a cluster's periods count as one
+            in_arm = share * (arms.codes == np.arange(len(arms))[:, None])
+            by_cluster = group_sums(in_arm, panel.clusters.codes, len(panel.clusters))
+            effective[what] = 1 / (by_cluster**2).sum(axis=1)
     what = min(effective, key=lambda side: (effective[side] / enough).min())
     arm = (effective[what] / enough).argmin()
     if (effective[what] >= enough - 1e-9).all():
@@ -72,6 +77,6 @@ def few_events(sample: Sample, estimand: str, both_ways: bool, enough: float | A
             what=what,
             name=sample.roles.outcome,
             count=float(effective[what][arm]),
-            unit="individual" if sample.design.clusters is None else "cluster",
+            unit="individual" if sample.design.randomized is None else "cluster",
         )
     ]

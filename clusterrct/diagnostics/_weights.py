@@ -18,6 +18,8 @@ def weight_warnings(sample: Sample, estimand: str) -> list[Note]:
     design, roles = sample.design, sample.roles
     if sample.weights is None or not rescales(sample, estimand):
         return []
+    if sample.design.panel is not None:  # weights that differ between periods do not cancel
+        return []
     if sample.stands_for is not None:
         return _without_the_lost(sample) if roles.response_weights else []
     if design.clusters is None and estimand == "cluster":

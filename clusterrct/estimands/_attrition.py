@@ -11,14 +11,16 @@ import pandas as pd
 from clusterrct import pipeline
 from clusterrct._display import Printable, p_equals
 from clusterrct._typing import Array
+from clusterrct.design import _rounds
 from clusterrct.design._design import Design
 from clusterrct.design._model import POOLED
 from clusterrct.design._sample import Sample
 from clusterrct.design._weights import estimand_weights
 from clusterrct.errors import DesignError, _first_few
 from clusterrct.estimands._balance import Columns, _unadjusted, _variables, baseline_warnings
-from clusterrct.inference._effects import Effects
-from clusterrct.inference._table import effects_table
+from clusterrct.estimands._subgroups import once_each
+from clusterrct.inference._effects import Effects, by_label
+from clusterrct.inference._table import EffectsTable, effects_table
 from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate, Specification
 
@@ -29,6 +31,8 @@ _CLEAR = 0.01
 @dataclass(frozen=True, repr=False, eq=False)
 class AttritionResults(Printable):
     """Missing outcomes by arm; returned by `ClusterResults.attrition`.
+
+    With ``period=``, each table has the period as the first level of its index.
 
     Attributes
     ----------
@@ -122,52 +126,109 @@ def attrition(
 ) -> AttritionResults:
     """Compare the arms on the share missing, as ``est`` compares them on the outcome."""
     unadjusted, spec = _unadjusted(est)
-    if est.spec.family and est.cov_type == "jackknife":  # in a way that suits any blocks
+    changing = est.sums.design.panel is not None
+    if est.spec.family and est.cov_type == "jackknife" and not changing:  # to suit any blocks
         unadjusted = unadjusted.with_form(POOLED)
         spec = replace(spec, estimator="wls" if unadjusted.design.blocks is None else "hajek")
     elif est.fit.n_size_slopes:  # being lost is an outcome, and not a baseline variable
         spec = replace(spec, estimator=est.spec.estimator)
+    if est.sample.timeline is not None:
+        return _by_round(est, unadjusted, spec, columns, alpha)
     everyone = randomized(est.sample).with_form(unadjusted.model.form)
-    design, lost = everyone.design, np.isnan(everyone.outcome)
+    effects, notes = _compared(everyone, spec, alpha)
+    effects._noting([*baseline_warnings(est), *notes])
+    fitted = np.bincount(est.sample.design.per_row(est.sample.design.arms.codes))
+    described = _described(everyone, spec.estimand, fitted, columns, alpha)
+    return AttritionResults(effects, *described, list(effects.notes))
+
+
+def _compared(
+    everyone: Sample, spec: Specification, alpha: float
+) -> tuple[EffectsTable, list[Note]]:
     on_missing = _effect_on_missing(everyone, spec)
-    notes = [*baseline_warnings(est), *everyone.warnings, *on_missing.sample.warnings]
-    effects = Effects.of(on_missing, notes=notes).table(alpha)
+    effects = Effects.of(on_missing, notes=[]).table(alpha)
     alike = (effects["estimate"] == 0) & (effects["std_err"] == 0)
     effects.loc[alike, ["statistic", "pvalue"]] = 0.0, 1.0
+    return effects, [*everyone.warnings, *on_missing.sample.warnings]
 
+
+def _described(
+    everyone: Sample, estimand: str, fitted: Array, columns: Columns | None, alpha: float
+) -> tuple[pd.Series, pd.DataFrame, pd.DataFrame | None]:
+    """Return the rates, the counts, and the differences between those lost and those kept."""
+    design, lost = everyone.design, np.isnan(everyone.outcome)
     arm, arms = design.per_row(design.arms.codes), design.arms.index(everyone.roles.treatment)
-    weight = estimand_weights(everyone, spec.estimand)
+    weight = estimand_weights(everyone, estimand)
     rates = pd.Series(np.bincount(arm, weight * lost) / np.bincount(arm, weight), arms, name="rate")
     differences = None
     if columns is not None and not (isinstance(columns, Sized) and len(columns) == 0):
         differences = _lost_less_kept(everyone, weight, _variables(everyone, columns), alpha)
-    counts = _counts(design, lost, est.sample.design, arms)
-    return AttritionResults(effects, rates, counts, differences, list(effects.notes))
+    return rates, _counts(design, lost, fitted, arms), differences
+
+
+def _by_round(
+    est: Estimate, sample: Sample, spec: Specification, columns: Columns | None, alpha: float
+) -> AttritionResults:
+    """Compare the conditions in each period, as in a trial of that period alone."""
+    timeline, name = _rounds.timeline_of(sample, "This"), sample.roles.period
+    schedule, n_arms = timeline.schedule, len(sample.design.arms)
+    rows_fitted = np.bincount(timeline.cells(sample.rows), minlength=schedule.conditions.size)
+    effects, described, notes = {}, {}, []
+    for label, everyone in _rounds.rounds(sample).items():
+        t, level = schedule.periods.index(label), f"{name} = {label}"
+        everyone = randomized(everyone).with_form(everyone.model.form)
+        if len(everyone.design.arms) < n_arms:
+            continue
+        fitted = np.bincount(schedule.sequences[:, t], rows_fitted[t :: timeline.n_periods])
+        described[label] = rates, counts, _ = _described(
+            everyone, spec.estimand, fitted, columns, alpha
+        )
+        absent = np.bincount(schedule.sequences[:, t]) - counts["clusters"]
+        counts[["clusters", "clusters_lost"]] += absent.to_numpy()[:, None]
+        try:
+            effects[label], own = _compared(everyone, spec, alpha)
+        except DesignError as error:
+            unknown = np.full(n_arms - 1, np.nan)
+            effects[label] = effects_table([unknown] * 3, est.arms)
+            own = [error._note._within("No test. {note}")]
+        notes += [note._within("For {level}: {note}", level=level) for note in own]
+    table = pd.concat(effects.values()).set_axis(by_label(list(effects), name, est.arms))
+    table._noting([*baseline_warnings(est), *once_each(notes)])
+    rates, counts, differences = (
+        None if parts[0] is None else pd.concat(parts, keys=list(described), names=[name])
+        for parts in zip(*described.values(), strict=True)
+    )
+    return AttritionResults(table, rates, counts, differences, list(table.notes))
 
 
 def attrition_notes(est: Estimate) -> list[Note]:
-    """Say so if an arm clearly lost another share than the control; costs at most one fit."""
-    if est.sample.randomized is None:
-        return []
+    """Say so if an arm clearly lost another share than the control; costs one fit for a period."""
+    sample, timeline = est.sample, est.sample.timeline
     try:
-        if not np.isnan(est.sample.everyone().outcome).any():
-            return []
+        if timeline is None or timeline.person is None:
+            if sample.randomized is None or (timeline and not np.isnan(timeline.outcome).any()):
+                return []
+            if not np.isnan(sample.everyone().outcome).any():
+                return []
         found = attrition(est)
     except DesignError:
         return []
     pvalues = found.effects["pvalue"].fillna(1).to_numpy()
-    at = int(pvalues.argmin())
-    if pvalues[at] >= _CLEAR / len(pvalues):
+    if pvalues.min() >= _CLEAR / len(pvalues):
         return []
+    period, at = divmod(int(pvalues.argmin()), len(est.arms))
+    rates = found.rates.to_numpy().reshape(-1, len(est.arms) + 1)[period]
+    label = found.effects.index.get_level_values(0)[pvalues.argmin()]
     note = Note(
         "differential_attrition",
-        "Attrition differs between the arms: the outcome is missing for {rate:.1%} of the arm "
-        "{arm!r} and {control:.1%} of the control ({test}), which can bias the effect.",
+        "Attrition differs between the arms{when}: the outcome is missing for {rate:.1%} of the "
+        "arm {arm!r} and {control:.1%} of the control ({test}), which can bias the effect.",
         "See attrition() and lee_bounds().",
-        arm=est.sample.design.arms.labels[at + 1],
-        rate=found.rates.iloc[at + 1],
-        control=found.rates.iloc[0],
-        test=p_equals(pvalues[at]),
+        when="" if timeline is None else f" in {sample.roles.period} {label}",
+        arm=sample.design.arms.labels[at + 1],
+        rate=rates[at + 1],
+        control=rates[0],
+        test=p_equals(pvalues.min()),
     )
     return [note]
 
@@ -177,10 +238,10 @@ def _effect_on_missing(everyone: Sample, spec: Specification) -> Estimate:
     return pipeline.estimate(sample.complete_blocks(sample.model.form), spec)
 
 
-def _counts(design: Design, lost: Array, fitted: Design, arms: pd.Index) -> pd.DataFrame:
+def _counts(design: Design, lost: Array, fitted: Array, arms: pd.Index) -> pd.DataFrame:
     arm = design.per_row(design.arms.codes)
     counts = {"randomized": np.bincount(arm), "missing": np.bincount(arm, lost)}
-    counts["fitted"] = np.bincount(fitted.per_row(fitted.arms.codes))
+    counts["fitted"] = fitted
     if design.clusters is not None:
         empty = np.bincount(design.clusters.codes, ~lost) == 0
         counts["clusters"] = np.bincount(design.arms.codes)

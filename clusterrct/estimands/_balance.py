@@ -14,10 +14,11 @@ from clusterrct import pipeline
 from clusterrct._display import Printable
 from clusterrct._typing import Array, Seed
 from clusterrct.data._labels import identify_known
+from clusterrct.design import _rounds
 from clusterrct.design._model import POOLED, SATURATED
 from clusterrct.design._sample import Sample
 from clusterrct.design._spread import standard_deviations
-from clusterrct.errors import DesignError, _count, refusal
+from clusterrct.errors import DesignError, _count, _first_few, refusal
 from clusterrct.estimands._descriptive import trial_arm_means
 from clusterrct.estimands._joint_balance import (
     complete_rows,
@@ -88,9 +89,10 @@ def balance(
     rct_yes: bool = False,
 ) -> BalanceResults:
     """Compare the arms; with ``rct_yes`` the joint test ignores blocks where RCT-YES does."""
-    sample, spec = _unadjusted(est)
+    sample, spec = at_baseline(est)
     variables = _variables(sample, columns)
     effects, by_arm, pooled_sd, notes = {}, [], [], baseline_warnings(est)
+    notes += _when_compared(est.sample, sample)
     for name, values in variables.items():
         one = _compare(sample, spec, name, values)
         part = one.sample
@@ -108,7 +110,7 @@ def balance(
 
     table = Effects.stack(effects, "column").noting(notes).table(alpha)
     arms = sample.design.arms.index(sample.roles.treatment)
-    sds = pd.Series(np.repeat(pooled_sd, len(est.arms)), table.index, name="sd")
+    sds = pd.Series(np.repeat(pooled_sd, len(arms) - 1), table.index, name="sd")
     try:
         complete, values_by_column = complete_rows(sample, spec, variables.values())
         if ignores_blocks := rct_yes and rct_yes_pools(complete, spec, values_by_column[0]):
@@ -145,7 +147,7 @@ def across_arms(est: Estimate, columns: Columns) -> pd.DataFrame:
     The columns are ``statistic`` (F), ``df_num``, ``df_denom`` and ``pvalue``, NaN where there is
     no variance. The variance is pooled over arms wherever `balance` pools it.
     """
-    sample, spec = _unadjusted(est)
+    sample, spec = at_baseline(est)
     variables, rows = _variables(sample, columns), []
     for name, values in variables.items():
         one = _compare(sample, spec, name, values)
@@ -180,10 +182,11 @@ def joint_randomization_test(
     control, and d̄ and S are their mean and covariance over the assignments. The actual assignment
     counts as one of these, so the test keeps its size with any number of draws.
     """
-    sample, spec = _unadjusted(est)
+    sample, spec = at_baseline(est)
     complete, values = complete_rows(sample, spec, _variables(sample, columns).values())
     estimates = distinct_estimates(complete, spec, values)
-    sums, width = estimates[0].sums, len(estimates) * len(est.arms)
+    sums, n_effects = estimates[0].sums, len(estimates[0].arms)
+    width = len(estimates) * n_effects
     draws = reassignments(estimates[0], range(sums.n_arms), reps, seed, assignments)
     if len(estimates) >= sums.n_clusters - sums.n_blocks or width >= draws.size:
         text = "There are too few {unit}s or draws for so many columns."
@@ -198,7 +201,7 @@ def joint_randomization_test(
         differences[1:][where] = np.hstack([fit.ate for fit in fits])
     every = differences[int(draws.exact) :]  # an enumeration has the actual one already
     differences -= every.mean(axis=0)
-    spreads = np.repeat([one.sums.outcome_scale**2 for one in estimates], len(est.arms))
+    spreads = np.repeat([one.sums.outcome_scale**2 for one in estimates], n_effects)
     root = inverse_root(every.T @ every / len(every), spreads)[0]
     distance = ((differences @ root.T) ** 2).sum(axis=1)
     pvalue = pvalue_from(at_least(distance[1:], distance[0]).sum(), draws)
@@ -233,9 +236,33 @@ def _variables(sample: Sample, columns: Columns) -> dict[str, Array]:
     return variables
 
 
+def at_baseline(est: Estimate, halves: bool = False) -> tuple[Sample, Specification]:
+    """Return the rows on which balance is judged, and how: over time, the baseline's."""
+    sample, spec = _unadjusted(est)
+    return sample if sample.timeline is None else _rounds.at_baseline(sample, halves), spec
+
+
+def _when_compared(fitted: Sample, compared: Sample) -> list[Note]:
+    if fitted.timeline is None:
+        return []
+    schedule = fitted.timeline.schedule
+    text = "The comparison is of the rows at the baseline ({name} {periods})."
+    if not schedule.baseline.any():
+        text = "There is no baseline, so the comparison is of the first rows ({name} {periods})."
+    if compared.design.arms.labels == ["later", "earlier"] and fitted.design.panel is not None:
+        text += " The sequences are put in two halves, by when they are first treated."
+    periods = _first_few(schedule.named(schedule.baseline) or schedule.periods[:1])
+    return [
+        Note("balance_at_baseline", text, name=fitted.roles.period, periods=periods),
+        *compared.warnings,
+    ]
+
+
 def _unadjusted(est: Estimate) -> tuple[Sample, Specification]:
     """Return the design without covariates; most estimators then reduce to "wls"."""
     sample, spec = replace(est.sample.without_covariates(), warnings=[]), est.linear_spec
+    if sample.design.panel is not None:  # which is compared one period at a time
+        return sample, Specification(spec.estimand, cov_type="design_robust")
     if est.spec.family and est.cov_type == "jackknife":  # which would take long for each column
         form = SATURATED if est.fit.by_share else sample.model.form
         return sample.with_form(form), Specification(spec.estimand, cov_type="design_robust")
@@ -251,7 +278,8 @@ def _unadjusted(est: Estimate) -> tuple[Sample, Specification]:
 def baseline_warnings(est: Estimate) -> list[Note]:
     """Return the fit's warnings that hold for other outcomes too."""
     of_outcome = ("unequal_spread", "narrow_for_population")
-    on_covariance = [] if est.spec.family else est.cov_warnings
+    other_type = est.spec.family or est.sums.design.panel is not None
+    on_covariance = [] if other_type else est.cov_warnings
     return [*est.data_warnings, *(note for note in on_covariance if note.code not in of_outcome)]
 
 

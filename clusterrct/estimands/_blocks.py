@@ -23,6 +23,10 @@ from clusterrct.pipeline import Estimate
 def block_contrasts(est: Estimate) -> Contrasts:
     """Return a contrast for each block and arm, block by block."""
     sums, roles = est.sums, est.sums.roles
+    if sums.design.panel is not None:
+        text = "Where conditions change, the model has no one effect for each block."
+        advice = "Use period_effects(), or subgroups() with the column of the blocks."
+        raise refusal("no_block_effects", text, advice)
     if sums.model.form != SATURATED:
         own_form = est.estimator.fit is LeastSquaresFit and not est.fit.by_share
         raise refusal(
@@ -32,7 +36,12 @@ def block_contrasts(est: Estimate) -> Contrasts:
             formula=f"{roles.outcome} ~ {roles.treatment}*{roles.block or 'block'}",
             estimator="" if own_form else ' in wls(), with estimator="wls"',
         )
-    fit = cast(LeastSquaresFit, est.fit)
+    return contrasts_by_block(est)
+
+
+def contrasts_by_block(est: Estimate) -> Contrasts:
+    """The same for any blocks of a saturated fit, such as the periods of a panel."""
+    fit, sums = cast(LeastSquaresFit, est.fit), est.sums
     if isinstance(fit, GLMFit):
         in_blocks = _sparse.kron(_sparse.identity(sums.n_blocks), fit.on_arms(fit.effects))
         return fit.averages(est.sample.covariates, by_block=True).combined(in_blocks)

@@ -18,7 +18,7 @@ from clusterrct.pipeline import Estimate, Specification
 def compare_estimands(est: Estimate) -> EffectsTable:
     """Put the effect on the average person beside that on the average cluster."""
     design = est.sample.design
-    if design.clusters is None and design.sizes is None:
+    if design.randomized is None and design.sizes is None:
         raise refusal(
             "one_estimand",
             "Without clusters there is only the average person.",
@@ -36,6 +36,8 @@ def compare_estimands(est: Estimate) -> EffectsTable:
     difference = Effects.stack(both).combine(np.hstack([identity, -identity]), est.arms)
     table = Effects.stack(both | {"difference": difference}, "estimand").table()
     weight = fits["individual"].sums.weight
+    if design.panel is not None:
+        weight = np.bincount(design.panel.clusters.codes, weight)
     if np.ptp(weight) <= 1e-12 * weight.max():  # clusters of one size: the estimands coincide
         table.loc["difference", table.columns.drop("df")] = 0.0
         table.loc["difference", "pvalue"] = 1.0

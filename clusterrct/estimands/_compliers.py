@@ -76,10 +76,10 @@ def control_means(est: Estimate, receipt: Array) -> Array:
 
     mean = (E_0[y (1 - d)] - E_t[y (1 - d)]) / (E_t[d] - E_0[d]), with d the receipt.
     """
-    sample = est.sample.without_covariates()
+    sample = est.sample.without_covariates().as_measured()
 
     def means(values: Array) -> Array:
-        sums = ClusterSums.from_sample(replace(sample, outcome=values), est.spec.estimand)
+        sums = ClusterSums.from_sample(sample.with_outcome(values), est.spec.estimand)
         return trial_arm_means(sums, est.fit.by_share)
 
     if not np.isin(receipt, (0, 1)).all():
@@ -117,7 +117,7 @@ def within_subgroups(
 
     def fit(on_outcome: float, on_receipt: float) -> list[Estimate]:
         pairs = zip(parts, receipts, strict=True)
-        mixed = [replace(s, outcome=on_outcome * s.outcome + on_receipt * d) for s, d in pairs]
+        mixed = [s.with_outcome(on_outcome * s.outcome + on_receipt * d) for s, d in pairs]
         return fit_parts(mixed, spec)
 
     fitted, first_stage = fit(1, 0), side_by_side(fit(0, 1)).figures

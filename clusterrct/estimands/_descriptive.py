@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from clusterrct._typing import Array
+from clusterrct.design import _rounds
 from clusterrct.design._model import ADDITIVE, POOLED, Model
+from clusterrct.design._sample import Sample
 from clusterrct.design._spread import deviations, standard_deviations
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError, refusal
@@ -42,7 +46,7 @@ def _outcome_means(sums: ClusterSums) -> ClusterSums:
 
 def effect_size(est: Estimate, sd: float | None) -> pd.DataFrame:
     if sd is None:
-        sd = standard_deviations(est.sample)[0][0]
+        sd = standard_deviations(est.sample.as_measured())[0][0]
         if not sd > 0:
             text = "The outcome does not vary in the control arm."
             raise refusal("constant_control", text, "Give a scale as sd=.")
@@ -54,13 +58,36 @@ def effect_size(est: Estimate, sd: float | None) -> pd.DataFrame:
 
 def design_effect(est: Estimate) -> float:
     """Divide (7.12) by (5.10): the variance as randomized, over that had rows been randomized."""
-    if est.sample.design.clusters is None:
+    if est.sample.timeline is not None:
+        return _within_periods(
+            est.sample,
+            lambda one: _design_effect(one, ClusterSums.from_sample(one, est.spec.estimand)),
+        )
+    return _design_effect(est.sample, est.sums)
+
+
+def _within_periods(sample: Sample, figure: Callable[[Sample], float]) -> float:
+    """Average a figure over the periods compared, by their rows, so that no trend enters it."""
+    found = []
+    for everyone in _rounds.rounds(sample).values():
+        with suppress(DesignError):
+            usable = ~np.isnan(everyone.outcome) & (
+                everyone.weights is None or everyone.weights > 0
+            )
+            one = everyone.with_form(POOLED).take(usable)
+            if len(one.design.arms) > 1 and np.isfinite(value := figure(one)):
+                found.append((value, len(one.outcome)))
+    values, rows = np.reshape(found, (-1, 2)).T
+    return float(divide(values @ rows, rows.sum(), np.nan))
+
+
+def _design_effect(sample: Sample, sums: ClusterSums) -> float:
+    if sample.design.clusters is None:
         return 1.0
-    sums = est.sums
     share = sums.weight / np.bincount(sums.arm, sums.weight)[sums.arm]
     deviation = sums.mean[-1] - np.bincount(sums.arm, share * sums.mean[-1])[sums.arm]
     clustered = _finite_variance(sums.arm, share, deviation)
-    return float(divide(clustered.sum(), _finite_variance(*deviations(est.sample)).sum(), np.nan))
+    return float(divide(clustered.sum(), _finite_variance(*deviations(sample)).sum(), np.nan))
 
 
 def _finite_variance(arm: Array, share: Array, deviation: Array) -> Array:
@@ -76,13 +103,21 @@ def rct_yes_icc(est: Estimate, effect: float | None = None) -> float:
 
     With unequal clusters this also absorbs the spread of their sizes, and so exceeds `anova_icc`.
     """
-    mean_size = len(est.sample.outcome) / est.sums.n_clusters
+    sample, n_cells = est.sample, est.sums.n_clusters
+    if sample.timeline is not None:
+        n_cells = len(np.unique(sample.timeline.cells(sample.rows)))
+    mean_size = len(sample.outcome) / n_cells
     if mean_size == 1:
         return np.nan
     return ((design_effect(est) if effect is None else effect) - 1) / (mean_size - 1)
 
 
 def anova_icc(est: Estimate) -> float:
+    sample = est.sample
+    return _anova_icc(sample) if sample.timeline is None else _within_periods(sample, _anova_icc)
+
+
+def _anova_icc(sample: Sample) -> float:
     """The one-way analysis-of-variance estimate, within arms and without weights.
 
     With N rows in m clusters of n_j rows, and k arms of N_t rows,
@@ -91,7 +126,7 @@ def anova_icc(est: Estimate) -> float:
 
     where MSB, between the clusters of an arm, has m - k degrees of freedom and MSW has N - m.
     """
-    sample, design = est.sample, est.sample.design
+    design = sample.design
     n, m, k = len(sample.outcome), len(design.arms.codes), len(design.arms)
     if design.clusters is None or not n > m > k:
         return np.nan

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from clusterrct.design._model import POOLED, SATURATED
 from clusterrct.design._sample import Sample
 from clusterrct.design._weights import row_weights
 from clusterrct.errors import DesignError, _first_few, _unknown
-from clusterrct.estimands._blocks import block_contrasts
+from clusterrct.estimands._blocks import contrasts_by_block
 from clusterrct.estimators._fit import Contrasts
 from clusterrct.estimators._glm import GLMFit
 from clusterrct.estimators._wls import LeastSquaresFit
@@ -75,13 +76,20 @@ def effect_at(
         means = fit.averages(columns, by_block=block is not None)
         own = means[(block or 0) * est.sums.n_arms + np.arange(est.sums.n_arms)]
         return _judged(est, own.combined(fit.on_arms(fit.effects)), at)
-    start, on_size = fit.effects, np.zeros((len(extra), fit.n_size_slopes))
+    start = fit.effects
     if block is not None:
-        start = block_contrasts(est)[block * len(extra) + np.arange(len(extra))]
+        start = contrasts_by_block(est)[block * len(extra) + np.arange(len(extra))]
         shift[crossed] -= fit.block_means[crossed, block]
-    on_slopes = np.hstack([on_size, extra * shift[model.base]])
+    return _judged(est, shifted_effects(est, start, shift), at)
+
+
+def shifted_effects(est: Estimate, start: Contrasts, shift: Array) -> Contrasts:
+    """Return each arm's effect where the covariates are higher by ``shift`` than for ``start``."""
+    fit, model = cast(LeastSquaresFit, est.fit), est.sums.model
+    extra = (model.by_arm[:, 1:] - model.by_arm[:, :1]).T
+    on_slopes = np.hstack([np.zeros((len(extra), fit.n_size_slopes)), extra * shift[model.base]])
     _check_identified(fit, on_slopes)
-    return _judged(est, Contrasts(start.ate, start.slopes + on_slopes, start.cells), at)
+    return Contrasts(start.ate, start.slopes + on_slopes, start.cells)
 
 
 def _judged(est: Estimate, contrasts: Contrasts, at: Mapping[str, object]) -> Effects:

@@ -74,11 +74,15 @@ def equal_effects(
     contrast = np.kron(np.diff(np.eye(n_levels), axis=0), chosen)
     tested = np.tile(chosen.any(axis=0), n_levels)
     test = _wald(effects, contrast, len(arms), covariance)
-    if n_levels < 3 or np.isnan(test.chi2) or not each[0].est.use_t:
-        return Equality(test, test.hotelling(effects.figures.df[tested].min()))
-
     df = least = effects.figures.df[tested].min()
-    if least < _PLENTY_OF_DF * len(contrast) or any(x.est.expected_size > _EXACT for x in each):
+    if n_levels < 3 or np.isnan(test.chi2):
+        return Equality(test, test.hotelling(df))
+
+    if not each[0].est.use_t:  # whose df say nothing, so count those of two equal arms
+        least = 2 * min(np.bincount(part.fit.arm[0]).min() for part in each) - 2
+    elif each[0].est.sums.design.panel is None and (
+        least < _PLENTY_OF_DF * len(contrast) or any(x.est.expected_size > _EXACT for x in each)
+    ):
         icc = min(_icc_that_matters(each, contrast), _MOST_ICC)
         if of_parts and (corrected := _corrected(each, icc)) is not None:
             effects = together(corrected)

@@ -11,11 +11,14 @@ from scipy import sparse, special
 
 from clusterrct._display import number
 from clusterrct._typing import Array, Seed
+from clusterrct.design import _rounds
 from clusterrct.design._sample import Sample
 from clusterrct.design._weights import estimand_weights
 from clusterrct.errors import DesignError, _count, refusal
 from clusterrct.estimands._attrition import randomized
 from clusterrct.estimands._lee_draws import ClusterBootstrap
+from clusterrct.estimands._subgroups import once_each
+from clusterrct.inference._effects import by_label
 from clusterrct.inference._table import EffectsTable
 from clusterrct.notes import Note
 from clusterrct.numerics._batches import check_reps, seed_sequence
@@ -28,6 +31,7 @@ ONE_WAY = Note(
     "assume that treatment moves response one way only (monotonicity), and use no covariates.",
 )
 _FEWEST_DRAWS = 20
+_COLUMNS = ["lower", "upper", "conf_low", "conf_high", "trimmed"]
 
 
 class LeeBounds(EffectsTable):
@@ -43,11 +47,35 @@ class LeeBounds(EffectsTable):
 def lee_bounds(
     sample: Sample, estimand: str, reps: int = 999, seed: Seed = None, alpha: float = 0.05
 ) -> LeeBounds:
-    """Bound each arm's effect; ``sample`` is that of the fit, without the lost rows."""
+    """Bound each arm's effect; ``sample`` is that of the fit, without the lost rows.
+
+    Over time, each period has its own bounds.
+    """
     check_alpha(alpha)
     if (reps := check_reps(reps)) < _FEWEST_DRAWS:
         raise DesignError(f"The interval needs reps={_FEWEST_DRAWS} or more; 999 is usual.")
-    everyone, rng = randomized(sample), np.random.default_rng(seed_sequence(seed))
+    rng = np.random.default_rng(seed_sequence(seed))
+    if sample.timeline is None:
+        return _of_one_period(sample, estimand, reps, rng, alpha)
+    name, tables, notes = sample.roles.period, {}, []
+    for label, everyone in _rounds.rounds(sample).items():
+        try:
+            if len(everyone.design.arms) == len(sample.design.arms):
+                tables[label] = _of_one_period(everyone, estimand, reps, rng, alpha)
+            own = tables[label].notes if label in tables else []
+        except DesignError as error:
+            own = [error._note._within("No bounds. {note}")]
+        notes += [note._within("For {level}: {note}", level=f"{name} = {label}") for note in own]
+    if not tables:
+        raise DesignError(notes[0])
+    index = by_label(list(tables), name, next(iter(tables.values())).index)
+    return LeeBounds(np.vstack(list(tables.values())), index, _COLUMNS)._noting(once_each(notes))
+
+
+def _of_one_period(
+    sample: Sample, estimand: str, reps: int, rng: np.random.Generator, alpha: float
+) -> LeeBounds:
+    everyone = randomized(sample)
     if sample.roles.exposure and everyone.weights is None:
         text = "Lee bounds on a rate need the exposure {name!r} and weights of the lost rows too."
         advice = "Fill in the person-time that was planned, or bound each row's own rate."
@@ -68,7 +96,7 @@ def lee_bounds(
     table = LeeBounds(
         rows,
         pd.Index(labels[1:], name=sample.roles.treatment),
-        ["lower", "upper", "conf_low", "conf_high", "trimmed"],
+        _COLUMNS,
     )
     table.notes = notes
     return table

@@ -37,6 +37,9 @@ def ratios(est: Estimate, scale: str) -> Effects:
 def log_ratios(est: Estimate, scale: str) -> tuple[Quantities, list[Note]]:
     """Return the logarithms of the ratios, and the warnings that they add to the fit's."""
     check_scale(scale)
+    if est.sample.as_change:
+        text = "The outcome is taken as a change since the baseline, which has no ratio."
+        raise refusal("no_ratio_of_change", text, 'Use baseline_as="covariate".')
     warnings = check_events(est.sample, est.spec.estimand, scale, est.enough_events)
     means, said = adjusted_means(est), {note.code for note in est.cov_warnings}
     _check_means(est, means, scale)

@@ -81,7 +81,7 @@ def subgroups(
         found = _ratios_by_level(fitted, name, scale, notes)
     effects = together(list(found.values()))
     test, cautious = equal_effects(list(found.values()), effects, covariance)
-    notes = _once_each(notes)
+    notes = once_each(notes)
     if untested := len(found) > 1 and np.isnan(test.chi2):
         text = "There are too few units to test that the effects by {name} are equal{how}."
         how = "" if np.isnan(cautious.statistic) else " as in large samples"
@@ -95,7 +95,7 @@ def subgroups(
     return SubgroupResults(table, test.chi2, test.size, test.pvalue, cautious.pvalue, notes)
 
 
-def _once_each(notes: Sequence[Note]) -> list[Note]:
+def once_each(notes: Sequence[Note]) -> list[Note]:
     """Give one note for each cause: the first level's, with the names of the others."""
     by_cause: dict[Hashable, list[Note]] = {}
     for note in notes:
@@ -157,8 +157,8 @@ def split(sample: Sample, column: ColumnLike) -> tuple[str, Parts, list[Note]]:
     samples: Parts = {}
     for code, label in enumerate(levels.labels):
         try:
-            part = sample.take(levels.codes == code)
-            samples[label] = part.standing_for(partial(_has_level, column, label))
+            part, own = sample.take(levels.codes == code), partial(_has_level, column, label)
+            samples[label] = part.standing_for(own).with_own_baseline(own)
         except DesignError as error:
             samples[label] = error
     return values.name, samples, notes
@@ -166,7 +166,7 @@ def split(sample: Sample, column: ColumnLike) -> tuple[str, Parts, list[Note]]:
 
 def _has_level(column: ColumnLike, label: Hashable, sample: Sample) -> Array:
     levels = identify_known(sample.column(column, "subgroup"), "subgroup")
-    return levels.codes == levels.labels.index(label)
+    return levels.codes == (levels.labels.index(label) if label in levels.labels else -2)
 
 
 def fit_subgroups(

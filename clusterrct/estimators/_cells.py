@@ -42,7 +42,7 @@ class Cells:
         self.own_group_weight = spread(self.group_weight, self.group)
 
         treated = arm[:, None] == np.arange(1, n_arms if self.additive else 1)[:, None]
-        self.treated_share, net = self._demean(treated.astype(float))
+        self.treated_share, net = self.demean(treated.astype(float))
         total = self.weighted(treated).sum(axis=2)
         cross = self.weighted(net) @ transpose(net)
         if factorial is None:
@@ -69,13 +69,14 @@ class Cells:
     def _group(self, like: Array) -> Array:
         return self.group.reshape(len(self.group), *[1] * (like.ndim - 2), -1)
 
-    def _demean(self, values: Array) -> tuple[Array, Array]:
+    def demean(self, values: Array) -> tuple[Array, Array]:
+        """Return the absorbed groups' means of (assignments, columns, clusters), and the rest."""
         means = divide(self.sums(self.weighted(values)), self.group_weight[:, None])
         return means, values - spread(means, self.group[:, None])
 
     def absorb(self, values: Array) -> tuple[Array, Array]:
         """Regress (assignments, columns, clusters) on the cells: coefficients and residuals."""
-        means, net = self._demean(values)
+        means, net = self.demean(values)
         if not self.additive:
             return means, net
         projection = self.weighted(net) @ transpose(self.dense)

@@ -40,6 +40,7 @@ class Deletions:
         key = np.where(whole, block, sums.n_blocks + np.arange(sums.n_clusters))
         _, self.first, self.unit = np.unique(key, return_index=True, return_inverse=True)
         self.size, self.whole = len(self.first), whole[self.first]
+        self.df = self.size - 1
         self.rebuilt = (fit.by_share or sums.estimand == "block") and not whole.all()
         self.noun = sums.design.block_noun if whole.all() else sums.unit
         if whole.any() and not whole.all():

@@ -8,12 +8,13 @@ from functools import cached_property, partial
 from operator import itemgetter
 
 import numpy as np
+from scipy import sparse
 
 from clusterrct._typing import Array, Smooth
 from clusterrct.design._sums import ClusterSums
 from clusterrct.notes import Masked, Note
 from clusterrct.numerics._linalg import group_sums
-from clusterrct.numerics._sparse import Matrix, dense, like
+from clusterrct.numerics._sparse import Matrix, dense, like, stack
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,17 @@ class Contrasts:
         return Contrasts(
             self.ate[rows], self.slopes[rows], cells, self._then(itemgetter((..., rows)))
         )
+
+    @classmethod
+    def stack(cls, parts: Sequence[Contrasts]) -> Contrasts:
+        ate, slopes = np.vstack([p.ate for p in parts]), np.vstack([p.slopes for p in parts])
+        exact = partial(_side_by_side, parts) if any(p.exact for p in parts) else None
+        some = next((part.cells for part in parts if part.cells is not None), None)
+        if some is None:
+            return cls(ate, slopes, None, exact)
+        zeros = sparse.csr_array if sparse.issparse(some) else np.zeros
+        cells = [zeros((len(p), some.shape[1])) if p.cells is None else p.cells for p in parts]
+        return cls(ate, slopes, stack(cells, axis=0), exact)
 
     def combined(self, matrix: Matrix, function: Smooth | None = None) -> Contrasts:
         """Take linear combinations of the rows; or a ``function`` of them with this gradient."""
@@ -91,6 +103,17 @@ class Coefficients:
     cells: Array
 
     @classmethod
+    def of(cls, means: Array, at_centre: Array, slopes: Array, cells: Array) -> Coefficients:
+        """Take the effects from the arms' means, over a fit's own rows and at the centre."""
+        ate, ate_at_centre = (x[:, 1:] - x[:, :1] for x in (means, at_centre))
+        return cls(means, ate, ate_at_centre, slopes, cells)
+
+    def put(self, rows: Array, other: Coefficients) -> None:
+        """Overwrite some fits."""
+        for own, values in zip(vars(self).values(), vars(other).values(), strict=True):
+            own[rows] = values[:, : own.shape[1]]
+
+    @classmethod
     def stack(cls, parts: Sequence[Coefficients]) -> Coefficients:
         return cls(*map(np.vstack, zip(*(vars(part).values() for part in parts), strict=True)))
 
@@ -113,6 +136,10 @@ class Coefficients:
 
 def _composed(first: Callable[[Coefficients], Array], then: Smooth, fits: Coefficients) -> Array:
     return then(first(fits))  # unlike a lambda, a partial of this can be pickled
+
+
+def _side_by_side(parts: Sequence[Contrasts], fits: Coefficients) -> Array:
+    return np.hstack([fits.estimate(part) for part in parts])
 
 
 def weigh(values: Array, weights: Matrix) -> Array:

@@ -16,6 +16,7 @@ from clusterrct.design._sample import Sample
 from clusterrct.design._sums import ClusterSums
 from clusterrct.design._weights import estimand_weights
 from clusterrct.errors import _first_few, refusal
+from clusterrct.estimators._cluster_deletions import ClusterDeletions
 from clusterrct.estimators._deletions import Deletions, small_blocks
 from clusterrct.estimators._families import Family, events_by_cluster
 from clusterrct.estimators._fit import Coefficients, Contrasts, weigh
@@ -38,6 +39,8 @@ _UNSTABLE = {
 def _by_share(sample: Sample) -> bool:
     """Tell whether the blocks enter through weights: if some are small, or the model lacks them."""
     design = sample.design
+    if design.panel is not None:  # the periods stay in the model, however few their clusters
+        return False
     pooled = sample.model.form == POOLED
     return bool(small_blocks(design.counts()).any() or (pooled and design.shares_differ()))
 
@@ -48,6 +51,16 @@ def settle_blocks(sample: Sample) -> Sample:
         return sample
     complete = sample.complete_blocks()
     return sample.with_form(POOLED) if complete is sample else settle_blocks(complete)
+
+
+def _check_over_time(sample: Sample) -> None:
+    if sample.as_change:
+        text = "A working model cannot take the change since the baseline as its outcome."
+        raise refusal("no_change", text, 'Use baseline_as="covariate", or wls().')
+    if sample.design.panel is not None and sample.design.clusters is None:
+        text = "An intercept for each person would bias a working model's other coefficients."
+        advice = "Leave that factor out and pass it as person=, or use wls()."
+        raise refusal("person_effects", text, advice)
 
 
 class GLMFit(LeastSquaresFit):
@@ -63,6 +76,7 @@ class GLMFit(LeastSquaresFit):
 
     def __init__(self, sample: Sample, linear: LeastSquaresFit, family: Family) -> None:
         sums = linear.sums
+        _check_over_time(sample)
         family.check(sample)
         events_by_cluster(sample, sums.estimand, family.binomial)
         self.sample, self._linear, self.family = sample, linear, family
@@ -148,7 +162,7 @@ class GLMFit(LeastSquaresFit):
         """Return the (fits, arms, rows) means under each arm, at these centred covariates."""
         linear, model, cells = self.linear, self.linear.sums.model, self.linear.cells
         at_centre = np.clip(fits.cells, -INFINITE, INFINITE) - fits.slopes @ linear.targets()
-        by_block = (at_centre @ cells.to_means().T).reshape(len(at_centre), cells.n_blocks, -1)
+        by_block = weigh(at_centre, cells.to_means()).reshape(len(at_centre), cells.n_blocks, -1)
         on_x = (fits.slopes[:, None] * model.by_arm.T) @ x[model.base]
         return self.family.mean(transpose(by_block)[..., cells.block[self.row_cluster]] + on_x)
 
@@ -190,14 +204,17 @@ class GLMFit(LeastSquaresFit):
     def reported(self) -> Contrasts:
         return self.mean_contrasts.combined(self.on_arms(self.effects))
 
-    def averages(self, covariates: Sequence[Covariate], by_block: bool = False) -> Contrasts:
-        """Return each arm's average prediction at these covariates; or that in each block.
+    def averages(
+        self, covariates: Sequence[Covariate], by_block: bool = False, among: Array | bool = True
+    ) -> Contrasts:
+        """Return each arm's average prediction for the rows in a mask; or that in each block.
 
         The gradient of Σ w_i h(η_i) is Σ w_i V(μ_i) times that of η_i.
         """
         n_arms, n_blocks, model = self.sums.n_arms, self.cells.n_blocks, self.sums.model
         x, block = self._centred(covariates), self.cells.block[self.row_cluster]
-        weight = self.row_weight / np.bincount(block * by_block, self.row_weight)[block * by_block]
+        weight = self.row_weight * among
+        weight = weight / np.bincount(block * by_block, weight)[block * by_block]
         summed = _sparse.identity(n_blocks) if by_block else np.ones((1, n_blocks))
         summed = _sparse.kron(summed, np.eye(n_arms))
 
@@ -212,7 +229,7 @@ class GLMFit(LeastSquaresFit):
             step = 1 + _RUN_FLOATS // (n_arms * len(block))
             runs = (slice(start, start + step) for start in range(0, len(fits.means), step))
             totals = [sums(self._predict(fits[run], x)) for run in runs]
-            return np.vstack(totals) @ summed.T
+            return weigh(np.vstack(totals), summed)
 
         rise = self.family.variance(self._predict(self.coefficients, x))
         cells = summed @ (_sparse.identity(n_blocks * n_arms) * sums(rise)) @ self.cells.to_means()
@@ -222,6 +239,21 @@ class GLMFit(LeastSquaresFit):
 
     def estimate(self, contrasts: Contrasts) -> Array:
         return self.coefficients.estimate(contrasts)
+
+    def leave_each_out(self) -> list[tuple[Deletions, Coefficients, list[Note]]]:
+        if (panel := self.sums.design.panel) is None:
+            return super().leave_each_out()
+        deletions = ClusterDeletions(self, panel)
+        found, warnings = self.leave_out(deletions)
+        longer, first = self.sample.without_first(), np.flatnonzero(deletions.goes_first())
+        if longer is not None and len(first):
+            sums = ClusterSums.from_sample(longer, self.sums.estimand)
+            other = GLMFit(longer, LeastSquaresFit(sums, self.arm), self.family)
+            found.put(first, other.leave_out(deletions)[0][first])
+        if found.cells.size and deletions.by_period:  # a period that went has no intercepts
+            left = deletions.factors(np.arange(deletions.size), slice(None), True)
+            found.cells[self.cells.sums(left) == 0] = np.nan
+        return [(deletions, found, warnings)]
 
     def leave_out(self, deletions: Deletions) -> tuple[Coefficients, list[Note]]:
         refits = LeaveOut(self._working_model(), self.whole, deletions)

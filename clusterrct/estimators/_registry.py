@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal, TypeVar, cast
 
@@ -17,6 +17,7 @@ from clusterrct.estimators._families import FAMILIES, Family
 from clusterrct.estimators._fit import Fit
 from clusterrct.estimators._glm import GLMFit, settle_blocks
 from clusterrct.estimators._hajek import HajekFit, check_blocks
+from clusterrct.estimators._over_time import PeriodFit
 from clusterrct.estimators._pair_adjusted import PairAdjustedFit, check_pairs
 from clusterrct.estimators._size_adjusted import SizeAdjustedFit, with_size
 from clusterrct.estimators._strata_adjusted import StrataAdjustedFit, check_strata
@@ -53,6 +54,19 @@ class Estimator:
     usable: Callable[[Sample], Sample] = _unchanged
     family: Family | None = None
 
+    def for_sample(self, sample: Sample) -> Estimator:
+        """Allow for the periods of a trial over time, which has other default types."""
+        if sample.timeline is None:
+            return self
+        if sample.design.panel is None:
+            return replace(self, cov_type="design_robust") if self.cov_type == "design" else self
+        if self.name not in ("wls", "means", "glm"):
+            text = "estimator={name!r} is for clusters that stay in one arm."
+            advice = 'Where conditions change, use estimator="wls" or "means".'
+            raise refusal("wrong_estimator", text, advice, name=self.name)
+        sample.model.require_own_means("A trial whose conditions change")
+        return replace(self, fit=PeriodFit, cov_type="jackknife")
+
     def run(self, sample: Sample, sums: ClusterSums) -> Fit:
         """Fit the assignment that was observed."""
         if sums.model.form not in self.forms:
@@ -69,6 +83,9 @@ class Estimator:
         if self.name not in ("wls", "means"):
             sums.model.require_own_means("glm" if self.family else f"estimator={self.name!r}")
         fit = self.fit(self.prepare(sums), sums.arm[None])
+        if np.isnan(fit.ate).any() and sums.design.panel is not None:
+            text = "The formula's other terms leave no change of condition to compare."
+            raise refusal("unlinked_arm", text, "Leave out the effects of clusters or people.")
         if np.isnan(fit.ate).any():
             raise refusal(
                 "unlinked_arm",

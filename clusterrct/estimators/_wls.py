@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import attrgetter
 
@@ -187,6 +187,11 @@ class LeastSquaresFit(Fit):
         on_slopes = np.zeros((len(arms), self.n_slopes))
         return Contrasts(0 * arms[:, 1:], on_slopes, cells, attrgetter("means"))
 
+    def leave_each_out(self) -> list[tuple[Deletions, Coefficients, list[Note]]]:
+        """For each assignment, return the jackknife's units and what `leave_out` gives."""
+        every = (Deletions(self, i) for i in range(len(self.arm)))
+        return [(deletions, *self.leave_out(deletions)) for deletions in every]
+
     def leave_out(self, deletions: Deletions) -> tuple[Coefficients, list[Note]]:
         """Fit again without each unit; return the coefficients, and warnings on these fits."""
         size, width = self.n_clusters, self.n_slopes + self.sums.n_arms
@@ -195,11 +200,20 @@ class LeastSquaresFit(Fit):
         return Coefficients.stack([self._without(deletions, units) for units in batches]), []
 
     def _without(self, deletions: Deletions, units: Array) -> Coefficients:
-        """Refit, and average the predictions with the blocks' shares and the x̄ that remain."""
-        sums, model, cells, every = self.sums, self.sums.model, self.cells, slice(None)
-        remains = deletions.unit != units[:, None]
-        arm = np.broadcast_to(deletions.arm, remains.shape)
-        factor = remains * deletions.share_weight * deletions.factors(units, every, True)
+        remains, every = deletions.unit != units[:, None], slice(None)
+        found = self.reweighted(
+            np.broadcast_to(deletions.arm, remains.shape),
+            remains * deletions.share_weight * deletions.factors(units, every, True),
+            remains * deletions.factors(units, every, False),
+        )
+        return replace(found, cells=deletions.kept(found.cells))
+
+    def reweighted(self, arm: Array, factor: Array, in_means: Array) -> Coefficients:
+        """Refit with (fits, clusters) factors on the weights, and average the predictions.
+
+        The blocks' shares and the x̄ of that average have the factors ``in_means``.
+        """
+        sums, model, cells = self.sums, self.sums.model, self.cells
         products = self._products(sums, arm, factor)
         others = [peer.products for peer in self.peers if peer is not self]
         fit = LeastSquaresFit(sums, arm, products, Slopes.solve(products, *others))
@@ -207,16 +221,15 @@ class LeastSquaresFit(Fit):
         coef[:, : cells.n_groups] += np.where(fit.cells.group_weight > 0, sums.centre[-1], np.nan)
         coef[~fit.cells.linked] = np.nan
 
-        weight = remains * sums.weight * deletions.factors(units, every, False)
-        weight /= weight.sum(axis=1, keepdims=True)
+        weight = in_means * sums.weight
+        weight = divide(weight, weight.sum(axis=1, keepdims=True), np.nan)
         share = group_sums(weight, cells.block, cells.n_blocks)
         predicted = weigh(coef - slopes @ self.targets(), cells.to_means()).reshape(
             *share.shape, -1
         )
-        at_centre = np.where(share[..., None] > 0, share[..., None] * predicted, 0).sum(axis=1)
+        at_centre = np.where(share[..., None] == 0, 0, share[..., None] * predicted).sum(axis=1)
         means = at_centre + (slopes * (weight @ sums.mean[model.base].T)) @ model.by_arm
-        ate, ate_at_centre = (x[:, 1:] - x[:, :1] for x in (means, at_centre))
-        return Coefficients(means, ate, ate_at_centre, slopes, deletions.kept(coef))
+        return Coefficients.of(means, at_centre, slopes, coef)
 
     def loadings(self, contrasts: Contrasts) -> tuple[Matrix, Array]:
         """Write contrasts as weights on the group means and on the ``dense`` columns."""

@@ -55,7 +55,7 @@ class WorkingModel:
                 slopes = solution.slopes * self.by_arm[:, arm]
                 mean = self.rows.mean(solution.intercepts[:, under], slopes, self.base[:, run])
                 totals[:, arm] += np.einsum("fr,fr->f", weight, mean)
-        return totals / weights
+        return divide(totals, weights, np.nan)
 
     def pooled(self, deletions: Deletions) -> tuple[WorkingModel, sparse.csr_array]:
         """Pool the rows that every refit treats alike; give each unit's share of each new row.

@@ -8,7 +8,7 @@ import numpy as np
 
 from clusterrct.data._labels import Levels, by_group, position_of
 from clusterrct.errors import _first_few
-from clusterrct.formula._parse import Factor, Value
+from clusterrct.formula._parse import Factor
 from clusterrct.formula._rows import UsableRows
 from clusterrct.formula._taken import BY_CHANCE, RolesTaken
 from clusterrct.notes import Note
@@ -18,10 +18,6 @@ _LIKE_TREATMENT = re.compile(
     re.I,
 )
 _MAYBE_TREATMENT = re.compile(r"(t|tr|trt|tx|arm|intervention)_\w+|(\w*_)?(treat|assign)\w*", re.I)
-_LIKE_ROUNDS = re.compile(
-    r"(\w*_)?(post|after|endline|follow_?up|pre|baseline|round|wave|period|survey|svy|visit)|time",
-    re.I,
-)
 _MOST_CODED_ARMS = 8  # 0, 1, 2, ... up to here are taken for codes of arms without a word
 
 
@@ -138,22 +134,3 @@ def _product(taken: RolesTaken, name: str) -> Note | None:
         arm="treated" if of_controls else "control",
         partner=(partners or ["x"])[0],
     )
-
-
-def rounds(taken: RolesTaken, crossed: list[Value]) -> list[Note]:
-    """Notice survey rounds among the factors that the treatment is crossed with."""
-    found = []
-    for name, value in taken.plain.items():
-        if not _LIKE_ROUNDS.fullmatch(str(name)) or not any(value is other for other in crossed):
-            continue
-        if value.categorical or np.isin(value.columns[0].values, range(20)).all():
-            note = Note(
-                "average_over_rounds",
-                "The average effect is taken over every value of {name!r}, so it includes "
-                "any baseline rows, from before the treatment.",
-                "For one round use effect_at({name}=...). The interaction is the "
-                "difference in differences.",
-                name=name,
-            )
-            found.append(note)
-    return found

@@ -121,7 +121,9 @@ def _coarser_cluster(taken: RolesTaken) -> Note | None:
 def _merged_ids(taken: RolesTaken, role: str) -> Note | None:
     """Notice ids numbered 3.1, 3.2, ... 3.9, of which a tenth would be the first again."""
     columns = taken.ids[role]
-    groups = taken.design.clusters if role == "cluster" else taken.design.blocks
+    design = taken.design
+    blocks = design.blocks if design.panel is None else design.panel.schedule.blocks
+    groups = design.randomized if role == "cluster" else blocks
     if groups is None or len(columns) != 1 or columns[0].values.dtype.kind != "f":
         return None
     ids = np.round(groups.labels, 6)
@@ -160,9 +162,8 @@ def cluster_effects(
                 "cluster_effects",
                 "Each level of {name!r} lies in one cluster, so its effects absorb the "
                 "treatment's.",
-                "Leave it out. With survey rounds, write 'y ~ {treatment}*post' and read "
-                "{treatment}:post: that is the same difference in differences when each level "
-                "has the same share of its rows in each round.",
+                "Leave it out. With survey rounds, name their column with period= and the first "
+                "with baseline=: the effects are then absorbed in a difference in differences.",
                 name=factor.name,
                 treatment=taken.roles.treatment,
             )

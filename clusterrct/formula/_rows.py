@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from clusterrct._typing import Array, ColumnLike, IncompleteBlocks, Missing
+from clusterrct._typing import Array, BaselineAs, ColumnLike, IncompleteBlocks, Missing
 from clusterrct.data._columns import Column, clean
 from clusterrct.data._frames import SpotCheck, is_shared, resolve, resolve_ids, subset_mask
 from clusterrct.data._labels import Levels, identify
@@ -36,6 +36,14 @@ class Request:
     incomplete_blocks: IncompleteBlocks = "drop"
     center: bool = True
     response_weights: ColumnLike | None = None
+    period: ColumnLike | Literal[False] | None = None
+    baseline: object = None
+    baseline_as: BaselineAs = "covariate"
+    person: ColumnLike | None = None
+
+    @property
+    def over_time(self) -> bool:
+        return self.period is not None and self.period is not False
 
 
 class UsableRows:
@@ -55,19 +63,23 @@ class UsableRows:
             "cluster_size": self._argument("cluster_size"),
             "exposure": self._argument("exposure"),
             "response_weights": self._argument("response_weights"),
+            "period": self._argument("period"),
         }
+        self.person = self._argument("person", ids=True)  # which a row may lack
+        self.given["cluster"] = self.given["cluster"] or self.person
         self._in_subset = None if request.subset is None else subset_mask(frame, request.subset)
         columns = chain(self.variables.values(), *self.given.values())
         self.spot_check = SpotCheck(c.values for c in columns) if is_shared(frame) else None
 
     def _argument(self, role: str, ids: bool = False) -> list[Column]:
         value = getattr(self.request, role)
-        if value is None or (value is False and role == "block"):
+        if value is None or (value is False and role in ("block", "period")):
             return []
         parts = resolve_ids(self.frame, value, role) if ids else [resolve(self.frame, value, role)]
         return [clean(part, role if part.name is None else str(part.name)) for part in parts]
 
-    def drop_unusable_rows(self) -> None:
+    def drop_unusable_rows(self, wanted: Array | None = None) -> None:
+        """Drop rows with a note on why; and without one, those of the frame not ``wanted``."""
         if self._in_subset is not None:
             self.drop(~self._in_subset, "outside subset=")
         for role in ("weights", "cluster_size", "exposure", "response_weights"):
@@ -81,6 +93,8 @@ class UsableRows:
                         f"in the rows {self._labels(wrong)}. Correct them or set them to missing."
                     )
                 self.drop(values == 0, "with zero weight")
+        if wanted is not None:
+            self.drop(~(wanted if self.rows is None else wanted[self.rows]), None)
         needed = required_variables(self.formula.factors.values())
         columns = [column for name, column in self.variables.items() if name in needed]
         columns += [column for parts in self.given.values() for column in parts]
@@ -102,7 +116,8 @@ class UsableRows:
 
     def drop(self, mask: Array, reason: str | None) -> None:
         if mask.all():
-            raise DesignError(f"No rows are left after dropping those {reason}.")
+            why = reason or "that cannot be compared"
+            raise DesignError(f"No rows are left after dropping those {why}.")
         if mask.any():
             kept = np.flatnonzero(~mask)
             self.rows = kept if self.rows is None else self.rows[kept]
@@ -140,10 +155,12 @@ class UsableRows:
             index = self.frame.index if rows is None else self.frame.index[rows]
         return evaluate(factor, columns, learn=learn, index=index)
 
-    def value(self, factor: Factor, rows: Array) -> Value:
-        """Evaluate a factor on other rows than those of the fit."""
-        columns = {name: column.take(rows) for name, column in self.variables.items()}
-        return self._evaluate(factor, columns, rows, False)
+    def value(self, factor: Factor, rows: Array | None) -> Value:
+        """Evaluate a factor on other rows than those of the fit; None stands for all."""
+        names = factor.variables or self.variables
+        columns = {name: self.variables[name].take(rows) for name in names}
+        # Before the fit, a transform has nothing in memory, and learns from these rows.
+        return self._evaluate(replace(factor), columns, rows, not factor.memory)
 
     def before_dropping(self, factor: Factor) -> Value | None:
         """Evaluate a factor as statsmodels does, before any row is dropped; None if none was."""
@@ -172,13 +189,32 @@ class UsableRows:
             known[known] = ~undefined
         return known
 
+    @property
+    def placing(self) -> list[Column]:
+        """The columns without which a row has no place in the design."""
+        return [*self.given["cluster"], *self.given["block"], *self.given["period"]]
+
+    def placed(self) -> Array | None:
+        """Return the rows asked for that have all of `placing`; None if every row is one."""
+        if self._in_subset is None and all(column.missing is None for column in self.placing):
+            return None
+        rows = self.subset()
+        return rows[_known(self.placing, rows)]
+
+    def known_value(
+        self, factors: list[Factor], rows: Array | None
+    ) -> tuple[Array | None, list[Value]]:
+        """Return those of some rows in which all these factors have a value, and their values."""
+        if not all(f.plain and self.variables[f.variables[0]].missing is None for f in factors):
+            rows = np.arange(len(self.frame)) if rows is None else rows
+            for factor in factors:
+                rows = rows[self.defined(factor, rows)]
+        return rows, [self.value(factor, rows) for factor in factors]
+
     def randomized(self, treatment: list[Factor]) -> Array:
         """Return the rows with a known arm, cluster and block, whatever else they lack."""
-        rows = self.subset()
-        rows = rows[_known([*self.given["cluster"], *self.given["block"]], rows)]
-        for factor in treatment:
-            rows = rows[self.defined(factor, rows)]
-        return rows
+        rows = self.known_value(treatment, self.placed())[0]
+        return np.arange(len(self.frame)) if rows is None else rows
 
     def ids(self, role: str, rows: Array | None) -> Levels | None:
         columns = [column.take(rows) for column in self.given[role]]

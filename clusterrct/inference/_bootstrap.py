@@ -9,7 +9,9 @@ from typing import Literal
 import numpy as np
 
 from clusterrct._typing import Alternative, Array, Seed
+from clusterrct.covariance._changing import check_lone_cells
 from clusterrct.covariance._checks import check_residuals
+from clusterrct.covariance._groups import Groups
 from clusterrct.covariance._sandwich import small_sample_factor
 from clusterrct.design._assignment import Draws
 from clusterrct.errors import DesignError, _check_choice, refusal
@@ -18,7 +20,7 @@ from clusterrct.estimators._registry import REGRESSIONS
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.inference._resampling import ResamplingTest
 from clusterrct.inference._target import Coefficient, Target
-from clusterrct.notes import Note, as_note
+from clusterrct.notes import Note
 from clusterrct.numerics._linalg import spread, zero_below
 from clusterrct.pipeline import ROUNDING, Estimate
 
@@ -67,12 +69,14 @@ class WildBootstrap(ResamplingTest):
             advice = "Use randomization_test(), which serves every estimator."
             raise refusal("no_bootstrap", text, advice, names=", ".join(REGRESSIONS))
         try:
-            notes = [as_note(note, "few_residuals") for note in check_residuals(fit)]
+            changing = est.sums.design.panel is not None
+            notes = check_lone_cells(fit, None) if changing else check_residuals(fit)
+            notes = [Note(n.code, n.statement, **n.fields) if changing else n for n in notes]
         except DesignError as error:
             text = "The wild bootstrap needs residuals in every arm, and this formula leaves none."
             advice = "Write 'T + block', or use randomization_test()."
             raise refusal("no_bootstrap_residuals", text, advice) from error
-        self.groups = groups = est.cov._groups
+        self.groups = groups = est.cov._groups or Groups.over_time(est.sample)
         n_units = fit.n_clusters if groups is None else len(groups)
         if fit.cells.additive and n_units == fit.n_clusters < min(30, 2 * fit.cells.size):
             text = "With an effect for each of so few pairs, the wild bootstrap rejects too often."

@@ -108,7 +108,7 @@ def _on_bias(est: Estimate, shift: Array, draws: Draws) -> str:
             f". It reaches {worst:.2f} standard errors, which no covariance type mends. The usual "
             "cause is outcomes that vary with cluster size, in arms of unequal counts."
         )
-        if not est.fit.n_size_slopes:
+        if not est.fit.n_size_slopes and est.sums.design.panel is None:
             text += ' Try estimator="size_adjusted", with any blocks given as block= alone'
             text += (
                 ', or estimator="hajek".' if est.sums.n_blocks > 1 and not est.fit.by_share else "."

@@ -20,6 +20,38 @@ _QUOTED = r"""\bQ\((['"])(.*?)\1\)"""
 
 
 @dataclass(frozen=True)
+class OverTime:
+    """The design that a fit found over time, and what it did with each period."""
+
+    kind: str
+    n_sequences: int
+    periods: list[Hashable]
+    fitted: list[Hashable]
+    baseline: list[Hashable]
+    baseline_as: str
+    common: bool  # one effect is fitted for all periods
+    absorbed: str | None
+    n_missing: int  # cluster-periods without a row, in the periods fitted
+
+    @classmethod
+    def of(cls, sample: Sample) -> OverTime | None:
+        if (timeline := sample.timeline) is None:
+            return None
+        schedule, fitted = timeline.schedule, timeline.periods_of(sample.rows)
+        return cls(
+            kind=schedule.kind,
+            n_sequences=len(schedule.distinct[0]),
+            periods=schedule.periods,
+            fitted=schedule.named(fitted),
+            baseline=schedule.named(schedule.baseline),
+            baseline_as=timeline.baseline_as,
+            common=timeline.common,
+            absorbed=timeline.absorbed,
+            n_missing=int((schedule.conditions[:, fitted] < 0).sum()),
+        )
+
+
+@dataclass(frozen=True)
 class Description:
     """The design, the sample and the method of one fit."""
 
@@ -40,6 +72,7 @@ class Description:
     cov_type: str
     options: dict[str, object]
     labels: dict[Hashable, str]  # those that came with the data
+    over_time: OverTime | None = None
 
     def ratio_name(self, scale: str) -> str:
         is_risk = self.yes_no or self.estimator == "binomial"
@@ -54,31 +87,37 @@ def ratio_name(scale: str, is_rate: bool, is_risk: bool) -> str:
 
 def describe(est: Estimate) -> Description:
     """The control's mean has the estimand's weights, and is not adjusted."""
-    sample, estimand, defaults = est.sample, est.spec.estimand, type(est.cov).options
+    sample, estimand, defaults = est.sample.as_measured(), est.spec.estimand, type(est.cov).options
     options = {k: v for k, v in est.spec.cov_kwds.items() if not np.array_equal(v, defaults[k])}
     design, weights = sample.design, row_weights(sample, estimand)
     control = design.per_row(design.arms.codes) == 0
     mean = np.average(sample.outcome, weights=control if weights is None else control * weights)
     by_pair = est.estimator.name == "pair_adjusted"
+    terms, blocks = list(dict.fromkeys(map(_term, est.covariates))), design.as_randomized().blocks
+    if (timeline := sample.timeline) is not None:  # which `OverTime` describes
+        added = (*timeline.columns, sample.roles.period)
+        terms = [term for term in terms if plain_name(term, {}) not in added]
+    within_blocks = not timeline.common if design.panel and timeline else uses_blocks(est.fit)
     return Description(
         roles=sample.roles,
         arms=design.arms.labels,
         dummies=_named_after_columns(sample),
         effects_add_up=sample.model.factorial is not None,
-        block_noun=design.block_noun,
+        block_noun=design.as_randomized().block_noun,
         n_rows=len(sample.outcome),
-        n_clusters=len(design.arms.codes),
+        n_clusters=design.n_randomized,
         yes_no=bool(((sample.outcome == 0) | (sample.outcome == 1)).all()),
         control_mean=float(mean),
         control_sd=float(standard_deviations(sample)[0][0]),
         estimand=estimand,
         estimator=est.spec.family or est.estimator.name,
-        uses_blocks=design.blocks is not None and (uses_blocks(est.fit) or by_pair),
-        covariates=list(dict.fromkeys(map(_term, est.covariates))),
+        uses_blocks=blocks is not None and (within_blocks or by_pair),
+        covariates=terms,
         cov_type=est.cov_type,
         # An array has a value for each row or block, which must not outlive them.
         options={key: value if np.isscalar(value) else None for key, value in options.items()},
         labels=variable_labels(sample.frame),
+        over_time=OverTime.of(est.sample),
     )
 
 

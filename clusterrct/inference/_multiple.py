@@ -90,7 +90,10 @@ def westfall_young(estimates: Sequence[Estimate], reps: int, seed: Seed) -> Arra
     for _, batch in draws.batches(max(map(footprint, estimates)), "Westfall-Young"):
         columns = []
         for est, (members, codes) in zip(estimates, parts, strict=True):
-            fit = est.estimator.fit(est.fit.sums, codes[batch[:, members]])
+            dealt, panel = codes[batch[:, members]], est.sums.design.panel
+            fit = est.estimator.fit(
+                est.fit.sums, dealt if panel is None else panel.conditions(dealt)
+            )
             columns.append(abs(studentize(*est.evaluate(fit))))
         largest = np.maximum.accumulate(np.hstack(columns)[:, order], axis=1)
         hits += at_least(largest, observed[order]).sum(axis=0)
@@ -109,10 +112,10 @@ def westfall_young(estimates: Sequence[Estimate], reps: int, seed: Seed) -> Arra
 
 def _one_trial(estimates: Sequence[Estimate]) -> tuple[Assignment, list[tuple[Array, Array]]]:
     """Merge the fits' clusters; give each fit their positions, and its own code for each arm."""
-    arms = estimates[0].sums.design.arms.labels
-    tables, codes = [], []
-    for est in estimates:
-        design, ids = est.sums.design, est.sample.unit_labels()
+    designs = [est.sums.design.as_randomized() for est in estimates]
+    arms, tables, codes = designs[0].arms.labels, [], []
+    for est, design in zip(estimates, designs, strict=True):
+        ids = est.sample.index if design.clusters is None else design.clusters.index()
         if set(design.arms.labels) != set(arms) or not ids.is_unique:
             raise DesignError(
                 "Westfall-Young needs fits with the same arms and, without cluster=, data whose "
@@ -125,7 +128,7 @@ def _one_trial(estimates: Sequence[Estimate]) -> tuple[Assignment, list[tuple[Ar
     stacked = pd.concat(tables)
     position, _ = pd.factorize(stacked.index)
     merged = stacked.iloc[np.unique(position, return_index=True)[1]]
-    clustered = {est.sums.design.clusters is None for est in estimates}
+    clustered = {design.clusters is None for design in designs}
     if len(clustered) > 1 or (merged.to_numpy()[position] != stacked.to_numpy()).any():
         raise DesignError(
             "Westfall-Young randomizes one trial again, but these fits disagree on the clusters, "

@@ -22,6 +22,7 @@ from scipy import special
 
 from clusterrct._display import number, p_equals
 from clusterrct._typing import Array
+from clusterrct.covariance._changing import TOO_OFTEN_OVER_TIME
 from clusterrct.errors import DesignError, _first_few
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.inference._quantities import Quantities
@@ -64,6 +65,8 @@ def sizes(found: Quantities, alpha: float = 0.05) -> Array:
 
 def narrow_notes(found: Quantities, labels: Sequence[Hashable], what: str) -> list[Note]:
     """Warn of the contrasts whose intervals are too narrow, and give those that hold."""
+    if found.est.sums.design.panel is not None:
+        return _narrow_over_time(found, labels, what)
     size = np.nan_to_num(sizes(found))
     flagged = np.flatnonzero(size > TOO_OFTEN)
     if not len(flagged) or (reference := reference_of(found)) is None:
@@ -87,6 +90,25 @@ def narrow_notes(found: Quantities, labels: Sequence[Hashable], what: str) -> li
         intervals="; ".join(intervals),
     )
     return [note]
+
+
+def _narrow_over_time(found: Quantities, labels: Sequence[Hashable], what: str) -> list[Note]:
+    """Where conditions change no type is a reference, so the design alone is judged."""
+    est, most = found.est, _MOST_TERMS // (found.fit.n_clusters * (1 + found.fit.n_slopes))
+    rows = np.flatnonzero((found.std_err > 0) & ~found.contrasts.are_effects())[:most]
+    if not len(rows):
+        return []
+    size = est.sizes_over_time(found.contrasts[rows], found.figures.df[rows])
+    flagged = [labels[row] for row in rows[size > TOO_OFTEN_OVER_TIME].tolist()]
+    note = Note(
+        "narrow_interval",
+        "The interval may be too narrow for {what} {names}: too few clusters in some condition, or "
+        "too unequal ones, inform it.",
+        "" if est.cov_type == "jackknife" else 'cov_type="jackknife" holds better.',
+        what=what,
+        names=_first_few(flagged, quoted=False),
+    )
+    return [note] if flagged else []
 
 
 def joint_notes(found: Quantities, test: Wald, null: Array | float, what: str) -> list[Note]:

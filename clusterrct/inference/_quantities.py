@@ -113,7 +113,7 @@ class Quantities:
     def split(self, plain: bool = False) -> Contributions:
         """Return the type's own terms, before they are matched to its covariance."""
         design, cov, levels = self.est.sample.design, self.est.cov, {}
-        units = {"cluster": design.clusters, "block": design.blocks, "group": cov._groups}
+        units = {"cluster": design.randomized, "block": design.blocks, "group": cov._groups}
         for level, values in cov._contributions(self.fit, self.contrasts, plain).items():
             if (named := units.get(level)) is not None:
                 levels[level] = Shares(named.labels, values)

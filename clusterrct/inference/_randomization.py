@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from clusterrct._typing import Alternative, Array, Seed
 from clusterrct.design._assignment import Assignment, Draws
-from clusterrct.design._listed import Listed
+from clusterrct.design._listed import listed
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import refusal
 from clusterrct.estimators._fit import Fit
@@ -50,7 +50,7 @@ def reassignments(
     if assignments is None:
         assignments = est.sums.design.assignment
     elif not isinstance(assignments, Assignment):
-        assignments = Listed(assignments, est.sample)
+        assignments = listed(assignments, est.sample)
     kinds = np.zeros(est.sums.n_arms, int) if kinds is None else kinds
     return assignments.among(arms, kinds).draws(reps, seed)
 

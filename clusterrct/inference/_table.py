@@ -5,7 +5,7 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -41,7 +41,7 @@ class EffectsTable(pd.DataFrame):
             self._noting(n for part in parts if isinstance(part, EffectsTable) for n in part.notes)
         return self
 
-    def _noting(self, notes: Iterable[Note]) -> EffectsTable:
+    def _noting(self, notes: Iterable[Note]) -> Self:
         self.notes = list(dict.fromkeys([*self.notes, *notes]))
         return self
 

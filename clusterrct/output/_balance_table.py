@@ -70,7 +70,7 @@ def balance_table(
     _warn(*est.sample.block_warnings)
     found = _balance.balance(est, columns, min_per_covariate)
     numbers = _numbers(found, _balance.across_arms(est, columns))
-    sample, spec = _balance._unadjusted(est)
+    sample, spec = _balance.at_baseline(est)
     plain = pipeline.estimate(sample, spec)
     trial = describe(plain)
     names = Names(labels, trial)
@@ -93,7 +93,7 @@ def balance_table(
     headings, rows = _layout(numbers, names, figures)
     blank = [""] * (len(headings) - 2)
     rows += [Row("Joint", names.fixed(k), [*blank, p_value(p), ""]) for k, p in joint.items()]
-    rows += _counts(est, names, len(headings))
+    rows += _counts(est if est.sample.timeline is None else plain, names, len(headings))
     pooled = ["They pool the arms' variances, as if the arms were alike at baseline."]
     notes = [*_footnote(trial, names), *pooled * plain.cov._compares_within_cells(plain.fit)]
     notes.append(tests + ".")

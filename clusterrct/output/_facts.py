@@ -8,19 +8,24 @@ from typing import Any
 import numpy as np
 
 from clusterrct._typing import Array
-from clusterrct.compat._coefficients import piece_contrasts, stack
+from clusterrct.compat._coefficients import piece_contrasts
 from clusterrct.compat._columns import CROSSED, Columns
 from clusterrct.compat._regression import Regression
 from clusterrct.design._design import Roles
 from clusterrct.design._model import ADDITIVE, POOLED
+from clusterrct.design._sample import Sample
+from clusterrct.design._schedule import PARALLEL
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import _count, _first_few
 from clusterrct.estimands._attrition import attrition_notes
 from clusterrct.estimands._comparison import remedies
+from clusterrct.estimators._fit import Contrasts
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.formula._layout import Piece, crossed_factors
+from clusterrct.inference._description import OverTime, plain_name
 from clusterrct.inference._quantities import Quantities
 from clusterrct.notes import Note
+from clusterrct.output._words import some_periods
 from clusterrct.pipeline import Estimate
 
 _MOST_COVARIATES = 15
@@ -42,17 +47,18 @@ def summarize(
     ]
     reference = "t distribution" if est.use_t else "normal distribution"
     sums = est.sums
-    kind = "Individually randomized" if sums.design.clusters is None else "Cluster-randomized"
+    kind = "Individually randomized" if sums.design.randomized is None else "Cluster-randomized"
     facts = [
         ("Formula", " ".join(formula.split())),
         ("Randomized", _randomized(sums)),
-        ("Treatment", _arms(sums)),
+        ("Treatment", _arms(est.sample)),
+        *_over_time(est.sample),
         ("Effect on", _estimand(sums.roles, est.spec.estimand) + _reweighted(sums.roles)),
         ("Estimator", f"{est.estimator.name}: {est.estimator.description}"),
         ("Std. errors", ", ".join([est.cov_type, *options, *est.cov._setting(est.fit), reference])),
     ]
     notes = [*est.notes, *on_coefficients, *attrition_notes(est), *_reading_notes(regression)]
-    if sums.design.clusters is None:
+    if sums.design.randomized is None:
         alone = Note(
             "no_clusters",
             "No cluster= was given, so each row is taken as randomized on its own{where}.",
@@ -74,18 +80,51 @@ def summarize(
 
 
 def _randomized(sums: ClusterSums) -> str:
-    roles = sums.roles
-    text = _count(sums.n_clusters, sums.unit)
+    roles, design = sums.roles, sums.design.as_randomized()
+    text = _count(design.n_randomized, sums.unit)
     text += ", one by one" if roles.cluster is None else f" ({roles.cluster})"
-    if sums.design.blocks is not None:
-        text += f" within {_count(sums.n_blocks, sums.design.block_noun)} ({roles.block})"
+    if design.blocks is not None:
+        text += f" within {_count(len(design.blocks), design.block_noun)} ({roles.block})"
     return text + ("" if roles.cluster is None else f"; {_count(sums.n_rows, 'row')}")
 
 
-def _arms(sums: ClusterSums) -> str:
-    arms = zip(sums.design.arms.labels, np.bincount(sums.arm), strict=True)
-    control, *others = (f"{label} ({_count(count, sums.unit)})" for label, count in arms)
-    return f"{sums.roles.treatment}: {', '.join(others)} against the control {control}"
+def _arms(sample: Sample) -> str:
+    design, arm = sample.design, sample.design.arms.codes
+    unit = "individual" if design.clusters is None else "cluster"
+    if (panel := design.panel) is not None:
+        cell = panel.cluster * len(panel.schedule.periods) + panel.period
+        unit, arm = "cluster-period", arm[np.unique(cell, return_index=True)[1]]
+    arms = zip(design.arms.labels, np.bincount(arm), strict=True)
+    control, *others = (f"{label} ({_count(count, unit)})" for label, count in arms)
+    return f"{sample.roles.treatment}: {', '.join(others)} against the control {control}"
+
+
+def _over_time(sample: Sample) -> list[tuple[str, str]]:
+    """Name the design found, the periods compared and those left out."""
+    found, roles = OverTime.of(sample), sample.roles
+    if found is None:
+        return []
+    design = f"{found.kind}: {found.n_sequences} sequences over"
+    design = f"{found.kind} over" if found.kind == PARALLEL else design
+    design += f" {_count(len(found.periods), 'period')} ({roles.period})"
+    periods = f"compared in {some_periods(found.fitted, found.periods)}"
+    if found.common:
+        periods = f"one effect, fitted in {some_periods(found.fitted, found.periods)}"
+    elif sample.design.panel is not None and roles.block:
+        periods += ", in each block that has every condition then"
+    if found.n_missing:
+        periods += f" ({_count(found.n_missing, 'cluster-period')} missing)"
+    if others := [x for x in found.periods if x not in (*found.fitted, *found.baseline)]:
+        periods += f"; {some_periods(others, found.periods)} left out for lack of a condition"
+    whose = f"each person's mean ({roles.person})" if roles.person else "each cluster's mean"
+    use = {
+        "covariate": f"{whose} is a covariate",
+        "change": f"{whose} is subtracted",
+        "none": "left out",
+        "rows": "its rows are fitted like the others",
+    }[found.baseline_as]
+    baseline = f"{some_periods(found.baseline, found.periods)}: {use}" if found.baseline else "none"
+    return [("Design", design), ("Periods", periods), ("Baseline", baseline)]
 
 
 def _estimand(roles: Roles, estimand: str) -> str:
@@ -138,7 +177,13 @@ def _other_coefficients(
             hidden += columns.width(piece, slopes)
     if hidden:
         where = "tidy()" if fit.sums.model.form == ADDITIVE else "tidy() and block_effects()"
-        folded.append(f"Block terms: {_count(hidden, 'coefficient')}; see {where}.")
+        what, timeline = "Block terms", est.sample.timeline
+        if timeline and est.sums.design.panel is not None:
+            what = (
+                f"Absorbed effects of {timeline.absorbed}" if timeline.absorbed else "Period terms"
+            )
+            where = where.replace("block_", "period_")
+        folded.append(f"{what}: {_count(hidden, 'coefficient')}; see {where}.")
     if not shown:
         return [], np.zeros((3, 0)), folded
     names = [name for piece in shown for name in columns.piece_names(*piece)]
@@ -146,7 +191,7 @@ def _other_coefficients(
         folded.insert(
             0, f"And {_count(len(names) - _MOST_COVARIATES, 'more covariate')}; see tidy()."
         )
-    contrasts = stack([piece_contrasts(fit, columns, *piece) for piece in shown])
+    contrasts = Contrasts.stack([piece_contrasts(fit, columns, *piece) for piece in shown])
     found = Quantities(est, contrasts[:_MOST_COVARIATES])
     return names[:_MOST_COVARIATES], np.array([found.value, found.std_err, found.df]), folded
 
@@ -162,6 +207,7 @@ def _reading_notes(regression: Regression) -> list[Note]:
     """Say where the formula was read in another way than statsmodels reads it."""
     layout, sums, notes = regression.layout, regression.sums, []
     crossed = [] if regression.spec.family else crossed_factors(layout, sums.model)
+    crossed = [name for name in crossed if plain_name(name, {}) != sums.roles.period]
     if sums.model.factorial is not None:
         text = (
             "The treatments' effects are taken to add up. If they do not, each is an average over "

@@ -47,6 +47,7 @@ def on_fits(fits: Sequence[tuple[Description, Names]], references: Sequence[str]
     for say in (
         _control,
         _words.design,
+        _words.periods,
         _words.weighting,
         _words.reweighting,
         _method,

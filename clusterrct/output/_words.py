@@ -6,10 +6,12 @@ import math
 import numbers
 import re
 from collections.abc import Hashable, Mapping, Sequence
+from itertools import groupby
 
 import numpy as np
 
-from clusterrct._display import places
+from clusterrct._display import listed, places
+from clusterrct.design._schedule import PARALLEL
 from clusterrct.errors import DesignError
 from clusterrct.inference._description import Description, plain_name
 
@@ -111,7 +113,42 @@ def design(trial: Description, names: Names) -> str:
     roles = trial.roles
     who = "Individuals" if roles.cluster is None else f"Clusters ({names(roles.cluster)})"
     where = "" if roles.block is None else f" within {trial.block_noun}s ({names(roles.block)})"
-    return f"{who} were randomized{where}."
+    over_time = trial.over_time
+    if over_time is None or over_time.kind == PARALLEL:
+        return f"{who} were randomized{where}."
+    to = f"to the {over_time.n_sequences} sequences of a {over_time.kind}"
+    return f"{who} were randomized{where} {to}."
+
+
+def periods(trial: Description, names: Names) -> str:
+    """Say in which periods the arms are compared, and what became of the baseline."""
+    if (found := trial.over_time) is None:
+        return ""
+    which = f"{names(trial.roles.period)} {some_periods(found.fitted, found.periods)}"
+    if found.common and len(found.fitted) > 1:
+        beside = f" and each level of {names(found.absorbed)}" if found.absorbed else ""
+        text = f"One effect is fitted for {which}, with a term for each period{beside}"
+    elif len(found.fitted) > 1:
+        text = f"The arms are compared within {which}, and these effects are averaged"
+    else:
+        text = f"The arms are compared in {which}"
+    whose = "person" if trial.roles.person else "cluster"
+    baseline = (
+        f"each {whose}'s mean at the baseline ({some_periods(found.baseline, found.periods)})"
+    )
+    uses = {"covariate": f", adjusting for {baseline}", "change": f", after subtracting {baseline}"}
+    return text + uses.get(found.baseline_as, "") + "."
+
+
+def some_periods(some: Sequence[Hashable], every: Sequence[Hashable]) -> str:
+    """List periods, with a run of three or more as "2 to 5"."""
+    places = [every.index(label) for label in some]
+    texts = [str(label).removesuffix(" 00:00:00") for label in every]
+    parts: list[str] = []
+    for _, found in groupby(enumerate(places), lambda pair: pair[1] - pair[0]):
+        run = [texts[place] for _, place in found]
+        parts += run if len(run) < 3 else [f"{run[0]} to {run[-1]}"]
+    return listed(parts) if parts else "none"
 
 
 def weighting(trial: Description, names: Names) -> str:

@@ -21,6 +21,7 @@ from clusterrct.numerics._matching import whiten
 from clusterrct.planning import _draw
 from clusterrct.planning._constrained import KEEP, Constraint, standardize
 from clusterrct.planning._roster import cluster_values, read_ids, rows_as_clusters, stratum_of
+from clusterrct.planning._sequences import read_sequences
 from clusterrct.planning._tuples import matched_blocks
 
 _Leftovers = Literal["independent", "balanced"]
@@ -42,6 +43,7 @@ def assign(
     candidates: int | None = None,
     leftovers: _Leftovers = "independent",
     coin_flips: bool = False,
+    sequences: ArrayLike | None = None,
 ) -> pd.DataFrame:
     """Assign clusters to arms at random: completely, in blocks, matched or under a constraint.
 
@@ -77,13 +79,18 @@ def assign(
         the arms' totals are as planned.
     coin_flips : bool, default False
         Assign each cluster independently of the others, which leaves the arms' sizes to chance.
+    sequences : int or matrix, optional
+        In place of arms, draw sequences of conditions: the number of steps of a stepped wedge, or
+        a 0/1 matrix as in `power`. A row that is repeated gets that many shares.
 
     Returns
     -------
     DataFrame
         ``treatment`` and ``block`` on the index of the data. ``block`` holds the given labels, or
         numbers from 1 when it is absent, has several columns, or is formed by matching. Matched
-        blocks 1 and 2 are close to each other, as are 3 and 4, and so on.
+        blocks 1 and 2 are close to each other, as are 3 and 4, and so on. With ``sequences``,
+        ``treatment`` gives way to ``sequence``, numbered from the earliest to be treated, and to
+        the conditions in ``period_1``, ``period_2`` and so on.
 
     See Also
     --------
@@ -120,6 +127,10 @@ def assign(
         },
         index=drawn.index,
     )
+    if sequences is not None:
+        table = _sequences(sequences)[0][drawn.arm[cluster_of_row]]
+        periods = {f"period_{t}": pd.array(x, "Int64") for t, x in enumerate(table.T, 1)}
+        result = result.rename(columns={"treatment": "sequence"}).assign(**periods)
     result.attrs["seed"] = drawn.seed
     return result
 
@@ -137,6 +148,7 @@ def allowed_assignments(
     keep: float = KEEP,
     candidates: int | None = None,
     leftovers: _Leftovers = "independent",
+    sequences: ArrayLike | None = None,
 ) -> pd.DataFrame:
     """List the assignments that constrained randomization draws from.
 
@@ -146,6 +158,8 @@ def allowed_assignments(
     ----------
     data, cluster, block, match_on, arms, shares, seed, balance_on, keep, candidates, leftovers
         As in `assign`. ``balance_on`` is required.
+    sequences : int or matrix, optional
+        As in `assign`. The table then holds the sequences' numbers.
 
     Returns
     -------
@@ -186,7 +200,9 @@ def allowed_assignments(
         )
     order = np.argsort(pd.factorize(ids, sort=True)[0])
     labels = pd.Series(drawn.labels).to_numpy()
-    table = pd.DataFrame(labels[drawn.constraint.for_tests()[:, order]], columns=ids[order])
+    # The test of sequences moves them all, and needs no rows for each two.
+    rows = drawn.constraint.for_tests() if sequences is None else drawn.constraint.allowed
+    table = pd.DataFrame(labels[rows[:, order]], columns=ids[order])
     table.index.name = "assignment"
     table.attrs = {"seed": drawn.seed, "allowed": len(table)}  # the test checks a whole set
     return table
@@ -216,7 +232,16 @@ def _randomize(
     candidates: int | None,
     leftovers: _Leftovers,
     coin_flips: bool,
+    sequences: object,
 ) -> _Drawn:
+    if sequences is not None:
+        if shares is not None or not (isinstance(arms, numbers.Integral) and int(arms) == 2):
+            raise DesignError(
+                "sequences= takes the place of arms= and shares=. For unequal shares, repeat a "
+                "row of its matrix."
+            )
+        shares = _sequences(sequences)[1].tolist()
+        arms = list(range(1, len(shares) + 1))
     _check_choice("leftovers", leftovers, get_args(_Leftovers))
     _check_choice("coin_flips", coin_flips, (True, False, np.True_, np.False_))
     balanced = leftovers == "balanced"
@@ -258,8 +283,23 @@ def _randomize(
         z = standardize(*cluster_values(frame, balance_on, clusters, "balance_on"), blocks.codes)
         constraint = Constraint(z, arm, blocks.codes, keep, candidates, seed)
         arm = constraint.chosen
-        _warn(*constraint.notes(clusters, labels))
+        notes = constraint.notes(clusters, labels)
+        _warn(
+            *(
+                n
+                for n in notes
+                if sequences is None or "pairs" not in n.fields or n.code == "clusters_linked"
+            )
+        )
     return _Drawn(frame.index, clusters, blocks, labels, arm, seed, constraint)
+
+
+def _sequences(given: object) -> tuple[Array, Array]:
+    """Return the different sequences, the earliest to be treated first, and how often each came."""
+    rows = read_sequences(given)
+    keys = np.hstack([-np.nan_to_num(rows), np.isnan(rows)])
+    _, first, counts = np.unique(keys, return_index=True, return_counts=True, axis=0)
+    return rows[first], counts
 
 
 def _checked_seed(seed: object) -> int:

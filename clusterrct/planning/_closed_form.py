@@ -19,6 +19,7 @@ from scipy import special, stats
 
 from clusterrct.errors import DesignError, _count
 from clusterrct.planning._outcome import PlannedOutcome
+from clusterrct.planning._sequences import PlannedSequences
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class PlannedTrial:
     robust: bool
     alpha: float
     side: int  # the sign that the test looks for, or 0 for either
+    sequences: PlannedSequences | None = None
 
     @property
     def weight_cv2(self) -> float:
@@ -84,7 +86,10 @@ class Statistic:
     def power(self, effect: float) -> float:
         """Give the chance of rejecting."""
         signs = (self.plan.side,) if self.plan.side else (1, -1)
-        critical = -special.stdtrit(self.df, self.plan.alpha / len(signs))
+        level = self.plan.alpha / len(signs)
+        critical = -(
+            special.ndtri(level) if math.isinf(self.df) else special.stdtrit(self.df, level)
+        )
         return min(
             1.0, sum(self._tail(sign * effect, sign * self.skew, critical) for sign in signs)
         )
@@ -96,6 +101,8 @@ class Statistic:
         cancelled = critical * covariance / (self.variance * std_err)
         noise = math.sqrt(self.variance) * math.exp(-min(cancelled, 2))
         bar, shift = critical * std_err / noise, effect / noise
+        if math.isinf(self.effective_df):
+            return float(special.ndtr(shift - bar))
         tail = math.nan
         if abs(shift) < 1e3:
             with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # old scipy
@@ -108,6 +115,8 @@ class Statistic:
 
 def obstacle(plan: PlannedTrial, clusters: int) -> str | None:
     """Say why the analysis cannot be run on this many clusters, if it cannot."""
+    if plan.sequences is not None:
+        return plan.sequences.obstacle(clusters)
     h = _block_count(plan, clusters)
     kinds = list(_kinds_of_block(plan, clusters))
     if round(clusters // h * min(plan.shares), 6) < 1:
@@ -129,10 +138,11 @@ def obstacle(plan: PlannedTrial, clusters: int) -> str | None:
 def statistic(plan: PlannedTrial, clusters: int, effect: float) -> Statistic:
     """Work out the moments for this many clusters, with the variances that this effect gives."""
     if reason := obstacle(plan, clusters):
-        raise DesignError(
-            f"With {_count(clusters, 'cluster')}, {reason}. Use more clusters, fewer blocks or "
-            "covariates, or a share nearer to one half."
-        )
+        others = ", fewer blocks or covariates, or a share nearer to one half"
+        advice = f"Use more clusters{others if plan.sequences is None else ''}."
+        raise DesignError(f"With {_count(clusters, 'cluster')}, {reason}. {advice}")
+    if plan.sequences is not None:
+        return _over_time(plan, plan.sequences, clusters, effect)
     m, cv2 = clusters, plan.weight_cv2
     cells = list(_cells(plan, m, effect))
     big, small = [c for c in cells if not c.small], [c for c in cells if c.small]
@@ -169,6 +179,17 @@ def statistic(plan: PlannedTrial, clusters: int, effect: float) -> Statistic:
         df=total**2 / sum(part.mean**2 / part.df for part in parts),
         effective_df=total**2 / sum(part.mean**2 / part.effective_df for part in parts),
     )
+
+
+def _over_time(plan: PlannedTrial, sequences: PlannedSequences, m: int, effect: float) -> Statistic:
+    """A proportion or a rate has the variance that lies halfway between the two conditions."""
+    between, within = plan.outcome.variances(effect / 2)
+    if plan.by_size:
+        between *= m**2 * _share_moment(1, m, plan.size_cv2, 2)
+    else:
+        within *= 1 + plan.size_cv2
+    found = sequences.moments(m, between, within)
+    return Statistic(plan, found.variance, found.expected, 0, 0, 0, found.df, found.effective_df)
 
 
 def _cells(plan: PlannedTrial, m: int, effect: float) -> Iterator[_CellKind]:

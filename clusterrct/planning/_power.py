@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Literal, get_args
+from dataclasses import replace
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,10 +14,21 @@ from clusterrct.errors import DesignError, _check_choice, _first_few, _warn
 from clusterrct.numerics import _limits
 from clusterrct.planning._closed_form import PlannedTrial
 from clusterrct.planning._outcome import read_outcome
+from clusterrct.planning._sequences import PlannedSequences, read_sequences
 from clusterrct.planning._solve import notes_on, solve
 
 _Estimand = Literal["individual", "cluster"]
 _CovType = Literal["design", "design_robust", "design_sp"]
+_Analysis = Literal["design", "mixed"]
+_ONE_PERIOD = (
+    "blocks",
+    "share",
+    "arms",
+    "cluster_covariates",
+    "cov_type",
+    "effect_sd",
+    "subclusters",
+)
 # statsmodels' words for an alternative, and scipy's, which the randomization test takes too.
 SIDES = {"two-sided": 0, "larger": 1, "smaller": -1, "greater": 1, "less": -1}
 
@@ -53,6 +65,9 @@ _RULES: dict[str, _Rule] = {
     "subclusters": _AT_LEAST_ONE,
     "icc_subcluster": _VARIANCE_SHARE,
     "effect_sd": ("0 or more", lambda x: x >= 0),
+    "sequences": ("2 or more steps, or a 0/1 matrix", lambda x: (x >= 2) & (x == x.round())),
+    "cac": _VARIANCE_SHARE,
+    "iac": _VARIANCE_SHARE,
 }
 
 
@@ -83,6 +98,10 @@ def power(
     subclusters: ArrayLike | None = None,
     icc_subcluster: ArrayLike | None = None,
     effect_sd: ArrayLike | None = None,
+    sequences: ArrayLike | None = None,
+    cac: ArrayLike = 1.0,
+    iac: ArrayLike = 0.0,
+    analysis: _Analysis = "design",
 ) -> float | Array:
     """Solve for whichever of ``effect``, ``clusters`` and ``power`` is left out.
 
@@ -148,12 +167,26 @@ def power(
     effect_sd : float, optional
         The standard deviation of the effect over blocks, in the units of ``effect``. Giving it
         makes the blocks a sample from a population, whose average effect is tested.
+    sequences : int or matrix, optional
+        For a trial over time, analysed by ``wls("y ~ T", ..., period=)``: the number of steps of a
+        stepped wedge, which has one period more; or 0 and 1, with a row for each sequence, a column
+        for each period, and NaN where there are no data. ``[[0, 0], [0, 1]]`` is a parallel trial
+        with a baseline. The clusters are dealt evenly over the rows, and ``cluster_size`` is that
+        in one period.
+    cac : float, default 1
+        The cluster autocorrelation: the share of the variance between clusters that lasts from
+        one period to any other.
+    iac : float, default 0
+        The same for people, if they are followed.
+    analysis : {"design", "mixed"}, default "design"
+        With ``sequences``, the default analysis of `wls`; or Hussey and Hughes's mixed model with
+        known variances, which assumes an effect that is the same at every time.
 
     Returns
     -------
     float, int or ndarray
         The quantity left out. ``clusters`` is rounded up to a whole number, to whole pairs, or with
-        more than two equal arms to a multiple of their number.
+        more than two equal arms to a multiple of their number, or to one of the ``sequences``.
 
     See Also
     --------
@@ -184,8 +217,11 @@ def power(
     >>> rate = dict(control_rate=0.0148, person_time=424, rate_cv=0.29)
     >>> round(crt.power(effect=-0.0044, clusters=56, **rate), 2)
     0.69
+    >>> round(crt.power(effect=0.3, sequences=4, clusters=24, cluster_size=20, icc=0.05), 2)
+    0.9
     """
     numbers = dict(locals())
+    matrix = _take_sequences(numbers)
     _check_choice("estimand", numbers.pop("estimand"), get_args(_Estimand))
     _check_choice("alternative", numbers.pop("alternative"), SIDES)
     left_out = [name for name in ("effect", "clusters", "power") if numbers[name] is None]
@@ -204,7 +240,12 @@ def power(
     solved = []
     for index in np.ndindex(answers.shape):
         case = {name: float(array[index]) for name, array in arrays.items()}
-        solved.append(solve(_plan(case, estimand, alternative, cov_type), case))
+        plan = _plan(case, estimand, alternative, cov_type)
+        if sequences is not None:
+            rows = read_sequences(case["sequences"]) if matrix is None else matrix
+            over_time = PlannedSequences(rows, case["cac"], case["iac"], analysis == "mixed")
+            plan = replace(plan, sequences=over_time)
+        solved.append(solve(plan, case))
         answers[index] = solved[-1].answer
     _warn(*notes_on(solved))
     return answers if answers.ndim else answers.item()
@@ -236,6 +277,10 @@ def mde(
     subclusters: ArrayLike | None = None,
     icc_subcluster: ArrayLike | None = None,
     effect_sd: ArrayLike | None = None,
+    sequences: ArrayLike | None = None,
+    cac: ArrayLike = 1.0,
+    iac: ArrayLike = 0.0,
+    analysis: _Analysis = "design",
 ) -> float | Array:
     """Give the minimum detectable effect: the smallest that is found with the stated power.
 
@@ -251,6 +296,8 @@ def mde(
         A yes/no outcome, a rate or a third level, as in :func:`power`.
     blocks, effect_sd, arms, share, compliance, estimand, alpha, alternative, cov_type
         The design and the test, as in :func:`power`.
+    sequences, cac, iac, analysis
+        A trial over time, as in :func:`power`.
 
     Returns
     -------
@@ -269,6 +316,36 @@ def mde(
 
 
 _power = power  # mde's argument hides the function's name
+
+
+def _take_sequences(given: dict[str, Any]) -> Array | None:
+    """Check what goes with ``sequences``; take it out and return it, if it is a matrix."""
+    defaults = _power.__kwdefaults__ or {}
+    changed = [
+        k
+        for k, v in given.items()
+        if np.any(np.array(v, object) != defaults[k])
+        if k != "sequences"
+    ]
+    _check_choice("analysis", mixed := given.pop("analysis"), get_args(_Analysis))
+    if given["sequences"] is None:
+        if stray := [name for name in ("cac", "iac", "analysis") if name in changed]:
+            raise DesignError(
+                f"{stray[0]}= is for a trial over time. Give sequences= too: the number of steps "
+                "of a stepped wedge, or [[0, 0], [0, 1]] for a parallel trial with a baseline."
+            )
+        return None
+    if stray := [name for name in _ONE_PERIOD if name in changed]:
+        raise DesignError(
+            f"{stray[0]}= has no closed form with sequences=. Leave it out. For unequal shares, "
+            "repeat a row of the matrix; count what blocks explain in r2_cluster=."
+        )
+    if mixed == "mixed" and "size_cv" in changed:
+        raise DesignError('analysis="mixed" is for clusters of one size. Leave out size_cv=.')
+    steps = np.array(given["sequences"], object)
+    if steps.ndim < 2 and all(np.ndim(x) == 0 for x in steps.ravel()):
+        return None
+    return read_sequences(given.pop("sequences"))
 
 
 def checked(name: str, value: object) -> Array:

@@ -87,11 +87,13 @@ def _clusters_needed(plan: PlannedTrial, effect: float, target: float) -> int:
             "alternative= does not test. Change effect= or alternative=."
         )
     step = plan.arms if not plan.blocks or (plan.arms > 2 and plan.share == 0.5) else 1
+    high = plan.arms * (plan.blocks or 1)
+    if plan.sequences is not None:
+        step = high = len(plan.sequences.rows)
 
     def enough(clusters: int) -> bool:
         return not obstacle(plan, clusters) and _power(plan, clusters, effect) >= target
 
-    high = plan.arms * (plan.blocks or 1)
     low = high - step
     while not enough(high):
         if high > _MOST_CLUSTERS and plan.effect_sd and plan.blocks:
@@ -119,15 +121,22 @@ def overstated(test: str, size: float, advice: str) -> Note:
 def _too_small_to_trust(trial: SolvedTrial) -> bool:
     """Tell the trials in which simulation found gaps of over three points."""
     plan = trial.plan
+    if plan.sequences is not None:
+        uneven = plan.size_cv2 > 0.3**2 and trial.clusters < 24
+        return not plan.sequences.mixed and (uneven or trial.clusters < 8)
     smaller_arm = round(trial.clusters * min(plan.shares), 6)
     if plan.size_cv2 > 0.5**2:
         return smaller_arm <= 6
     return smaller_arm < 3 and bool(plan.size_cv2 or plan.outcome.control)
 
 
+def _periods(plan: PlannedTrial) -> int:
+    return 1 if plan.sequences is None else plan.sequences.n_compared
+
+
 def notes_on(solved: list[SolvedTrial]) -> Iterator[Note]:
     """Give one warning of each kind, for the worst of these trials."""
-    tests = (statistic(s.plan, s.clusters, 0) for s in solved)
+    tests = (statistic(s.plan, s.clusters, 0) for s in solved if s.plan.sequences is None)
     if sizes := [test.power(0) for test in tests if test.expected < _TOO_SMALL * test.variance]:
         test = (
             "With so few clusters of unequal size in each arm of a block, the default standard "
@@ -135,17 +144,19 @@ def notes_on(solved: list[SolvedTrial]) -> Iterator[Note]:
         )
         advice = "Plan for cov_type='design_robust', or use more clusters or larger blocks."
         yield overstated(test, max(sizes), advice)
+    # simulate_power() is for one period.
+    advice = "" if any(s.plan.sequences for s in solved) else "Use simulate_power()."
     if any(s.plan.size_cv2 > _MOST_CHECKED_CV**2 for s in solved):
         text = (
             "With size_cv above {most}, power depends on the shape of the size distribution and "
             "the closed form can be several points off."
         )
-        yield Note("power_approximate", text, "Use simulate_power().", most=_MOST_CHECKED_CV)
+        yield Note("power_approximate", text, advice, most=_MOST_CHECKED_CV)
     elif any(map(_too_small_to_trust, solved)):
         text = "With so few clusters in an arm, the closed form can be several points off."
-        yield Note("power_approximate", text, "Use simulate_power().")
+        yield Note("power_approximate", text, advice)
     events = [
-        s.clusters * share * s.plan.outcome.events(effect)
+        s.clusters * share * s.plan.outcome.events(effect) * _periods(s.plan)
         for s in solved
         for share, effect in zip(s.plan.shares, (s.effect, 0), strict=True)
     ]

@@ -44,6 +44,7 @@ def evaluate(
 
         - ``treatment``, and ``control`` if it is not 0 or named so;
         - ``cluster`` and ``block``: what was randomized, and within what;
+        - ``period``, ``baseline`` and ``person``, for a trial over time;
         - ``outcomes``, or ``domains`` to group them;
         - ``covariates``, ``weights``, ``subgroups``, ``receipt`` and ``balance``, for all
           domains or for each;

@@ -12,6 +12,7 @@ import pandas as pd
 
 from clusterrct.errors import _check_choice
 from clusterrct.output import _csv
+from clusterrct.report.compute._rows import TABLES
 from clusterrct.report.plan import _toml
 from clusterrct.report.plan._plan import Plan
 from clusterrct.report.render._html import as_html
@@ -23,7 +24,7 @@ from clusterrct.report.render._word import as_docx
 from clusterrct.saving._files import save
 
 _Path = str | os.PathLike[str]
-_FINDINGS = ("impacts", "ratios", "subgroups", "compliers", "left_out", "notes")
+_FINDINGS = ("impacts", "periods", "ratios", "subgroups", "compliers", "left_out", "notes")
 _BRIEF = (*_FINDINGS, "attrition", "balance", "models")
 
 
@@ -41,8 +42,8 @@ class Report:
     ----------
     impacts, subgroups, compliers, balance : DataFrame
         Effects tables, with the arms' sizes and means and with effect sizes.
-    ratios, bounds, nonresponse : DataFrame
-        Empty unless the plan has ``scale``, ``lee_bounds`` or ``compare_lost``.
+    ratios, bounds, nonresponse, periods : DataFrame
+        Empty unless the plan has ``scale``, ``lee_bounds``, ``compare_lost`` or ``period``.
     sample, attrition, descriptives, covariates, variation, models : DataFrame
     left_out : DataFrame
         Everything that was asked for and is not shown, with the reason.
@@ -69,6 +70,12 @@ class Report:
     ratios = _table("ratios", "The ratios of risks, rates, means or odds, also by subgroup.")
     bounds = _table("bounds", "Lee's bounds on the impacts, for missing outcomes.")
     nonresponse = _table("nonresponse", "How those without the outcome differ at baseline.")
+
+    @property
+    def periods(self) -> pd.DataFrame:
+        """The impact and the attrition in each period; empty unless the plan compares several."""
+        return self._tables.get("periods", pd.DataFrame(columns=TABLES["periods"])).copy()
+
     sample = _table("sample", "The people, clusters and blocks of each arm.")
     attrition = _table("attrition", "The missing outcomes of each arm.")
     descriptives = _table("descriptives", "The distributions of outcomes, weights and receipt.")

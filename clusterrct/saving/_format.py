@@ -34,10 +34,12 @@ from clusterrct.design._coded import CodedColumn, CodedTerm, coded_terms
 from clusterrct.design._design import Design, Roles
 from clusterrct.design._model import Model
 from clusterrct.design._sample import Randomized, Sample
+from clusterrct.design._schedule import Panel, Schedule
+from clusterrct.design._timeline import Timeline
 from clusterrct.errors import DesignError
 from clusterrct.formula._layout import ArmColumns, Layout, Piece, Split
 from clusterrct.formula._parse import Factor
-from clusterrct.inference._description import Description
+from clusterrct.inference._description import Description, OverTime
 from clusterrct.notes import Masked, Note
 from clusterrct.pipeline import Specification
 from clusterrct.saving._upgrade import FORMAT, State
@@ -51,13 +53,24 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "sample": (
         Sample,
         "frame rows roles model design outcome covariates weights dropped warnings randomized "
-        "keeps_blocks doubts stands_for",
+        "keeps_blocks doubts stands_for timeline",
     ),
     "roles": (
         Roles,
-        "outcome treatment cluster block weights cluster_size exposure response_weights",
+        "outcome treatment cluster block weights cluster_size exposure response_weights period "
+        "person",
     ),
-    "design": (Design, "clusters arms blocks sizes lost"),
+    "design": (Design, "clusters arms blocks sizes lost panel"),
+    "panel": (Panel, "schedule cluster period absorbs"),
+    "schedule": (Schedule, "clusters periods conditions baseline blocks ordered"),
+    "timeline": (
+        Timeline,
+        "schedule cell person outcome weights sizes baseline_as columns named common absorbed",
+    ),
+    "over_time": (
+        OverTime,
+        "kind n_sequences periods fitted baseline baseline_as common absorbed n_missing",
+    ),
     "coded_term": (CodedTerm, "codes table scale"),
     "levels": (Levels, "codes labels"),
     "model": (Model, "form covariates slopes base by_arm factorial"),
@@ -74,7 +87,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "outline": (
         Description,
         "roles arms dummies effects_add_up block_noun n_rows n_clusters yes_no control_mean "
-        "control_sd estimand estimator uses_blocks covariates cov_type options labels",
+        "control_sd estimand estimator uses_blocks covariates cov_type options labels over_time",
     ),
 }
 _KINDS = {cls: kind for kind, (cls, _) in _RECORDS.items()}
@@ -148,7 +161,8 @@ def encode(value: Any) -> Any:
     if isinstance(value, Factor):
         value = replace(value, namespace=_encode_namespace(value.namespace))
     if kind := _KINDS.get(type(value)):
-        stored = {key: encode(getattr(value, name)) for key, name in _fields(kind).items()}
+        unset = {f.name for f in fields(value) if f.default is getattr(value, f.name) is None}
+        stored = {k: encode(getattr(value, x)) for k, x in _fields(kind).items() if x not in unset}
         return {"__kind__": kind, **stored}
     if isinstance(value, Randomized):
         return {"__kind__": "randomized", "found": encode(value.found)}

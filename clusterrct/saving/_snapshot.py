@@ -22,10 +22,11 @@ from clusterrct.formula._parse import Factor
 from clusterrct.inference._description import Description, describe
 from clusterrct.inference._effects import Effects, by_label
 from clusterrct.notes import as_note
-from clusterrct.pipeline import Estimate, Figures
+from clusterrct.pipeline import Estimate, Figures, keeps_built_in
 from clusterrct.saving import _format
 from clusterrct.saving._upgrade import State, upgrade
 
+_LABELLED = ("blocks", "periods", "events")  # effects that have a label beside the arm
 _STORED_MATRIX = 2_000  # the most coefficients whose whole covariance is kept without the data
 
 
@@ -53,10 +54,11 @@ def _options(options: dict[str, Any], with_data: bool) -> dict[str, Any]:
 
 def _numbers(result: CoefficientResults) -> dict[str, Any]:
     est, model, found = result._estimate, result.model, result._inference
-    sums, blocks = est.sums, None
+    sums, labelled = est.sums, {"blocks": None}
     if sums.model.form == SATURATED and sums.design.blocks is not None:
-        blocks = {"labels": sums.design.blocks.labels, "name": sums.roles.block}
-        blocks |= _table(est, "blocks")
+        labelled["blocks"] = _table(est, "blocks")
+    if est.sample.timeline is not None:
+        labelled |= {name: _table(est, name) for name in _LABELLED}
     same_df = len(np.unique(found.df)) == 1 and not est.cov._small_sample_joint
     same_df &= sums.model.form != SATURATED or not est.cov._design_based
     tables = {name: _table(est, name) for name in ("means", *SCALES)}
@@ -66,7 +68,7 @@ def _numbers(result: CoefficientResults) -> dict[str, Any]:
         "arms": sums.design.arms.labels[1:],
         "effects": np.array(est.effects),
         "warnings": est.warnings,
-        "blocks": blocks,
+        **labelled,
         "ratios": {"arms": sums.design.arms.labels, **tables},
         "outline": describe(est),
         "description": result._summary,
@@ -96,7 +98,12 @@ def _table(est: Estimate, name: str) -> dict[str, Any]:
             note = as_note(note._public(), note.code)
         return {"effects": None, "warnings": [], "refusal": note}
     own = [note for note in found.notes if note not in est.warnings]
-    return {"effects": np.array(found.figures), "warnings": own, "refusal": None}
+    kept = {"effects": np.array(found.figures), "warnings": own, "refusal": None}
+    if name in _LABELLED:
+        labels = found.index.get_level_values(0).unique()
+        left_out = [i for i, note in enumerate(est.warnings) if note not in found.notes]
+        kept |= {"labels": labels.tolist(), "name": labels.name, "without": left_out}
+    return kept
 
 
 def stored_effects(numbers: dict[str, Any], name: str) -> Effects | None:
@@ -113,19 +120,20 @@ def stored_effects(numbers: dict[str, Any], name: str) -> Effects | None:
     def arms(labels: list[Hashable]) -> pd.Index:
         return pd.Index(labels, name=numbers["treatment"])
 
-    if not numbers.get({"ate": "arms", "blocks": "blocks"}.get(name, "ratios")):
+    if not numbers.get("arms" if name == "ate" else name if name in _LABELLED else "ratios"):
         return None
     kept, index = numbers, arms(numbers["arms"])
-    if name == "blocks":
-        kept = numbers["blocks"]
-        index = by_label(kept["labels"], kept["name"], index)
+    if name in _LABELLED:
+        kept = numbers[name]
+        index = by_label(kept.get("labels", []), kept.get("name"), index)
     elif name != "ate":
         kept = numbers["ratios"][name]
         index = arms(numbers["ratios"]["arms"]) if name == "means" else index
     if kept["effects"] is None:
         raise DesignError(kept["refusal"])
     scale = name if name in SCALES else None
-    found = Effects(index, Figures(*kept["effects"]), numbers["warnings"], description, scale=scale)
+    notes = [note for i, note in enumerate(numbers["warnings"]) if i not in kept.get("without", ())]
+    found = Effects(index, Figures(*kept["effects"]), notes, description, scale=scale)
     return found.noting(kept.get("warnings", ()))
 
 
@@ -142,7 +150,8 @@ def restore(state: State, factors: dict[str, Factor] | None) -> dict[str, Any]:
         numbers["columns"] = replace(numbers["columns"], factors=factors)
     built_in, fit_again = cov_type in _registry.BUILT_IN and not state["own_jackknife"], None
     if fitted is not None:
-        kind = cov_type in _registry.COV_TYPES and _registry.get(cov_type, fitted.estimator.name)
+        ours = keeps_built_in(fitted.spec, fitted.sample)
+        kind = cov_type in _registry.COV_TYPES and _registry.get(cov_type, ours)
         if kind and issubclass(kind, BuiltIn) == built_in:
             fit_again = partial(fitted.estimate, cov_type, options, use_t)
         model._why_no_data = (

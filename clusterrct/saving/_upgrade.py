@@ -6,7 +6,7 @@ from typing import Any
 
 from clusterrct.errors import DesignError
 
-FORMAT = 4
+FORMAT = 5
 State = dict[str, Any]
 
 # The defaults of the release that wrote format 1, which stored only the options typed.
@@ -36,6 +36,8 @@ def upgrade(state: State) -> State:
         state = _from_format_2(_glm_from_format_2(state) if state["model"] == "glm" else state)
     if state.get("format") == 3:  # it had no response weights, and no warnings on coefficients
         state = state | {"format": 4}
+    if state.get("format") == 4:  # it had no periods
+        state = state | {"format": 5}
     if state.get("format") != FORMAT:
         raise DesignError(
             f"This result was saved in format {state.get('format')}, and this release reads up to "

@@ -32,7 +32,8 @@ def cluster_means(
     """Draw each cluster's mean outcome, with an area in proportion to its weight.
 
     The means are not adjusted for blocks or covariates, and the weights are those of the fit's
-    estimand. Without clusters each row is a point.
+    estimand. Without clusters each row is a point. Where conditions change over time, a point is
+    a cluster in one period, and the horizontal axis shows the periods.
 
     Parameters
     ----------
@@ -59,6 +60,8 @@ def cluster_means(
     _check_choice("by=", by, ("arm", "block", "size"))
     est = as_results(results, "plots.cluster_means")._estimate
     sums, sample = est.sums, est.sample
+    if sums.design.panel is not None:
+        sums, by = _by_period(sums, by), "block"
     roles, design = _for_readers(sums.roles, sample.frame), sums.design
     if _named_after_columns(sample):
         known, (control, *others) = variable_labels(sample.frame), design.arms.labels
@@ -95,10 +98,24 @@ def cluster_means(
         place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "alignment": "left"}
         _canvas.legend(ax, handles, labels, title=_canvas.wrapped(title, 24), **place)
     what = roles.outcome if roles.cluster is None else f"Mean of {roles.outcome} by {roles.cluster}"
+    what += ", less its baseline" if sample.as_change else ""
     ax.set_ylabel(_canvas.wrapped(what, 30), **PLAIN)
     ax.margins(y=0.08)
     _canvas.caution(ax, est.data_warnings)
     return ax
+
+
+def _by_period(sums: ClusterSums, by: str) -> ClusterSums:
+    """Where conditions change, draw the cluster-periods with the periods in the blocks' place."""
+    design, panel = sums.design, sums.design.panel
+    if by != "arm" or panel is None or design.clusters is None:
+        raise DesignError(
+            "Where conditions change, this plot shows the clusters by period. Leave out by=, and "
+            "any effects for people."
+        )
+    periods = Levels(panel.period, panel.schedule.periods).take(slice(None))
+    roles = replace(sums.roles, block=sums.roles.period)
+    return replace(sums, roles=roles, design=replace(design, blocks=periods))
 
 
 def _for_readers(roles: Roles, frame: pd.DataFrame) -> Roles:

@@ -207,7 +207,7 @@ def _effects(given: Any, scale: str | None) -> EffectsTable:
             table = getattr(given, name, None)
     if not isinstance(table, pd.DataFrame):
         raise DesignError(
-            "A forest plot takes an effects table such as res.block_effects(), a result that "
+            "This plot takes an effects table such as res.block_effects(), a result that "
             f"has one, or a dict of them; not this {type(given).__name__}."
         )
     if lacking := [name for name in _COLUMNS if name not in table]:

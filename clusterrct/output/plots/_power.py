@@ -35,6 +35,9 @@ _NAMES = {
     "subclusters": "Subclusters in a cluster",
     "icc_subcluster": "Share of the variance between subclusters",
     "effect_sd": "Standard deviation of the effect over blocks",
+    "sequences": "Steps",
+    "cac": "Cluster autocorrelation",
+    "iac": "Individual autocorrelation",
 }
 _MOST_CURVES = 12
 
@@ -146,6 +149,8 @@ def _closed_form(trial: dict[str, Any]) -> pd.DataFrame:
     if lacking := [n for n in ("effect", "clusters") if n not in trial]:
         raise DesignError(f"power_curve also needs {_first_few(lacking)}.")
     lists = {name: list(np.ravel(np.array(v, object))) for name, v in trial.items() if np.ndim(v)}
+    if np.ndim(trial.get("sequences", 0)) == 2:  # one design, and no list of them
+        del lists["sequences"]
     if not lists or not all(lists.values()):
         raise DesignError("Give an argument as a list of values, such as clusters=range(10, 101).")
     index = pd.MultiIndex.from_product(list(lists.values()), names=list(lists))

@@ -14,6 +14,7 @@ from clusterrct._typing import Array
 from clusterrct.data._labels import Levels
 from clusterrct.design._model import POOLED
 from clusterrct.design._sample import Randomized, Sample
+from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError, _count
 from clusterrct.estimands._descriptive import trial_arm_means
 from clusterrct.notes import Note
@@ -117,22 +118,26 @@ class OutcomeAnalysis:
     def check(self, sample: Sample) -> None:
         """Raise `Withheld` unless results may be shown for this sample."""
         rates = self.percent and self.data.rules.people is not None
-        values = self.recorded[sample.positions] if self.outcome.exposure else sample.outcome
+        values = sample.as_measured().outcome
+        values = self.recorded[sample.positions] if self.outcome.exposure else values
         self.data.rules.check(sample, values, outcome=True, rates=rates)
         for name in self.outcome.index.columns if self.outcome.index else ():
             # The index less its other parts would give this one away.
             with withholding("A part of the index cannot be shown. {note}"):
                 self.data.rules.check(sample, self.data.numbers(name, "outcome")[sample.positions])
-        if (blocks := self.data.everyone.design.blocks) is None:
+        if (blocks := self.data.everyone.design.strata) is None:
             return
-        counts, noun = sample.design.counts(), partial(self.data.plan.noun, "blocks")
+        counts, noun = (
+            sample.design.as_randomized().counts(),
+            partial(self.data.plan.noun, "blocks"),
+        )
         if sample.keeps_blocks:  # a block with one arm adds nothing to the impact
             counts = counts[(counts > 0).sum(axis=1) > 1]
         if len(counts) == 1 < len(blocks):
             raise Withheld(f"The data lie in a single {noun(1)}, whose result would be revealed.")
         if len(counts) == 2:
             # The estimate and a standard error from their spread would give both impacts.
-            small = (counts.min(axis=1) < 2).all()
+            small = (counts.min(axis=1) < 2).all() and sample.design.panel is None
             if small or self.method.samples_blocks:
                 raise Withheld(f"The data lie in two {noun(2)}, whose results would be revealed.")
 
@@ -173,7 +178,7 @@ class OutcomeAnalysis:
             if (keep & ~(weight > 0)).any():
                 found.note(f"Rows whose weight {weights!r} is missing or zero were left out.")
             keep &= weight > 0
-        elif self._counts_people():
+        elif self.counts_people():
             weight = self.data.rules.headcount(base)
         with withholding():  # taking rows looks only for the blocks that it leaves without an arm
             incomplete = base.design.incomplete_blocks(
@@ -200,7 +205,7 @@ class OutcomeAnalysis:
         found.note(*sample.warnings)
         return replace(sample, warnings=[])
 
-    def _counts_people(self) -> bool:
+    def counts_people(self) -> bool:
         """Whether rows of averages need their counts as weights to stand for people."""
         plan = self.data.plan
         if not plan["cluster_averages"] or plan["cluster_size"] or self.outcome.exposure:
@@ -218,7 +223,7 @@ class OutcomeAnalysis:
         design, noun = sample.design, self.data.plan.noun
         if self.method.samples_blocks and design.blocks is not None:
             return len(design.blocks), noun("blocks")
-        return len(design.arms.codes), noun("people" if design.clusters is None else "clusters")
+        return design.n_randomized, noun("people" if design.clusters is None else "clusters")
 
     def spec(self, sample: Sample) -> Specification:
         return self.method.spec(sample.roles.weights is not None)
@@ -227,13 +232,27 @@ class OutcomeAnalysis:
         with withholding():
             return pipeline.estimate(sample, self.spec(sample))
 
+    def adjusted_for(self, est: Estimate) -> list[str]:
+        """Name a fit's covariates. The periods' terms are part of the design."""
+        if (timeline := est.sample.timeline) is None:
+            return est.covariates
+        of_design = (f"{self.data.plan['period']}[T.", *timeline.columns)
+        names = [name for name in est.covariates if not name.startswith(of_design)]
+        return ["the baseline"] * (timeline.baseline_as == "covariate") + names
+
     def effect_rows(self, est: Estimate, effects: Figures | None = None) -> list[dict[str, Any]]:
         """Describe each arm's effect: that of the fit, or one derived from it."""
         estimate, std_err, df = est.effects if effects is None else effects
         design = est.sample.design
         counts = np.bincount(design.arms.codes)
         size = self.data.rules.by_arm(est.sample)
-        control = trial_arm_means(est.sums, est.fit.by_share)[0]
+        sums, blocks = est.sums, design.strata
+        if est.sample.as_change:
+            sums = ClusterSums.from_sample(est.sample.as_measured(), est.spec.estimand)
+        control = trial_arm_means(sums, est.fit.by_share)[0]
+        clusters = (
+            counts[0] + counts if design.panel is None else [design.n_randomized] * len(counts)
+        )
         return [
             {
                 "arm": arm,
@@ -243,8 +262,8 @@ class OutcomeAnalysis:
                 "estimate": estimate[i],
                 "std_err": std_err[i],
                 "df": df[i],
-                "clusters": np.nan if design.clusters is None else counts[0] + counts[i + 1],
-                "blocks": np.nan if design.blocks is None else len(design.blocks),
+                "clusters": np.nan if design.clusters is None else clusters[i + 1],
+                "blocks": np.nan if blocks is None else len(blocks),
             }
             for i, arm in enumerate(self.arms)
         ]

@@ -25,9 +25,13 @@ def differential_pvalues(analysis: OutcomeAnalysis, est: Estimate, found: TableR
     data, outcome, rows = analysis.data, analysis.outcome, analysis.randomized.positions
     lost = np.isnan(analysis.values[rows]) & data.full[rows]
     key = (*analysis.arms, outcome.weights, outcome.exposure, np.packbits(lost).tobytes())
-    if lost.any() and key not in data.attrition_tests:
+    if (lost.any() or data.plan["person"]) and key not in data.attrition_tests:
         try:
-            data.attrition_tests[key] = core.attrition(est).effects["pvalue"].tolist()
+            pvalues = core.attrition(est).effects["pvalue"].to_numpy()
+            by_period = pvalues.reshape(-1, len(analysis.arms))  # Bonferroni's bound over these
+            data.attrition_tests[key] = np.minimum(
+                np.fmin.reduce(by_period) * len(by_period), 1
+            ).tolist()
         except DesignError as error:
             found.leave_out("Test of equal attrition", error)
     return data.attrition_tests.get(key, [np.nan] * len(analysis.arms))

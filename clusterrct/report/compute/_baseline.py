@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from clusterrct import pipeline
 from clusterrct._typing import Array
 from clusterrct.design._sample import Sample
-from clusterrct.estimands._balance import balance
+from clusterrct.estimands._balance import at_baseline, balance
 from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate
 from clusterrct.report.compute._analysis import OutcomeAnalysis
@@ -15,6 +16,7 @@ from clusterrct.report.compute._data import TrialData, is_binary, varies_within
 from clusterrct.report.compute._disclosure import Withheld, withholding
 from clusterrct.report.compute._rows import TableRows
 
+EARLIER = "Earlier sequences"
 _PERCENTILES = (5, 25, 50, 75, 95)
 
 
@@ -30,9 +32,9 @@ def randomized(data: TrialData, found: TableRows) -> list[int]:
         row = {"n": size[code], "clusters": clusters[code]}
         if data.plan.counts_people:
             row["mean_size"] = size[code] / clusters[code]
-        if design.blocks is not None:
+        if (blocks := design.strata) is not None:
             own = full & design.per_row(design.arms.codes == code)
-            row["blocks"] = np.count_nonzero(np.bincount(design.per_row(design.blocks.codes), own))
+            row["blocks"] = np.count_nonzero(np.bincount(design.per_row(blocks.codes), own))
         found.add("sample", arm=arm, **row)
         large.append(code)
     return large
@@ -91,9 +93,13 @@ def _describe(
 def baseline_balance(analysis: OutcomeAnalysis, est: Estimate, found: TableRows) -> None:
     """Compare the arms at baseline, among the rows of an outcome's analysis."""
     data, plan, columns, sizes = analysis.data, analysis.data.plan, [], []
+    arms = analysis.arms if est.sums.design.panel is None else [EARLIER]
+    if est.sample.timeline is not None and analysis.domain.balance:
+        with withholding():
+            est = pipeline.estimate(*at_baseline(est, halves=True))
     for name in analysis.domain.balance:
         try:
-            part, own = _comparable(analysis, est.sample, name)
+            part, own = _comparable(analysis, est, name)
         except Withheld as reason:
             found.leave_out(f"Balance: {plan.label(name)}", reason)
             continue
@@ -124,18 +130,23 @@ def baseline_balance(analysis: OutcomeAnalysis, est: Estimate, found: TableRows)
     for column, size, mean in zip(columns, sizes, result.means.iloc[:, 0], strict=True):
         about = found.about(variable=column.name, percent=is_binary(column.to_numpy()))
         about = about.about(n_control=size[0], control_mean=mean, pvalue_joint=result.pvalue)
-        for arm, n in zip(analysis.arms, size[1:], strict=True):
+        for arm, n in zip(arms, size[1:], strict=True):
             about.add("balance", arm=arm, n_treated=n, **next(rows))
 
 
 def _comparable(
-    analysis: OutcomeAnalysis, sample: Sample, name: str
+    analysis: OutcomeAnalysis, est: Estimate, name: str
 ) -> tuple[Sample, dict[str, Array]]:
     """Return the rows in which a baseline variable can be compared, and its columns."""
+    sample = est.sample
     columns = checked_columns(analysis.data, sample, name, "balance variable")
     known = ~np.isnan(next(iter(columns.values())))
     if known.all():
         return sample, columns
+    if analysis.data.plan["period"]:  # these rows have no outcome to check
+        with withholding():
+            part = sample.take(known)
+        return part, checked_columns(analysis.data, part, name, "balance variable")
     part = analysis.take(sample, known)  # blocks may then lack an arm, so check again
     columns = checked_columns(analysis.data, part, name, "balance variable")
     analysis.check(part)

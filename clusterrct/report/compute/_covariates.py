@@ -142,8 +142,12 @@ def describe(
     names, method = est.sample.model.covariates, analysis.method
     if not names:
         return found.omissions()
+    diagnostics = dict(zip(names, zip(*_diagnostics(est), strict=True), strict=True))
+    if est.sample.timeline is not None:  # whose own terms are no covariates of the plan's
+        names = [name for name in names if name in sample.model.covariates]
     # Those that the plan names come first. The lasso's may mark a few rows, and are not described.
-    for name, values, r2, r in zip(names, sample.covariates, *_diagnostics(est), strict=False):
+    for name, values in zip(names, sample.covariates, strict=False):
+        r2, r = diagnostics[name]
         control, *treated = missing_shares(sample, np.isnan(values))
         row = {"covariate": name, "missing_control": control, "r2_others": r2, "correlation": r}
         for arm, share in zip(analysis.arms, treated, strict=True):

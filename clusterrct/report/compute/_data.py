@@ -28,7 +28,7 @@ from clusterrct.design._design import Design, Roles
 from clusterrct.design._model import POOLED, Model
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _count, _first_few, _unknown, _warn, refusal
-from clusterrct.formula import _arm_checks, _group_checks
+from clusterrct.formula import _arm_checks, _group_checks, _time_checks
 from clusterrct.formula._arms import combine_arms, read_arms
 from clusterrct.formula._parse import Value
 from clusterrct.formula._rows import Request
@@ -37,6 +37,7 @@ from clusterrct.notes import Note
 from clusterrct.numerics import _limits
 from clusterrct.preparation._index import combine
 from clusterrct.report.compute._disclosure import DisclosureRules, withholding
+from clusterrct.report.compute._periods import sample_over_time
 from clusterrct.report.compute._wording import advice, for_analyst
 from clusterrct.report.plan._plan import Index, Plan
 
@@ -61,8 +62,9 @@ class TrialData:
         self.full = self._full_sample()
         self.rows = self._randomized_rows()
         try:
+            over_time = self._sample_over_time() if plan["period"] else None
             arms, names = self._arms()
-            self.everyone = self._sample(arms)
+            self.everyone = over_time or self._sample(arms)
         except DesignError as error:
             if not advice(note := error._note):
                 raise
@@ -139,10 +141,10 @@ class TrialData:
     def levels_that_are_blocks(self, name: str, role: str) -> Array:
         """Return the codes of a factor's levels that each mark one block, and so would name it."""
         design, levels = self.everyone.design, self.levels(name, role)
-        if design.blocks is None or len(design.blocks) < 2:
+        if (blocks := design.strata) is None or len(blocks) < 2:
             return np.zeros(0, int)
-        code, size = levels.codes[self.rows].astype(np.int64), len(design.blocks)
-        pairs = pd.unique((code * size + design.per_row(design.blocks.codes))[code >= 0])
+        code, size = levels.codes[self.rows].astype(np.int64), len(blocks)
+        pairs = pd.unique((code * size + design.per_row(blocks.codes))[code >= 0])
         level, block = np.divmod(pairs, size)
         return np.sort(level[(np.bincount(level)[level] == 1) & (np.bincount(block)[block] == 1)])
 
@@ -179,13 +181,20 @@ class TrialData:
         }
         # A plan that names the arms has said that they are arms.
         request = Request(
-            treatment=treatment, control=plan["control"] if not plan["arm_labels"] else 0
+            treatment=treatment,
+            control=plan["control"] if not plan["arm_labels"] else 0,
+            period=plan["period"],
         )
         plain = {name: values[name] for name in covariates}
         taken = RolesTaken(
             sample.design, sample.roles, request, values[plan.treatments[0]], plain, ids, self.rows
         )
-        return [*self._on_arms, *_arm_checks.warnings(taken), *_group_checks.warnings(taken)]
+        found = [*self._on_arms, *_arm_checks.warnings(taken), *_group_checks.warnings(taken)]
+        found += _time_checks.warnings(taken, self._table(), drops_blocks=False)
+        if plan["cluster"] and len(plan.treatments) == 1:
+            columns = self._columns[plan.treatments[0]], self._columns[plan["cluster"][-1]]
+            found += filter(None, [_time_checks.unrecorded_arms(taken, *columns, None)])
+        return found
 
     def summary_index(self, index: Index) -> tuple[Array, list[Note]]:
         design, arm = self.everyone.design, np.full(len(self.frame), -1)
@@ -214,7 +223,8 @@ class TrialData:
         for name in plan.treatments:
             if name in (*ids, *outcomes):
                 raise DesignError(f"The treatment {name!r} has a second role in the plan.")
-        for name in filter(None, [*plan.treatments, *ids, plan["cluster_size"]]):
+        needed = [] if plan["period"] else [*plan.treatments, *ids, plan["cluster_size"]]
+        for name in filter(None, needed):
             missing = self._columns[name].missing
             if missing is not None and (lost := (missing & known).sum()):
                 self.notes.append(f"Left out {_count(lost, 'row')} with no value of {name!r}.")
@@ -252,7 +262,14 @@ class TrialData:
         treatment = " + ".join(plan.treatments)
         roles = Roles("outcome", treatment, cluster_size=plan["cluster_size"], **names)
         sizes = self._positive("cluster_size", rows) if plan["cluster_size"] else None
-        design = Design.from_rows(roles, ids.get("cluster"), arms, ids.get("block"), sizes)
+        try:
+            design = Design.from_rows(roles, ids.get("cluster"), arms, ids.get("block"), sizes)
+        except DesignError as error:
+            if error._note.code != "treatment_varies":
+                raise
+            raise _time_checks.explained(
+                error, self._table(), roles, ids["cluster"], arms
+            ) from None
         if design.clusters is not None:
             if plan["cluster_averages"]:
                 self._check_averages(design.clusters)
@@ -267,6 +284,30 @@ class TrialData:
         model = Model.additive(POOLED, [], len(arms))
         sample = Sample(self.frame, rows, roles, model, design, np.zeros(len(rows)), [], None)
         return replace(sample, keeps_blocks=plan["incomplete_blocks"] == "keep")
+
+    def _sample_over_time(self) -> Sample:
+        """Return the rows of the periods that are compared, which become the report's rows."""
+        plan, placeholder = self.plan, ("outcome", np.zeros(len(self.frame)))
+        sample = sample_over_time(self.frame, plan, placeholder, {}, baseline_as="none")
+        assert sample.timeline is not None
+        self.rows = sample.positions
+        self.notes += [
+            n for n in (*sample.dropped, *sample.warnings) if n.code.startswith("dropped")
+        ]
+        if plan["cluster_averages"]:
+            cells, labels = sample.timeline.cells(self.rows), sample.timeline.schedule.clusters
+            if (repeated := np.flatnonzero(np.bincount(cells) > 1)).size:
+                names = _first_few([labels[j] for j in repeated // sample.timeline.n_periods])
+                raise DesignError(
+                    f"With cluster_averages, a cluster has one row in each period, unlike {names}."
+                )
+        changes: dict[str, Any] = {"dropped": [], "warnings": [], "randomized": None}
+        return replace(sample.without_covariates(), rows=self.rows, weights=None, **changes)
+
+    def _table(self) -> _time_checks.Table:
+        others = ("covariate", "subgroup", "balance")
+        taken = frozenset(name for role, name in self.plan.columns() if role not in others)
+        return _time_checks.Table(self.frame, self.rows, taken)
 
     def _check_averages(self, clusters: Levels) -> None:
         repeated = np.bincount(clusters.codes, self.full[self.rows]) > 1
@@ -290,6 +331,8 @@ class TrialData:
         if not self.plan["count"]:
             return None
         people = np.zeros(len(self.frame))
+        if self.plan["period"]:  # the baseline's rows count too
+            people = np.nan_to_num(self.numbers(self.plan["count"], "count column"))
         people[self.rows] = self._positive("count", self.rows)
         return people
 
@@ -298,6 +341,8 @@ class TrialData:
         sample, design = self.everyone, self.everyone.design
         if len(arms) == len(design.arms):
             return sample
+        if design.panel is not None:
+            raise DesignError("A condition is too small to report, and the others rest on it.")
         kept = np.isin(design.arms.codes, arms)
         # The other arms are coded as the control, so that taking rows leaves no arm empty.
         codes = np.searchsorted(arms, design.arms.codes) * kept

@@ -65,6 +65,11 @@ class DisclosureRules:
         if design.clusters is None:
             return people, np.full(len(people), np.nan)
         present = None if rows.all() else np.bincount(design.clusters.codes, rows) > 0
+        if (panel := design.panel) is not None:  # a cluster counts once in each of its conditions
+            seen = (panel.cluster * len(people) + design.arms.codes)[
+                ... if present is None else present
+            ]
+            return people, np.bincount(np.unique(seen) % len(people), minlength=len(people))
         return people, np.bincount(design.arms.codes, present)
 
     def is_small(self, sample: Sample, rows: Array) -> bool:
@@ -91,7 +96,7 @@ class DisclosureRules:
         design, known = sample.design, ~np.isnan(values)
         whose = "the outcome's" if outcome else "its"
         size, clusters = self.tally(sample, known)
-        if size.min() < self.min_group_size:
+        if min(size.min(), _fewest_followed(sample, known)) < self.min_group_size:
             raise Withheld(self.too_few)
         if clusters.min() < 2:
             raise Withheld(
@@ -128,6 +133,16 @@ class DisclosureRules:
                 f"One of {whose} two values is held by fewer than {self.min_binary_count} "
                 f"{self.noun} in an arm."
             )
+
+
+def _fewest_followed(sample: Sample, rows: Array) -> float:
+    """Count the different people in the smallest arm, where one person has several rows."""
+    if sample.timeline is None or sample.timeline.person is None:
+        return np.inf
+    person, design = sample.timeline.person[sample.positions], sample.design
+    arm = design.per_row(design.arms.codes)
+    each = (person[rows & (arm == t)] for t in range(len(design.arms)))
+    return min(len(np.unique(own[own >= 0])) + (own < 0).sum() for own in each)
 
 
 def decimals_for(people: Array) -> Array:

@@ -15,6 +15,7 @@ from clusterrct.inference._effects import Effects
 from clusterrct.pipeline import Estimate
 from clusterrct.report.compute import _attrition, _covariates
 from clusterrct.report.compute._analysis import OutcomeAnalysis
+from clusterrct.report.compute._by_period import with_periods
 from clusterrct.report.compute._disclosure import Withheld
 from clusterrct.report.compute._learned import with_learned
 from clusterrct.report.compute._rows import TableRows
@@ -25,7 +26,13 @@ _FEWEST_FOR_SPREAD, _FEWEST_FOR_RANGE = 3, 5
 _MOST_TESTED_BLOCKS = 1000
 # The methods say where the variance comes from, and left_out which covariates went. No slope shows.
 _SAID_ELSEWHERE = {"sampled_blocks", "dropped_covariates", "precision_weights", "lone_slope"}
-_ONLY_DESCRIBE = {"blocks_unused", "neighbours", "small_blocks", "grouped_errors"}
+_ONLY_DESCRIBE = {
+    "blocks_unused",
+    "neighbours",
+    "small_blocks",
+    "grouped_errors",
+    "baseline_filled",
+}
 
 
 class FullSample(NamedTuple):
@@ -45,10 +52,10 @@ def impacts(analysis: OutcomeAnalysis, found: TableRows) -> FullSample:
     sample = _covariates.completed(analysis, offered, attempt)
     sample, caveats = with_learned(analysis, sample, attempt)
     try:
-        est = analysis.fit(sample)
+        est = analysis.fit(with_periods(analysis, sample))
         found.accept(attempt)
     except Withheld as error:
-        est, caveats = analysis.fit(plain), []
+        est, caveats = analysis.fit(with_periods(analysis, plain)), []
         _covariates.leave_all_out(analysis, found, error)
     caveats += _covariates.describe(analysis, offered, est, found)
     caveats += found.caveats(*analysis.warnings)
@@ -60,7 +67,7 @@ def impacts(analysis: OutcomeAnalysis, found: TableRows) -> FullSample:
     found.note(*(note for note in notes if note.code in _ONLY_DESCRIBE))
 
     sd, icc = _standard_deviation(analysis, est, found), _descriptive.anova_icc(est)
-    own = found.about(icc=icc, adjusted_for="; ".join(est.covariates), sd_of_outcome=sd)
+    own = found.about(icc=icc, adjusted_for="; ".join(analysis.adjusted_for(est)), sd_of_outcome=sd)
     pvalues = dict(
         zip(analysis.arms, _attrition.differential_pvalues(analysis, est, found), strict=True)
     )
@@ -88,13 +95,13 @@ def _robust_intervals(est: Estimate, alpha: float) -> Array:
 def _model(analysis: OutcomeAnalysis, est: Estimate, found: TableRows) -> None:
     spec, outcome, domain = est.spec, analysis.outcome, analysis.domain
     model = {
-        "model": analysis.method.form,
+        "model": analysis.method.form if est.sums.design.panel is None else "T*period",
         "estimand": spec.estimand,
         "estimator": spec.estimator,
         "cov_type": est.cov_type,
         "cov_kwds": ", ".join(_toml.line(*item) for item in spec.cov_kwds.items()),
         "weights": outcome.weights or "",
-        "covariates": "; ".join(est.covariates),
+        "covariates": "; ".join(analysis.adjusted_for(est)),
     }
     lists = {
         "exposure": [outcome.exposure] if outcome.exposure else [],
@@ -115,7 +122,7 @@ def _standard_deviation(analysis: OutcomeAnalysis, est: Estimate, found: TableRo
         return np.nan
     if analysis.data.plan["cluster_averages"]:
         why = "The data are cluster averages"
-    elif (sd := float(_descriptive.standard_deviations(est.sample)[0][0])) > 0:
+    elif (sd := float(_descriptive.standard_deviations(est.sample.as_measured())[0][0])) > 0:
         return sd
     else:
         why = "The outcome does not vary in the control arm"
@@ -133,7 +140,8 @@ def _variation(analysis: OutcomeAnalysis, est: Estimate, icc: float, found: Tabl
         deff = _descriptive.design_effect(est)
         shared |= {"design_effect": deff, "icc_rct_yes": _descriptive.rct_yes_icc(est, deff)}
     rows = [shared.copy() for _ in analysis.arms]
-    if sums.model.form == SATURATED and sums.n_blocks >= _FEWEST_FOR_SPREAD:
+    by_block = sums.model.form == SATURATED and sums.design.panel is None
+    if by_block and sums.n_blocks >= _FEWEST_FOR_SPREAD:
         effects = est.value(est.fit, _blocks.block_contrasts(est)).reshape(-1, len(rows))
         pvalue = _equal_blocks(est, found)
         for row, own in zip(rows, effects.T, strict=True):
@@ -141,7 +149,7 @@ def _variation(analysis: OutcomeAnalysis, est: Estimate, icc: float, found: Tabl
             row |= {"blocks": sums.n_blocks, "pvalue_equal": pvalue}
             if sums.n_blocks >= _FEWEST_FOR_RANGE:  # its ends would be two blocks' own impacts
                 row["effects_range"] = np.ptp(own)
-    elif sums.model.form == SATURATED and sums.n_blocks > 1:
+    elif by_block and sums.n_blocks > 1:
         blocks = analysis.data.plan.noun("blocks")
         found.leave_out(
             f"Variation across {blocks}", f"It would reveal the results of two {blocks}."

@@ -28,6 +28,8 @@ class Method:
     @classmethod
     def choose(cls, plan: Plan, design: Design) -> Method:
         rct_yes, blocked = plan.defaults == "rct-yes", design.blocks is not None
+        if design.panel is not None:
+            return cls._where_conditions_change(plan)
         counts = design.counts()
         matched = len(counts) > 1 and bool((counts.min(axis=1) < 2).all())
         on_means = rct_yes and design.clusters is not None
@@ -35,6 +37,8 @@ class Method:
         form = (plan.form or SATURATED) if blocked else POOLED
 
         cov_type, options = plan["cov_type"] or estimator.cov_type, dict[str, Any]()
+        if plan["period"] and not plan["cov_type"] and cov_type == "design":
+            cov_type = "design_robust"
         if not plan["cov_type"] and (plan["population"] or (rct_yes and cov_type == "design")):
             usual = "PATE" if matched and form == SATURATED else "finite"
             population = plan["population"] or usual
@@ -54,7 +58,7 @@ class Method:
                     options["block_covariates"] = True
         cov_type, options = registry.canonical_name(cov_type), options | (plan["cov_kwds"] or {})
 
-        cov = registry.get(registry.canonical_name(cov_type), estimator.name)(**options)
+        cov = registry.get(cov_type, False)(**options)
         forms = [form] if plan.form else [form, POOLED]
         forms = [
             f for f in forms if f in estimator.forms and cov._accepts(estimator.name, f, blocked)
@@ -65,15 +69,29 @@ class Method:
                     f"The estimator {estimator.name!r} does not take block_terms = "
                     f'"{plan["block_terms"]}". Leave block_terms out.'
                 )
-            working = registry.accepting(
-                lambda c: c._accepts(estimator.name, form, blocked), estimator.name
-            )
+            working = registry.accepting(lambda c: c._accepts(estimator.name, form, blocked), False)
             raise DesignError(
                 f"The covariance type {cov_type!r} has no meaning for the model '{form}' with the "
                 f"estimator {estimator.name!r}{'' if blocked else ' and no blocks'}. Change "
                 f"block_terms or estimator, or choose from {', '.join(working) or 'none'}."
             )
         return cls(plan, forms[0], estimator.name, cov_type, options, matched)
+
+    @classmethod
+    def _where_conditions_change(cls, plan: Plan) -> Method:
+        cov_type = registry.canonical_name(plan["cov_type"] or "jackknife")
+        estimator = plan["estimator"] or "wls"
+        unfit = {
+            "cov_type": not registry.get(cov_type, True)._serves_changes,
+            "estimator": estimator not in ("wls", "means"),
+            "block_terms": plan.form not in (None, SATURATED),
+        }
+        for name in (name for name, wrong in unfit.items() if wrong):
+            raise DesignError(
+                f'{name} = "{plan[name]}" is for clusters that stay in one arm, and here their '
+                f"conditions change. Leave {name} out."
+            )
+        return cls(plan, SATURATED, estimator, cov_type, plan["cov_kwds"] or {}, False)
 
     @property
     def samples_blocks(self) -> bool:

@@ -37,6 +37,8 @@ TABLES = {
         f"anderson_rubin_high {_EQUAL} percent decimals caveats",
         "ratios": f"{_KEYS} variable level measure {_GROUPS} {_TEST} {_EQUAL} percent decimals "
         "caveats",
+        "periods": f"{_KEYS} period n_treated n_control {_TEST} attrition_treated "
+        "attrition_control percent decimals caveats",
         "bounds": f"{_KEYS} lower upper conf_low conf_high trimmed percent decimals caveats",
         "nonresponse": f"{_KEYS} variable n_kept n_lost kept_mean lost_mean {_TEST} percent "
         "decimals",
@@ -55,7 +57,8 @@ TABLES = {
 }
 _TEXT = (
     f"{_KEYS} variable level receipt role covariate model estimand estimator cov_type cov_kwds "
-    f"weights covariates item reason note code adjusted_for caveats gap advice measure {_STEPS}"
+    f"period weights covariates item reason note code adjusted_for caveats gap advice measure "
+    + _STEPS
 ).split()
 _ROUNDS_TO_ZERO = Note(
     "rounds_to_zero",
@@ -123,7 +126,8 @@ class TableRows:
 
     def tables(self, plan: Plan) -> dict[str, pd.DataFrame]:
         # In the order of TABLES, since finishing a table can add to the notes.
-        return {name: _finish(name, self, plan) for name in TABLES}
+        names = [name for name in TABLES if name != "periods" or plan["period"]]
+        return {name: _finish(name, self, plan) for name in names}
 
 
 def _finish(name: str, found: TableRows, plan: Plan) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from clusterrct.estimands._compliers import check_receipt
 from clusterrct.inference._multiple import family_notes
 from clusterrct.report.compute import _attrition, _baseline
 from clusterrct.report.compute._analysis import OutcomeAnalysis
+from clusterrct.report.compute._by_period import impacts_by_period
 from clusterrct.report.compute._compliers import complier_impacts, complier_subgroups
 from clusterrct.report.compute._data import TrialData
 from clusterrct.report.compute._disclosure import Withheld
@@ -80,6 +81,8 @@ def _run(analysis: OutcomeAnalysis, found: TableRows) -> FullSample | None:
         return None
     whole, found = result.est, found.about(sd_of_outcome=result.sd)
     _baseline.describe_outcome(analysis, found)
+    if data.plan["period"]:
+        _attempt(found, "Impacts by period", impacts_by_period, analysis, whole)
     _attempt(found, "Balance", _baseline.baseline_balance, analysis, whole)
     by_variable = {
         one.label: _attempt(

@@ -21,6 +21,7 @@ from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate, Figures
 from clusterrct.report.compute import _covariates
 from clusterrct.report.compute._analysis import OutcomeAnalysis
+from clusterrct.report.compute._by_period import with_periods
 from clusterrct.report.compute._data import relabelled
 from clusterrct.report.compute._disclosure import Withheld, withholding
 from clusterrct.report.compute._learned import with_learned
@@ -44,10 +45,10 @@ def subgroup_impacts(
     names = analysis.data.level_names(subgroup.column, "subgroup variable")
     names = relabelled(levels.labels, names, subgroup.level_labels, "level_labels")
     with withholding(IN_A_SUBGROUP):
-        parts = [
-            analysis.take(sample, codes == code).standing_for(partial(_at_level, levels, code))
-            for code in present
-        ]
+        parts = []
+        for code in present:
+            part, own_rows = analysis.take(sample, codes == code), partial(_at_level, levels, code)
+            parts.append(part.standing_for(own_rows).with_own_baseline(own_rows))
         for part in parts:
             analysis.check(part)
         estimates = _fit(analysis, parts, own)
@@ -67,6 +68,7 @@ def subgroup_impacts(
             found.add("subgroups", level=level, caveats=caveats, **equal[a], **row)
         if est.sample.warnings:
             blocks = analysis.data.plan.noun("blocks")
+            blocks = blocks if est.sample.design.panel is None else "periods"
             own.note(f"Each subgroup leaves out the {blocks} where it has too few units in an arm.")
     return fitted
 
@@ -124,7 +126,9 @@ def _sample(
     names = analysis.domain.covariates if subgroup.covariates is None else subgroup.covariates
     offered = _covariates.offered(analysis, analysis.sample(weights, rows, found), names, found)
     sample = _covariates.completed(analysis, offered, found)
-    return with_learned(analysis, sample, found)[0] if subgroup.covariates is None else sample
+    if subgroup.covariates is None:
+        sample = with_learned(analysis, sample, found)[0]
+    return with_periods(analysis, sample)
 
 
 def _refuse_repeated_averages(analysis: OutcomeAnalysis, subgroup: Subgroup, codes: Array) -> None:

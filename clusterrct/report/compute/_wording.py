@@ -94,7 +94,28 @@ _ADVICE = {
     "merged_ids": "Read the column as text.",
     "no_control": 'Name it in the plan: control = "...".',
     "treatment_varies": "Set cluster to the unit that was randomized, and treatment to what was "
-    "assigned, not what was received. If people were randomized within these, name them as block.",
+    "assigned, not what was received. If people were randomized within these, name them as block; "
+    "if the treatment changes over time, name that column as period.",
+    "changes_over_time": 'Name that column in the plan: period = "...", with the unit that was '
+    "randomized as the cluster. If it is not time, set period = false.",
+    "average_over_rounds": 'Name that column in the plan: period = "...", with baseline. If they '
+    "are not rounds, set period = false.",
+    "arm_on_some_rows": "If it holds the assigned arm, fill it in for every row, and set period "
+    "and baseline.",
+    "baseline_unknown": "Name them in the plan with baseline, or set baseline = false.",
+    "treated_baseline": "Leave baseline out.",
+    "no_follow_up": "Set baseline to the periods before the treatment.",
+    "unordered_periods": "Give them as numbers or dates.",
+    "mixed_cells": "Set treatment to what was assigned, and remove the rows of a period in which a "
+    "cluster switched.",
+    "one_sequence": "Check the treatment column.",
+    "no_period_compared": "Check the treatment, the period and the block.",
+    "few_switch_back": "If that is a slip, or was not assigned, correct the treatment.",
+    "no_baseline": 'Set baseline_as = "none" if there is none.',
+    "baseline_gaps": 'baseline_as = "none" does without the baseline.',
+    "few_in_condition": "Check it with the randomization test of wls().",
+    "lone_cells": "Leave cov_type out.",
+    "no_ratio_of_change": "Leave baseline_as out.",
     "size_bias": 'Set estimator = "size_adjusted", without block_terms, population, cov_type or '
     "cov_kwds.",
     "unequal_block_effects": _BY_BLOCK,

@@ -25,6 +25,9 @@ _LISTS = {
     "response_weights": "predictor",
     "compare_lost": "baseline",
 }
+_ONE_PERIOD = (
+    "select_covariates", "prognostic_score", "response_weights", "compare_lost", "lee_bounds",
+)  # fmt: skip
 _IRREGULAR = {"people": "person", "children": "child", "women": "woman", "strata": "stratum"}
 
 
@@ -92,7 +95,7 @@ class Plan:
         labels: Mapping[str, str] | None = None,
     ) -> None:
         self.given, self.file = _schema.check(settings), file
-        self.defaults = self.given.get("defaults", "rct-yes")
+        self.defaults = self.given.get("defaults", "wls" if self.given.get("period") else "rct-yes")
         self._values = dict.fromkeys(_schema.NAMES) | _schema.DEFAULTS[self.defaults] | self.given
         self._labels = {**(labels or {}), **(self["labels"] or {})}
         self.form = _FORMS.get(self["block_terms"])  # None leaves it to the design
@@ -174,10 +177,30 @@ class Plan:
                 'A block that lacks an arm has no impact of its own, so incomplete_blocks = "keep" '
                 'needs block_terms = "main".'
             )
+        self._check_periods()
         if not isinstance(self._groups, str):
             raise DesignError('In a plan, groups is one column: cov_kwds = { groups = "..." }.')
         if isinstance(self["treatment"], list) and self["control"] is not None:
             raise DesignError("With a list as treatment, the control is all 0. Leave control out.")
+
+    def _check_periods(self) -> None:
+        if not self["period"]:
+            for name in ("baseline", "baseline_as", "person"):
+                if self[name] is not None:
+                    raise DesignError(f'{name} needs the column of time: period = "...".')
+            return
+        if not self["cluster"]:
+            raise DesignError(
+                'period needs cluster = "...". If people were randomized one by one, give their id.'
+            )
+        stray = [name for name in ("population", "full_sample") if self[name]]
+        stray += ["small_blocks"] * (self["small_blocks"] == "drop")
+        stray += ["joint_arms"] * (not self["joint_arms"])
+        if self.defaults == "rct-yes" or stray:
+            name = 'defaults = "rct-yes"' if self.defaults == "rct-yes" else stray[0]
+            raise DesignError(
+                f"RCT-YES's methods are for one period. With period, leave out {name}."
+            )
 
     def _domain(self, settings: Mapping[str, Any], number: int) -> Domain:
         def setting(name: str) -> Any:
@@ -249,6 +272,14 @@ class Plan:
                     f"{wrong[0]!r} is an outcome or a part of the design, so it cannot be in "
                     f"{setting}. List only variables measured before randomization."
                 )
+        if self["period"]:
+            if self["period"] in (*domain.covariates, *outcomes, *design):
+                raise DesignError(f"The period {self['period']!r} has a second role in the plan.")
+            for name in (name for name in _ONE_PERIOD if getattr(domain, name)):
+                raise DesignError(
+                    f"A plan with period cannot take {name}. Leave it out, and take that step with "
+                    "wls() in Python."
+                )
         on_people = ("lee_bounds", "compare_lost", "response_weights", "prognostic_score")
         asked = [name for name in on_people if getattr(domain, name)]
         asked += ["index" for one in domain.outcomes if one.index]
@@ -260,8 +291,10 @@ class Plan:
     def columns(self) -> Iterator[tuple[str, str]]:
         """List the role and the name of every column that the plan uses."""
         groups: list[tuple[str, Sequence[str | None]]] = [("treatment", self.treatments)]
-        groups += [(name, [self[name]]) for name in ("cluster_size", "full_sample", "count")]
-        groups += [(name, self[name] or []) for name in ("cluster", "block")]
+        groups += [
+            (name, [self[name]]) for name in ("cluster_size", "full_sample", "count", "period")
+        ]
+        groups += [(name, self[name] or []) for name in ("cluster", "block", "person")]
         groups.append(("groups", [self._groups]))
         for domain in self.domains:
             groups += [

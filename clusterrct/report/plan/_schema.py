@@ -6,16 +6,18 @@ Saved plans rely on these names and values: add to them, and change none.
 from __future__ import annotations
 
 import dataclasses
+import datetime
 import math
 import numbers
 import os
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
+from clusterrct._typing import BaselineAs
 from clusterrct.data.files._options import Options
 from clusterrct.design._weights import ESTIMANDS
 from clusterrct.errors import DesignError, _check_choice, _unknown
@@ -114,6 +116,18 @@ def _columns(name: str, given: Any) -> list[str]:
 def _treatment(name: str, given: Any) -> str | list[str]:
     several = isinstance(given, (list, tuple, pd.Index))
     return _columns(name, given) if several else _column(name, given)
+
+
+def _period(name: str, given: Any) -> str | bool:
+    return False if given is False else _column(name, given)
+
+
+def _baseline(name: str, given: Any) -> Any:
+    """TOML has dates of its own, which are kept as text."""
+    if isinstance(given, (list, tuple)):
+        return [_baseline(name, one) for one in given]
+    is_date = isinstance(given, datetime.date)
+    return str(given).removesuffix(" 00:00:00") if is_date else _plain(name, given)
 
 
 def _noun(name: str, given: Any) -> str | list[str]:
@@ -249,6 +263,10 @@ _PLAN: dict[str, _Check] = {
     "control": _plain,
     "cluster": _columns,
     "block": _columns,
+    "period": _period,
+    "baseline": _baseline,
+    "baseline_as": _choice(*get_args(BaselineAs)),
+    "person": _columns,
     "cluster_size": _column,
     "cluster_averages": _flag,
     "full_sample": _column,

@@ -39,6 +39,12 @@ version = {version}  # the format of this file; leave it as it is
 
 # The blocks, strata or pairs within which they were randomized.{block}
 
+# For a row in each survey round, or in each period of a stepped wedge or a crossover.
+# If conditions change within a cluster, also remove the line that sets cov_type.
+# period = "column"
+# baseline = 2020  # the period before the treatment, or false
+# person = "column"  # if the same people are followed
+
 # For data with a row of averages for each cluster:
 # cluster_averages = true
 # count = "column"  # the number of people behind each row

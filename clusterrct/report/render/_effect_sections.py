@@ -98,6 +98,24 @@ def _levels(page: Page, table: pd.DataFrame) -> list[str]:
     return ["arm"] if page.several_arms and table["outcome"].nunique() == 1 else levels
 
 
+def periods(page: Page) -> Section:
+    table, found = page.tables["periods"], []
+    for first, part in groups(table, ["domain", "outcome", "arm"]):
+        rows = [
+            [
+                row.period,
+                *page.effect_cells(row, page.decimals(part, row)),
+                both(row.n_treated, row.n_control),
+                f"{write.share(row.attrition_treated)} / {write.share(row.attrition_control)}",
+            ]
+            for row in part.itertuples()
+        ]
+        found.append(Panel(page.heading(first), rows, notes=list(part["caveats"])))
+    header = [page.plan.label(page.plan["period"]), *page.effect_header("Impact")]
+    header += [page.arms_header[1], "Attrition, treated / control"]
+    return Section("periods", "Impacts by period", [Grid(header, found, _footnote(page, table))])
+
+
 def ratios(page: Page) -> Section:
     def cells(row: Any, own: pd.DataFrame) -> list[str]:
         estimate, _, *test = page.effect_cells(row, ratio_decimals(own))

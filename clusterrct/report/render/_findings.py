@@ -109,9 +109,11 @@ def _of(page: Page, row: Any) -> str:
 def _sample(page: Page, first: Any, rows: pd.DataFrame) -> list[str]:
     flow = page.about("attrition", first)
     people, everyone = flow["n_analysed"].sum(), flow["n"].sum()
-    sizes = page.sizes(people, flow["clusters_analysed"].sum(skipna=False))[::-1]
+    clusters = first.clusters if page.changing else flow["clusters_analysed"].sum(skipna=False)
+    sizes = page.sizes(people, clusters)[::-1]
     if people < everyone:
-        sizes[0] = f"{people:,} of the {everyone:,} {page.plan.noun(page.unit)}"
+        noun = "observations" if page.plan["period"] else page.plan.noun(page.unit)
+        sizes[0] = f"{people:,} of the {everyone:,} {noun}"
     text = f"This rests on {' in '.join(sizes)}"
     model = page.about("models", first).iloc[0]
     estimand = model["estimand"]

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from clusterrct._display import places
+from clusterrct.errors import _count
 from clusterrct.report.plan._plan import Plan
 from clusterrct.report.render import _layout as write
 
@@ -48,6 +49,9 @@ class Page:
         self.n, self.clusters, self.blocks = (
             write.sentence_case(plan.noun(kind)) for kind in (self.unit, "clusters", "blocks")
         )
+        self.changing = bool((tables["models"]["model"] == "T*period").any())
+        if plan["period"] and plan.counts_people:  # a person may have a row in each
+            self.n = "Observations"
         self.arms_header = ["Mean, treated / control", f"{self.n}, treated / control"]
         self.tables["impacts"] = impacts.assign(caveats=list(map(self._caveats, rows)))
 
@@ -112,6 +116,8 @@ class Page:
         """Count the clusters, if there are any, and the people, if they are known."""
         found = [] if pd.isna(clusters) else [counted(self.plan, clusters, "clusters")]
         known = self.plan.counts_people or not found
+        if self.plan["period"] and self.plan.counts_people:
+            return [*found, _count(people, "observation")]
         return found + [counted(self.plan, people, self.unit)] * known
 
     def decimals(self, rows: pd.DataFrame, row: Any = None) -> int:

@@ -8,6 +8,9 @@ import pandas as pd
 
 from clusterrct._display import listed
 from clusterrct.design._model import ADDITIVE, POOLED, SATURATED
+from clusterrct.design._schedule import CROSSOVER, PARALLEL
+from clusterrct.inference._description import OverTime
+from clusterrct.output._words import some_periods
 from clusterrct.report.compute._data import TrialData
 from clusterrct.report.compute._method import Method
 from clusterrct.report.plan import _toml
@@ -66,6 +69,8 @@ def _worded(template: str, plan: Plan) -> str:
 
 def describe_design(data: TrialData, tables: _Tables) -> str:
     sample, design, plan = tables["sample"], data.everyone.design, data.plan
+    if (over_time := OverTime.of(data.everyone)) is not None:
+        return _design_over_time(data, over_time, list(sample["arm"]))
     who = people = counted(plan, sample["n"].sum(), "people")
     if design.clusters is not None:
         who = counted(plan, sample["clusters"].sum(), "clusters")
@@ -86,6 +91,38 @@ def describe_design(data: TrialData, tables: _Tables) -> str:
     return text + (
         f" The data are {plan.noun('clusters', 1)} averages." if plan["cluster_averages"] else ""
     )
+
+
+def _design_over_time(data: TrialData, found: OverTime, arms: list[str]) -> str:
+    plan, design = data.plan, data.everyone.design.as_randomized()
+    within = f" within {counted(plan, len(design.blocks), 'blocks')}" if design.blocks else ""
+    to = f"{', '.join(arms[1:])} or {arms[0]}"
+    if found.kind != PARALLEL:
+        to = f"the {found.n_sequences} sequences of a {found.kind}, in which each period is {to}"
+    text = f"{counted(plan, design.n_randomized, 'clusters')} were randomized{within} to {to}."
+    name = plan.label(plan["period"])
+    text += f" The comparison is in {name} {some_periods(found.fitted, found.periods)}."
+    if found.baseline:
+        text += f" The baseline is {name} {some_periods(found.baseline, found.periods)}."
+    if others := [x for x in found.periods if x not in (*found.fitted, *found.baseline)]:
+        text += f" Left out for lack of a condition: {name} {some_periods(others, found.periods)}."
+    return text
+
+
+def _over_time(data: TrialData) -> list[str]:
+    if (found := OverTime.of(data.everyone)) is None:
+        return []
+    plan, changing = data.plan, data.everyone.design.panel is not None
+    where = f" and {plan.noun('blocks', 1)}" if changing and plan["block"] else ""
+    sentences = [
+        f"The conditions are compared within each period{where}, and these impacts are averaged "
+        "with their total weights."
+    ] * (len(found.fitted) > 1)
+    whose = f"each {plan.noun('people' if plan['person'] else 'clusters', 1)}'s mean outcome"
+    uses = {"covariate": "is a covariate", "change": "is subtracted", "none": "is not used"}
+    if found.baseline:
+        sentences.append(f"At the baseline, {whose} {uses[plan['baseline_as'] or 'covariate']}.")
+    return sentences + ["This assumes that no impact carries over."] * (found.kind == CROSSOVER)
 
 
 def describe_methods(data: TrialData, tables: _Tables, methods: Sequence[Method]) -> list[str]:
@@ -117,7 +154,8 @@ def _estimation(data: TrialData, tables: _Tables, methods: Sequence[Method]) -> 
         if kinds.ngroups > 1:
             text = f"For {listed(part['outcome'].unique())}, {text}"
         found.append(f"{sentence_case(text)}.")
-    if plan["block"] and not methods[0].by_share:
+    found += _over_time(data)
+    if plan["block"] and not methods[0].by_share and data.everyone.design.panel is None:
         found.append(_worded(_FORMS[methods[0].form], plan))
     elif plan["block"] and methods[0].estimator == "size_adjusted":
         found.append(_worded(_BY_SHARE, plan))
@@ -158,6 +196,8 @@ def _variance(method: Method) -> str:
         name = "design"
     if name in ("design", "design_fp", "CATE") and method.matched and method.form == SATURATED:
         return f"come from the spread of impacts over the {plan.noun('blocks')}"
+    if name == "jackknife" and plan["period"]:
+        return "are from the jackknife, which repeats the whole analysis without each unit"
     if name not in _VARIANCES:
         return f"are of the type {name}"
     groups = plan.label(options.get("groups", ""))
@@ -274,6 +314,7 @@ def _further(data: TrialData, tables: _Tables) -> list[str]:
     if len(tables["subgroups"]):
         shared = "allows for" if data.plan["subgroup_covariance"] else "ignores"
         common = tables["models"]["estimator"].isin(["wls", "means"]).all()
+        common &= data.everyone.design.panel is None
         found.append(
             f"Subgroups {'share' if common else 'each have their own estimate of'} the slopes of "
             "any covariates, and their effect sizes use the full sample's standard deviation. The "
@@ -290,8 +331,9 @@ def _further(data: TrialData, tables: _Tables) -> list[str]:
         )
     if len(tables["balance"]):
         joint = tables["balance"]["pvalue_joint"].notna().any()
+        rows = "the rows of the baseline" if data.plan["period"] else "each outcome's sample"
         found.append(
-            "Baseline differences are estimated on each outcome's sample, with its weights and "
+            f"Baseline differences are estimated on {rows}, with its weights and "
             f"{data.plan.noun('blocks')} and without imputation, and are standardized by the "
             "standard deviation pooled within arms."
             + (" The joint test is Hotelling's, on complete rows." if joint else "")

@@ -59,11 +59,14 @@ def flow(page: Page) -> Section:
         f"{page.plan.noun(page.unit)} in the data file who have no value of the outcome; the file "
         "may lack some who were randomized."
     )
+    if page.plan["period"]:
+        note += " The counts are of the rows in the periods compared; the test is made in each."
     if table["pvalue"].notna().any():
         note += f" The test of equal attrition follows the design of the trial. {page.star}"
     keys = max(_alike(found), key=lambda panel: len(panel[1].rows))[0]
     shown = Grid(header, merged(page, found), note, "Attrition")
-    return Section("sample", "Sample and attrition", [*_diagrams(page, keys), shown, *_lost(page)])
+    diagrams = [] if page.changing else _diagrams(page, keys)  # a cluster is in both conditions
+    return Section("sample", "Sample and attrition", [*diagrams, shown, *_lost(page)])
 
 
 def _stages(row: dict[Any, Any], count: str) -> str:
@@ -163,6 +166,13 @@ def balance(page: Page) -> Section:
     if len(shown.panels) > _MOST_PANELS:
         parts = [*_overview(page, found, note), Fold("Baseline means and tests", [shown])]
     intro = f"Differences from {page.control} at baseline, in the sample analysed for each outcome."
+    if page.plan["period"]:
+        whose = (
+            "between the earlier sequences and the later"
+            if page.changing
+            else f"from {page.control}"
+        )
+        intro = f"Differences {whose}, in the rows of the baseline, or else of the first period."
     return Section("balance", "Baseline balance", [intro, *parts])
 
 

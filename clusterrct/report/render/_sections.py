@@ -30,6 +30,7 @@ def sections(page: Page, methods: list[str], only: Collection[str] | None = None
     """Build the findings, and the sections of ``only`` those tables that have rows."""
     builders = {
         "impacts": effects.impacts,
+        "periods": effects.periods,
         "ratios": effects.ratios,
         "subgroups": effects.subgroups,
         "compliers": effects.compliers,
@@ -41,7 +42,10 @@ def sections(page: Page, methods: list[str], only: Collection[str] | None = None
         "models": lambda page: _methods(page, methods),
     }
     wanted = [name for name in builders if only is None or name in only]
-    built = [findings(page), *(builders[name](page) for name in wanted if len(page.tables[name]))]
+    built = [
+        findings(page),
+        *(builders[name](page) for name in wanted if len(page.tables.get(name, ()))),
+    ]
     return [Section(one.key, one.title, _tidy(one.parts)) for one in built if one.parts]
 
 
@@ -72,7 +76,11 @@ def _arms(page: Page) -> Grid:
     ]
     size = f"Mean {page.plan.noun('clusters', 1)} size"
     header = ["Arm", page.n, page.clusters, size, page.blocks]
-    return Grid(header, [Panel("", rows)], caption="As randomized")
+    return Grid(
+        header,
+        [Panel("", rows)],
+        caption="In the periods compared" if page.plan["period"] else "As randomized",
+    )
 
 
 def _descriptives(page: Page) -> Grid:
@@ -97,6 +105,7 @@ def _descriptives(page: Page) -> Grid:
             shared.append((first, Panel(heading, rows)))
     header = ["Arm", page.n, "Mean", "SD", "5th", "25th", "Median", "75th", "95th"]
     note = "Without weights or adjustment, so the means can differ from those beside the impacts."
+    note += " The conditions fall in different periods, so their gap is no impact." * page.changing
     return Grid(header, found + sample.merged(page, shared), note, "Descriptive statistics")
 
 
