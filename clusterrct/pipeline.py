@@ -317,7 +317,9 @@ class Estimate:
     def sizes_over_time(self, contrasts: Contrasts, df: Array) -> Array:
         """The same for each of some contrasts, where conditions change."""
         fit = cast(LeastSquaresFit, self.fit)
-        return rejection_rates(fit, contrasts, df, partial(self.cov._share_kept, fit))
+        return rejection_rates(
+            fit, contrasts, df, partial(self.cov._share_kept, fit), self.means.phi
+        )
 
     def _size_with(self, sd: Array | float) -> float:
         terms = partial(self.cov._null_terms, self.fit.linear)
@@ -352,7 +354,8 @@ class Estimate:
         size, code = self.expected_size, "rejects_too_often"
         if self.sums.design.panel is not None:
             said = any(note.code == "lone_cells" for note in self._checked)
-            return [] if said else too_often_over_time(size, self.cov_type == "jackknife")
+            warns = size > self.cov._most_size_over_time and not said
+            return [too_often_over_time(size, self.cov_type == "jackknife")] if warns else []
         if size <= TOO_OFTEN and (sd := self.means.unequal_spread()) is not None:
             size, code = self._size_with(sd), "unequal_spread"
         if not size > TOO_OFTEN:

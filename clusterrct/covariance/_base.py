@@ -109,6 +109,7 @@ class CovarianceType(Generic[FitT]):
     _small_sample_joint = False  # joint tests allow for few clusters
     _serves_glm = True
     _serves_changes = False  # of condition within clusters; it then needs `_share_kept`
+    _most_size_over_time = 0.08  # for 7%, since `rejection_rates` errs on the high side
     _is_quadratic = False  # the variance is a quadratic form in the outcomes
 
     def _accepts(self, estimator: str, form: str, blocked: bool) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from clusterrct._typing import Array
+from clusterrct.covariance._base import CovarianceType
 from clusterrct.covariance._local_df import local_contrasts, local_df
 from clusterrct.covariance._registry import built_in
 from clusterrct.covariance._sandwich import Sandwich, Scores
@@ -33,6 +34,7 @@ _COPIES = 6  # of the units' design, that are held at once
 
 class _BiasReduced(Sandwich):
     _small_sample_joint = True
+    _most_size_over_time = CovarianceType._most_size_over_time
 
     def _adjust(self, units: Units, batch: Batch) -> Array:
         """Return A'WX for each unit, with A the adjustment of its residuals."""

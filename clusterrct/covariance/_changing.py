@@ -16,7 +16,6 @@ from clusterrct.notes import Note
 from clusterrct.numerics._distributions import critical_value
 from clusterrct.numerics._linalg import divide, group_sums
 
-TOO_OFTEN_OVER_TIME = 0.075
 _ANGLES = (np.arange(8) + 0.5) * np.pi / 16
 
 
@@ -56,14 +55,21 @@ def check_lone_cells(fit: LeastSquaresFit, groups: Groups | None) -> list[Note]:
 
 
 def rejection_rates(
-    fit: LeastSquaresFit, contrasts: Contrasts, df: Array, share_kept: Callable[[Array], Array]
+    fit: LeastSquaresFit,
+    contrasts: Contrasts,
+    df: Array,
+    share_kept: Callable[[Array], Array],
+    phi: Array,
 ) -> Array:
-    """Return about how often each 5% test would reject a true null, given the design alone.
+    """Return about how often each 5% test would reject a true null.
 
-    Cell u has the weight c_u in a contrast, and the leverage a_u. With equal noise in all cells
-    the true variance is Σ c_u². Cluster j adds q_j = Σ_(u in j) k(a_u) c_u² / Σ c_u² of that to the
-    type's variance on average, where k is ``share_kept``, on ν_j = 1 - a_j degrees of freedom. So
-    by Craig's formula for the normal tail, with t the critical value,
+    Cell u has the weight c_u in a contrast, the leverage a_u, and noise of the variance φ_u. Of
+    the true variance Σ φ_u c_u², cluster j gives the type on average the share
+
+        q_j = Σ_(u in j) k(a_u) φ_u c_u² / Σ φ_u c_u²,      where k is ``share_kept``,
+
+    on ν_j = 1 - a_j degrees of freedom. So by Craig's formula for the normal tail, with t the
+    critical value,
 
         size = (2/π) ∫ Π_j (1 + t² q_j / (ν_j sin²θ))^(-ν_j/2) dθ,       θ from 0 to π/2.
     """
@@ -74,6 +80,8 @@ def rejection_rates(
     if panel.absorbs:  # a cluster's own effect costs it nothing, and its cells act as one
         squares, cluster = group_sums(squares / fit.weight, cluster, size), np.arange(size)
         leverage = divide(squares, squares.sum(axis=1, keepdims=True)) + 1 / size
+    else:
+        squares = squares * phi
     found, levered, total = (
         group_sums(squares * x, cluster, size) for x in (share_kept(leverage), leverage, 1)
     )
@@ -84,8 +92,8 @@ def rejection_rates(
     return np.mean(list(terms), axis=0)
 
 
-def too_often_over_time(size: float, jackknife: bool) -> list[Note]:
-    note = Note(
+def too_often_over_time(size: float, jackknife: bool) -> Note:
+    return Note(
         "few_in_condition",
         "This 5% test may reject a true null about {size:.0%} of the time. Some periods have too "
         "few clusters in a condition, or too unequal ones.",
@@ -93,4 +101,3 @@ def too_often_over_time(size: float, jackknife: bool) -> list[Note]:
         size=round(size, 2),
         remedy="" if jackknife else ', or use cov_type="jackknife"',
     )
-    return [note] if size > TOO_OFTEN_OVER_TIME else []

@@ -82,16 +82,20 @@ class Jackknife(BuiltIn[LeastSquaresFit]):
         return super()._footprint(fit) + len(panel.clusters) * (2 * width**2 + cells)
 
     def _share_kept(self, fit: LeastSquaresFit, leverage: Array) -> Array:
-        """A cell that is alone in its condition takes its period along, and so counts in full."""
-        deletions = self.refits(fit)[0].deletions
-        return deletions.df / deletions.size * divide(1.0, zero_below(1 - leverage, 1e-9), 1.0)
+        """A cell that is alone in its condition takes its period along, and all its noise."""
+        deletions, rest = self.refits(fit)[0].deletions, zero_below(1 - leverage, 1e-9)
+        kept = divide(1.0, rest)
+        if fit.sums.model.form == SATURATED:
+            whole = np.minimum((1 / fit.counts[0]).sum(axis=1), 2)[fit.block]
+            kept = np.where(rest > 0, kept, whole)
+        return deletions.df / deletions.size * kept
 
     def check(self, fit: LeastSquaresFit) -> list[Note]:
         if fit.sums.design.panel is not None:
             size, what = 3 * self._footprint(fit), "With this many covariates the jackknife"
             remedy = 'Use fewer, or cov_type="CR1".'
             _limits.require(size, _limits.MATRIX_ENTRIES, what + " needs {} values", remedy)
-            check_conditions(fit, np.isnan(self.refits(fit)[0].coefficients.means).any())
+            check_conditions(fit, bool(np.isnan(self.refits(fit)[0].coefficients.means).any()))
             return self.refits(fit)[0].warnings
         spare = fit.n_clusters - fit.cells.size - fit.slope_share * fit.cluster_covariates[0]
         too_few = np.bincount(fit.arm[0]).min() < 2 or spare < (fit.sums.model.form != SATURATED)

@@ -71,6 +71,7 @@ class Sandwich(BuiltIn):
 
     options: Mapping[str, Any] = {"groups": None}
     _serves_changes = True
+    _most_size_over_time = 0.065  # without a correction for leverage, on the low side
 
     def _bind(self, sample: Sample) -> None:
         if self.options["groups"] is not None:

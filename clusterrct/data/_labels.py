@@ -38,7 +38,11 @@ class Levels:
         np.add.at(sizes, self.codes, 1.0)
         return sizes
 
-    def take(self, rows: Array | slice) -> Levels:
+    def compact(self) -> Levels:
+        """Drop the labels that are not in use."""
+        return _compact(self.codes, self.labels)
+
+    def take(self, rows: Array) -> Levels:
         """Keep some rows; levels left empty vanish."""
         return _compact(self.codes[rows], self.labels)
 

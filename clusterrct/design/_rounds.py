@@ -39,7 +39,7 @@ def ordinary(sample: Sample, rows: Array, cluster: Array, arms: Levels) -> Sampl
         form, blocks = sample.model.form, blocks or _own_blocks(sample, schedule, members)
     else:
         form = POOLED if blocks is None else SATURATED
-    clusters = Levels(cluster, schedule.clusters).take(slice(None))
+    clusters = Levels(cluster, schedule.clusters).compact()
     design = Design(clusters, arms.take(members), blocks, None)
     return Sample(
         sample.frame,
@@ -61,7 +61,7 @@ def _own_blocks(sample: Sample, schedule: Schedule, members: Array) -> Levels | 
         return None
     block_of = dict(zip(clusters.labels, blocks.codes, strict=True))
     codes = np.array([block_of.get(schedule.clusters[j], len(blocks)) for j in members])
-    return Levels(codes, [*blocks.labels, "unknown"]).take(slice(None))
+    return Levels(codes, [*blocks.labels, "unknown"]).compact()
 
 
 def in_periods(sample: Sample, cells: Array, arms: Levels) -> Sample:
@@ -133,10 +133,10 @@ def rounds(sample: Sample) -> dict[Hashable, Sample]:
     compared = np.all(
         [(schedule.sequences == t).any(axis=0) for t in range(len(sample.design.arms))], 0
     )
-    compared &= (schedule.conditions > 0).any(axis=0)
+    compared &= schedule.treated
     period = np.where(timeline.cell < 0, n_periods, timeline.cell % n_periods)
     first = _first_rows(timeline.person, period)
-    for t in np.flatnonzero(compared):
+    for t in np.flatnonzero(compared).tolist():
         own = np.flatnonzero(period == t)
         rows, absent = own, np.zeros(0, np.intp)
         if timeline.person is not None:

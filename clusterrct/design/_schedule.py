@@ -36,6 +36,11 @@ class Schedule:
     def block(self) -> Array:
         return np.zeros(len(self.clusters), np.intp) if self.blocks is None else self.blocks.codes
 
+    @property
+    def treated(self) -> Array:
+        """Mark the periods in which some cluster is seen treated."""
+        return np.asarray((self.conditions > 0).any(axis=0))
+
     @cached_property
     def start(self) -> Array:
         """The period in which each cluster is first treated; the number of periods if never."""
@@ -50,7 +55,7 @@ class Schedule:
 
     @cached_property
     def kind(self) -> str:
-        first = (self.conditions > 0).any(axis=0).argmax()
+        first = self.treated.argmax()
         if not changes(self.conditions[:, first:]).any():
             return PARALLEL
         if self.switches_back.any():
@@ -61,11 +66,11 @@ class Schedule:
     def _filled(self) -> tuple[Array, Array]:
         conditions, gaps = self.conditions, self.conditions < 0
         if self.kind == PARALLEL:
-            started = np.logical_or.accumulate((conditions > 0).any(axis=0))
+            started = np.logical_or.accumulate(self.treated)
             return np.maximum(conditions.max(axis=1), 0)[:, None] * started, np.zeros(0, np.intp)
         filled = _carried(conditions)
         if self.kind != CROSSOVER:
-            could_start = gaps & (filled == 0) & (conditions > 0).any(axis=0)
+            could_start = gaps & (filled == 0) & self.treated
             stays_control = np.logical_or.accumulate(conditions[:, ::-1] == 0, axis=1)[:, ::-1]
             return filled, np.flatnonzero((could_start & ~stays_control).any(axis=1))
         whole, unsure = np.unique(conditions[~gaps.any(axis=1)], axis=0), []
@@ -131,7 +136,7 @@ class Panel:
     @cached_property
     def clusters(self) -> Levels:
         """The clusters that were randomized, among those that have a unit."""
-        return Levels(self.cluster, self.schedule.clusters).take(slice(None))
+        return Levels(self.cluster, self.schedule.clusters).compact()
 
     @cached_property
     def members(self) -> Array:

@@ -59,7 +59,7 @@ class Timeline:
         """Mark the periods in which some of these rows lie."""
         seen = np.zeros(self.schedule.conditions.size, bool)
         seen[self.cells(rows)] = True
-        return seen.reshape(-1, self.n_periods).any(axis=0)
+        return np.asarray(seen.reshape(-1, self.n_periods).any(axis=0))
 
     def sized(self, rows: Array | None, weights: Array | None) -> Array | None:
         """Scale the rows' weights to add up to their cell's full size, if that is known."""

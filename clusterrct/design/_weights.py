@@ -47,7 +47,7 @@ def estimand_weights(sample: Sample, estimand: str) -> Array:
 def with_lost(sample: Sample) -> Design:
     """Return the design, with the counts of the clusters for which response weights make up."""
     design = sample.design
-    if sample.stands_for is None:
+    if sample.stands_for is None or design.panel is not None:  # which weights by no shares
         return design
     everyone, counts = sample.stands_for.sample(), design.counts()
     same_block = np.zeros(len(counts), np.intp)

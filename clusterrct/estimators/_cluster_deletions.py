@@ -62,12 +62,10 @@ class ClusterDeletions(Deletions):
         if self.estimand == "individual":
             return factor
         left = group_sums(factor * remains * self.weight, self.unit, self.size)
-        rescaled, block = divide(1.0, left), self.panel.block
         if self.estimand == "block":
-            rescaled *= spread(
-                divide(1.0, group_sums(1.0 * (left > 0), block, block.max() + 1)), block
-            )
-        return factor * spread(rescaled * self.weight.sum() / self.size, self.unit)
+            block = self.panel.block
+            left = left * spread(group_sums(1.0 * (left > 0), block, block.max() + 1), block)
+        return factor * spread(divide(self.weight.sum() / self.size, left), self.unit)
 
     @cached_property
     def _table(self) -> tuple[Array, Array]:

@@ -14,6 +14,13 @@ from clusterrct.errors import _count, refusal
 from clusterrct.formula._period_terms import PeriodTerms
 from clusterrct.notes import Masked, Note
 
+NO_SLOPE = Note(
+    "no_baseline_slope",
+    "With one cluster in each condition of a block, no slope can be estimated for the clusters' "
+    "baseline, so the effect is not adjusted for it.",
+    'baseline_as="change" subtracts it, and baseline_as="none" does without it.',
+)
+
 
 def blocks_left_out(schedule: Schedule, compared: Array, roles: Roles) -> list[Note]:
     if schedule.blocks is None:
@@ -59,7 +66,9 @@ def blocks_ignored(
 def baseline_gaps(timeline: Timeline, rows: Array | None, gaps: Array, roles: Roles) -> list[Note]:
     """Say what becomes of the rows without a baseline, or refuse them."""
     as_change, schedule = timeline.baseline_as == "change", timeline.schedule
-    fields = {"outcome": roles.outcome, "person": roles.person}
+    fields: dict[str, object] = {"outcome": roles.outcome, "person": roles.person}
+    if not gaps.any():
+        return []
     if gaps.all():
         whose = "cluster" if timeline.person is None else "person"
         text = "No " + whose + " has a value of {outcome!r} at the baseline"

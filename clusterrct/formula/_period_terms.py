@@ -32,7 +32,7 @@ class PeriodTerms:
         self.common = bool(absorbed) or ({self.period.name} in with_period and not self.crossed)
 
     def check_absorbed(self, schedule: Schedule, baseline_as: str) -> None:
-        name, treated = self.absorbed[0].name, (schedule.conditions > 0).any(axis=0)
+        name, treated = self.absorbed[0].name, schedule.treated
         if baseline_as == "change":
             raise DesignError(
                 f"The effects of {name!r} already take out the baseline. Leave out that factor, "

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -29,7 +30,8 @@ def read_periods(
     _limits.require(len(found), _limits.PERIODS, f"{column.name!r} has {{}} periods", remedy)
     named = _named_baseline(baseline, found.labels, column.name)
     order = list(range(len(found))) if declared_order else time_order(found.labels)
-    if not (sure := order is not None) or order is None:
+    sure = order is not None
+    if order is None:
         order = natural_order(found.labels).tolist()
         order.sort(key=lambda t: named is None or not named[t])
     if order != sorted(order):
@@ -58,7 +60,8 @@ def _named_baseline(baseline: object, labels: list[Hashable], name: str) -> Arra
         if baseline:
             raise DesignError(f"baseline= takes the label of a period, such as {labels[0]!r}.")
         return named
-    for label in baseline if pd.api.types.is_list_like(baseline) else [baseline]:
+    several = isinstance(baseline, Iterable) and not isinstance(baseline, str)
+    for label in cast(Iterable[Hashable], baseline if several else [baseline]):
         position = position_of(label, labels)
         if position is None:  # a date, typed as text
             texts = [str(known).removesuffix(" 00:00:00") for known in labels]
@@ -101,7 +104,7 @@ def refuse_mixed(schedule: Schedule, mixed: Array, roles: Roles) -> None:
 def with_baseline(schedule: Schedule, named: Array | None, seen: Array, roles: Roles) -> Schedule:
     """Settle the baseline, in which nobody is treated; ``seen`` marks the cells that have rows."""
     conditions, periods = schedule.conditions.copy(), np.arange(len(schedule.periods))
-    treated, changing = (conditions > 0).any(axis=0), changes(conditions).any()
+    treated, changing = schedule.treated, changes(conditions).any()
     fields = {"treatment": roles.treatment, "period": roles.period}
     if len(periods) > 1 and (conditions[:, 1:] < 0).all():
         raise DesignError(arm_on_some_rows(roles, "only in the first period"))
@@ -148,7 +151,7 @@ def comparable(schedule: Schedule, n_arms: int, within_blocks: bool) -> Array:
     block = schedule.block * within_blocks
     present = np.zeros((block.max() + 1, len(schedule.periods), n_arms + 1), bool)
     present[block[:, None], np.arange(len(schedule.periods)), schedule.conditions] = True
-    return present[..., :-1].all(axis=2)[block]
+    return np.asarray(present[..., :-1].all(axis=2))[block]
 
 
 def check(schedule: Schedule, compared: Array, roles: Roles) -> list[Note]:

@@ -62,8 +62,8 @@ class Table(NamedTuple):
                 return None
             if any(isinstance(label, float) and label % 1 for label in levels.labels):
                 return None
-            order = range(len(levels)) if column.declared else time_order(levels.labels)
-            order = natural_order(levels.labels) if order is None else order
+            order = list(range(len(levels))) if column.declared else time_order(levels.labels)
+            order = order or list(natural_order(levels.labels))
             codes = np.append(np.argsort(order), -1)[levels.codes]
             return Levels(codes, [levels.labels[t] for t in order])
         return None
@@ -249,8 +249,8 @@ def _are_rounds(
         return False
     if by_name or (in_formula and _are_years(labels) and "birth" not in str(name).lower()):
         return True
-    alike = np.mean(np.ptp(cells, axis=1) == 0) > 0.8
-    stacked = np.count_nonzero(np.diff(periods.codes)) < len(labels)
+    alike = bool(np.mean(np.ptp(cells, axis=1) == 0) > 0.8)
+    stacked = bool(np.count_nonzero(np.diff(periods.codes)) < len(labels))
     return (alike and (named > 0 or stacked)) or _same_people(table, name, periods, clusters, cells)
 
 

@@ -22,7 +22,6 @@ from scipy import special
 
 from clusterrct._display import number, p_equals
 from clusterrct._typing import Array
-from clusterrct.covariance._changing import TOO_OFTEN_OVER_TIME
 from clusterrct.errors import DesignError, _first_few
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.inference._quantities import Quantities
@@ -93,13 +92,13 @@ def narrow_notes(found: Quantities, labels: Sequence[Hashable], what: str) -> li
 
 
 def _narrow_over_time(found: Quantities, labels: Sequence[Hashable], what: str) -> list[Note]:
-    """Where conditions change no type is a reference, so the design alone is judged."""
+    """Where conditions change no type is a reference, so the design is judged."""
     est, most = found.est, _MOST_TERMS // (found.fit.n_clusters * (1 + found.fit.n_slopes))
     rows = np.flatnonzero((found.std_err > 0) & ~found.contrasts.are_effects())[:most]
     if not len(rows):
         return []
     size = est.sizes_over_time(found.contrasts[rows], found.figures.df[rows])
-    flagged = [labels[row] for row in rows[size > TOO_OFTEN_OVER_TIME].tolist()]
+    flagged = [labels[row] for row in rows[size > est.cov._most_size_over_time].tolist()]
     note = Note(
         "narrow_interval",
         "The interval may be too narrow for {what} {names}: too few clusters in some condition, or "

@@ -329,13 +329,13 @@ def _take_sequences(given: dict[str, Any]) -> Array | None:
     ]
     _check_choice("analysis", mixed := given.pop("analysis"), get_args(_Analysis))
     if given["sequences"] is None:
-        if stray := [name for name in ("cac", "iac", "analysis") if name in changed]:
+        if stray := [name for name in changed if name in ("cac", "iac", "analysis")]:
             raise DesignError(
                 f"{stray[0]}= is for a trial over time. Give sequences= too: the number of steps "
                 "of a stepped wedge, or [[0, 0], [0, 1]] for a parallel trial with a baseline."
             )
         return None
-    if stray := [name for name in _ONE_PERIOD if name in changed]:
+    if stray := [name for name in changed if name in _ONE_PERIOD]:
         raise DesignError(
             f"{stray[0]}= has no closed form with sequences=. Leave it out. For unequal shares, "
             "repeat a row of the matrix; count what blocks explain in r2_cluster=."

@@ -106,7 +106,7 @@ class PlannedSequences:
         variance = by_sequence.sum()
         if _is_parallel(table):  # whose own type is design_robust, with Welch's df
             df = variance**2 / (by_sequence**2 / np.maximum(count - 1, 1)).sum()
-            df *= 1 - has_baseline / (clusters - 2)
+            df *= 1 - 3 * has_baseline / clusters  # what the slope's leverage takes, by simulation
             return Moments(variance * slope, variance * slope, df, df)
         trace, trace_of_square = _jackknife(table, count, s, has_baseline)
         return Moments(variance * slope, trace * slope, trace**2 / trace_of_square, clusters - 1)

@@ -54,7 +54,7 @@ def _options(options: dict[str, Any], with_data: bool) -> dict[str, Any]:
 
 def _numbers(result: CoefficientResults) -> dict[str, Any]:
     est, model, found = result._estimate, result.model, result._inference
-    sums, labelled = est.sums, {"blocks": None}
+    sums, labelled = est.sums, dict[str, Any](blocks=None)
     if sums.model.form == SATURATED and sums.design.blocks is not None:
         labelled["blocks"] = _table(est, "blocks")
     if est.sample.timeline is not None:

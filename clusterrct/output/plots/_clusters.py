@@ -113,7 +113,7 @@ def _by_period(sums: ClusterSums, by: str) -> ClusterSums:
             "Where conditions change, this plot shows the clusters by period. Leave out by=, and "
             "any effects for people."
         )
-    periods = Levels(panel.period, panel.schedule.periods).take(slice(None))
+    periods = Levels(panel.period, panel.schedule.periods).compact()
     roles = replace(sums.roles, block=sums.roles.period)
     return replace(sums, roles=roles, design=replace(design, blocks=periods))
 

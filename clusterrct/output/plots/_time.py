@@ -146,7 +146,7 @@ def curve(
         raise DesignError(f"reference= is a number or None, not {reference!r}.")
     given = table.items() if isinstance(table, Mapping) and table else [(None, table)]
     tables = {key: _effects(part, scale) for key, part in given}
-    lines, scale = _lines(tables), _one_scale(list(tables.values()))
+    lines, ratio = _lines(tables), _one_scale(list(tables.values()))
     labels = pd.Index([], object).append([line.index for line in lines.values()]).unique()
     numeric = all(isinstance(x, numbers.Real) and not isinstance(x, bool) for x in labels)
 
@@ -155,7 +155,7 @@ def curve(
         x = line.index.to_numpy(float) if numeric else labels.get_indexer(line.index) * 1.0
         order = np.argsort(x, kind="stable")
         handles.append(_draw(ax, x[order], line.to_numpy()[order], i))
-    if scale is not None:
+    if ratio is not None:
         ax.set_yscale("log")
         ax.yaxis.set_major_formatter("{x:g}")
         ax.yaxis.set_minor_formatter("{x:g}" if np.ptp(np.log10(ax.get_ylim())) < 1 else "")
@@ -171,7 +171,7 @@ def curve(
     if name == SINCE and min(labels) < 0:
         ax.axvline(-0.5, color=GREY, linewidth=0.9, linestyle=":", zorder=1.5)
     ax.set_xlabel("Periods since the switch" if name == SINCE else _label(name or ""), **PLAIN)
-    ax.set_ylabel(f"{_RATIOS[scale] if scale else 'Estimate'} and confidence interval")
+    ax.set_ylabel(f"{_RATIOS[ratio] if ratio else 'Estimate'} and confidence interval")
     if len(lines) > 1:
         names = _canvas.kept_apart(list(map(_label, lines)), 22)
         _canvas.legend(ax, handles, names, loc="upper left", bbox_to_anchor=(1, 1))

@@ -17,7 +17,14 @@ from clusterrct.report.compute._disclosure import withholding
 from clusterrct.report.compute._periods import period_name, sample_over_time
 from clusterrct.report.compute._rows import TableRows
 
-_ON_TIME = ("few_switch_back", "dropped_periods", "no_baseline", "baseline_gaps", "baseline_filled")
+_ON_TIME = (
+    "few_switch_back",
+    "dropped_periods",
+    "no_baseline",
+    "no_baseline_slope",
+    "baseline_gaps",
+    "baseline_filled",
+)
 
 
 def with_periods(analysis: OutcomeAnalysis, sample: Sample) -> Sample:

@@ -112,6 +112,7 @@ _ADVICE = {
     "no_period_compared": "Check the treatment, the period and the block.",
     "few_switch_back": "If that is a slip, or was not assigned, correct the treatment.",
     "no_baseline": 'Set baseline_as = "none" if there is none.',
+    "no_baseline_slope": 'Set baseline_as = "change", or "none".',
     "baseline_gaps": 'baseline_as = "none" does without the baseline.',
     "few_in_condition": "Check it with the randomization test of wls().",
     "lone_cells": "Leave cov_type out.",
