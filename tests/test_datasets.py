@@ -6,6 +6,10 @@ import pytest
 import clusterrct as crt
 
 pytestmark = pytest.mark.filterwarnings("ignore::clusterrct.DesignWarning")
+OVER_TIME = {
+    "stepped_wedge": {"period": "period"},
+    "panel_trial": {"period": "period", "baseline": 1},
+}
 
 
 @pytest.mark.parametrize("name", crt.datasets.__all__)
@@ -16,6 +20,6 @@ def test_seeded_and_centred_on_the_true_effect(name):
     errors = []
     for seed in range(200):
         data = make(seed=seed)
-        estimate = crt.wls("y ~ T + x", data, cluster="school").params["T"]
-        errors.append(estimate - data.attrs["true_effect"])
+        res = crt.wls("y ~ T + x", data, cluster="school", **OVER_TIME.get(name, {}))
+        errors.append(res.ate["estimate"].iloc[0] - data.attrs["true_effect"])
     assert abs(np.mean(errors)) < 3 * np.std(errors) / np.sqrt(200) < 0.06

@@ -117,8 +117,9 @@ class Sandwich(BuiltIn):
     def check(self, fit: LeastSquaresFit) -> list[Note]:
         groups = self._coarser
         if fit.sums.design.panel is not None:
-            found = check_lone_cells(fit, groups)
-            return found if groups is None or groups.randomized else found + groups.too_few()
+            coarser = groups is not None and not groups.randomized
+            few = groups.too_few() if groups and coarser and not self._small_sample_joint else []
+            return check_lone_cells(fit, groups) + few
         found = check_residuals(fit)
         if groups is None:
             return found

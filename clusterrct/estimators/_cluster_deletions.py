@@ -58,13 +58,13 @@ class ClusterDeletions(Deletions):
         if self.by_period:
             cell, shape = sums.block * sums.n_arms + arm, (len(arm), sums.n_blocks, sums.n_arms)
             counts = group_sums(1.0 * remains, cell, shape[1] * shape[2]).reshape(shape)
-            factor = spread(1.0 * (counts > 0).all(axis=2), sums.block)
+            factor = spread(np.where((counts > 0).all(axis=2), 1.0, 0.0), sums.block)
         if self.estimand == "individual":
             return factor
         left = group_sums(factor * remains * self.weight, self.unit, self.size)
         if self.estimand == "block":
             block = self.panel.block
-            left = left * spread(group_sums(1.0 * (left > 0), block, block.max() + 1), block)
+            left = left * spread(group_sums(np.sign(left), block, block.max() + 1), block)
         return factor * spread(divide(self.weight.sum() / self.size, left), self.unit)
 
     @cached_property

@@ -28,7 +28,7 @@ class PeriodFit(LeastSquaresFit):
         τ = Σ_t (W_t / W) τ_t,      over the periods t, within blocks, that have every condition.
 
     It is ``T*block`` with periods for blocks (Chen and Li's ANCOVA I). A formula with one common
-    effect is likewise ``T + block``. The twin is ``over_time`` in tests/dense_periods.py.
+    effect is likewise ``T + block``. The twin is ``predictions`` in tests/dense_periods.py.
     """
 
     def __init__(self, sums: ClusterSums, arm: Array) -> None:

@@ -24,6 +24,7 @@ from clusterrct.formula._across_rows import across_rows
 from clusterrct.formula._arms import combine_arms, read_arms, treatment_name
 from clusterrct.formula._contrasts import in_order
 from clusterrct.formula._layout import Layout
+from clusterrct.formula._like_time import Table
 from clusterrct.formula._parse import Formula, Value
 from clusterrct.formula._rows import Request, UsableRows
 from clusterrct.formula._taken import RolesTaken
@@ -79,11 +80,11 @@ class Builder:
     def _not_treatment(self) -> list[str]:
         return self.block_names
 
-    def _table(self) -> _time_checks.Table:
+    def _table(self) -> Table:
         used = (self.formula.factors[self.formula.outcome], *self.treatment)
         taken = [name for factor in used for name in factor.variables]
         taken += [c.name for role, columns in self.data.given.items() for c in columns]
-        return _time_checks.Table(self.data.frame, self.data.rows, frozenset(taken))
+        return Table(self.data.frame, self.data.rows, frozenset(taken))
 
     def _unrecorded_arms(self, taken: RolesTaken) -> Note | None:
         data, treatment, outcome = (

@@ -10,7 +10,7 @@ import pandas as pd
 
 from clusterrct._typing import Array
 from clusterrct.data._columns import Column
-from clusterrct.data._frames import has_column, resolve
+from clusterrct.data._frames import has_column, id_names, resolve
 from clusterrct.data._labels import Levels, identify
 from clusterrct.design._design import Design, Roles
 from clusterrct.design._model import Model
@@ -48,6 +48,12 @@ class BuilderOverTime(Builder):
             frame[name] = resolve(frame, request.period, "period")
             request = replace(request, period=name)
         self.period = str(request.period)
+        for role in ("cluster", "block", "person"):
+            if self.period in id_names(frame, getattr(request, role)):
+                raise DesignError(
+                    f"{self.period!r} cannot be both the period and in {role}=, which must name "
+                    "what stays the same over time. Take it out of that."
+                )
         super().__init__(frame, formula, request)
 
     def _not_treatment(self) -> list[str]:

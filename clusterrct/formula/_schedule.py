@@ -86,7 +86,7 @@ def refuse_mixed(schedule: Schedule, mixed: Array, roles: Roles) -> None:
     if not mixed.any():
         return
     places = zip(*np.divmod(np.flatnonzero(mixed), len(schedule.periods)), strict=True)
-    names = [f"{schedule.clusters[j]!r} in {schedule.periods[t]!r}" for j, t in places]
+    names = [(schedule.clusters[j], schedule.periods[t]) for j, t in places]
     raise refusal(
         "mixed_cells",
         "The treatment {treatment!r} has two conditions within {count} of {cluster!r} and "
@@ -97,7 +97,7 @@ def refuse_mixed(schedule: Schedule, mixed: Array, roles: Roles) -> None:
         count=_count(mixed.sum(), "cluster-period"),
         cluster=roles.cluster,
         period=roles.period,
-        names=Masked(": " + _first_few(names, quoted=False)),
+        names=Masked(": " + _first_few(names)),
     )
 
 
@@ -158,11 +158,11 @@ def check(schedule: Schedule, compared: Array, roles: Roles) -> list[Note]:
     """Refuse a schedule without an order or a comparison; warn of one that looks mistyped."""
     if not schedule.ordered and schedule.kind != PARALLEL:
         raise unordered(schedule, roles)
-    if len(schedule.distinct[0]) == 1:
+    if len(schedule.distinct[0]) == 1 and not len(schedule.unsure):
         raise refusal(
             "one_sequence",
-            "Every cluster has the same sequence of conditions, so the effect of {treatment!r} "
-            "cannot be told from that of {period!r}.",
+            "Every cluster has the same sequence of conditions, so no period has both, and the "
+            "effect of {treatment!r} cannot be told from that of {period!r}.",
             "A comparison of before and after is not a randomized one. Check the treatment "
             "column, and subset=.",
             treatment=roles.treatment,
@@ -178,6 +178,22 @@ def check(schedule: Schedule, compared: Array, roles: Roles) -> list[Note]:
             period=roles.period,
             where="" if schedule.blocks is None else f" within a block of {roles.block!r}",
         )
+    return [*_seen_once(schedule, roles), *_few_switch_back(schedule, roles)]
+
+
+def _seen_once(schedule: Schedule, roles: Roles) -> list[Note]:
+    note = Note(
+        "clusters_seen_once",
+        "No cluster of {cluster!r} has rows in two periods, so each is taken as randomized alone.",
+        "If these ids stand for cluster-periods, pass the clusters' own as cluster=. If other "
+        "clusters joined in each period, pass that column as block=, with period=False.",
+        cluster=roles.cluster,
+    )
+    once = len(schedule.periods) > 1 and (schedule.conditions >= 0).sum(axis=1).max() == 1
+    return [note] if once else []
+
+
+def _few_switch_back(schedule: Schedule, roles: Roles) -> list[Note]:
     back = schedule.switches_back
     if schedule.kind != CROSSOVER or back.sum() > max(1, len(back) // 10):
         return []

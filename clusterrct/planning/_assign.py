@@ -283,14 +283,9 @@ def _randomize(
         z = standardize(*cluster_values(frame, balance_on, clusters, "balance_on"), blocks.codes)
         constraint = Constraint(z, arm, blocks.codes, keep, candidates, seed)
         arm = constraint.chosen
-        notes = constraint.notes(clusters, labels)
-        _warn(
-            *(
-                n
-                for n in notes
-                if sequences is None or "pairs" not in n.fields or n.code == "clusters_linked"
-            )
-        )
+        # A test of sequences moves them all at once, and not two at a time.
+        skipped = None if sequences is None else "few_allowed_assignments"
+        _warn(*(note for note in constraint.notes(clusters, labels) if note.code != skipped))
     return _Drawn(frame.index, clusters, blocks, labels, arm, seed, constraint)
 
 

@@ -40,6 +40,7 @@ _OF_ONE_DRAW = (
     "unequal_block_effects",
     "narrow_for_population",
 )
+_ONE_PERIOD = "Keep one period with subset=, or plan a trial over time with power(sequences=...)."
 
 
 def simulate_power(
@@ -125,6 +126,8 @@ def simulate_power(
     (['power', 'mc_error', 'std_err', 'rejection_rate'], [0.4, 0.8])
     """
     for name in unknown:
+        if name == "period":
+            raise DesignError(f"simulate_power() does not take period=. {_ONE_PERIOD}")
         raise _unknown("keyword", name, list(inspect.signature(simulate_power).parameters)[:-1])
     _check_choice("alternative", alternative, SIDES)
     effects, alpha, reps = _numbers("effect", effect), _number("alpha", alpha), check_reps(reps)
@@ -144,10 +147,17 @@ def simulate_power(
     populations = (Population(sample, pilot, specs[0], share, size) for size in sizes)
     entropy = seed_sequence(seed)
     tables = [simulation.run(p, reps, np.random.default_rng(entropy)) for p in populations]
-    _warn(*dict.fromkeys(simulation.warnings))
+    _warn(*dict.fromkeys(map(_advised, simulation.warnings)))
     table = pd.concat(tables, keys=[size or 0 for size in sizes], names=["clusters"])
     listed = [np.asarray(clusters).ndim, named.ndim, True, len(sample.design.arms) > 2]
     return table.droplevel([level for level, keep in enumerate(listed) if not keep])
+
+
+def _advised(note: Note) -> Note:
+    """Replace the advice to pass period=, which is for a fit."""
+    if note.code in ("average_over_rounds", "changes_over_time"):
+        return Note(note.code, note.statement, _ONE_PERIOD, **note.fields)
+    return note
 
 
 def _numbers(name: str, value: object) -> Array:

@@ -107,6 +107,11 @@ def select_covariates(
     covariance = {name: keywords.pop(name) for name in of_the_fit}
     base = ClusterWLS(formula, data, cluster=cluster, **keywords)._regression
     sample, roles = base.sample, base.sample.roles
+    if sample.timeline is not None:
+        raise DesignError(
+            "The lasso needs one mean for each cluster, so it does not take period=. Select on one "
+            "period with subset=, and pass the formula chosen to wls()."
+        )
     columns = [c.take(sample.rows) for c in named_columns(sample.frame, candidates, "candidates")]
 
     parsed = parse(formula, sample.frame, caller_namespace())

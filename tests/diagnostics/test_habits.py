@@ -193,12 +193,11 @@ def test_effects_of_clusters_point_to_the_same_difference_in_differences():
     formula = "y ~ C(school) + post + T:post"
     for typed in (formula, "y ~ T*post + C(school)"):
         for cov_type in ("design", "design_robust", "CR1", "CR2"):
-            with pytest.raises(crt.DesignError, match=r"y ~ T\*post"):
+            with pytest.raises(crt.DesignError, match="period="):
                 fit(typed, ROUNDS, treatment="T", cov_type=cov_type)
     assert "cluster_effects" in codes("y ~ T*post + C(school)", ROUNDS, cov_type="HC1")
-    assert_allclose(
-        fit("y ~ T*post", ROUNDS).params["T:post"], ols(formula, ROUNDS).params["T:post"]
-    )
+    advised = fit("y ~ T*post + C(school)", ROUNDS, period="post", baseline=0)
+    assert_allclose(advised.ate["estimate"], ols(formula, ROUNDS).params["T:post"])
 
 
 def test_exposure_gives_the_difference_in_rates():

@@ -19,6 +19,7 @@ from clusterrct.report.compute._rows import TableRows
 
 _ON_TIME = (
     "few_switch_back",
+    "clusters_seen_once",
     "dropped_periods",
     "no_baseline",
     "no_baseline_slope",

@@ -30,6 +30,7 @@ from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _count, _first_few, _unknown, _warn, refusal
 from clusterrct.formula import _arm_checks, _group_checks, _time_checks
 from clusterrct.formula._arms import combine_arms, read_arms
+from clusterrct.formula._like_time import Table
 from clusterrct.formula._parse import Value
 from clusterrct.formula._rows import Request
 from clusterrct.formula._taken import RolesTaken
@@ -304,10 +305,10 @@ class TrialData:
         changes: dict[str, Any] = {"dropped": [], "warnings": [], "randomized": None}
         return replace(sample.without_covariates(), rows=self.rows, weights=None, **changes)
 
-    def _table(self) -> _time_checks.Table:
+    def _table(self) -> Table:
         others = ("covariate", "subgroup", "balance")
         taken = frozenset(name for role, name in self.plan.columns() if role not in others)
-        return _time_checks.Table(self.frame, self.rows, taken)
+        return Table(self.frame, self.rows, taken)
 
     def _check_averages(self, clusters: Levels) -> None:
         repeated = np.bincount(clusters.codes, self.full[self.rows]) > 1
