@@ -152,7 +152,8 @@ class TrialResults(CoefficientResults, Results):
         """Return an effects table of the effect in each period that is compared, with ``period=``.
 
         With the periods' weights they average to `ate`. A period in which a condition has a single
-        cluster has an estimate, and NaN for the rest.
+        cluster has an estimate, and NaN for the rest. A period's blocks count by their weight in
+        it, which the jackknife holds fixed.
 
         Parameters
         ----------

@@ -97,10 +97,9 @@ def predictions(data, covariates=(), crossed=(), family=None, **options):
     return d, np.array([fit.predict(columns(t)) for t in arms])
 
 
-def arm_means(data, period=None, **options):
+def arm_means(data, **options):
     d, predicted = predictions(data, **options)
-    weight = d["w"] * (1 if period is None else d["period"] == period)
-    return np.average(predicted, axis=1, weights=weight)
+    return np.average(predicted, axis=1, weights=d["w"])
 
 
 def effect(data, **options):

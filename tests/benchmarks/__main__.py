@@ -7,6 +7,7 @@ print("| What | Ours | Theirs | Ratio |\n|---|---|---|---|", flush=True)
 for name in (
     "fit",
     "factors",
+    "periods",
     "resampling",
     "health",
     "missing",

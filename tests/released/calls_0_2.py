@@ -848,3 +848,70 @@ for formula, fit in [("y_lost ~ T*block", wls), ("passed_lost ~ T + x", glm)]:
     label = f"response_weights=/{formula}"
     add(label, with_response_weights, "big", formula, fit, estimand="cluster")
 add("summary_index/sd=all", index_on_all_arms, "big")
+
+
+# Trials over time
+
+ROUNDS = {"baseline": 1, "person": "pupil"}
+
+
+@cache
+def over_time(name):
+    if name == "rounds":
+        data = crt.datasets.panel_trial(16, mean_size=8, growth=0.1, seed=1)
+    else:
+        data = crt.datasets.stepped_wedge(3, 4, mean_size=8, growth=0.1, seed=1)
+    if name == "crossover":
+        data["T"] = (data["school"] + data["period"]) % 2
+    rank = data.groupby(data.get("sequence", "T"))["school"].rank(method="dense").astype(int)
+    lost = data["y"].mask(data.index % 11 == 0)
+    return data.assign(stratum=rank % 2, sick=1.0 * (data["y"] > 0.5), y_lost=lost)
+
+
+def with_periods(name, formula, model=crt.wls, **options):
+    return model(formula, over_time(name), cluster="school", period="period", **options)
+
+
+def after_periods(res):
+    tables = res.period_effects(), res.event_study(alpha=0.1), res.arm_means(), res.ratio()
+    return {
+        "tables": list(map(brief, tables)),
+        "subgroups": brief(res.subgroups("sex").effects),
+        "balance": brief(res.balance(["x"]).effects),
+        "attrition": members(res.attrition(), "effects rates counts"),
+        "lee_bounds": lee_bounds(res),
+        "randomization_test": res.randomization_test(49, seed=1).pvalue,
+    }
+
+
+def periods_in_report(name, **options):
+    keys = {"treatment": "T", "cluster": "school", "period": "period", "outcomes": "y"}
+    return brief(crt.evaluate(over_time(name), **keys, **options).periods)
+
+
+for name, formula, options in [
+    ("wedge", "y ~ T", {}),
+    ("wedge", "y ~ T + x", {"block": "stratum", "estimand": "cluster"}),
+    ("wedge", "y ~ T", {"baseline_as": "change"}),
+    ("wedge", "y ~ T", {"baseline_as": "none", "cov_type": "CR2"}),
+    ("wedge", "y ~ T + period", {}),
+    ("wedge", "y ~ T + C(period) + C(school)", {"cov_type": "CR1"}),
+    ("crossover", "y ~ T", {}),
+    ("rounds", "y ~ T", {"baseline": False}),
+    ("rounds", "y_lost ~ T", ROUNDS),
+    ("rounds", "y_lost ~ T", {**ROUNDS, "baseline_as": "change"}),
+]:
+    pin("period", ate, name, formula, with_periods, **options)
+pin("period/glm", marginal, "wedge", "sick ~ T + x", partial(with_periods, model=crt.glm))
+for name, options in [("wedge", {}), ("rounds", ROUNDS)]:
+    pin("period/after", after_periods, name, "y_lost ~ T", with_periods, **options)
+    add(f"report/{name}: periods", partial(periods_in_report, name, **options))
+for options in [
+    {"sequences": 4},
+    {"sequences": 4, "cac": 0.8, "analysis": "mixed"},
+    {"sequences": [[0, 0], [0, 1]], "cac": 0.8, "iac": 0.5},
+    {"sequences": [[0, 1], [1, 0]], "cac": 0.8, "size_cv": 0.5},
+]:
+    function = partial(crt.mde, clusters=24, cluster_size=20, icc=0.1, **options)
+    add(case("mde", "over time", **options), function)
+add("assign/sequences", lambda: crt.assign({"id": range(7)}, sequences=3, seed=7).astype(float))

@@ -58,7 +58,16 @@ def test_a_module_path_gives_the_public_object(path):
 
 
 @pytest.mark.parametrize(
-    "name", ["balance", "cluster_means", "forest", "power_curve", "randomization_distribution"]
+    "name",
+    [
+        "balance",
+        "cluster_means",
+        "curve",
+        "design",
+        "forest",
+        "power_curve",
+        "randomization_distribution",
+    ],
 )
 def test_a_plot_can_be_imported_from_its_module(name):
     assert callable(pkgutil.resolve_name(f"clusterrct.plots:{name}"))

@@ -54,6 +54,9 @@ def test_files_of_every_released_format(path):
         return
     assert res.params.to_dict() == pytest.approx(figures["params"], rel=1e-8)
     assert res.bse.to_dict() == pytest.approx(figures["bse"], rel=1e-8)
+    if "event_study" in figures:
+        with warnings.catch_warnings(action="ignore", category=crt.DesignWarning):
+            assert_allclose(res.event_study()["std_err"], figures["event_study"], rtol=1e-8)
     if "without_data" not in path.stem:
         assert 0 < res.randomization_test(reps=20, seed=1, arm=res.ate.index[0]).pvalue <= 1
         assert res.balance("x").effects.notna().all(axis=None)
