@@ -33,6 +33,7 @@ nav:
   - choosing.md
   - inputs.md
   - files.md
+  - periods.md
   - few-clusters.md
   - health.md
   - missing.md

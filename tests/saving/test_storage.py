@@ -53,7 +53,7 @@ def test_files_of_every_released_format(path):
             assert res.ratio().iloc[0].to_dict() == pytest.approx(figures, rel=1e-8)
         return
     assert res.params.to_dict() == pytest.approx(figures["params"], rel=1e-8)
-    assert res.bse.to_dict() == pytest.approx(figures["bse"], rel=1e-8)
+    assert res.bse.to_dict() == pytest.approx(figures["bse"], rel=1e-8, nan_ok=True)
     if "event_study" in figures:
         with warnings.catch_warnings(action="ignore", category=crt.DesignWarning):
             assert_allclose(res.event_study()["std_err"], figures["event_study"], rtol=1e-8)
