@@ -138,10 +138,16 @@ class CodedWithin(Within):
 
         return np.array([[cross(share) for share in draw] for draw in member])
 
+    @cached_property
+    def _plain(self) -> Within:
+        return Within(self.cluster, self.weight, self.deviation, self.n_clusters)
+
     def grouped(self, member: sparse.csr_array) -> Array:
-        size, n_sets = self._starts[-1], member.shape[0]
+        size, n_sets, mix = self._starts[-1], member.shape[0], self.mix.toarray()
+        if not self.terms:  # as with the periods' own columns, which never vary within a cell
+            return mix @ self._plain.grouped(member) @ mix.T
         raw = sparse.kron(sparse.identity(size), member, format="csr") @ self.products
-        raw, mix = raw.toarray().reshape(size, n_sets, size).swapaxes(0, 1), self.mix.toarray()
+        raw = raw.toarray().reshape(size, n_sets, size).swapaxes(0, 1)
         products = mix @ raw @ mix.T
         for column in np.flatnonzero(self.offset.any(axis=1)):
             products[:, column] -= (
