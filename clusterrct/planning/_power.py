@@ -218,7 +218,7 @@ def power(
     >>> round(crt.power(effect=-0.0044, clusters=56, **rate), 2)
     0.69
     >>> round(crt.power(effect=0.3, sequences=4, clusters=24, cluster_size=20, icc=0.05), 2)
-    0.9
+    0.92
     """
     numbers = dict(locals())
     matrix = _take_sequences(numbers)

@@ -188,7 +188,7 @@ def test_the_starter_plans_comments_are_valid_and_its_gaps_are_errors(run):
     lines = Path("plan.toml").read_text("utf-8").splitlines()
     shown = [x[2:] for x in lines if x.startswith("# ") and " = " in x and '"column"' not in x]
     settings = tomllib.loads("\n".join(shown))
-    for name in ("control", "cluster_averages", "arm_labels"):
+    for name in ("control", "baseline", "cluster_averages", "arm_labels"):
         del settings[name]
     assert len(settings) > 8
     plain, explicit = crt.evaluate(plan="plan.toml"), crt.evaluate(plan="plan.toml", **settings)

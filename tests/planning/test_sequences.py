@@ -15,7 +15,7 @@ TRIAL = {"cluster_size": 20, "icc": 0.1}
 
 
 def hussey_and_hughes(x, passing, lasting):
-    """Their equation 8."""
+    """Their closed form for the variance."""
     (m, t), u, w, v = x.shape, x.sum(), (x.sum(0) ** 2).sum(), (x.sum(1) ** 2).sum()
     below = (m * u - w) * passing + (u**2 + m * t * u - t * w - m * v) * lasting
     return m * passing * (passing + t * lasting) / below
