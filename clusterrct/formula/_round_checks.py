@@ -3,11 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
 from collections.abc import Hashable, Sequence
-from contextlib import suppress
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
@@ -36,7 +33,7 @@ class Probe:
 
     def __init__(self, table: Table, clusters: Levels) -> None:
         self.table, self.clusters = table, clusters
-        self._values: dict[Hashable, list[Hashable]] = {}
+        self._coded: dict[Hashable, tuple[Array, Sequence[Hashable]]] = {}
 
     @cached_property
     def rows(self) -> Array:
@@ -46,45 +43,45 @@ class Probe:
         return np.flatnonzero(chosen[self.clusters.codes])[:_MOST_PROBED]
 
     @cached_property
-    def cluster(self) -> list[int]:
-        return self.clusters.codes[self.rows].tolist()
+    def cluster(self) -> Array:
+        return np.unique(self.clusters.codes[self.rows], return_inverse=True)[1]
 
-    def __getitem__(self, name: Hashable) -> list[Hashable]:
-        if name not in self._values:
-            self._values[name] = self.table.values(name, self.rows)
-        return self._values[name]
+    def __getitem__(self, name: Hashable) -> tuple[Array, Sequence[Hashable]]:
+        if name not in self._coded:
+            self._coded[name] = self.table.coded(name, self.rows)
+        return self._coded[name]
 
-    def may_be_rounds(self, name: Hashable) -> bool:
-        """Tell whether the clusters share a few values, each of which has many of their rows."""
-        with suppress(TypeError):
-            counts = Counter(self[name])
-            if not 1 < len(counts) <= _MOST_ROUNDS or _NOT_TIME.search(str(name)):
-                return False
-            cells = len(set(zip(self.cluster, self[name], strict=True)))
-            shared = cells > 0.8 * len(counts) * len(set(self.cluster))
-            return shared and (labelled_like_time(list(counts)) or self._is_even(counts))
-        return False
+    @cached_property
+    def _widths(self) -> dict[Hashable, int]:
+        """The number of different values in each column."""
+        return {name: len(self[name][1]) for name in self.table.names()[:MOST_COLUMNS]}
 
-    @staticmethod
-    def _is_even(counts: Counter[Hashable]) -> bool:
-        return min(counts.values()) >= 0.6 * max(counts.values())
+    def has_shape_of_rounds(self, name: Hashable) -> bool:
+        """Tell whether the clusters share a few values, which look or are laid out like time."""
+        codes, labels = self[name]
+        if not 1 < len(labels) <= _MOST_ROUNDS or _NOT_TIME.search(str(name)):
+            return False
+        cells = np.count_nonzero(np.bincount(self.cluster * len(labels) + codes))
+        if cells <= 0.8 * len(labels) * (self.cluster.max() + 1):
+            return False
+        if labelled_like_time(list(labels)):
+            return True
+        counts = np.bincount(codes)
+        even = counts.min() >= 0.6 * counts.max()
+        return bool(even) and (self.is_stacked(name) or self.repeats_people(name))
 
     def repeats_people(self, name: Hashable) -> bool:
         """Tell whether some other column, such as an id, has each value once at each level."""
-        most = max(Counter(self[name]).values())
-        for other in self.table.names()[:MOST_COLUMNS] if most >= 8 else ():
-            with suppress(TypeError):
-                people = set(self[other])
-                if other != name and most <= len(people) <= 1.3 * most:
-                    visits = set(zip(self[other], self[name], strict=True))
-                    if len(visits) == len(self.rows):
-                        return True
-        return False
+        codes, labels = self[name]
+        most = np.bincount(codes).max()
+        ids = (other for other, width in self._widths.items() if most <= width <= 1.3 * most)
+        visits = (self[other][0] * len(labels) + codes for other in ids if other != name)
+        return bool(most >= 8) and any(np.bincount(each).max() == 1 for each in visits)
 
     def is_stacked(self, name: Hashable) -> bool:
         """Tell whether the rows of one level all come before those of the next."""
-        values = self[name]
-        return sum(a != b for a, b in pairwise(values)) < len(set(values))
+        codes, labels = self[name]
+        return bool(np.count_nonzero(np.diff(codes)) < len(labels))
 
 
 def rounds(
@@ -99,8 +96,7 @@ def rounds(
         names, probe = list(in_formula), None
     else:
         probe = Probe(table, clusters)
-        shaped = (name for name in others[:MOST_COLUMNS] if probe.may_be_rounds(name))
-        names = [*candidates, *(name for name in shaped if _has_shape(probe, name))]
+        names = [*candidates, *filter(probe.has_shape_of_rounds, others[:MOST_COLUMNS])]
     for name in names:
         periods = table.periods(name, _MOST_ROUNDS)
         if periods is not None and _are_rounds(name, periods, probe, name in in_formula):
@@ -115,11 +111,6 @@ def rounds(
                 first=periods.labels[0],
             )
     return None
-
-
-def _has_shape(probe: Probe, name: Hashable) -> bool:
-    labels = list(set(probe[name]))
-    return labelled_like_time(labels) or probe.is_stacked(name) or probe.repeats_people(name)
 
 
 def _are_rounds(name: Hashable, periods: Levels, probe: Probe | None, in_formula: bool) -> bool:

@@ -183,3 +183,24 @@ def test_a_trial_of_one_period_is_left_in_peace(seed):
     )
     said = codes("y ~ T*block + grade + pre", data, period=None)
     assert not said.keys() & {"average_over_rounds", "changes_over_time"}
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.to_datetime(["2019-05-01", "2020-05-01", "2021-05-01"]),
+        pd.array(["baseline", "midline", "endline"], "string"),
+        pd.Categorical(["b", "c", "a"]),
+        pd.array([7, 8, 9], "Int64"),
+    ],
+)
+def test_rounds_of_any_type_are_found_beside_columns_of_any_type(labels):
+    data = PANEL[["school", "pupil", "arm", "y"]].assign(ronda=labels[PANEL["period"].to_numpy()])
+    data = data.assign(lists=[[1]] * len(data), blank=None, some=data["y"].where(data["y"] > 4))
+    assert "period='ronda'" in codes("y ~ arm", data, period=None)["average_over_rounds"]
+
+
+def test_dates_that_the_clusters_share_are_rounds_without_any_id():
+    dates = pd.to_datetime(2019 + PANEL["period"], format="%Y")
+    data = PANEL[["school", "arm", "y"]].assign(fecha=dates)
+    assert "period='fecha'" in codes("y ~ arm", data, period=None)["average_over_rounds"]

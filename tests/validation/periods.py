@@ -318,12 +318,25 @@ tests each in {POWER_TRIALS:,} simulated trials. A cluster has 20 people in each
 row says otherwise the ICC is 0.1, `cac` is 0.8 and `iac` is 0. The cells give the simulated power
 in percent; the aim is to be within 3 points.
 """
+COVERAGE_REMARKS = """
+The default covers 94% or more in all settings but one. That is the crossover with two clusters in
+one sequence, where it warns in four trials of five. With one cluster in a sequence it errs on the
+wide side. CR1 covers as little as 62%, and nearly always warns where it is under 93%. With a
+constant effect the mixed model holds, and is as little as half as long; it was given the true
+variances, which a real one must estimate. When the effect grows or fades it covers 31% to 84%, and
+two-way effects 17% to 76%.
+"""
+BY_TIME_REMARKS = """
+A row that rests on two or three clusters in a condition covers about 93%, and the warning names it
+in only some of those trials.
+"""
 STUDIES = [
     Study(
         "periods-coverage",
         "Coverage over time, beside the usual analyses",
         COVERAGE,
         partial(_jobs, coverage, SETTINGS, TRIALS),
+        COVERAGE_REMARKS,
         table=coverage_table,
     ),
     Study(
@@ -331,6 +344,7 @@ STUDIES = [
         "Effects by period, and since the switch",
         BY_TIME_METHOD,
         partial(_jobs, by_time, BY_TIME, TRIALS),
+        BY_TIME_REMARKS,
         table=by_time_table,
     ),
     Study(
