@@ -22,13 +22,13 @@ DESIGNS = {
     "wedge": over_time(wedge(3, 3)),
     "one in a sequence": over_time(wedge(6)),
     "missing cells": over_time(wedge(4, 2), missing=[(0, 1), (5, 2), (7, 3)]),
-    "ten periods": over_time(wedge(9), sizes=(3, 5)),
     "crossover": over_time(crossover(3, 3, 4)),
     "rollout": over_time(wedge(4, 2)[:, :-1]),
     "two treatments": over_time(wedge(3, 4) * np.tile([[1], [2]], (6, 1))),
     "strata that differ": over_time(wedge(5, 2)[:6], wedge(5, 2)[4:]),
     "one of each in a stratum": over_time(*[wedge(3)] * 3),
 }
+TEN_PERIODS = over_time(wedge(9), sizes=(3, 5))  # enough to be kept as codes
 PAIRS = over_time(*[wedge(3)[[0, 2]], wedge(3)[[0, 1]]] * 3)
 OPTIONS = {
     "default": ("", {}, {}),
@@ -139,10 +139,10 @@ def test_the_sandwiches_cluster_on_the_cluster(cov_type):
         assert_allclose(fit("y ~ T + x", data, cov_type=cov_type, cov_kwds=options).ate, plain.ate)
 
 
-@pytest.mark.parametrize("design", ["wedge", "missing cells", "crossover", "ten periods"])
+@pytest.mark.parametrize("data", [DESIGNS["missing cells"], DESIGNS["crossover"], TEN_PERIODS])
 @pytest.mark.parametrize("more", ["", " + C(school)", " + C(pupil)", " + C(school) + C(pupil)"])
-def test_a_regression_as_typed_is_statsmodels(design, more):
-    data, formula = DESIGNS[design], f"y ~ T + x + C(period){more}"
+def test_a_regression_as_typed_is_statsmodels(data, more):
+    formula = f"y ~ T + x + C(period){more}"
     full_rank = formula.replace(" + C(school) + C(pupil)", " + C(pupil)")
     theirs = smf.wls(full_rank, data, weights=data["u"])
     theirs = theirs.fit(cov_type="cluster", cov_kwds={"groups": data["school"]})

@@ -76,7 +76,7 @@ def test_listed_assignments_are_those_of_assign():
 
     def t(numbers):
         conditions = wedge(2)[numbers - 1]
-        return t_statistic(data.assign(T=conditions[data["school"], data["period"]]), 1)
+        return fit(data.assign(T=conditions[data["school"], data["period"]])).tvalues["T"]
 
     every = np.array([t(row) for row in allowed.to_numpy(int)])
     found = fit(data).randomization_test(assignments=allowed, alternative="less")
