@@ -55,7 +55,7 @@ class Table(NamedTuple):
         """Code a column in its order of time, unless it has too many values or gaps to be time."""
         series, length = self.frame[name], len(self.frame)
         with suppress(DesignError, TypeError):
-            if len(pd.unique(series.array[:: 1 + length // _SOME])) > min(most, _SOME // 2):
+            if len(series.array[:: 1 + length // _SOME].unique()) > min(most, _SOME // 2):
                 return None
             column = clean(series, str(name)).take(self.rows)
             levels = identify_known(column, "period")

@@ -201,6 +201,6 @@ def test_rounds_of_any_type_are_found_beside_columns_of_any_type(labels):
 
 
 def test_dates_that_the_clusters_share_are_rounds_without_any_id():
-    dates = pd.to_datetime(2019 + PANEL["period"], format="%Y")
+    dates = pd.to_datetime((2019 + PANEL["period"]).astype(str))
     data = PANEL[["school", "arm", "y"]].assign(fecha=dates)
     assert "period='fecha'" in codes("y ~ arm", data, period=None)["average_over_rounds"]

@@ -91,3 +91,15 @@ def test_the_plots_draw_the_schedule_and_the_table():
     drawn = crt.plots.curve(table).lines[0].get_xydata()
     assert_allclose(drawn, table["estimate"].reset_index())
     plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "labels", [pd.date_range("2020", periods=4, freq="MS"), pd.Index(["P1", "P2", "P3", "P4"])]
+)
+def test_a_curve_over_dates_or_text(labels):
+    data = WEDGE.assign(period=labels[WEDGE["period"]])
+    table = crt.wls("y ~ T", data, **KEYS).period_effects()
+    ax = crt.plots.curve(table)
+    assert_allclose(ax.lines[0].get_xydata(), list(enumerate(table["estimate"])))
+    assert [tick.get_text() for tick in ax.get_xticklabels()] == list(labels[1:3].astype(str))
+    plt.close("all")

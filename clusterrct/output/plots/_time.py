@@ -147,7 +147,7 @@ def curve(
     given = table.items() if isinstance(table, Mapping) and table else [(None, table)]
     tables = {key: _effects(part, scale) for key, part in given}
     lines, ratio = _lines(tables), _one_scale(list(tables.values()))
-    labels = pd.Index([], object).append([line.index for line in lines.values()]).unique()
+    labels = pd.Index([x for line in lines.values() for x in line.index], object).unique()
     numeric = all(isinstance(x, numbers.Real) and not isinstance(x, bool) for x in labels)
 
     ax, handles = _canvas.axes(ax), []
