@@ -33,6 +33,11 @@ def is_date(label: Hashable) -> bool:
     return isinstance(label, _DATES)
 
 
+def period_text(label: object) -> str:
+    """Write a period's label; a date, without its midnight."""
+    return str(label).removesuffix(" 00:00:00")
+
+
 def time_order(labels: Sequence[Hashable]) -> list[int] | None:
     """Return the labels' positions from the earliest to the latest; None if there is no telling."""
     for keys in (_numbers, _dates, _counted, _stages):

@@ -245,9 +245,8 @@ class GLMFit(LeastSquaresFit):
             return super().leave_each_out()
         deletions = ClusterDeletions(self, panel)
         found, warnings = self.leave_out(deletions)
-        longer, first = self.sample.without_first(), np.flatnonzero(deletions.goes_first())
-        if longer is not None and len(first):
-            sums = ClusterSums.from_sample(longer, self.sums.estimand)
+        sums, first = self.linear.sums.without_first, np.flatnonzero(deletions.goes_first())
+        if sums is not None and len(first) and (longer := self.sample.without_first()):
             other = GLMFit(longer, LeastSquaresFit(sums, self.arm), self.family)
             found.put(first, other.leave_out(deletions)[0][first])
         if found.cells.size and deletions.by_period:  # a period that went has no intercepts

@@ -12,7 +12,7 @@ import pandas as pd
 from clusterrct._typing import Array
 from clusterrct.data._columns import Column
 from clusterrct.data._labels import Levels, identify, natural_order, position_of
-from clusterrct.data._time import time_order
+from clusterrct.data._time import period_text, time_order
 from clusterrct.design._design import Roles
 from clusterrct.design._schedule import CROSSOVER, PARALLEL, Schedule, changes
 from clusterrct.errors import DesignError, _count, _first_few, _unknown, refusal
@@ -64,7 +64,7 @@ def _named_baseline(baseline: object, labels: list[Hashable], name: str) -> Arra
     for label in cast(Iterable[Hashable], baseline if several else [baseline]):
         position = position_of(label, labels)
         if position is None:  # a date, typed as text
-            texts = [str(known).removesuffix(" 00:00:00") for known in labels]
+            texts = [period_text(known) for known in labels]
             position = position_of(label, texts)
         if position is None:
             raise _unknown(f"baseline period of {name!r}", label, labels)

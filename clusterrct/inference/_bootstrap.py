@@ -69,9 +69,10 @@ class WildBootstrap(ResamplingTest):
             advice = "Use randomization_test(), which serves every estimator."
             raise refusal("no_bootstrap", text, advice, names=", ".join(REGRESSIONS))
         try:
-            changing = est.sums.design.panel is not None
-            notes = check_lone_cells(fit, None) if changing else check_residuals(fit)
-            notes = [Note(n.code, n.statement, **n.fields) if changing else n for n in notes]
+            if est.sums.design.panel is None:
+                notes = check_residuals(fit)
+            else:  # without the advice, which is on the covariance type
+                notes = [Note(n.code, n.statement, **n.fields) for n in check_lone_cells(fit, None)]
         except DesignError as error:
             text = "The wild bootstrap needs residuals in every arm, and this formula leaves none."
             advice = "Write 'T + block', or use randomization_test()."

@@ -33,6 +33,11 @@ class OverTime:
     absorbed: str | None
     n_missing: int  # cluster-periods without a row, in the periods fitted
 
+    @property
+    def left_out(self) -> list[Hashable]:
+        """The periods that lack a condition, and are no baseline."""
+        return [x for x in self.periods if x not in (*self.fitted, *self.baseline)]
+
     @classmethod
     def of(cls, sample: Sample) -> OverTime | None:
         if (timeline := sample.timeline) is None:
@@ -93,7 +98,7 @@ def describe(est: Estimate) -> Description:
     control = design.per_row(design.arms.codes) == 0
     mean = np.average(sample.outcome, weights=control if weights is None else control * weights)
     by_pair = est.estimator.name == "pair_adjusted"
-    terms, blocks = list(dict.fromkeys(map(_term, est.covariates))), design.as_randomized().blocks
+    terms, randomized = list(dict.fromkeys(map(_term, est.covariates))), design.as_randomized()
     if (timeline := sample.timeline) is not None:  # which `OverTime` describes
         added = (*timeline.columns, sample.roles.period)
         terms = [term for term in terms if plain_name(term, {}) not in added]
@@ -103,7 +108,7 @@ def describe(est: Estimate) -> Description:
         arms=design.arms.labels,
         dummies=_named_after_columns(sample),
         effects_add_up=sample.model.factorial is not None,
-        block_noun=design.as_randomized().block_noun,
+        block_noun=randomized.block_noun,
         n_rows=len(sample.outcome),
         n_clusters=design.n_randomized,
         yes_no=bool(((sample.outcome == 0) | (sample.outcome == 1)).all()),
@@ -111,7 +116,7 @@ def describe(est: Estimate) -> Description:
         control_sd=float(standard_deviations(sample)[0][0]),
         estimand=estimand,
         estimator=est.spec.family or est.estimator.name,
-        uses_blocks=blocks is not None and (within_blocks or by_pair),
+        uses_blocks=randomized.blocks is not None and (within_blocks or by_pair),
         covariates=terms,
         cov_type=est.cov_type,
         # An array has a value for each row or block, which must not outlive them.

@@ -114,7 +114,7 @@ def _over_time(sample: Sample) -> list[tuple[str, str]]:
         periods += ", in each block that has every condition then"
     if found.n_missing:
         periods += f" ({_count(found.n_missing, 'cluster-period')} missing)"
-    if others := [x for x in found.periods if x not in (*found.fitted, *found.baseline)]:
+    if others := found.left_out:
         periods += f"; {some_periods(others, found.periods)} left out for lack of a condition"
     whose = f"each person's mean ({roles.person})" if roles.person else "each cluster's mean"
     use = {

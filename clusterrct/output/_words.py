@@ -11,6 +11,7 @@ from itertools import groupby
 import numpy as np
 
 from clusterrct._display import listed, places
+from clusterrct.data._time import period_text
 from clusterrct.design._schedule import PARALLEL
 from clusterrct.errors import DesignError
 from clusterrct.inference._description import Description, plain_name
@@ -143,7 +144,7 @@ def periods(trial: Description, names: Names) -> str:
 def some_periods(some: Sequence[Hashable], every: Sequence[Hashable]) -> str:
     """List periods, with a run of three or more as "2 to 5"."""
     places = [every.index(label) for label in some]
-    texts = [str(label).removesuffix(" 00:00:00") for label in every]
+    texts = [period_text(label) for label in every]
     parts: list[str] = []
     for _, found in groupby(enumerate(places), lambda pair: pair[1] - pair[0]):
         run = [texts[place] for _, place in found]

@@ -327,7 +327,7 @@ def _take_sequences(given: dict[str, Any]) -> Array | None:
         if np.any(np.array(v, object) != defaults[k])
         if k != "sequences"
     ]
-    _check_choice("analysis", mixed := given.pop("analysis"), get_args(_Analysis))
+    _check_choice("analysis", analysis := given.pop("analysis"), get_args(_Analysis))
     if given["sequences"] is None:
         if stray := [name for name in changed if name in ("cac", "iac", "analysis")]:
             raise DesignError(
@@ -340,7 +340,7 @@ def _take_sequences(given: dict[str, Any]) -> Array | None:
             f"{stray[0]}= has no closed form with sequences=. Leave it out. For unequal shares, "
             "repeat a row of the matrix; count what blocks explain in r2_cluster=."
         )
-    if mixed == "mixed" and "size_cv" in changed:
+    if analysis == "mixed" and "size_cv" in changed:
         raise DesignError('analysis="mixed" is for clusters of one size. Leave out size_cv=.')
     steps = np.array(given["sequences"], object)
     if steps.ndim < 2 and all(np.ndim(x) == 0 for x in steps.ravel()):

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from clusterrct._typing import Array
+from clusterrct.data._time import period_text
 from clusterrct.design._rounds import timeline_of
 from clusterrct.errors import DesignError, _check_choice, _count
 from clusterrct.estimands._periods import SINCE
@@ -78,7 +79,7 @@ def design(results: Results, *, ax: Axes | None = None) -> Axes:
         ax.hlines(np.flatnonzero(np.diff(schedule.block[order])) + 0.5, *ends, color=INK)
     labels = _canvas.kept_apart([schedule.clusters[j] for j in order], 20) if few else []
     ax.set_yticks(range(len(labels)), labels, size="x-small", **PLAIN)
-    _ticks(ax, [str(x).removesuffix(" 00:00:00") for x in schedule.periods])
+    _ticks(ax, [period_text(x) for x in schedule.periods])
     rows = plain_name(sample.roles.cluster, known) + ("" if few else f" ({len(order):,})")
     blocks = "" if schedule.blocks is None else f", by {plain_name(sample.roles.block, known)}"
     ax.set_ylabel(_canvas.wrapped(rows + blocks, 40), **PLAIN)
@@ -163,7 +164,7 @@ def curve(
     if reference is not None:
         ax.axhline(reference, color=GREY, linewidth=0.9, zorder=1.5)
     if not numeric:
-        _ticks(ax, [_label(x).removesuffix(" 00:00:00") for x in labels])
+        _ticks(ax, [period_text(_label(x)) for x in labels])
     elif all(x % 1 == 0 for x in labels):
         ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
         ax.ticklabel_format(axis="x", useOffset=False)

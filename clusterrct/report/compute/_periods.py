@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from clusterrct._typing import Array
+from clusterrct.data._time import period_text
 from clusterrct.data.files._cells import text_of
 from clusterrct.design._model import ADDITIVE, POOLED
 from clusterrct.design._sample import Sample
@@ -60,4 +61,4 @@ def sample_over_time(
 
 
 def period_name(label: object) -> str:
-    return text_of(label).removesuffix(" 00:00:00")
+    return period_text(text_of(label))

@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from clusterrct._typing import BaselineAs
+from clusterrct.data._time import period_text
 from clusterrct.data.files._options import Options
 from clusterrct.design._weights import ESTIMANDS
 from clusterrct.errors import DesignError, _check_choice, _unknown
@@ -127,7 +128,7 @@ def _baseline(name: str, given: Any) -> Any:
     if isinstance(given, (list, tuple)):
         return [_baseline(name, one) for one in given]
     is_date = isinstance(given, datetime.date)
-    return str(given).removesuffix(" 00:00:00") if is_date else _plain(name, given)
+    return period_text(given) if is_date else _plain(name, given)
 
 
 def _noun(name: str, given: Any) -> str | list[str]:

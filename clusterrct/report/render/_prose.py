@@ -104,7 +104,7 @@ def _design_over_time(data: TrialData, found: OverTime, arms: list[str]) -> str:
     text += f" The comparison is in {name} {some_periods(found.fitted, found.periods)}."
     if found.baseline:
         text += f" The baseline is {name} {some_periods(found.baseline, found.periods)}."
-    if others := [x for x in found.periods if x not in (*found.fitted, *found.baseline)]:
+    if others := found.left_out:
         text += f" Left out for lack of a condition: {name} {some_periods(others, found.periods)}."
     return text
 
