@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from clusterrct import datasets, plots
     from clusterrct._loading import load
+    from clusterrct.compat._stack import stack
     from clusterrct.covariance._base import CovarianceType
     from clusterrct.covariance._registry import register_cov_type
     from clusterrct.data.files._read import read_data
@@ -33,6 +34,7 @@ __version__ = "0.2.0"
 # Each name is imported when first used, so that the command starts at once.
 _NAMES = {
     "_loading": "load",
+    "compat._stack": "stack",
     "covariance._base": "CovarianceType",
     "covariance._registry": "register_cov_type",
     "data.files._read": "read_data",
@@ -81,6 +83,7 @@ __all__ = [
     "response_weights",
     "select_covariates",
     "simulate_power",
+    "stack",
     "summary_index",
     "wls",
 ]

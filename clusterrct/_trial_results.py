@@ -6,11 +6,12 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, Protocol, Self, TypeVar
 
+import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from clusterrct._typing import ColumnLike, Scale, Seed
-from clusterrct.compat import _tests
+from clusterrct.compat import _terms, _tests
 from clusterrct.compat._model import ModelBase
 from clusterrct.compat._results import CoefficientResults
 from clusterrct.covariance._base import BuiltIn
@@ -22,15 +23,19 @@ from clusterrct.estimands import (
     _comparison,
     _compliers,
     _descriptive,
+    _instruments,
     _lee,
+    _moderators,
     _subgroups,
 )
 from clusterrct.estimands._effect_at import effect_at
 from clusterrct.estimands._named import NAMED
-from clusterrct.estimands._ratios import check_scale
+from clusterrct.estimands._ratios import SCALES, check_scale
 from clusterrct.formula._parse import Factor
+from clusterrct.inference._description import describe
 from clusterrct.inference._effects import Effects
 from clusterrct.inference._fitted import Results
+from clusterrct.inference._origin import Origin, Subject
 from clusterrct.notes import Note
 from clusterrct.output._facts import summarize
 from clusterrct.pipeline import Estimate
@@ -38,6 +43,7 @@ from clusterrct.saving import _format, _snapshot
 from clusterrct.saving._upgrade import State
 
 _Noted = TypeVar("_Noted", bound="_HasNotes")
+_QUIET = ("lone_cluster", "one_instrument_each")  # these notes only describe
 
 
 class _HasNotes(Protocol):
@@ -66,13 +72,27 @@ class TrialResults(CoefficientResults, Results):
         return self.model.endog_names
 
     def _effects(self, name: str = "ate") -> Effects:
-        stored = _snapshot.stored_effects(self._stored, name)
-        return NAMED[name](self._estimate) if stored is None else stored
+        if name not in self._named:
+            stored = _snapshot.stored_effects(self._stored, name)
+            found = NAMED[name](self._estimate) if stored is None else stored
+            self._named[name] = found.about("ate" if name in SCALES else name)
+        return self._named[name]
+
+    @cached_property
+    def _named(self) -> dict[str, Effects]:
+        return {}
+
+    @property
+    def _term_names(self) -> list[str]:
+        return [*self.model._terms, *self.model.exog_names]
+
+    def _terms(self, wanted: Sequence[str]) -> Effects:
+        return _terms.chosen(self, self._effects(), _terms.positions(self.model, wanted))
 
     def _warned(self, found: _Noted) -> _Noted:
         """Issue the warnings that a step adds; the fit has issued its own."""
         known = self._stored["warnings"] if self._stored else self._estimate.warnings
-        _warn(*(note for note in found.notes if note not in known and note.code != "lone_cluster"))
+        _warn(*(note for note in found.notes if note not in known and note.code not in _QUIET))
         return found
 
     def _warn_of_rounds(self) -> None:
@@ -95,7 +115,7 @@ class TrialResults(CoefficientResults, Results):
     @property
     def df_resid_inference(self) -> float:
         """The degrees of freedom of the average effect; the smallest, with several arms."""
-        return float(self.ate["df"].min())
+        return float(np.nanmin(self._effects().figures.df))
 
     @property
     def notes(self) -> list[Note]:
@@ -125,8 +145,7 @@ class TrialResults(CoefficientResults, Results):
         >>> list(res.tidy().index)
         ['Intercept', 'T', 'x']
         """
-        table = self._table(alpha)
-        return table._noting([*self._effects().notes, *self._narrow_coefficients])
+        return self._warned(_terms.chosen(self, self._effects(), None)).table(alpha)
 
     def block_effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return an effects table of the blocks' own effects, under ``T*block``.
@@ -204,16 +223,17 @@ class TrialResults(CoefficientResults, Results):
         Parameters
         ----------
         values : dict, optional
-            One value for each variable, for names that cannot be keywords.
+            A value or a list of values for each variable, for names that cannot be keywords.
         alpha : float
             One less the level of the intervals.
         **named
-            The same as keywords, such as ``post=1``.
+            The same as keywords, such as ``post=1`` or ``age=[8, 10, 12]``.
 
         Returns
         -------
         DataFrame
-            An effects table, indexed as `ate` is.
+            An effects table, indexed as `ate` is. With lists it has a row for each combination
+            of their values, which `plots.curve` draws.
 
         Examples
         --------
@@ -222,6 +242,8 @@ class TrialResults(CoefficientResults, Results):
         >>> girls, boys = (res.effect_at(sex=sex).estimate[1] for sex in ("girl", "boy"))
         >>> bool(abs(girls - boys - res.params["T:sex[T.girl]"]) < 1e-12)
         True
+        >>> list(res.effect_at(sex=["girl", "boy"]).index)
+        ['girl', 'boy']
         """
         est, fitted = self._estimate, self._regression
         at = {**(values or {}), **named}
@@ -432,6 +454,46 @@ class TrialResults(CoefficientResults, Results):
         """
         return self._warned(_subgroups.subgroups(self._estimate, column, scale, covariance, alpha))
 
+    def moderators(
+        self,
+        columns: _balance.Columns,
+        *,
+        adjust: str = "holm",
+        alpha: float = 0.05,
+        reps: int = 9999,
+        seed: Seed = 0,
+    ) -> _moderators.ModeratorResults:
+        """Test whether the effect varies with some baseline variables.
+
+        Each is added to the formula on its own, as ``+ T*column``, on the rows that have it. After
+        `glm` this is fitted by least squares, so that the interactions are of differences too.
+
+        Parameters
+        ----------
+        columns : str or list of str
+            Numbers get a slope. Text and categories get a row for each level but the first.
+        adjust : str
+            A method of `adjust_pvalues`, for all the rows as one family.
+        alpha : float
+            One less the level of the intervals.
+        reps, seed
+            For ``adjust="romano-wolf"``.
+
+        Returns
+        -------
+        ModeratorResults
+            With the effects table ``effects``, and ``pvalue`` for the joint test.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> res = crt.wls("y ~ T*block + x", crt.datasets.blocked_trial(seed=1), cluster="school")
+        >>> list(res.moderators(["x", "sex"]).effects.index)
+        ['x', 'sex[girl]']
+        """
+        found = _moderators.moderators(self._estimate, columns, adjust, alpha, reps, seed)
+        return self._warned(found)
+
     def balance(
         self,
         columns: _balance.Columns,
@@ -476,6 +538,9 @@ class TrialResults(CoefficientResults, Results):
     def cace(self, received: ColumnLike, *, alpha: float = 0.05) -> _compliers.ComplierResults:
         """Estimate the complier average causal effect, with assignment as the instrument.
 
+        With several arms each has its own. For one effect from all of them, or for an amount, see
+        `iv`.
+
         Parameters
         ----------
         received : str or array
@@ -497,6 +562,38 @@ class TrialResults(CoefficientResults, Results):
         True
         """
         return self._warned(_compliers.ComplierResults(self._estimate, received, alpha))
+
+    def iv(
+        self, columns: _balance.Columns, *, alpha: float = 0.05
+    ) -> _instruments.InstrumentResults:
+        """Estimate the effects of what the arms moved, by two-stage least squares.
+
+        It has the fit's rows, weights, blocks, covariates and covariance type, and each arm
+        besides the control is an instrument. It assumes that the arms act on the outcome through
+        these columns alone.
+
+        Parameters
+        ----------
+        columns : str, array or list of str
+            The endogenous columns, such as hours attended; no more than there are instruments.
+        alpha : float
+            One less the level of the intervals.
+
+        Returns
+        -------
+        InstrumentResults
+            With the effects tables ``effects`` and ``first_stage``, and ``anderson_rubin()``.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> data = crt.datasets.noncompliance_trial(seed=1).eval("hours = 20 * received")
+        >>> res = crt.wls("y ~ T + block", data, cluster="school")
+        >>> per_hour = res.iv("hours").effects.estimate["hours"]
+        >>> bool(abs(20 * per_hour - res.cace("received").effects.estimate[1]) < 1e-12)
+        True
+        """
+        return self._warned(_instruments.InstrumentResults(self._estimate, columns, alpha))
 
     def attrition(
         self, columns: _balance.Columns | None = None, *, alpha: float = 0.05
@@ -570,6 +667,7 @@ class TrialResults(CoefficientResults, Results):
         bounds = _lee.lee_bounds(est.sample, est.spec.estimand, reps, seed, alpha)
         if est.cov._groups is not None:
             bounds._noting(est.cov._groups.ignored("The interval of the bounds"))
+        bounds._origin = Origin(np.empty((0, 2)), alpha, Subject("bounds"), describe(est))
         return self._warned(bounds._noting(est.data_warnings))
 
     @property

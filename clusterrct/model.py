@@ -8,15 +8,18 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
+from clusterrct._several import ResultsByOutcome
 from clusterrct._typing import BaselineAs, ColumnLike, Estimand, IncompleteBlocks, Missing
 from clusterrct.compat._model import ModelBase
 from clusterrct.compat._regression import Regression
-from clusterrct.errors import _unknown, _warn
+from clusterrct.errors import DesignError, _unknown, _warn
 from clusterrct.estimators._registry import EstimatorName
 from clusterrct.formula._build import build_sample
-from clusterrct.formula._parse import caller_namespace
+from clusterrct.formula._outcomes import SharedRightSide
+from clusterrct.formula._parse import by_outcome, caller_namespace
 from clusterrct.formula._rows import Request
-from clusterrct.pipeline import Specification
+from clusterrct.notes import Note, once_for_all
+from clusterrct.pipeline import Estimate, Specification
 from clusterrct.results import ClusterResults
 from clusterrct.saving import _format
 from clusterrct.saving._upgrade import State, upgrade
@@ -97,8 +100,11 @@ class ClusterWLS(ModelBase):
         """Return the results under a covariance type; see `wls` for the parameters."""
         _refuse_unknown(unknown, ClusterWLS.fit)
         est = self._regression.estimate(cov_type, cov_kwds or {}, use_t)
-        _warn(*(note for note in est.warnings if not self._regression.spares_coefficients(note)))
+        _warn(*self._to_issue(est))
         return ClusterResults(self, est)
+
+    def _to_issue(self, est: Estimate) -> list[Note]:
+        return [note for note in est.warnings if not self._regression.spares_coefficients(note)]
 
     def __getstate__(self) -> State:
         return _format.encode_model(self)
@@ -136,7 +142,7 @@ def wls(
     baseline_as: BaselineAs = "covariate",
     person: ColumnLike | None = None,
     **unknown: object,
-) -> ClusterResults:
+) -> ClusterResults | ResultsByOutcome:
     """Estimate the average effect of a randomized treatment, with inference for the design.
 
     The treatment's coefficient is the average treatment effect: whatever it is crossed with is
@@ -147,6 +153,7 @@ def wls(
     formula : str
         A patsy formula: ``"y ~ T"``, ``"y ~ T + block"`` or ``"y ~ T*block"``, with covariates
         added (``+ x``) or crossed with the treatment (``+ T*x``). It is run as Python code.
+        ``"y1 + y2 ~ T"`` fits several outcomes, each on its own rows.
     data : DataFrame
         Or a polars or pyarrow table, or a dict of columns.
     cluster : str, list of str or array, optional
@@ -214,6 +221,7 @@ def wls(
     Returns
     -------
     ClusterResults
+        For several outcomes, a mapping from each to its results, which prints as one table.
 
     Raises
     ------
@@ -229,11 +237,42 @@ def wls(
     32.0
     """
     _refuse_unknown(unknown, wls)
-    model = ClusterWLS(
-        formula, data, cluster=cluster, block=block, treatment=treatment, control=control,
-        weights=weights, cluster_size=cluster_size, estimand=estimand, estimator=estimator,
-        missing=missing, subset=subset, exposure=exposure, incomplete_blocks=incomplete_blocks,
-        center=center, response_weights=response_weights, period=period, baseline=baseline,
-        baseline_as=baseline_as, person=person,
+    request = Request(
+        cluster, block, treatment, control, weights, cluster_size, missing, subset,
+        exposure, incomplete_blocks, center, response_weights,
+        period, baseline, baseline_as, person,
     )  # fmt: skip
+    if formulas := by_outcome(formula):
+        spec = Specification(estimand, estimator, cov_type, cov_kwds or {}, use_t)
+        return _fit_each(formulas, data, request, spec)
+    model = ClusterWLS(formula, data, estimand=estimand, estimator=estimator, **vars(request))
     return model.fit(cov_type, cov_kwds, use_t)
+
+
+def _fit_each(
+    formulas: Mapping[str, str], data: object, request: Request, spec: Specification
+) -> ResultsByOutcome:
+    """Fit each outcome, and issue one warning for each cause."""
+    namespace, results, warnings = caller_namespace(), {}, []
+    shared = SharedRightSide(formulas, data, namespace, request)
+    by_rows: dict[int, Estimate] = {}  # outcomes that have the same rows share one design
+    for name, text in formulas.items():
+        model = object.__new__(ClusterWLS)
+        try:
+            sample, layout, parsed = shared.build(name, text, namespace)
+            like = by_rows.get(id(sample.design))
+            factors = {factor.name: factor for factor in parsed.right}
+            plain = Specification(spec.estimand, spec.estimator)
+            model._start(
+                text, Regression(sample, layout, factors, plain, like.sums if like else None), {}
+            )
+            est = model._regression.estimate(spec.cov_type, spec.cov_kwds, spec.use_t)
+        except DesignError as error:
+            raise DesignError(error._note._within("For {name}: {note}", name=name)) from None
+        if like is not None:
+            est.take_size_from(like)
+        by_rows.setdefault(id(est.sample.design), est)
+        results[name] = ClusterResults(model, est)
+        warnings.append((name, model._to_issue(est)))
+    _warn(*once_for_all(warnings))
+    return ResultsByOutcome(results)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -78,3 +79,22 @@ def as_note(message: object, code: str) -> Note:
     if isinstance(message, Note):
         return message
     return Note(code, "{text}", text=Masked(str(message)))
+
+
+def once_for_all(notes: Sequence[tuple[Hashable, Sequence[Note]]]) -> list[Note]:
+    """Give one note for each cause among the notes of some named analyses, and say whose it is."""
+    by_code: dict[str, dict[int, list[Note]]] = {}
+    for i, (_, own) in enumerate(notes):
+        for note in own:
+            by_code.setdefault(note.code, {}).setdefault(i, []).append(note)
+    merged = []
+    for holders in by_code.values():
+        first, *others = holders
+        names = [str(notes[i][0]) for i in others]
+        if len(holders) == len(notes) and all(own == holders[first] for own in holders.values()):
+            merged += holders[first]
+            continue
+        text = "For {name}, and likewise for {others}: {note}" if others else "For {name}: {note}"
+        rest = ", ".join(names) if len(names) <= 5 else f"{len(names)} others"
+        merged += [note._within(text, name=notes[first][0], others=rest) for note in holders[first]]
+    return merged

@@ -19,7 +19,7 @@ from clusterrct.covariance._expected_size import TOO_OFTEN, as_regression, expec
 from clusterrct.covariance._groups import for_whole_frame
 from clusterrct.covariance._jackknife import Jackknife
 from clusterrct.data._labels import position_of
-from clusterrct.design._model import POOLED
+from clusterrct.design._model import POOLED, SATURATED
 from clusterrct.design._sample import Sample
 from clusterrct.design._sums import ClusterSums
 from clusterrct.diagnostics import _events
@@ -82,9 +82,14 @@ def estimate(sample: Sample, spec: Specification, fitted: Fitted | None = None) 
     return Estimate(sample, spec, fitted)
 
 
-def fit_sample(sample: Sample, spec: Specification) -> Fitted:
-    estimator = spec.method.for_sample(sample)
-    sums = ClusterSums.from_sample(sample, spec.estimand)
+def fit_sample(sample: Sample, spec: Specification, like: ClusterSums | None = None) -> Fitted:
+    """``like`` are the sums of a sample that differs in the outcome alone, if there is one."""
+    estimator, sums = spec.method.for_sample(sample), like and like.with_outcome(sample.outcome)
+    sums = (
+        replace(sums, roles=sample.roles)
+        if sums
+        else ClusterSums.from_sample(sample, spec.estimand)
+    )
     return Fitted(sums, estimator.run(sample, sums))
 
 
@@ -313,6 +318,15 @@ class Estimate:
         if self.sums.design.panel is not None:
             return float(self.sizes_over_time(self.fit.reported, self.effects.df).max())
         return np.nan if self.cov._surely_holds(self.fit.linear) else self._size_with(1.0)
+
+    def take_size_from(self, other: Estimate) -> None:
+        """Spare the work of `expected_size`, given a fit that differs in the outcome alone.
+
+        The design decides it, unless a small block borrows its variance from the others.
+        """
+        alike = self.sums.model.form != SATURATED or np.ptp(1 * (self.fit.counts > 1)) == 0
+        if alike and np.array_equal(self.effects.df, other.effects.df):
+            self.expected_size = other.expected_size
 
     def sizes_over_time(self, contrasts: Contrasts, df: Array) -> Array:
         """The same for each of some contrasts, where conditions change."""

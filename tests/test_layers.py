@@ -14,8 +14,8 @@ PACKAGE = Path(crt.__file__).parent
 LAYERS = [
     "_typing", "notes", "errors", "_display", "numerics", "data", "design", "formula",
     "estimators", "covariance", "diagnostics", "pipeline", "inference", "estimands", "planning",
-    "compat", "output", "plots", "saving", "_trial_results", "results", "model", "generalized",
-    "_loading", "preparation", "report", "datasets", "cli", "__init__", "__main__",
+    "compat", "output", "plots", "saving", "_trial_results", "results", "_several", "model",
+    "generalized", "_loading", "preparation", "report", "datasets", "cli", "__init__", "__main__",
 ]  # fmt: skip
 
 

@@ -18,6 +18,7 @@ from clusterrct.compat._tests import narrow
 from clusterrct.data._labels import Levels
 from clusterrct.design._model import POOLED
 from clusterrct.design._sample import Sample
+from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError
 from clusterrct.estimators._fit import Contrasts
 from clusterrct.estimators._glm import GLMFit
@@ -37,12 +38,17 @@ class Regression:
     """The sample and its fit, with the row-level arrays that statsmodels has, built on demand."""
 
     def __init__(
-        self, sample: Sample, layout: Layout, factors: Mapping[str, Factor], spec: Specification
+        self,
+        sample: Sample,
+        layout: Layout,
+        factors: Mapping[str, Factor],
+        spec: Specification,
+        like: ClusterSums | None = None,
     ) -> None:
         self.spec, self.estimator = spec, spec.method.for_sample(sample)
         self.sample, self.factors = self.estimator.usable(sample), dict(factors)
         self.layout = layout if self.sample is sample else _for_blocks(layout, sample, self.sample)
-        self.fitted = pipeline.fit_sample(self.sample, self.spec)
+        self.fitted = pipeline.fit_sample(self.sample, self.spec, like)
         self.sums, self.fit = self.fitted
         if self.fit.sums.model.form != self.sums.model.form and not self.layout.block_factors:
             block = str(self.sums.roles.block)  # the estimator has added a term for each

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,6 +39,21 @@ class Model:
     def crossed(self) -> bool:
         """Whether some slope differs between arms."""
         return bool((self.by_arm != self.by_arm[:, :1]).any())
+
+    def with_crossed(self, name: str, treatment: str, arms: Sequence[Hashable]) -> Model:
+        """Add a covariate with a slope in each arm: the control's, and the others' differences.
+
+        It comes first, so that a covariate which is collinear with it is the one dropped.
+        """
+        name += "_" if name in self.slopes else ""
+        labels = [""] if len(arms) == 2 else [f"[T.{x}]" for x in arms[1:]]
+        return replace(
+            self,
+            covariates=[name, *self.covariates],
+            slopes=[name, *(f"{treatment}{x}:{name}" for x in labels), *self.slopes],
+            base=np.concatenate([np.zeros(len(arms), np.intp), self.base + 1]),
+            by_arm=np.vstack([np.ones(len(arms)), np.eye(len(arms))[1:], self.by_arm]),
+        )
 
     def require_own_means(self, step: str) -> None:
         if self.factorial is not None:

@@ -82,6 +82,12 @@ class Sample:
     def index(self) -> pd.Index:
         return self.frame.index if self.rows is None else self.frame.index[self.rows]
 
+    def row_ids(self, first: int | None = None) -> pd.Index:
+        """Name the rows, or the first few: by the index, or by position if that repeats."""
+        index = self.frame.index
+        ids = index if index.is_unique else pd.RangeIndex(len(index))
+        return ids[:first] if self.rows is None else ids[self.rows[:first]]
+
     def everyone(self) -> Sample:
         """Return all the rows randomized, without covariates and with NaN for a lost outcome."""
         sample = self.without_covariates() if self.randomized is None else self.randomized.sample()

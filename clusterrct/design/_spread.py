@@ -24,3 +24,22 @@ def standard_deviations(sample: Sample) -> tuple[Array, Array]:
     arm, share, deviation = deviations(sample)
     count = np.bincount(arm)
     return np.sqrt(np.bincount(arm, share * deviation**2) * divide(count, count - 1, np.nan)), count
+
+
+def of_control(sample: Sample, weights: Array | None) -> tuple[float, float]:
+    """Return the control's mean with these weights, and its one of `standard_deviations`.
+
+    Every effects table asks, so only the control's rows are read.
+    """
+    rows = np.flatnonzero(sample.design.per_row(sample.design.arms.codes == 0))
+    outcome, own = (
+        sample.outcome.take(rows),
+        None if sample.weights is None else sample.weights[rows],
+    )
+    mean = np.average(outcome, weights=None if weights is None else weights[rows])
+    outcome -= outcome[0]
+    outcome -= np.average(outcome, weights=own)
+    variance = np.average(np.square(outcome, out=outcome), weights=own)
+    return float(mean), float(
+        np.sqrt(variance * divide(len(rows), np.array(len(rows) - 1), np.nan))
+    )

@@ -76,6 +76,23 @@ class ClusterSums:
             mean[np.ptp(mean, axis=1) < 1e-13 * abs(first)] = 0  # constant but for rounding
         return cls(*about, weight, mean, origin, within, estimand).centred()
 
+    def with_outcome(self, outcome: Array) -> ClusterSums | None:
+        """Take another outcome of the same rows; None unless the covariates' sums are plain."""
+        if type(within := self.within) is not Within or self.without_first:
+            return None
+        values = np.empty_like(within.deviation)
+        values[:-1] = within.deviation[:-1]
+        np.subtract(outcome, outcome[0], out=values[-1])
+        own = within.sums(within.weighted(values[-1])) / self.weight
+        values[-1] -= own.take(within.cluster)
+        offset = own @ self.weight / self.weight.sum()
+        return replace(
+            self,
+            mean=np.vstack([self.mean[:-1], own - offset]),
+            centre=np.append(self.centre[:-1], outcome[0] + offset),
+            within=replace(within, deviation=values),
+        )
+
     def centred(self) -> ClusterSums:
         offset = self.mean @ self.weight / self.weight.sum()
         return replace(self, mean=self.mean - offset[:, None], centre=self.centre + offset)
@@ -88,20 +105,8 @@ class ClusterSums:
         return replace(self, mean=mean, without_first=other).centred()
 
     def with_crossed(self, name: str, values: Array) -> ClusterSums:
-        """Add a centred value of each cluster, with a slope in each arm.
-
-        It comes first, so that a covariate which is collinear with it is the one dropped.
-        """
-        model, n_arms = self.model, self.n_arms
-        name += "_" if name in model.slopes else ""
-        labels = [""] if n_arms == 2 else [f"[T.{x}]" for x in self.design.arms.labels[1:]]
-        model = replace(
-            model,
-            covariates=[name, *model.covariates],
-            slopes=[name, *(f"{self.roles.treatment}{x}:{name}" for x in labels), *model.slopes],
-            base=np.concatenate([np.zeros(n_arms, np.intp), model.base + 1]),
-            by_arm=np.vstack([np.ones(n_arms), np.eye(n_arms)[1:], model.by_arm]),
-        )
+        """Add a centred value of each cluster, with a slope in each arm."""
+        model = self.model.with_crossed(name, self.roles.treatment, self.design.arms.labels)
         mean, centre = np.vstack([values, self.mean]), np.append(0.0, self.centre)
         return replace(self, model=model, mean=mean, centre=centre, n_added=self.n_added + 1)
 

@@ -19,7 +19,7 @@ from clusterrct.design._weights import estimand_weights
 from clusterrct.errors import DesignError, _first_few
 from clusterrct.estimands._balance import Columns, _unadjusted, _variables, baseline_warnings
 from clusterrct.estimands._subgroups import once_each
-from clusterrct.inference._effects import Effects, by_label
+from clusterrct.inference._effects import Effects
 from clusterrct.inference._table import EffectsTable, effects_table
 from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate, Specification
@@ -135,21 +135,24 @@ def attrition(
     if est.sample.timeline is not None:
         return _by_round(est, unadjusted, spec, columns, alpha)
     everyone = randomized(est.sample).with_form(unadjusted.model.form)
-    effects, notes = _compared(everyone, spec, alpha)
-    effects._noting([*baseline_warnings(est), *notes])
+    effects = _table(_compared(everyone, spec), baseline_warnings(est), alpha)
     fitted = np.bincount(est.sample.design.per_row(est.sample.design.arms.codes))
     described = _described(everyone, spec.estimand, fitted, columns, alpha)
     return AttritionResults(effects, *described, list(effects.notes))
 
 
-def _compared(
-    everyone: Sample, spec: Specification, alpha: float
-) -> tuple[EffectsTable, list[Note]]:
+def _compared(everyone: Sample, spec: Specification) -> Effects:
     on_missing = _effect_on_missing(everyone, spec)
-    effects = Effects.of(on_missing, notes=[]).table(alpha)
-    alike = (effects["estimate"] == 0) & (effects["std_err"] == 0)
-    effects.loc[alike, ["statistic", "pvalue"]] = 0.0, 1.0
-    return effects, [*everyone.warnings, *on_missing.sample.warnings]
+    return Effects.of(on_missing, notes=[*everyone.warnings, *on_missing.sample.warnings])
+
+
+def _table(
+    effects: Effects, warnings: list[Note], alpha: float, kind: str = "attrition"
+) -> EffectsTable:
+    table = replace(effects, notes=warnings).noting(effects.notes).about(kind).table(alpha)
+    alike = (table["estimate"] == 0) & (table["std_err"] == 0)
+    table.loc[alike, ["statistic", "pvalue"]] = 0.0, 1.0
+    return table
 
 
 def _described(
@@ -186,14 +189,15 @@ def _by_round(
         absent = np.bincount(schedule.sequences[:, t]) - counts["clusters"]
         counts[["clusters", "clusters_lost"]] += absent.to_numpy()[:, None]
         try:
-            effects[label], own = _compared(everyone, spec, alpha)
+            effects[label] = _compared(everyone, spec)
         except DesignError as error:
             unknown = np.full(n_arms - 1, np.nan)
-            effects[label] = effects_table([unknown] * 3, est.arms)
-            own = [error._note._within("No test. {note}")]
-        notes += [note._within("For {level}: {note}", level=level) for note in own]
-    table = pd.concat(effects.values()).set_axis(by_label(list(effects), name, est.arms))
-    table._noting([*baseline_warnings(est), *once_each(notes)])
+            effects[label] = Effects.unknown(est, unknown, [error._note._within("No test. {note}")])
+        notes += [n._within("For {level}: {note}", level=level) for n in effects[label].notes]
+    every = replace(
+        Effects.stack(effects, name), notes=once_each(notes), units=Effects.of(est).units
+    )
+    table = _table(every, baseline_warnings(est), alpha, "attrition_by_round")
     rates, counts, differences = (
         None if parts[0] is None else pd.concat(parts, keys=list(described), names=[name])
         for parts in zip(*described.values(), strict=True)

@@ -108,7 +108,7 @@ def balance(
         by_arm.append([trial_arm_means(one.sums, one.fit.by_share), sd, count])
         pooled_sd.append(np.sqrt(np.nansum(sd**2 * (count - 1)) / (count - 1).sum()))
 
-    table = Effects.stack(effects, "column").noting(notes).table(alpha)
+    table = Effects.stack(effects, "column").noting(notes).about("balance").table(alpha)
     arms = sample.design.arms.index(sample.roles.treatment)
     sds = pd.Series(np.repeat(pooled_sd, len(arms) - 1), table.index, name="sd")
     try:
@@ -218,15 +218,20 @@ def _compare(sample: Sample, spec: Specification, name: str, values: Array) -> E
         raise DesignError(error._note._within(text, name=name)) from error
 
 
-def _variables(sample: Sample, columns: Columns) -> dict[str, Array]:
+def listed_columns(sample: Sample, columns: Columns, step: str) -> list[object]:
+    """Read one column or several: names, arrays, or the columns of a DataFrame."""
     if isinstance(columns, pd.DataFrame):
         columns = [column for _, column in columns.items()]
     is_array = isinstance(columns, (pd.Series, np.ndarray)) and len(columns) == len(sample.frame)
     given = [columns] if isinstance(columns, str) or is_array else columns
     if not isinstance(given, Collection) or not len(given):
-        raise DesignError("balance() needs the names of one or more baseline columns.")
+        raise DesignError(f"{step} needs the names of one or more columns.")
+    return list(given)
+
+
+def _variables(sample: Sample, columns: Columns) -> dict[str, Array]:
     variables: dict[str, Array] = {}
-    for column in given:
+    for column in listed_columns(sample, columns, "balance()"):
         for name, values in numeric_columns(sample, column).items():
             if not np.array_equal(variables.setdefault(name, values), values, equal_nan=True):
                 raise DesignError(

@@ -34,7 +34,7 @@ def compare_estimands(est: Estimate) -> EffectsTable:
     }
     both = {name: _beside(est, name, other, plain=True) for name, other in fits.items()}
     difference = Effects.stack(both).combine(np.hstack([identity, -identity]), est.arms)
-    table = Effects.stack(both | {"difference": difference}, "estimand").table()
+    table = Effects.stack(both | {"difference": difference}, "estimand").about("estimands").table()
     weight = fits["individual"].sums.weight
     if design.panel is not None:
         weight = np.bincount(design.panel.clusters.codes, weight)
@@ -46,7 +46,7 @@ def compare_estimands(est: Estimate) -> EffectsTable:
 
 def compare_cov_types(est: Estimate) -> EffectsTable:
     found = {name: _beside(est, name, other) for name, other in est.alternatives().items()}
-    return Effects.stack(found, "cov_type").table()
+    return replace(Effects.stack(found, "cov_type"), split=None).about("cov_types").table()
 
 
 def remedies(est: Estimate) -> dict[str, Estimate]:

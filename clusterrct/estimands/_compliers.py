@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -30,7 +30,7 @@ def check_receipt(receipt: Array, name: str) -> None:
     if ((receipt < 0) | (receipt > 1)).any():
         raise DesignError(
             f"The receipt variable {name!r} must be 1 for those who received the treatment "
-            "and 0 for the rest, or a share between 0 and 1."
+            "and 0 for the rest, or a share between 0 and 1. For an amount, use iv."
         )
 
 
@@ -47,6 +47,18 @@ def read_receipt(sample: Sample, received: ColumnLike) -> tuple[str, Array]:
             arm = design.arms.named(unrecorded)
             raise refusal("receipt_unrecorded", text, advice, name=column.name, arm=arm)
     return column.name, receipt
+
+
+def where_known(est: Estimate, columns: Mapping[str, Array]) -> tuple[Estimate, list[Note]]:
+    """Return the fit on the rows that have all these columns, and its warnings."""
+    gaps = {name: np.isnan(values) for name, values in columns.items() if np.isnan(values).any()}
+    if not gaps:
+        return est, est.warnings
+    missing = np.any(list(gaps.values()), axis=0)
+    part = pipeline.estimate(est.sample.take(~missing), est.spec)
+    rows, names = _count(missing.sum(), "row"), " or ".join(map(repr, gaps))
+    left_out = Note("dropped_rows", "Left out {rows} with no {names}.", rows=rows, names=names)
+    return part, [*est.warnings, left_out, *part.sample.warnings, *own_warnings(part, est)]
 
 
 def first_stage_notes(first_stage: Figures, name: str) -> list[Note]:
@@ -154,13 +166,8 @@ class ComplierResults(Printable):
     def __init__(self, est: Estimate, received: ColumnLike, alpha: float = 0.05) -> None:
         est.sample.model.require_own_means("A complier effect")
         name, receipt = read_receipt(est.sample, received)
-        notes = est.warnings
-        if (missing := np.isnan(receipt)).any():
-            text, rows = "Left out {rows} with no {name!r}.", _count(missing.sum(), "row")
-            whole, est = est, pipeline.estimate(est.sample.take(~missing), est.spec)
-            notes = [*notes, Note("dropped_rows", text, rows=rows, name=name), *est.sample.warnings]
-            notes += own_warnings(est, whole)
-            receipt = read_receipt(est.sample, received)[1]
+        est, notes = where_known(est, {name: receipt})
+        receipt = read_receipt(est.sample, received)[1]
         stages = {"outcome": est, "receipt": est.with_outcome(receipt)}
         self._both = Effects.stack({key: Effects.of(x, notes=notes) for key, x in stages.items()})
         self._estimate, self._receipt, self._name = est, receipt, name
@@ -172,8 +179,14 @@ class ComplierResults(Printable):
             [self._test(effect, arm) for arm, effect in enumerate(found.figures.value)]
         )
         found = found.with_errors(ratio(tests[:, 1], abs(rate)), tests[:, 2])
+        facts = {"Compliance": float(rate[0])} if size == 1 else {}
+        found = found.from_fit(est).about("compliers", values={name: None}, facts=facts)
         self.effects = found.noting(first_stage_notes(self._first_stage, name)).table(alpha)
         self.notes, self.compliance = list(self.effects.notes), self._by_arm(rate)
+        if size > 1:
+            text = "Each arm has its own effect here, with itself as the only instrument."
+            advice = "For one effect with all the arms as instruments, use iv({name!r})."
+            self.notes.append(Note("one_instrument_each", text, advice, name=name))
         self.control_mean = self._by_arm(control_means(est, receipt))
 
     def _by_arm(self, values: Array) -> Any:

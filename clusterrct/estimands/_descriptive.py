@@ -53,7 +53,8 @@ def effect_size(est: Estimate, sd: float | None) -> pd.DataFrame:
     elif not (isinstance(sd, numbers.Real) and 0 < float(sd) < np.inf):
         raise DesignError(f"sd is a positive number, not {sd!r}.")
     value, std_err, df = est.effects
-    return replace(Effects.of(est), figures=Figures(value / sd, std_err / sd, df)).table()
+    scaled = Effects.of(est).with_errors(std_err / sd, df).about("effect_size")
+    return replace(scaled, figures=Figures(value / sd, std_err / sd, df)).table()
 
 
 def design_effect(est: Estimate) -> float:

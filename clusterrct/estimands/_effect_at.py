@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 from typing import cast
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from clusterrct._typing import Array
 from clusterrct.data._columns import clean
 from clusterrct.design._model import POOLED, SATURATED
 from clusterrct.design._sample import Sample
 from clusterrct.design._weights import row_weights
-from clusterrct.errors import DesignError, _first_few, _unknown
+from clusterrct.errors import DesignError, _first_few, _unknown, refusal
 from clusterrct.estimands._blocks import contrasts_by_block
 from clusterrct.estimators._fit import Contrasts
 from clusterrct.estimators._glm import GLMFit
@@ -24,12 +26,44 @@ from clusterrct.formula._parse import Factor, Value, caller_namespace
 from clusterrct.formula._reapply import covariates, level_codes, reapply, uses_other_rows
 from clusterrct.inference._effects import Effects
 from clusterrct.inference._quantities import Quantities
+from clusterrct.numerics import _limits
 from clusterrct.pipeline import Estimate
 
 
 def effect_at(
     est: Estimate, layout: Layout, factors: Mapping[str, Factor], at: Mapping[str, object]
 ) -> Effects:
+    """Return each arm's effect at these values; for lists, at each combination of their values."""
+    require_regression(est, "effect_at()")
+    lists = {k: list(v) for k, v in at.items() if isinstance(v, Iterable) and is_list_like(v)}
+    fixed = {name: value for name, value in at.items() if name not in lists}
+    count = math.prod(map(len, lists.values()))
+    if not count:
+        raise DesignError(f"Give one or more values for each of {_first_few(lists)}.")
+    _limits.require(count, _limits.JOINED_ROWS, "These are {} values", "Ask for fewer at a time.")
+    points = [
+        {**at, **dict(zip(lists, x, strict=True))} for x in itertools.product(*lists.values())
+    ]
+    contrasts = Contrasts.stack([_contrasts(est, layout, factors, point) for point in points])
+    places = [", ".join(f"{name} = {value}" for name, value in x.items()) for x in points]
+    arms = [""] if len(est.arms) == 1 else [f" of the arm {arm}" for arm in est.arms]
+    levels = [pd.Index(values, name=name) for name, values in lists.items()]
+    levels += [est.arms] if arms[1:] or not lists else []
+    index = pd.MultiIndex.from_product(levels) if levels[1:] else levels[0]
+    labels = [where + arm for where in places for arm in arms]
+    found = Effects.judged(Quantities(est, contrasts), index, "the effect at", labels)
+    return found.about("at", values=fixed)
+
+
+def require_regression(est: Estimate, step: str) -> None:
+    if not isinstance(est.fit, LeastSquaresFit) or est.estimator.on_totals:
+        text = "{step} needs a regression on rows or means:"
+        raise refusal("needs_regression", text, 'use estimator="wls".', step=step)
+
+
+def _contrasts(
+    est: Estimate, layout: Layout, factors: Mapping[str, Factor], at: Mapping[str, object]
+) -> Contrasts:
     """Return each arm's effect with these values put in for every row.
 
     The effect is linear in the crossed columns x, so with γ_t their extra slopes in arm t,
@@ -39,9 +73,7 @@ def effect_at(
     If a block is named, its own effect and means take the place of the average's. In a working
     model the effect varies with every covariate, and the predictions are averaged again.
     """
-    fit, model = est.fit, est.sums.model
-    if not isinstance(fit, LeastSquaresFit) or est.estimator.on_totals:
-        raise DesignError('effect_at() needs a regression on rows or means: use estimator="wls".')
+    fit, model = cast(LeastSquaresFit, est.fit), est.sums.model
     if not layout.pieces:
         raise DesignError("This result was saved without its formula's terms. Fit it again.")
     extra = (model.by_arm[:, 1:] - model.by_arm[:, :1]).T  # (arms - 1, slopes)
@@ -75,12 +107,12 @@ def effect_at(
         _check_identified(fit, extra * shift[model.base])
         means = fit.averages(columns, by_block=block is not None)
         own = means[(block or 0) * est.sums.n_arms + np.arange(est.sums.n_arms)]
-        return _judged(est, own.combined(fit.on_arms(fit.effects)), at)
+        return own.combined(fit.on_arms(fit.effects))
     start = fit.effects
     if block is not None:
         start = contrasts_by_block(est)[block * len(extra) + np.arange(len(extra))]
         shift[crossed] -= fit.block_means[crossed, block]
-    return _judged(est, shifted_effects(est, start, shift), at)
+    return shifted_effects(est, start, shift)
 
 
 def shifted_effects(est: Estimate, start: Contrasts, shift: Array) -> Contrasts:
@@ -90,14 +122,6 @@ def shifted_effects(est: Estimate, start: Contrasts, shift: Array) -> Contrasts:
     on_slopes = np.hstack([np.zeros((len(extra), fit.n_size_slopes)), extra * shift[model.base]])
     _check_identified(fit, on_slopes)
     return Contrasts(start.ate, start.slopes + on_slopes, start.cells)
-
-
-def _judged(est: Estimate, contrasts: Contrasts, at: Mapping[str, object]) -> Effects:
-    where = ", ".join(f"{name} = {value}" for name, value in at.items())
-    found = Quantities(est, contrasts)
-    if len(est.arms) == 1:
-        return Effects.judged(found, est.arms, "the effect at", [where])
-    return Effects.judged(found, est.arms, f"the effect at {where} of the arm")
 
 
 def _evaluated(
@@ -130,8 +154,8 @@ def _check(at: Mapping[str, object], variables: list[str], treatment: str) -> No
     for name, value in at.items():
         if name not in variables:
             raise _unknown("variable crossed with the treatment", name, variables)
-        if pd.api.types.is_list_like(value):
-            raise DesignError(f"Give one value for {name!r}, and call again for another.")
+        if is_list_like(value):
+            raise DesignError(f"Give one value for {name!r}, or a flat list of values.")
 
 
 def _check_identified(fit: LeastSquaresFit, on_slopes: Array) -> None:

@@ -24,13 +24,12 @@ from clusterrct.estimators._fit import Coefficients, Contrasts
 from clusterrct.estimators._glm import GLMFit
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.formula._schedule import unordered
-from clusterrct.inference._contributions import Contributions
 from clusterrct.inference._effects import Effects, by_label
 from clusterrct.inference._quantities import Quantities
 from clusterrct.notes import Note
 from clusterrct.numerics import _sparse
 from clusterrct.numerics._linalg import divide
-from clusterrct.pipeline import Estimate, Figures, Specification
+from clusterrct.pipeline import Estimate, Specification
 
 SINCE = "since_switch"
 
@@ -122,7 +121,7 @@ def event_study(est: Estimate) -> Effects:
     parts |= {e: found for e, found in early.items() if found is not None}
 
     each = {e: replace(parts[e], notes=[]) for e in sorted(parts)}
-    effects = replace(Effects.stack(each, SINCE), describe=Effects.of(est).describe)
+    effects = Effects.stack(each, SINCE).from_fit(est)
     own = [note for note in est.warnings if note not in (*est.cov_warnings, *est.bias_warnings)]
     notes = [*own, *_once_each(parts), *_without_errors(effects)]
     if len(unsure := schedule.unsure[schedule.start[schedule.unsure] < timeline.n_periods]):
@@ -197,10 +196,5 @@ def _estimated(est: Estimate, part: Sample, spec: Specification) -> Effects:
         found = pipeline.estimate(part, spec, fitted)
     except DesignError:
         value = fitted.fit.estimate(fitted.fit.reported)[0]
-        unknown, describe = np.full(len(value), np.nan), Effects.of(est).describe
-        return Effects(est.arms, Figures(value, unknown, unknown), [], describe, _no_shares)
+        return Effects.unknown(est, value, [])
     return Effects.of(found, est.arms, found.cov_warnings)
-
-
-def _no_shares() -> Contributions:
-    return Contributions({})

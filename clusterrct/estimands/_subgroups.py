@@ -17,6 +17,7 @@ from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _count, _first_few, refusal
 from clusterrct.estimands._equal_effects import MANY_LEVELS, equal_effects, together
 from clusterrct.estimands._ratios import check_scale, log_ratios
+from clusterrct.inference._contributions import Contributions
 from clusterrct.inference._effects import Effects, by_label
 from clusterrct.inference._quantities import Quantities
 from clusterrct.inference._table import ON_LOG_SCALE
@@ -88,11 +89,19 @@ def subgroups(
         notes.append(Note("no_subgroup_test", text, name=name, how=how))
     if len(samples) > MANY_LEVELS * (1 if untested or len(found) < len(samples) else 2):
         notes += _if_a_number(est.sample, column, len(samples))
-    every = np.full((3, len(samples) * len(est.arms)), np.nan)
-    every[:, np.repeat([label in found for label in samples], len(est.arms))] = effects.figures
+    present = np.repeat([label in found for label in samples], len(est.arms))
+    every = np.full((3, len(present)), np.nan)
+    every[:, present] = effects.figures
     index, notes = by_label(list(samples), name, est.arms), [*est.warnings, *notes]
-    table = Effects(index, Figures(*every), notes, effects.describe, scale=scale).table(alpha)
+    shares = partial(_placed, effects, present)
+    by_level = Effects(index, Figures(*every), notes, effects.describe, shares, scale)
+    facts = {f"Equal {'ratios' if scale else 'effects'}, p-value": cautious.pvalue}
+    table = by_level.from_fit(est).about("subgroups", facts=facts).table(alpha)
     return SubgroupResults(table, test.chi2, test.size, test.pvalue, cautious.pvalue, notes)
+
+
+def _placed(effects: Effects, present: Array) -> Contributions:
+    return effects.contributions.combined(np.eye(len(present))[:, present])
 
 
 def once_each(notes: Sequence[Note]) -> list[Note]:

@@ -24,6 +24,11 @@ def build_sample(
     text: str, data: object, namespace: Mapping[str, Any], request: Request
 ) -> tuple[Sample, Layout, Formula]:
     """Clean the data, find the roles and evaluate the formula on the rows that can be used."""
+    frame = checked_frame(data, request)
+    return from_parsed(frame, parsed_into(frame, text, namespace), request)
+
+
+def checked_frame(data: object, request: Request) -> pd.DataFrame:
     _check_choice("missing=", request.missing, ("drop", "raise"))
     _check_choice("incomplete_blocks=", request.incomplete_blocks, ("drop", "keep"))
     _check_choice("center=", request.center, (True, False, np.True_, np.False_))
@@ -41,11 +46,15 @@ def build_sample(
     frame = as_frame(data)
     if not len(frame):
         raise DesignError("The data have no rows.")
+    return frame
+
+
+def parsed_into(frame: pd.DataFrame, text: str, namespace: Mapping[str, Any]) -> Formula:
     formula = parse(text, frame, namespace)
     for name, series in formula.series.items():
         if not has_column(frame, name):  # a variable of the caller's, which later steps need
             frame[name] = series
-    return from_parsed(frame, formula, request)
+    return formula
 
 
 def from_parsed(
@@ -56,8 +65,13 @@ def from_parsed(
     # Whenever rows go, the formula is evaluated anew: center(x) and splines depend on them.
     while (result := builder.attempt()) is None:
         pass
-    # Only now, so that the fit itself draws from the caller's generator and not from a copy.
+    frozen(formula)
+    return *result, builder.fitted_formula
+
+
+def frozen(formula: Formula) -> Formula:
+    """Copy the caller's variables; only after the fit, which draws from their own generator."""
     for factor in formula.factors.values():
         if factor.namespace:
             factor.namespace = frozen_namespace(factor.namespace, factor.code)
-    return *result, builder.fitted_formula
+    return formula

@@ -40,6 +40,8 @@ class Builder:
         self.data = UsableRows(frame, formula, request)
         self.formula, self.request = formula, request
         self.warnings: list[Note] = []
+        self.remarks: list[Note] = []
+        self.outcomes: list[str] = []  # others that share the right side
         self.declared = _roles.declared_treatment(request.treatment)
         self.as_dummies = bool(self.declared) and not isinstance(request.treatment, str)
         if self.as_dummies and request.control is not None:
@@ -84,7 +86,7 @@ class Builder:
         used = (self.formula.factors[self.formula.outcome], *self.treatment)
         taken = [name for factor in used for name in factor.variables]
         taken += [c.name for role, columns in self.data.given.items() for c in columns]
-        return Table(self.data.frame, self.data.rows, frozenset(taken))
+        return Table(self.data.frame, self.data.rows, frozenset([*taken, *self.outcomes]))
 
     def _unrecorded_arms(self, taken: RolesTaken) -> Note | None:
         data, treatment, outcome = (
@@ -192,9 +194,9 @@ class Builder:
                 f"The block {layout.block!r} is in the formula only inside interactions. Add "
                 f"'+ {layout.block}', or write '{layout.treatment}*{layout.block}'."
             )
-        outcome, weights = self._per_exposure(outcome, data.rows)
-        remarks, changed = across_rows(data, values)
-        described = [*data.dropped, *remarks]
+        outcome, weights = self.per_exposure(outcome, data.rows)
+        self.remarks, changed = across_rows(data, values)
+        described = [*data.dropped, *self.remarks]
         warnings = [*self.warnings, *notes, *changed]
         warnings += [*_arm_checks.warnings(taken), *_group_checks.warnings(taken)]
         warnings += filter(None, [_arm_checks.lost_arms(taken, data, self.treatment[0]), absorbs])
@@ -205,14 +207,17 @@ class Builder:
             described, warnings, keeps_blocks=keep, block_warnings=list(filter(None, on_blocks)),
             spot_check=data.spot_check,
         )  # fmt: skip
-        sample = self._finished(sample)
-        everyone = Randomized(partial(self._everyone, sample))
+        return self.with_everyone(self._finished(sample)), layout
+
+    def with_everyone(self, sample: Sample) -> Sample:
+        """Add the rows that were randomized, and the response weights that make up for them."""
+        data, everyone = self.data, Randomized(partial(self._everyone, sample))
         if data.rows is not None:
             sample = replace(sample, randomized=everyone)
         if (response := data.numbers("response_weights", data.rows)) is not None:
             weights = response if sample.weights is None else sample.weights * response
             sample = replace(sample, weights=weights, stands_for=everyone)
-        return sample, layout
+        return sample
 
     def _row_blocks(self, design: Design, factors: list[str]) -> Levels | None:
         """Give each row its block, which a term that crosses it with a covariate needs."""
@@ -241,7 +246,7 @@ class Builder:
         layout = Layout([], term, False, order, [], center=center, dummies=dummies)
         return arms, layout, treatment_name(names, table)
 
-    def _per_exposure(self, outcome: Array, rows: Array | None) -> tuple[Array, Array | None]:
+    def per_exposure(self, outcome: Array, rows: Array | None) -> tuple[Array, Array | None]:
         """Return the outcome and the weights; with exposure, the rate and weights times it."""
         weights, exposure = (self.data.numbers(role, rows) for role in ("weights", "exposure"))
         if exposure is None:
@@ -259,7 +264,7 @@ class Builder:
         rows, factor = self._randomized(sample), self.formula.factors[self.formula.outcome]
         outcome, seen = np.full(len(rows), np.nan), data.defined(factor, rows)
         outcome[seen] = data.value(factor, rows[seen]).columns[0].floats("outcome")
-        outcome, weights = self._per_exposure(outcome, rows)
+        outcome, weights = self.per_exposure(outcome, rows)
         arms = self._arms([data.value(factor, rows) for factor in self.treatment], labels[0])[0]
         if absent := [label for label in arms.labels if label not in labels]:
             text = "The arm {arm} was randomized but has no rows in the fit."

@@ -99,7 +99,7 @@ class BuilderOverTime(Builder):
         with_arm, values = self.data.known_value(self.treatment, placed)
         arms, _, treatment = self._arms(values, self.request.control)
         self.labels, self.roles = arms.labels, self._named_roles(treatment)
-        return read_timeline(self.data, self.roles, arms, with_arm, self._per_exposure)
+        return read_timeline(self.data, self.roles, arms, with_arm, self.per_exposure)
 
     def _use_of_baseline(self, timeline: Timeline) -> str:
         """A common effect is fitted as typed, on all rows, unless the call asks for a baseline."""

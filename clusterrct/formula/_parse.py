@@ -232,6 +232,20 @@ def parse(text: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> Formu
     return Formula(outcome, list(terms), factors, series)
 
 
+def by_outcome(text: object) -> dict[str, str]:
+    """Write a formula for each of several outcomes; none if there is one, or no formula at all."""
+    if not isinstance(text, str) or "+" not in text.partition("~")[0]:
+        return {}
+    try:
+        left = patsy.ModelDesc.from_formula(text).lhs_termlist
+    except patsy.PatsyError:
+        return {}
+    if len(left) < 2 or any(len(term.factors) != 1 for term in left):
+        return {}
+    right = text[max(term.factors[0].origin.end for term in left) :].partition("~")[2].strip()
+    return {term.name(): f"{term.name()} ~ {right}" for term in left}
+
+
 @lru_cache(maxsize=256)
 def _describe(text: str) -> tuple[str, tuple[tuple[str, ...], ...], tuple[str, ...]]:
     try:
@@ -240,7 +254,10 @@ def _describe(text: str) -> tuple[str, tuple[tuple[str, ...], ...], tuple[str, .
         raise DesignError(f"Cannot parse the formula: {error}") from None
     left = description.lhs_termlist
     if len(left) != 1 or len(left[0].factors) != 1:
-        raise DesignError("The formula needs exactly one outcome left of '~', as in 'y ~ T'.")
+        several = " Only wls() takes several, as in 'y1 + y2 ~ T'." if left[1:] else ""
+        raise DesignError(
+            f"The formula needs exactly one outcome left of '~', as in 'y ~ T'.{several}"
+        )
     terms = description.rhs_termlist
     factors = sorted((f for term in terms for f in term.factors), key=lambda f: f.origin.start)
     return (

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Literal
@@ -68,8 +69,20 @@ class UsableRows:
         self.person = self._argument("person", ids=True)  # which a row may lack
         self.given["cluster"] = self.given["cluster"] or self.person
         self._in_subset = None if request.subset is None else subset_mask(frame, request.subset)
+        self.spot_check = self._spot_check()
+
+    def _spot_check(self) -> SpotCheck | None:
         columns = chain(self.variables.values(), *self.given.values())
-        self.spot_check = SpotCheck(c.values for c in columns) if is_shared(frame) else None
+        return SpotCheck(c.values for c in columns) if is_shared(self.frame) else None
+
+    def with_outcome(self, formula: Formula, outcome: Column) -> UsableRows:
+        """Start again from all the rows, with another column as the outcome."""
+        other = copy(self)
+        right = {name: x for name, x in self.variables.items() if name != self.formula.outcome}
+        other.formula, other.variables = formula, {outcome.name: outcome} | right
+        other.rows, other.settled, other.dropped = None, {}, []
+        other.spot_check = other._spot_check()
+        return other
 
     def _argument(self, role: str, ids: bool = False) -> list[Column]:
         value = getattr(self.request, role)

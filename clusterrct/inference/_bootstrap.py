@@ -18,6 +18,7 @@ from clusterrct.errors import DesignError, _check_choice, refusal
 from clusterrct.estimators._hajek import HajekFit
 from clusterrct.estimators._registry import REGRESSIONS
 from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.inference._contributions import Ids
 from clusterrct.inference._resampling import ResamplingTest
 from clusterrct.inference._target import Coefficient, Target
 from clusterrct.notes import Note
@@ -35,6 +36,11 @@ def _weights(support: Array, units: int, number: Array, rng: np.random.Generator
     if rng is None:
         return support[number[:, None] // base ** np.arange(units) % base]
     return support[(rng.random((len(number), units)) * base).astype(np.intp)]
+
+
+def wild_draws(weights: str, n_units: int, reps: int, seed: Seed) -> Draws:
+    support = _SUPPORT[weights]
+    return Draws(partial(_weights, support, n_units), len(support) ** min(n_units, 64), reps, seed)
 
 
 class WildBootstrap(ResamplingTest):
@@ -83,9 +89,7 @@ class WildBootstrap(ResamplingTest):
             text = "With an effect for each of so few pairs, the wild bootstrap rejects too often."
             advice = 'Use randomization_test(), or cov_type="CR2".'
             notes.append(Note("bootstrap_few_pairs", text, advice))
-        support = _SUPPORT[str(weights).lower()]
-        total = len(support) ** min(n_units, 64)
-        draws = Draws(partial(_weights, support, n_units), total, reps, seed)
+        draws = wild_draws(str(weights).lower(), n_units, reps, seed)
         draws.mirrored, draws.notes = draws.exact, notes
         super().__init__(est, target, draws, null, alternative)
         self.fit, self.unchanged = fit, np.ones(n_units)
@@ -99,6 +103,12 @@ class WildBootstrap(ResamplingTest):
         loading = self.on_dense @ fit.within_loadings[:, :, :-1]
         self.r_scores = self.weight * mean, fit.dense_products(mean[None], loading)[0]
         self.r_squares = self.on_cell**2 @ self.weight + self.on_dense @ self.on_dense
+
+    @property
+    def ids(self) -> Ids:
+        """The ids of the units that each get a weight."""
+        units = self.groups or self.est.sample.design.clusters
+        return self.est.sample.row_ids() if units is None else units.labels
 
     def under(self, null: float) -> Callable[[Array], tuple[Array, Array]]:
         fit, (r_group, r_dense) = self.fit, self.r_scores

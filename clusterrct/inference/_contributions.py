@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ import pandas as pd
 from clusterrct._typing import Array
 from clusterrct.numerics._linalg import divide, matrix_power
 
-Ids = list[Hashable] | Array
+Ids: TypeAlias = list[Hashable] | Array | pd.Index
 
 
 class Shares(NamedTuple):
@@ -34,7 +34,7 @@ class Contributions:
         levels = {}
         for level in dict.fromkeys(level for _, part in parts for level in part.levels):
             present = [(row, part.levels[level]) for row, part in parts if level in part.levels]
-            ids, places = _matched([shares.ids for _, shares in present])
+            ids, places = matched([shares.ids for _, shares in present])
             total = np.zeros((size, len(ids)))
             for (row, (_, values)), place in zip(present, places, strict=True):
                 total[row : row + len(values), place] += values
@@ -43,6 +43,9 @@ class Contributions:
 
     def combined(self, matrix: Array) -> Contributions:
         return Contributions({k: Shares(ids, matrix @ x) for k, (ids, x) in self.levels.items()})
+
+    def __getitem__(self, rows: Array) -> Contributions:
+        return Contributions({k: Shares(ids, x[rows]) for k, (ids, x) in self.levels.items()})
 
     def products(self) -> Array:
         return np.sum([values @ values.T for _, values in self.levels.values()], axis=0)
@@ -70,9 +73,11 @@ class Contributions:
         return unit.combined(std_err[:, None] * wanted @ matrix_power(unit.products(), -0.5))
 
 
-def _matched(ids: Sequence[Ids]) -> tuple[Ids, Sequence[Array | slice]]:
+def matched(ids: Sequence[Ids]) -> tuple[Ids, Sequence[Array | slice]]:
     """Return all the ids, and where each part's are among them."""
     if all(isinstance(own, list) for own in ids) and all(own == ids[0] for own in ids):
+        return ids[0], [slice(None)] * len(ids)
+    if all(isinstance(own, pd.Index) and own.equals(ids[0]) for own in ids):
         return ids[0], [slice(None)] * len(ids)
     arrays = [pd.Index(own, tupleize_cols=False).to_numpy() for own in ids]
     codes, distinct = pd.factorize(np.concatenate(arrays))

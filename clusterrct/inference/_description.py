@@ -11,7 +11,7 @@ import pandas as pd
 
 from clusterrct.design._design import Roles
 from clusterrct.design._sample import Sample
-from clusterrct.design._spread import standard_deviations
+from clusterrct.design._spread import of_control
 from clusterrct.design._weights import row_weights
 from clusterrct.diagnostics._design import uses_blocks
 from clusterrct.pipeline import Estimate
@@ -95,8 +95,7 @@ def describe(est: Estimate) -> Description:
     sample, estimand, defaults = est.sample.as_measured(), est.spec.estimand, type(est.cov).options
     options = {k: v for k, v in est.spec.cov_kwds.items() if not np.array_equal(v, defaults[k])}
     design, weights = sample.design, row_weights(sample, estimand)
-    control = design.per_row(design.arms.codes) == 0
-    mean = np.average(sample.outcome, weights=control if weights is None else control * weights)
+    mean, sd = of_control(sample, weights)
     by_pair = est.estimator.name == "pair_adjusted"
     terms, randomized = list(dict.fromkeys(map(_term, est.covariates))), design.as_randomized()
     if (timeline := sample.timeline) is not None:  # which `OverTime` describes
@@ -111,9 +110,9 @@ def describe(est: Estimate) -> Description:
         block_noun=randomized.block_noun,
         n_rows=len(sample.outcome),
         n_clusters=design.n_randomized,
-        yes_no=bool(((sample.outcome == 0) | (sample.outcome == 1)).all()),
-        control_mean=float(mean),
-        control_sd=float(standard_deviations(sample)[0][0]),
+        yes_no=all(((y == 0) | (y == 1)).all() for y in (sample.outcome[:20], sample.outcome)),
+        control_mean=mean,
+        control_sd=sd,
         estimand=estimand,
         estimator=est.spec.family or est.estimator.name,
         uses_blocks=randomized.blocks is not None and (within_blocks or by_pair),
@@ -142,6 +141,23 @@ def plain_name(term: object, labels: Mapping[Hashable, str]) -> str:
         text = factor[1]
     text = re.sub(_QUOTED, r"\2", text)
     return labels.get(text, text)
+
+
+def factors_of(term: str) -> list[str]:
+    """Split a term, or the name of a coefficient, at the colons outside its brackets."""
+    factors, depth = [""], 0
+    for part in (found[0] for found in re.finditer(rf"{_QUOTED}|.", term, re.S)):
+        depth += (part in ("(", "[")) - (part in (")", "]"))
+        if part == ":" and not depth:
+            factors.append("")
+        else:
+            factors[-1] += part
+    return factors
+
+
+def term_key(term: str) -> frozenset[str]:
+    """Give a term one key, whatever the order of its factors and the spaces in them."""
+    return frozenset(factor.replace(" ", "") for factor in factors_of(term))
 
 
 def _term(column: str) -> str:

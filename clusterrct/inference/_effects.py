@@ -3,25 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from clusterrct._typing import Array, Smooth
+from clusterrct.errors import DesignError
 from clusterrct.estimators._fit import weigh
 from clusterrct.inference._contributions import Contributions
 from clusterrct.inference._description import Description, describe
-from clusterrct.inference._narrow import narrow_notes
+from clusterrct.inference._narrow import narrow_notes, row_sizes
+from clusterrct.inference._origin import Origin, Subject
 from clusterrct.inference._quantities import Quantities
 from clusterrct.inference._table import EffectsTable, effects_table
+from clusterrct.inference._units import Units
 from clusterrct.inference._wald import Wald, delta
 from clusterrct.notes import Note
+from clusterrct.numerics import _limits
 from clusterrct.pipeline import Estimate, Figures
 
 _Label = TypeVar("_Label", bound=Hashable)
+_MOST_SHARES = 10_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +35,8 @@ class Effects:
     """Labelled estimates with their errors, their warnings and the description of their fit.
 
     Whatever is made from them keeps the ``notes``. With a ``scale`` the figures are logarithms,
-    which the table shows as ratios. ``describe`` and ``split`` are called only when needed;
-    results that were saved without their data have no ``split``.
+    which the table shows as ratios. The functions are called only when needed; results that
+    were saved without their data have no ``split``. The last three go into a table's `Origin`.
     """
 
     index: pd.Index
@@ -39,6 +45,9 @@ class Effects:
     describe: Callable[[], Description]
     split: Callable[[], Contributions] | None = None
     scale: str | None = None
+    subject: Subject = field(default_factory=Subject)
+    units: Callable[[], Sequence[Units]] = tuple
+    size: Callable[[], float] = lambda: np.nan
 
     @classmethod
     def of(
@@ -53,14 +62,23 @@ class Effects:
         est, split = found.est, partial(found.contributions, plain)
         index = est.arms if index is None else index
         notes = est.warnings if notes is None else notes
-        return cls(index, found.figures, notes, partial(describe, est), split)
+        return cls(index, found.figures, notes, partial(describe, est), split).from_fit(est)
 
     @classmethod
     def judged(
         cls, found: Quantities, index: pd.Index, what: str, labels: Sequence[Hashable] = ()
     ) -> Effects:
         """Take contrasts that the fit's own checks do not cover, and check each one's interval."""
-        return cls.of(found, index).noting(narrow_notes(found, labels or list(index), what))
+        size = row_sizes(found)
+        notes = narrow_notes(found, labels or list(index), what, size)
+        typical = float(np.nanmedian(size)) if np.isfinite(size).any() else np.nan
+        return replace(cls.of(found, index), size=lambda: typical).noting(notes)
+
+    @classmethod
+    def unknown(cls, est: Estimate, value: Array, notes: Sequence[Note]) -> Effects:
+        """Take a value for each arm that has no standard error."""
+        figures = Figures(value, *np.full((2, len(value)), np.nan))
+        return cls(est.arms, figures, notes, partial(describe, est), partial(Contributions, {}))
 
     @classmethod
     def stack(cls, parts: Mapping[_Label, Effects], name: Hashable = None) -> Effects:
@@ -70,8 +88,22 @@ class Effects:
         notes = list(dict.fromkeys(note for part in each for note in part.notes))
         index = by_label(list(parts), name, each[0].index)
         return replace(
-            each[0], index=index, figures=figures, notes=notes, split=partial(_stacked, each)
+            each[0], index=index, figures=figures, notes=notes, split=partial(_stacked, each),
+            units=lambda: [one for part in each for one in part.units()],
+        )  # fmt: skip
+
+    def from_fit(self, est: Estimate) -> Effects:
+        """Describe these by a fit that has all their rows."""
+        return replace(
+            self,
+            describe=partial(describe, est),
+            units=lambda: [Units.of(est)],
+            size=lambda: est.expected_size,
         )
+
+    def about(self, kind: str, **details: Any) -> Effects:
+        """Say what these are of, with the fields of `Subject`."""
+        return replace(self, subject=Subject(kind, **details))
 
     def __len__(self) -> int:
         return len(self.index)
@@ -123,7 +155,23 @@ class Effects:
         table = effects_table(self.figures, self.index, alpha, logs=self.scale is not None)
         if self.scale is not None:
             table.attrs["scale"] = self.scale
+        table._origin = replace(self._origin, shown=table.to_numpy()[:, :2].copy(), alpha=alpha)
         return table._noting(self.notes)
+
+    @cached_property
+    def _origin(self) -> Origin:
+        """Work out now what a table may be asked for, so that it need not hold the data."""
+        origin = Origin(np.empty((0, 2)), np.nan, self.subject, None)
+        with suppress(DesignError):  # the data are gone, or past a limit
+            origin = replace(origin, description=self.describe())
+            units = self.units()
+            n_units = max((len(own.ids) for own in units), default=0)
+            small = len(self) <= _limits.JOINED_ROWS and len(self) * n_units <= _MOST_SHARES
+            if self.split is not None and small:
+                return replace(
+                    origin, contributions=self.contributions, units=units, size=self.size()
+                )
+        return origin
 
 
 def _stacked(parts: Sequence[Effects]) -> Contributions:

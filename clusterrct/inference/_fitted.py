@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from clusterrct.errors import DesignError
@@ -21,6 +21,15 @@ class Results:
 
     def _effects(self, name: str = "ate") -> Effects:
         """Return "ate", "means", "blocks", or the ratios on the scale "risk" or "odds"."""
+        raise NotImplementedError
+
+    @property
+    def _term_names(self) -> list[str]:
+        """The names of the terms and of their coefficients."""
+        raise NotImplementedError
+
+    def _terms(self, wanted: Sequence[str]) -> Effects:
+        """Return the coefficients that have these names, or that belong to these terms."""
         raise NotImplementedError
 
     @property

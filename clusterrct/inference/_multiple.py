@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from clusterrct._typing import Array, Seed
-from clusterrct.design._assignment import Assignment, WithinBlocks
+from clusterrct.design._assignment import Assignment, Draws, WithinBlocks
 from clusterrct.errors import DesignError, _first_few, _warn
 from clusterrct.inference._narrow import TOO_OFTEN, sizes
 from clusterrct.inference._quantities import Quantities
 from clusterrct.inference._randomization import footprint
 from clusterrct.inference._resampling import at_least, pvalue_from, studentize
+from clusterrct.inference._units import Units, comparable, strangers
 from clusterrct.notes import Note
 from clusterrct.numerics._distributions import ratio, two_sided
 from clusterrct.pipeline import Estimate
@@ -86,8 +87,8 @@ def westfall_young(estimates: Sequence[Estimate], reps: int, seed: Seed) -> Arra
     observed = abs(
         np.concatenate([studentize(e.effects.value, e.effects.std_err) for e in estimates])
     )
-    order, hits, undefined = np.argsort(observed, kind="stable"), np.zeros(len(observed), int), 0
-    for _, batch in draws.batches(max(map(footprint, estimates)), "Westfall-Young"):
+
+    def statistics(batch: Array) -> Array:
         columns = []
         for est, (members, codes) in zip(estimates, parts, strict=True):
             dealt, panel = codes[batch[:, members]], est.sums.design.panel
@@ -95,9 +96,10 @@ def westfall_young(estimates: Sequence[Estimate], reps: int, seed: Seed) -> Arra
                 est.fit.sums, dealt if panel is None else panel.conditions(dealt)
             )
             columns.append(abs(studentize(*est.evaluate(fit))))
-        largest = np.maximum.accumulate(np.hstack(columns)[:, order], axis=1)
-        hits += at_least(largest, observed[order]).sum(axis=0)
-        undefined += int(np.isnan(largest[:, -1]).sum())
+        return np.hstack(columns)
+
+    batches = draws.batches(max(map(footprint, estimates)), "Westfall-Young")
+    adjusted, undefined = step_down(observed, (statistics(batch) for _, batch in batches), draws)
     if undefined:
         text = (
             "{undefined:,} of {size:,} assignments left some fit without a standard error, "
@@ -105,17 +107,34 @@ def westfall_young(estimates: Sequence[Estimate], reps: int, seed: Seed) -> Arra
         )
         advice = "Fitting all outcomes on the same rows may avoid this."
         _warn(Note("undefined_draws", text, advice, undefined=undefined, size=draws.size))
+    return adjusted
+
+
+def step_down(observed: Array, batches: Iterable[Array], draws: Draws) -> tuple[Array, int]:
+    """Set each statistic against the largest, in each draw, of those observed to be no larger.
+
+    ``batches`` are (draws, statistics). Also count the draws with an undefined statistic.
+    """
+    order, hits, undefined = np.argsort(observed, kind="stable"), np.zeros(len(observed), int), 0
+    for batch in batches:
+        largest = np.maximum.accumulate(batch[:, order], axis=1)
+        hits += at_least(largest, observed[order]).sum(axis=0)
+        undefined += int(np.isnan(largest[:, -1]).sum())
     adjusted = np.empty(len(order))
     adjusted[order] = np.maximum.accumulate(pvalue_from(hits, draws)[::-1])[::-1]
-    return adjusted
+    return adjusted, undefined
 
 
 def _one_trial(estimates: Sequence[Estimate]) -> tuple[Assignment, list[tuple[Array, Array]]]:
     """Merge the fits' clusters; give each fit their positions, and its own code for each arm."""
     designs = [est.sums.design.as_randomized() for est in estimates]
     arms, tables, codes = designs[0].arms.labels, [], []
-    for est, design in zip(estimates, designs, strict=True):
-        ids = est.sample.index if design.clusters is None else design.clusters.index()
+    given = [
+        est.sample.index if design.clusters is None else design.clusters.index()
+        for est, design in zip(estimates, designs, strict=True)
+    ]
+    for design, spelt in zip(designs, comparable(given), strict=True):
+        ids = pd.Index(spelt, tupleize_cols=False)
         if set(design.arms.labels) != set(arms) or not ids.is_unique:
             raise DesignError(
                 "Westfall-Young needs fits with the same arms and, without cluster=, data whose "
@@ -135,5 +154,11 @@ def _one_trial(estimates: Sequence[Estimate]) -> tuple[Assignment, list[tuple[Ar
             'their arms or their blocks. Give them the same cluster= and block=, or use "holm".'
         )
     members = np.split(position, np.cumsum([len(table) for table in tables])[:-1])
+    if strangers(list(map(Units.of, estimates)), members) is not None:
+        text = (
+            "Some of these fits have no cluster in common, though their rows have the same labels. "
+            "They are taken to be independent."
+        )
+        _warn(Note("no_common_cluster", text, "If they are of one trial, give them the same ids."))
     assignment = WithinBlocks(merged["arm"].to_numpy(), pd.factorize(merged["block"])[0])
     return assignment, list(zip(members, codes, strict=True))

@@ -62,11 +62,25 @@ def sizes(found: Quantities, alpha: float = 0.05) -> Array:
     return size
 
 
-def narrow_notes(found: Quantities, labels: Sequence[Hashable], what: str) -> list[Note]:
+def row_sizes(found: Quantities) -> Array:
+    """The same at 5%, for any design. Where conditions change no type is a reference."""
+    est, size = found.est, np.full(len(found.contrasts), np.nan)
+    if est.sums.design.panel is None:
+        return sizes(found)
+    most = _MOST_TERMS // (found.fit.n_clusters * (1 + found.fit.n_slopes))
+    rows = np.flatnonzero((found.std_err > 0) & ~found.contrasts.are_effects())[:most]
+    if len(rows):
+        size[rows] = est.sizes_over_time(found.contrasts[rows], found.figures.df[rows])
+    return size
+
+
+def narrow_notes(
+    found: Quantities, labels: Sequence[Hashable], what: str, size: Array | None = None
+) -> list[Note]:
     """Warn of the contrasts whose intervals are too narrow, and give those that hold."""
+    size = np.nan_to_num(row_sizes(found) if size is None else size)
     if found.est.sums.design.panel is not None:
-        return _narrow_over_time(found, labels, what)
-    size = np.nan_to_num(sizes(found))
+        return _narrow_over_time(found.est, labels, what, size)
     flagged = np.flatnonzero(size > TOO_OFTEN)
     if not len(flagged) or (reference := reference_of(found)) is None:
         return []
@@ -91,14 +105,10 @@ def narrow_notes(found: Quantities, labels: Sequence[Hashable], what: str) -> li
     return [note]
 
 
-def _narrow_over_time(found: Quantities, labels: Sequence[Hashable], what: str) -> list[Note]:
-    """Where conditions change no type is a reference, so the design is judged."""
-    est, most = found.est, _MOST_TERMS // (found.fit.n_clusters * (1 + found.fit.n_slopes))
-    rows = np.flatnonzero((found.std_err > 0) & ~found.contrasts.are_effects())[:most]
-    if not len(rows):
-        return []
-    size = est.sizes_over_time(found.contrasts[rows], found.figures.df[rows])
-    flagged = [labels[row] for row in rows[size > est.cov._most_size_over_time].tolist()]
+def _narrow_over_time(
+    est: Estimate, labels: Sequence[Hashable], what: str, size: Array
+) -> list[Note]:
+    flagged = [labels[row] for row in np.flatnonzero(size > est.cov._most_size_over_time).tolist()]
     note = Note(
         "narrow_interval",
         "The interval may be too narrow for {what} {names}: too few clusters in some condition, or "

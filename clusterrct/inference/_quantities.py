@@ -118,10 +118,12 @@ class Quantities:
             if (named := units.get(level)) is not None:
                 levels[level] = Shares(named.labels, values)
             elif level != "block":  # the rows are the units
-                levels["row"] = Shares(self.est.sample.positions, values)
+                levels["row"] = Shares(self.est.sample.row_ids(), values)
         return Contributions(levels)
 
     def contributions(self, plain: bool = False) -> Contributions:
         """Return shares whose products are `covariance`; or, if ``plain``, have its diagonal."""
         terms = self.split(plain)
-        return terms.scaled_to(self.std_err) if plain else terms.matched_to(self.covariance())
+        if plain or len(self.contrasts) == 1:
+            return terms.scaled_to(self.std_err)
+        return terms.matched_to(self.covariance())

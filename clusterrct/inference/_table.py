@@ -12,6 +12,7 @@ import pandas as pd
 
 from clusterrct._display import WIDTH
 from clusterrct._typing import Array
+from clusterrct.inference._origin import Origin
 from clusterrct.notes import Note
 from clusterrct.numerics._distributions import critical_value, ratio, two_sided
 
@@ -23,11 +24,12 @@ _LOGGED = COLUMNS.isin(["estimate", "conf_low", "conf_high"])
 class EffectsTable(pd.DataFrame):
     """A DataFrame whose ``notes`` print under it, and follow it through slicing and ``concat``.
 
-    Users' pickles name this class, so it stays in this module.
+    Its `Origin` follows it through slicing. Users' pickles name this class, so it stays here.
     """
 
-    _metadata: ClassVar[list[str]] = ["notes"]  # type: ignore[misc]
+    _metadata: ClassVar[list[str]] = ["notes", "_origin"]  # type: ignore[misc]
     notes: Sequence[Note] = ()
+    _origin: Origin | None = None
 
     @property
     def _constructor(self) -> type[EffectsTable]:
@@ -39,6 +41,8 @@ class EffectsTable(pd.DataFrame):
             given = vars(other)  # each version of pandas names the tables in its own way
             parts = given.get("input_objs") or given.get("objs") or [other.left, other.right]
             self._noting(n for part in parts if isinstance(part, EffectsTable) for n in part.notes)
+            origins = {getattr(part, "_origin", None) for part in parts}
+            self._origin = origins.pop() if len(origins) == 1 else None
         return self
 
     def _noting(self, notes: Iterable[Note]) -> Self:

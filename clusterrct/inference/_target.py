@@ -66,10 +66,14 @@ def _arms_compared(fit: Fit, term: Coefficient) -> list[int]:
     weights = _weights_on_arms(fit, term.contrast)
     size = abs(weights).max(axis=1, keepdims=True)
     if not size.any() or (abs(weights.sum(axis=1, keepdims=True)) > _ZERO * size).any():
-        raise DesignError(
-            f"The coefficient {term.name!r} does not compare arms of the treatment "
-            f"{fit.sums.roles.treatment!r}, so the assignment says nothing about it. term= takes "
-            "the treatment or an interaction with it; for other coefficients use t_test()."
+        raise refusal(
+            "not_of_arms",
+            "The coefficient {name!r} does not compare arms of the treatment {treatment!r}, so the "
+            "assignment says nothing about it.",
+            "term= takes the treatment or an interaction with it; for other coefficients use "
+            "t_test().",
+            name=term.name,
+            treatment=fit.sums.roles.treatment,
         )
     return [int(t) for t in np.flatnonzero((abs(weights) > _ZERO * size).any(axis=0))]
 

@@ -15,8 +15,9 @@ from clusterrct.estimands import _balance
 from clusterrct.inference._description import Description, describe
 from clusterrct.inference._fitted import Results, as_results
 from clusterrct.output import _words
+from clusterrct.output._names import Names
 from clusterrct.output._table import Row, Table
-from clusterrct.output._words import Names, NumberStyle, figure, over, p_value
+from clusterrct.output._words import NumberStyle, figure, over, p_value
 from clusterrct.pipeline import Estimate
 
 
@@ -90,7 +91,7 @@ def balance_table(
             tests += f"; that by randomization compares Mahalanobis's distance over {draws}"
     numbers.attrs["joint_pvalues"] = joint
 
-    headings, rows = _layout(numbers, names, figures)
+    headings, rows = _layout(numbers, trial.arms, names, figures)
     blank = [""] * (len(headings) - 2)
     rows += [Row("Joint", names.fixed(k), [*blank, p_value(p), ""]) for k, p in joint.items()]
     rows += _counts(est if est.sample.timeline is None else plain, names, len(headings))
@@ -117,10 +118,10 @@ def _numbers(found: _balance.BalanceResults, across: pd.DataFrame) -> pd.DataFra
 
 
 def _layout(
-    numbers: pd.DataFrame, names: Names, figures: NumberStyle
+    numbers: pd.DataFrame, labels: list[Hashable], names: Names, figures: NumberStyle
 ) -> tuple[list[tuple[str, ...]], list[Row]]:
     """The differences stand beside the means if there are two arms, and under them otherwise."""
-    arms, rows = list(map(names.arm, names.trial.arms)), []
+    arms, rows = list(map(names.arm, labels)), []
     details = [names.fixed("Difference"), names.fixed("Standardized difference")]
     for i, (column, part) in enumerate(numbers.groupby(level="column", sort=False), 1):
         places, treated = figures.places(part["std_err"]), list(part.iloc[1:].itertuples())
@@ -128,7 +129,7 @@ def _layout(
         gaps = [over(x.difference, x.std_err, places, figures.stars(x.pvalue)) for x in treated]
         scaled = [figure(x.standardized, figures.places([])) for x in treated]
         last = [p_value(treated[0].pvalue_across_arms), f"{part['nobs'].sum():,}"]
-        name = _variable(str(column), names)
+        name = names.variable(str(column))
         if len(arms) == 2:
             rows.append(Row("Variables", name, [*means, *gaps, *scaled, *last]))
             continue
@@ -137,15 +138,6 @@ def _layout(
             rows.append(Row(f"Variable {i}", words, ["", *cells, "", ""], detail=True))
     headings = [*arms, *details * (len(arms) == 2), *map(names.fixed, ["p-value", "Observations"])]
     return [(heading,) for heading in headings], rows
-
-
-def _variable(column: str, names: Names) -> str:
-    """Name a variable, or one level of it, which `balance` writes as ``sex[girl]``."""
-    cuts = [i for i, mark in enumerate(column) if mark == "[" and i and column.endswith("]")]
-    cuts = [i for i in cuts if column[:i] in names.all] or cuts
-    if column in names.all or not cuts or column[cuts[0] - 1] == " ":  # as in "height [cm]"
-        return names(column)
-    return f"{names(column[: cuts[0]])}: {names.fixed(column[cuts[0] + 1 : -1])}"
 
 
 def _counts(est: Estimate, names: Names, width: int) -> list[Row]:

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import groupby
 
 import numpy as np
-import pandas as pd
 
 from clusterrct._display import listed
 from clusterrct.estimators._families import FAMILIES
 from clusterrct.estimators._registry import ESTIMATORS
 from clusterrct.inference._description import Description
-from clusterrct.notes import Note
 from clusterrct.output import _words
+from clusterrct.output._entries import Entry
 from clusterrct.output._grid import sharing
-from clusterrct.output._words import Names
+from clusterrct.output._names import Names
+from clusterrct.output._subjects import on_terms
 
 _MOST_COVARIATES = 8
 _ADJUSTMENTS = {
@@ -25,67 +27,136 @@ _ADJUSTMENTS = {
     "sharpened": "sharpened q-values",
     "simes-hochberg": "Hochberg",
     "wy": "Westfall-Young",
+    "rw": "Romano-Wolf",
 }
+_ERRORS = "standard errors in parentheses"
+_Whose = Callable[[Sequence[int]], str]
 
 
-def on_effects(
-    numbers: pd.DataFrame, intervals: bool, alpha: float, ratio: str | None
+def footnote(
+    entries: Sequence[Entry],
+    references: Sequence[str],
+    intervals: bool,
+    alpha: float,
+    adjustment: str | None,
 ) -> list[str]:
-    level = f"{100 * (1 - alpha):g}% confidence intervals in brackets"
-    spread = level if intervals else "standard errors in parentheses"
-    notes = [f"Average effects of assignment, as differences from the control, with {spread}."]
-    if ratio is not None:
-        notes.append(f"Ratios compare the arms' adjusted means, with {level}.")
-    if np.isinf(numbers["df"]).all():
-        notes.append("Inference uses the normal distribution.")
-    return [*notes, "The control mean is of the observations analysed, without adjustment."]
-
-
-def on_fits(fits: Sequence[tuple[Description, Names]], references: Sequence[str]) -> list[str]:
     """Say each thing once, and of which results if it is not true of all."""
-    notes = []
-    for say in (
-        _control,
-        _words.design,
-        _words.periods,
-        _words.weighting,
-        _words.reweighting,
-        _method,
-        _factorial,
-        _adjustment,
-        _words.errors,
-    ):
-        holds: dict[str, list[str]] = {}
-        for fit, reference in zip(fits, references, strict=True):
-            holds.setdefault(say(*fit), []).append(reference)
-        for text, which in holds.items():
-            if text:
-                lower = text[0].lower() + text[1:]
-                notes.append(text if len(holds) == 1 else f"For {listed(which)}, {lower}")
-    return notes
+    whose = partial(_whose, entries, references)
+    notes = _on_effects(entries, whose, intervals, alpha)
+    for say, kinds_without in _ON_FITS.items():
+        texts = [
+            say(e.trial, e.names) if e.trial and e.subject.kind not in kinds_without else None
+            for e in entries
+        ]
+        notes += _each_once(texts, whose)
+    notes += _each_once([on_terms(entry.subject, entry.names) for entry in entries], whose)
+    return notes + _on_pvalues(entries, adjustment)
 
 
-def on_warnings(warnings: Sequence[Sequence[Note]], references: Sequence[str]) -> list[str]:
+def cautions(entries: Sequence[Entry], references: Sequence[str]) -> list[str]:
     """Give each warning once, without its advice to the analyst or the names of clusters."""
-    texts = ("\n".join(note._public() or note for note in own) for own in warnings)
+    texts = (
+        "\n".join(e.names.in_text(note._public() or note) for note in e.effects.notes)
+        for e in entries
+    )
     return [
         f"Caution: {text}"
-        if len(which) == len(references)
-        else f"Caution for {listed(which)}: {text}"
-        for text, which in sharing(zip(references, texts, strict=True)).items()
+        if len(which) == len(entries)
+        else f"Caution for {_whose(entries, references, which)}: {text}"
+        for text, which in sharing(enumerate(texts)).items()
     ]
 
 
-def on_pvalues(numbers: pd.DataFrame, adjustment: str | None) -> list[str]:
+def _whose(entries: Sequence[Entry], references: Sequence[str], which: Sequence[int]) -> str:
+    """Name some results: by their references if that is enough, and otherwise panel by panel."""
+    marks = list(dict.fromkeys(references[i] for i in which))
+    if sum(mark in marks for mark in references) == len(which):
+        return listed(marks)
+    names = []
+    for panel, found in groupby(which, lambda i: entries[i].panel):
+        own = [references[i] for i in found]
+        whole = len(own) == sum(entry.panel == panel for entry in entries)
+        names.append(f'"{panel}"' if whole else f'{listed(own)} in "{panel}"')
+    return listed(names)
+
+
+def _each_once(texts: Sequence[str | None], whose: _Whose) -> list[str]:
+    """A text is None for a result of which nothing is known, and empty if it does not hold."""
+    holds: dict[str, list[int]] = {}
+    for i, text in enumerate(texts):
+        if text is not None:
+            holds.setdefault(text, []).append(i)
+    return [
+        text if len(holds) == 1 else f"For {whose(which)}, {text[0].lower()}{text[1:]}"
+        for text, which in holds.items()
+        if text
+    ]
+
+
+def _on_effects(
+    entries: Sequence[Entry], whose: _Whose, intervals: bool, alpha: float
+) -> list[str]:
+    level = f"{100 * (1 - alpha):g}% confidence intervals in brackets"
+    said: dict[str, list[int]] = {}
+    for i, entry in enumerate(entries):
+        spread = _spread(entry, level) if intervals or entry.has_intervals else _ERRORS
+        said.setdefault(f"{_what(entry)}, with {spread}.", []).append(i)
+    notes = [
+        text[0].upper() + text[1:] if len(said) == 1 else f"For {whose(which)}: {text}"
+        for text, which in said.items()
+    ]
+    if any("ratio" in entry.effects for entry in entries):
+        notes.append(f"Ratios compare the arms' adjusted means, with {level}.")
+    if all("df" in e.effects and np.isinf(e.effects["df"]).all() for e in entries):
+        notes.append("Inference uses the normal distribution.")
+    if any(not np.isnan(entry.sample["control_mean"]) for entry in entries):
+        notes.append("The control mean is of the observations analysed, without adjustment.")
+    return notes
+
+
+def _what(entry: Entry) -> str:
+    scale, trial = entry.part.scale, entry.trial
+    if scale is None:
+        return entry.worded(entry.kind.phrase)
+    name = trial.ratio_name(scale).lower() if trial and entry.kind.counts else "ratio"
+    if entry.subject.kind == "contrast":
+        return "ratios of ratios"
+    return f"{name.replace('ratio', 'ratios')} against the control"
+
+
+def _spread(entry: Entry, level: str) -> str:
+    """Only the intervals of a table that still knows its own level can be taken to another."""
+    own = entry.part.origin.alpha
+    if np.isnan(own):
+        return "confidence intervals in brackets"
+    if entry.subject.simultaneous or entry.subject.kind == "bounds":
+        kind = "simultaneous " if entry.subject.simultaneous else ""
+        return f"{kind}{100 * (1 - own):g}% confidence intervals in brackets"
+    return level
+
+
+def _on_pvalues(entries: Sequence[Entry], adjustment: str | None) -> list[str]:
     notes = []
-    if "draws" in numbers:
-        counts = sorted({int(count) for count in numbers["draws"].dropna()})
+    drawn = [entry.effects["draws"].dropna() for entry in entries if "draws" in entry.effects]
+    if counts := sorted({int(count) for own in drawn for count in own}):
         sources = [f"from {count:,} draws" if count else "exact" for count in counts]
         notes.append(f"Randomization p-values are {' or '.join(sources)}.")
     if adjustment is not None:
-        name = _ADJUSTMENTS.get(adjustment, adjustment.title())
-        notes.append(f"Adjusted p-values ({name}) allow for the {len(numbers)} effects shown.")
-    return notes
+        count = sum(len(entry.effects) for entry in entries)
+        return [
+            *notes,
+            f"Adjusted p-values ({_named(adjustment)}) allow for the {count} effects shown.",
+        ]
+    own = dict.fromkeys(e.subject.adjustment for e in entries if "pvalue_adjusted" in e.effects)
+    return notes + [
+        f"Adjusted p-values ({_named(method)}) allow for each result's own family of tests."
+        for method in own
+        if method
+    ]
+
+
+def _named(adjustment: str) -> str:
+    return _ADJUSTMENTS.get(adjustment, adjustment.title())
 
 
 def _control(trial: Description, names: Names) -> str:
@@ -107,7 +178,7 @@ def _method(trial: Description, names: Names) -> str:
 
 
 def _adjustment(trial: Description, names: Names) -> str:
-    terms = list(map(names, trial.covariates))
+    terms = list(dict.fromkeys(map(names.term, trial.covariates)))
     if len(terms) > _MOST_COVARIATES:
         terms = [f"{len(terms)} covariates"]
     terms = [f"the {trial.block_noun}s"] * trial.uses_blocks + terms
@@ -116,3 +187,18 @@ def _adjustment(trial: Description, names: Names) -> str:
 
 def _factorial(trial: Description, names: Names) -> str:
     return "The treatments' effects are taken to add up." if trial.effects_add_up else ""
+
+
+# What is said of a fit, in order, and the kinds of effects of which it would not be true.
+_SEVERAL = ("stack", "contrast")
+_ON_FITS: dict[Callable[[Description, Names], str], tuple[str, ...]] = {
+    _control: _SEVERAL,
+    _words.design: (),
+    _words.periods: (*_SEVERAL, "periods", "events", "bounds"),
+    _words.weighting: (*_SEVERAL, "estimands"),
+    _words.reweighting: (*_SEVERAL, "bounds"),
+    _method: (*_SEVERAL, "bounds", "terms", "uncentred_terms"),
+    _factorial: (*_SEVERAL, "bounds"),
+    _adjustment: (*_SEVERAL, "bounds"),
+    _words.errors: ("cov_types", "bounds"),
+}

@@ -7,10 +7,11 @@ writers (``_text``, ``_html``, ``_latex``, ``_word`` and ``_csv``) escape it.
 from __future__ import annotations
 
 import itertools
+import math
 import re
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, TypeVar
 
 Role = Literal["plain", "detail", "header"]  # a detail says more about the row above
@@ -67,6 +68,7 @@ class Grid:
     notes: Sequence[str] = ()  # these hold for every row, and stand above the first
     omitted: Sequence[str] = ()  # sentences on the rows that are not shown
     brief: int | None = None  # how many columns fit a terminal
+    continued: bool = False  # it goes on from the grid before
 
     @property
     def rows(self) -> list[list[str]]:
@@ -90,6 +92,45 @@ class Grid:
     def letters(self) -> list[int]:
         """Count the letters in the longest line of each column, without its headings."""
         return [longest(column) for column in zip(*self.rows, strict=True)]
+
+    def split(self, room: int) -> list[Grid]:
+        """Cut a table of more letters than ``room`` into parts of about equal width.
+
+        Each has the rows' labels, and the last the footnote.
+        """
+        names = [[wrapped(name, HEADING_LETTERS) for name in row] for row in self.headers]
+        labels, *widths = (2 + longest(column) for column in zip(*names, *self.rows, strict=True))
+        room -= min(labels, LABEL_LETTERS + 2)
+        count = math.ceil(sum(widths) / room)
+        ends = list(itertools.accumulate(widths))
+        part = [
+            int((end - width / 2) * count / ends[-1])
+            for end, width in zip(ends, widths, strict=True)
+        ]
+        parts = [
+            self._columns([0, *(i for i, own in enumerate(part, 1) if own == number)])
+            for number in dict.fromkeys(part)
+        ]
+        return in_sequence(parts)
+
+    def _columns(self, kept: list[int]) -> Grid:
+        def take(rows: Iterable[list[str]]) -> list[list[str]]:
+            return [[row[i] for i in kept] for row in rows]
+
+        panels = [replace(panel, rows=take(panel.rows)) for panel in self.panels]
+        *above, header = take(self.headers)
+        return replace(self, header=header, panels=panels, above=above)
+
+
+def in_sequence(parts: Sequence[Grid]) -> list[Grid]:
+    """Mark the later parts of a table as continued, and leave the footnote to the last."""
+    grids = []
+    for i, grid in enumerate(parts):
+        if i:
+            caption = grid.caption and f"{grid.caption} (continued)"
+            grid = replace(grid, caption=caption, continued=True)
+        grids.append(grid if i == len(parts) - 1 else replace(grid, footnote="", omitted=()))
+    return grids
 
 
 def sharing(notes: Iterable[tuple[_Holder, str]]) -> dict[str, list[_Holder]]:

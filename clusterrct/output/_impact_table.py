@@ -1,37 +1,43 @@
-"""The table of effects."""
+"""The entry point for a table of effects."""
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Literal, cast
+import numbers
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from pandas.api.types import is_list_like
 
 from clusterrct._typing import Scale, Seed
-from clusterrct.errors import DesignError, _check_choice, _warn
+from clusterrct.compat._stack import Stack
+from clusterrct.data._labels import position_of
+from clusterrct.errors import DesignError, _check_choice, _unknown, _warn
 from clusterrct.estimands._ratios import SCALES
-from clusterrct.inference._description import Description
-from clusterrct.inference._fitted import Results, as_results
-from clusterrct.inference._pvalues import _METHODS, _spelt, adjust_pvalues
-from clusterrct.inference._table import EffectsTable
+from clusterrct.inference._description import Description, term_key
+from clusterrct.inference._fitted import Results
+from clusterrct.inference._parts import Given, Part, is_collection, parts_of
+from clusterrct.inference._pvalues import adjust_parts, method_named
+from clusterrct.inference._table import EffectsTable, effects_table
+from clusterrct.inference._units import in_any_order
 from clusterrct.output import _footnote
-from clusterrct.output._table import Row, Table
-from clusterrct.output._words import Names, NumberStyle, figure, over, p_value
+from clusterrct.output._entries import Entry, numbers_of
+from clusterrct.output._grid import printable
+from clusterrct.output._impact_cells import ImpactCells
+from clusterrct.output._names import Names
+from clusterrct.output._table import Table
+from clusterrct.output._words import NumberStyle, figure
 
-_PVALUES = {
-    "pvalue": "p-value",
-    "pvalue_randomization": "Randomization p-value",
-    "pvalue_adjusted": "Adjusted p-value",
-}
 _ENDS = ["estimate", "conf_low", "conf_high"]
+_NO_TEST = ("effects_add_up", "not_of_arms", "untestable_term")
 
 
 def impact_table(
-    results: Results | Sequence[Results] | Mapping[Hashable, Results],
+    results: Given,
     labels: Mapping[Hashable, str] | None = None,
     *,
     layout: Literal["columns", "rows"] = "columns",
@@ -47,16 +53,21 @@ def impact_table(
     seed: Seed = 0,
     assignments: ArrayLike | pd.DataFrame | None = None,
     title: str | None = None,
+    terms: str | Sequence[str] | None = None,
+    rows: Mapping[str, object] | None = None,
+    equal_arms: bool | Sequence[tuple[Hashable, Hashable]] = False,
 ) -> Table:
-    """Make the table of average effects for a paper.
+    """Make a table of effects for a paper.
 
     It has each effect with its standard error, the control's mean and standard deviation, the
     numbers of observations and clusters, and a footnote on the design and the method.
 
     Parameters
     ----------
-    results : a result of `wls` or `glm`, or a list or dict of them
-        A dict's keys name the results; otherwise their outcomes do.
+    results : results or effects tables
+        Results of `wls` or `glm`, effects tables, or anything with ``effects``, such as that of
+        ``iv`` or ``subgroups``; alone, or in a list or dict. A dict's keys name them; otherwise
+        their outcomes do. A dict of lists or of dicts gives a panel for each key.
     labels : dict, optional
         Names to show for variables, arms and the table's own headings. They add to those in
         ``data.attrs["variable_labels"]``.
@@ -67,7 +78,7 @@ def impact_table(
     alpha : float
         One less the level of the intervals.
     decimals : int, optional
-        By default 3, and more for a result whose standard error would round to zero.
+        By default 3; fewer for a result with large standard errors, and more for tiny ones.
     ratio : {"risk", "odds"}, optional
         Add each arm's ratio to the control, with its interval.
     pvalues, randomization : bool
@@ -79,6 +90,13 @@ def impact_table(
     reps, seed, assignments
         As in `ClusterResults.randomization_test`. The seed is fixed, so that a table repeats.
     title : str, optional
+    terms : str or list of str, optional
+        Show these coefficients of each result, such as ``["T", "T:x"]``, in place of its average
+        effects. A factor's term stands for all its levels.
+    rows : dict, optional
+        Rows to add under the others: a label, and a cell for each column or one for all.
+    equal_arms : bool or list of pairs
+        Add the p-value that two arms have the same effect: for these pairs, or True for all.
 
     Returns
     -------
@@ -98,210 +116,179 @@ def impact_table(
     """
     _check_choice("layout", layout, ("columns", "rows"))
     _check_choice("ratio", ratio, (None, *SCALES))
-    figures, given = NumberStyle(decimals, stars), _named(results)
-    entries = []
-    for key, result in given:
-        trial = as_results(result, "impact_table")._effects().describe()
-        names, effects = Names(labels, trial), _effects(result, alpha, ratio)
-        if randomization:
-            tests = [_randomized(result, arm, reps, seed, assignments) for arm in effects.index]
-            effects[["pvalue_randomization", "draws"]] = tests
-        name = names(trial.roles.outcome if key is None else key)
-        entries.append(Entry(name, trial, names, effects, figures.places(effects["std_err"])))
-    method = None if adjust is None else _METHODS.get(_spelt(adjust))
+    figures, method = NumberStyle(decimals, stars), adjust and method_named(adjust)
     if method == "wy" and assignments is not None:
         raise DesignError("Westfall-Young cannot take assignments=. Use adjust='holm'.")
-    if adjust is not None:
-        fits = [result for _, result in given]
-        family = adjust_pvalues(fits, adjust, reps=reps, seed=seed)
-        adjusted = iter(family["pvalue_adjusted"])
-        for entry in entries:
-            entry.effects._noting(n for n in family.notes if n.code == "family_rejects_too_often")
-            entry.effects["pvalue_adjusted"] = [next(adjusted) for _ in entry.effects.index]
+    panels, given = _in_panels(results, alpha)
+    if (ratio or randomization) and not any(part.result for part in given):
+        raise DesignError(
+            "ratio= and randomization= need results of wls or glm, and these are only tables. For "
+            "ratios, pass res.ratio() or res.subgroups(..., scale=...)."
+        )
+    parts = given if terms is None else _with_terms(given, terms, alpha)
+    entries = []
+    for panel, whole, part in zip(panels, given, parts, strict=True):
+        effects, result = _at_level(part, alpha, intervals), whole.result
+        if result is not None and ratio is not None:
+            _add_ratios(effects, result, ratio, alpha, terms)
+        if result is not None and randomization:
+            by = "arm" if terms is None else "term"
+            tests = [_randomized(result, {by: x}, reps, seed, assignments) for x in effects.index]
+            effects[["pvalue_randomization", "draws"]] = np.reshape(tests, (-1, 2))
+        names = Names(labels, _described(part))
+        entries.append(Entry(part, panel and names(panel), names, effects, {}))
+    if equal_arms is not False:
+        _test_equal_arms(entries, equal_arms)
+    if method:
+        _add_adjusted(entries, method, reps, seed)
 
-    cells = ImpactCells(entries, figures, intervals, ratio, pvalues)
-    headings, rows = cells.by_column() if layout == "columns" else cells.by_row()
-    numbers = _numbers(entries)
-    notes = _footnote.on_effects(numbers, intervals, alpha, ratio)
-    notes += _footnote.on_fits([(e.trial, e.names) for e in entries], cells.references(layout))
-    notes += _footnote.on_pvalues(numbers, method) + figures.legend()
-    notes += _footnote.on_warnings([e.effects.notes for e in entries], cells.references(layout))
-    return Table(headings, rows, numbers, title, notes)
-
-
-def _named(
-    results: Results | Sequence[Results] | Mapping[Hashable, Results],
-) -> list[tuple[Hashable, Results]]:
-    given: list[tuple[Hashable, Results]]
-    if isinstance(results, Mapping):
-        given = list(results.items())
-    elif isinstance(results, Iterable) and not isinstance(results, (str, pd.DataFrame)):
-        given = [(None, result) for result in results]
-    else:
-        given = [(None, cast(Results, results))]
-    if not given:
-        raise DesignError("impact_table needs at least one result of wls or glm.")
-    return given
+    cells, added = ImpactCells(entries, figures, intervals, ratio, pvalues), _added(rows, figures)
+    headings, lines = cells.by_column(added) if layout == "columns" else cells.by_row(added)
+    references = cells.references(layout)
+    notes = _footnote.footnote(entries, references, intervals, alpha, method) + figures.legend()
+    notes += _footnote.cautions(entries, references)
+    return Table(headings, lines, numbers_of(entries), title, notes)
 
 
-def _effects(result: Results, alpha: float, ratio: str | None) -> EffectsTable:
-    effects = result._effects().table(alpha)
-    if ratio is not None:
-        ratios = result._effects(ratio).table(alpha)
-        _warn(*(note for note in ratios.notes if note not in effects.notes))
-        effects[["ratio", "ratio_low", "ratio_high"]] = ratios[_ENDS].to_numpy()
-        effects.notes = ratios.notes
-    return effects
+def _in_panels(results: object, alpha: float) -> tuple[list[str], list[Part]]:
+    """Return each part's panel, which is empty in a table without any, and the parts."""
+    panelled = isinstance(results, Mapping) and any(map(is_collection, results.values()))
+    groups = results.items() if panelled and isinstance(results, Mapping) else [("", results)]
+    found = [(str(k), part) for k, own in groups for part in parts_of(own, "impact_table", alpha)]
+    return [panel for panel, _ in found], [part for _, part in found]
+
+
+def _described(part: Part) -> Description | None:
+    """A result that cannot describe itself says why; a table is shown without."""
+    if part.origin.description is None and part.result is not None:
+        return part.result._effects().describe()
+    return part.origin.description
+
+
+def _with_terms(parts: list[Part], terms: str | Sequence[str], alpha: float) -> list[Part]:
+    """Put coefficients in the place of each result's effects, and select among those of tidy()."""
+    wanted = [terms] if isinstance(terms, str) else terms
+    if not (
+        isinstance(wanted, Collection) and len(wanted) and all(isinstance(x, str) for x in wanted)
+    ):
+        raise DesignError("terms= takes names of coefficients, such as ['T', 'T:x'].")
+    found, known = [], dict[str, None]()
+    for part in parts:
+        table = part.table
+        if part.result is not None:
+            known |= dict.fromkeys(part.result._term_names)
+            table = part.result._terms(list(wanted)).table(alpha)
+            _warn(*(note for note in table.notes if note not in part.table.notes))
+        elif part.origin.subject.kind.endswith("terms"):
+            known |= dict.fromkeys(table.index)
+            table = table.loc[
+                [x for y in wanted for x in table.index if term_key(x) == term_key(y)]
+            ]
+        found.append(Part(part.key, table))
+    keys = set(map(term_key, known))
+    for term in (term for term in wanted if term_key(term) not in keys):
+        if not known:
+            raise DesignError("terms= needs results of wls or glm, and these are only tables.")
+        raise _unknown("term", term, known)
+    return found
+
+
+def _at_level(part: Part, alpha: float, intervals: bool) -> EffectsTable:
+    """Copy a part's table, with intervals at the level of the whole table."""
+    table, origin = part.table.copy(), part.origin
+    if "lower" in table and "estimate" not in table:
+        part.require("lower", "upper", "conf_low", "conf_high")
+        return table
+    part.require(*_ENDS if intervals or "std_err" not in table else ["estimate", "std_err"])
+    as_it_is = origin.alpha == alpha or np.isnan(origin.alpha) or origin.subject.simultaneous
+    if not as_it_is and (intervals or part.scale):
+        again = effects_table(part.figures, table.index, alpha, logs=bool(part.scale))
+        table[_ENDS[1:]] = again[_ENDS[1:]].to_numpy()
+    return table
+
+
+def _add_ratios(
+    effects: EffectsTable, result: Results, scale: str, alpha: float, terms: object
+) -> None:
+    if terms is not None:
+        raise DesignError("A ratio is of the arms' means, so ratio= cannot go with terms=.")
+    ratios = result._effects(scale).table(alpha)
+    _warn(*(note for note in ratios.notes if note not in effects.notes))
+    effects[["ratio", "ratio_low", "ratio_high"]] = ratios[_ENDS].to_numpy()
+    effects.notes = ratios.notes
 
 
 def _randomized(
-    result: Results, arm: Hashable, reps: int, seed: Seed, assignments: ArrayLike | None
+    result: Results, what: dict[str, Hashable], reps: int, seed: Seed, assignments: ArrayLike | None
 ) -> tuple[float, float]:
     """Return the p-value, and the number of draws: 0 if the test is exact."""
+    if "term" in what and result._estimate.spec.family:
+        raise DesignError("glm's randomization test is of the arms, so it cannot go with terms=.")
     try:
-        test = result.randomization_test(reps, seed, arm=arm, assignments=assignments)
+        test = result.randomization_test(reps, seed, assignments=assignments, **what)
     except DesignError as error:
-        if error._note.code != "effects_add_up":
+        if error._note.code not in _NO_TEST:
             raise
-        return math.nan, math.nan  # the sum of two effects that have their own rows
+        return math.nan, math.nan  # the sum of two effects that have their own rows, or a slope
     return test.pvalue, 0 if test.exact else len(test.distribution)
 
 
-@dataclass(frozen=True)
-class Entry:
-    """One result: its name, its effects by arm, and the decimals for its outcome."""
-
-    name: str
-    trial: Description
-    names: Names
-    effects: EffectsTable
-    places: int
-
-
-def _numbers(entries: list[Entry]) -> pd.DataFrame:
-    parts = [
-        entry.effects.assign(
-            control_mean=entry.trial.control_mean,
-            control_sd=entry.trial.control_sd,
-            nobs=entry.trial.n_rows,
-            clusters=entry.trial.n_clusters,
-        )
-        for entry in entries
-    ]
-    keys = [(i, entry.name) for i, entry in enumerate(entries, 1)]
-    return pd.concat(parts, keys=keys, names=["result", "outcome", "arm"])
+def _test_equal_arms(entries: list[Entry], pairs: object) -> None:
+    """Fill in each entry's p-values that two of its arms have the same effect."""
+    asked = None if pairs is True else _pairs(pairs, entries)
+    for entry in entries:
+        keys, weights = list(entry.rows), {}
+        for (a, one), (b, other) in itertools.combinations(enumerate(keys), 2):
+            comparable = one.rest == other.rest and None not in (one.arm, other.arm)
+            if comparable and (asked is None or {one.arm, other.arm} in asked):
+                weights[a, b] = np.eye(len(keys))[a] - np.eye(len(keys))[b]
+        if weights:
+            gaps = Stack([entry.part], named=False).contrast(list(weights.values()))
+            entry.equal.update(zip(weights, gaps["pvalue"].tolist(), strict=True))
+            entry.effects._noting(gaps.notes)
+    if not any(entry.equal for entry in entries):
+        raise DesignError("equal_arms= needs a result with two arms besides the control.")
 
 
-class ImpactCells:
-    """The text of each cell, and the two ways to lay the cells out."""
-
-    def __init__(
-        self,
-        entries: list[Entry],
-        figures: NumberStyle,
-        intervals: bool,
-        ratio: str | None,
-        pvalues: bool,
-    ) -> None:
-        self.entries, self.figures, self.intervals = entries, figures, intervals
-        self.fixed = entries[0].names.fixed
-        shown = [key for key in _PVALUES if key in entries[0].effects]
-        details = {key: _PVALUES[key] for key in shown if pvalues or key != "pvalue"}
-        if ratio is not None:
-            details = {"ratio": _ratio_name(entries, ratio)} | details
-        self.details = {key: self.fixed(words) for key, words in details.items()}
-
-        # An effect shares its row only with the same comparison in other results.
-        against = {(e.trial.roles.treatment, e.trial.arms[0]) for e in entries}
-        controls = Counter(treatment for treatment, _ in against)
-        self.arms: dict[tuple[Hashable, ...], str] = {}
-        for entry in entries:
-            treatment, (control, *others) = entry.trial.roles.treatment, entry.trial.arms
-            versus = f" vs. {entry.names.arm(control)}" if controls[treatment] > 1 else ""
-            for arm in others:
-                self.arms.setdefault((treatment, control, arm), entry.names.arm(arm) + versus)
-
-    def cell(self, entry: Entry, comparison: tuple[Hashable, ...], what: str = "estimate") -> str:
-        treatment, control, arm = comparison
-        arms = entry.trial.arms
-        if (treatment, control) != (entry.trial.roles.treatment, arms[0]) or arm not in arms:
-            return ""
-        row = entry.effects.iloc[arms.index(arm) - 1]
-        if what in _PVALUES:
-            return p_value(row[what])
-        if what == "ratio":
-            return _interval(row[["ratio", "ratio_low", "ratio_high"]], self.figures.places([]))
-        stars = self.figures.stars(row["pvalue"])
-        if self.intervals:
-            return _interval(row[_ENDS], entry.places, stars)
-        return over(row["estimate"], row["std_err"], entry.places, stars)
-
-    def facts(self) -> dict[str, list[str]]:
-        """Return what is said of each result besides its effects."""
-        trials, fixed = [entry.trial for entry in self.entries], self.fixed
-
-        def each(say: Callable[[Description], str]) -> list[str]:
-            return list(map(say, trials))
-
-        facts = {
-            "Control mean": [figure(e.trial.control_mean, e.places) for e in self.entries],
-            "Control s.d.": [figure(e.trial.control_sd, e.places) for e in self.entries],
-            "Observations": each(lambda t: f"{t.n_rows:,}"),
-            "Clusters": each(lambda t: f"{t.n_clusters:,}" if t.roles.cluster else "–"),
-            "Blocks": each(lambda t: fixed("Yes" if t.uses_blocks else "No")),
-            "Covariates": each(lambda t: fixed("Yes" if t.covariates else "No")),
-        }
-        if not any(trial.roles.cluster for trial in trials):
-            del facts["Clusters"]
-        return facts
-
-    def references(self, layout: str) -> list[str]:
-        """Name each result as the footnote does: by number, unless its row's name is enough."""
-        names = [entry.name for entry in self.entries]
-        if layout == "rows" and len(set(names)) == len(names):
-            return names
-        return [f"({i})" for i in range(1, len(names) + 1)]
-
-    def by_column(self) -> tuple[list[tuple[str, ...]], list[Row]]:
-        entries, rows = self.entries, []
-        for arm, name in self.arms.items():
-            rows.append(Row("Effects", name, [self.cell(entry, arm) for entry in entries]))
-            for what, words in self.details.items():
-                cells = [self.cell(entry, arm, what) for entry in entries]
-                rows.append(Row("Effects", words, cells, detail=True))
-        rows += [Row("Sample", self.fixed(words), cells) for words, cells in self.facts().items()]
-        names = [entry.name for entry in entries]
-        return list(zip(names, self.references("columns"), strict=True)), rows
-
-    def by_row(self) -> tuple[list[tuple[str, ...]], list[Row]]:
-        """An effect's details stand beside it if there is one arm, and under it otherwise."""
-        facts = self.facts()
-        del facts["Control mean"], facts["Control s.d."]
-        for words in ("Blocks", "Covariates"):
-            if len(set(facts[words])) == 1:  # the footnote says it
-                del facts[words]
-        beside, under = (self.details, {}) if len(self.arms) == 1 else ({}, self.details)
-        headings = [self.fixed("Control mean (s.d.)"), *self.arms.values(), *beside.values()]
-        headings += map(self.fixed, facts)
-        rows = []
-        for i, (entry, key) in enumerate(zip(self.entries, self.references("rows"), strict=True)):
-            cells = [over(entry.trial.control_mean, entry.trial.control_sd, entry.places)]
-            for what in ("estimate", *beside):
-                cells += [self.cell(entry, arm, what) for arm in self.arms]
-            name = key if key == entry.name else f"{key} {entry.name}"
-            section = f"Result {i + 1}" if under else "Effects"
-            rows.append(Row(section, name, cells + [column[i] for column in facts.values()]))
-            for what, words in under.items():
-                cells = ["", *(self.cell(entry, arm, what) for arm in self.arms)]
-                rows.append(Row(section, words, cells + [""] * len(facts), detail=True))
-        return [(heading,) for heading in headings], rows
+def _pairs(pairs: object, entries: list[Entry]) -> list[set[Hashable]]:
+    given: list[Any] = list(pairs) if isinstance(pairs, (list, tuple)) else [pairs]
+    given = [given] if len(given) == 2 and not any(map(is_collection, given)) else given
+    if not all(is_collection(pair) and len(set(pair)) == 2 for pair in given):
+        raise DesignError("equal_arms= is True, or pairs of arms such as [('low', 'high')].")
+    arms = list(dict.fromkeys(arm for e in entries if e.trial for arm in e.trial.arms[1:]))
+    for arm in (arm for pair in given for arm in pair if position_of(arm, arms) is None):
+        raise _unknown("arm besides the control", arm, arms)
+    return [{in_any_order(arms[position_of(x, arms) or 0]) for x in pair} for pair in given]
 
 
-def _interval(values: pd.Series, decimals: int, stars: str = "") -> str:
-    estimate, low, high = (figure(value, decimals) for value in values)
-    return f"{estimate}{stars}\n[{low}, {high}]"
+def _add_adjusted(entries: list[Entry], method: str, reps: int, seed: Seed) -> None:
+    """Adjust for all the rows that have a p-value, as one family."""
+    tested = [e for e in entries if len(e.effects) and e.subject.kind != "bounds"] or entries
+    adjusted, notes = adjust_parts([entry.part for entry in tested], method, reps, seed)
+    _warn(*notes)
+    cuts = np.cumsum([len(entry.effects) for entry in tested])[:-1]
+    for entry, own in zip(tested, np.split(adjusted, cuts), strict=True):
+        entry.effects._noting(notes)
+        entry.effects["pvalue_adjusted"] = own
 
 
-def _ratio_name(entries: list[Entry], scale: str) -> str:
-    names = {entry.trial.ratio_name(scale) for entry in entries}
-    return names.pop() if len(names) == 1 else "Ratio of means"
+def _added(rows: Mapping[str, object] | None, figures: NumberStyle) -> dict[str, Sequence[str]]:
+    """Write the caller's own rows as text; a single text stands for every column."""
+
+    def text(value: object) -> str:
+        if isinstance(value, (bool, np.bool_)):
+            return "Yes" if value else "No"
+        if isinstance(value, numbers.Integral):
+            return f"{value:,}"
+        if isinstance(value, numbers.Real):
+            return figure(float(value), figures.places([abs(float(value))]))
+        return "" if value is None else " ".join(printable(str(value)).split())
+
+    if not (rows is None or isinstance(rows, Mapping)):
+        raise DesignError("rows= takes a dict, such as {'Sample': ['All', 'Girls']}.")
+    return {
+        str(label): list(map(text, cells))
+        if is_list_like(cells) and isinstance(cells, Iterable)
+        else text(cells)
+        for label, cells in (rows or {}).items()
+    }

@@ -55,10 +55,11 @@ def write(grid: Grid, label: str | None = None) -> str:
     floats = grid.style != "summary" and bool(grid.caption or label)
     lines = [r"\begin{table}[htbp]" if floats else r"\begin{center}", r"\centering"]
     if floats:
+        lines += [r"\addtocounter{table}{-1}"] if grid.continued else []
         lines.append(rf"\caption{{{_text(grid.caption)}}}\smallskip")
     elif grid.style == "summary":
         lines += [_STAND_INS, rf"\textbf{{{_text(grid.caption)}}}\par\nopagebreak\smallskip"]
-    if label:
+    if label and not grid.continued:
         lines.append(rf"\label{{{label}}}")
     lines += [r"\sbox0{%", *_tabular(grid), r"\end{tabular}}%"]
     lines.append(r"\begin{minipage}{\ifdim\wd0>\linewidth\linewidth\else\wd0\fi}")

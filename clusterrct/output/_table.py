@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from docx.document import Document
 
 File = str | os.PathLike[str]
+# The letters that fit across, in type of at least 7 points. HTML scrolls instead.
+_PAGE, _SIDEWAYS, _SCREEN = 125, 150, 140
 
 
 class Row(NamedTuple):
@@ -29,6 +31,7 @@ class Row(NamedTuple):
     label: str
     cells: Sequence[str]
     detail: bool = False  # says more about the row above
+    panel: str = ""  # the heading of its section
 
 
 class Table:
@@ -54,7 +57,9 @@ class Table:
         notes: list[str],
     ) -> None:
         self._headings = [tuple(map(_clean, heading)) for heading in headings]
-        self._rows = [row._replace(label=_clean(row.label)) for row in rows]
+        self._rows = [
+            row._replace(label=_clean(row.label), panel=_clean(row.panel)) for row in rows
+        ]
         self.numbers, self.title, self.notes = numbers, title, notes
 
     def to_frame(self) -> pd.DataFrame:
@@ -63,7 +68,8 @@ class Table:
         labels, above = [], ""
         for row in self._rows:
             above = above if row.detail else row.label
-            labels.append(f"{above}: {row.label}" if row.detail else row.label)
+            label = f"{above}: {row.label}" if row.detail else row.label
+            labels.append(f"{row.panel}: {label}" if row.panel else label)
         columns = pd.MultiIndex.from_tuples(self._headings)
         return pd.DataFrame(
             cells, labels, columns if columns.nlevels > 1 else columns.get_level_values(0)
@@ -85,7 +91,7 @@ class Table:
         """
         if label is not None and not re.fullmatch(r"[\w:./-]+", str(label), re.ASCII):
             raise DesignError(f"label= is a key for \\ref, such as 'tab:main', not {label!r}.")
-        table = _latex.write(self._grid(str), label)
+        table = "\n".join(_latex.write(part, label) for part in self._grid(str).split(_PAGE))
         whole = _latex.document(table) if standalone else f"% Needs {_latex.PACKAGES}\n{table}"
         return _written(whole + "\n", path)
 
@@ -96,13 +102,13 @@ class Table:
 
     def to_docx(self, path: File | IO[bytes] | None = None) -> Document:
         """Return a Word document of python-docx, and save it to ``path`` if that is given."""
-        document = _word.write(self._grid(_with_minus))
+        document = _word.write(self._grid(_with_minus).split(_SIDEWAYS))
         if path is not None:
             document.save(os.fspath(path) if isinstance(path, os.PathLike) else path)
         return document
 
     def __repr__(self) -> str:
-        return _text.write(self._grid(str))
+        return "\n\n".join(map(_text.write, self._grid(str).split(_SCREEN)))
 
     def _repr_html_(self) -> str:
         return self.to_html()
@@ -114,7 +120,7 @@ class Table:
             rows = list(section)
             roles: list[Role] = ["detail" if row.detail else "plain" for row in rows]
             cells = [[row.label, *map(typeset, row.cells)] for row in rows]
-            panels.append(Panel("", cells, roles=roles))
+            panels.append(Panel(rows[0].panel, cells, roles=roles))
         *above, header = (["", *level] for level in zip(*self._headings, strict=True))
         footnote, title = _clean(" ".join(self.notes)), _clean(self.title or "")
         return Grid(header, panels, footnote, title, "paper", above=above)

@@ -18,12 +18,12 @@ _UPRIGHT, _SIDEWAYS = 468, 648  # the width of a paper's text, in points
 _LETTER = 0.56  # in ems, with room for a wider font than Times
 
 
-def write(grid: Grid) -> Document:
-    """Return a document of one table. A wide one gets smaller type, and turns the page."""
+def write(parts: Sequence[Grid]) -> Document:
+    """Return a document of a table's parts. A wide one gets smaller type, and turns the page."""
     from docx.enum.section import WD_ORIENTATION
     from docx.shared import Inches
 
-    ems = _LETTER * sum(_letters(grid))
+    grid, ems = parts[0], _LETTER * max(sum(_letters(part)) for part in parts)
     room = _UPRIGHT if 8 * ems <= _UPRIGHT else _SIDEWAYS
     size = int(min(10, max(6, room / ems)))
     styles = {"Caption": (11, 0, 6, "000000"), "Table text": (size, 1.5, 1.5, "000000")}
@@ -42,7 +42,10 @@ def write(grid: Grid) -> Document:
         number.bold = True
         element(caption._p, "fldSimple", instr=r"SEQ Table \* ARABIC").append(number._r)
         caption.add_run(printable(f": {grid.caption}"))
-    add_table(document, grid, room)
+    for part in parts:
+        if part.continued:
+            document.add_paragraph(printable(part.caption), "Caption")
+        add_table(document, part, room)
     return document
 
 

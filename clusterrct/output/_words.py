@@ -1,11 +1,10 @@
-"""What both tables share: labels, figures, and the sentences on design and method."""
+"""What both tables share: figures, and the sentences on design and method."""
 
 from __future__ import annotations
 
 import math
 import numbers
-import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from itertools import groupby
 
 import numpy as np
@@ -14,8 +13,10 @@ from clusterrct._display import listed, places
 from clusterrct.data._time import period_text
 from clusterrct.design._schedule import PARALLEL
 from clusterrct.errors import DesignError
-from clusterrct.inference._description import Description, plain_name
+from clusterrct.inference._description import Description
+from clusterrct.output._names import Names
 
+_TINY = 0.0015  # a standard error that three decimals would show as 0.001 or 0.000
 _ERRORS = {
     "design": "design-based",
     "design_fp": "design-based, for the finite population",
@@ -26,45 +27,6 @@ _ERRORS = {
     "jackknife": "from the jackknife",
     "nonrobust": "those of ordinary least squares",
 }
-
-
-class Names:
-    """Names for readers: the caller's labels first, and then those that came with the data."""
-
-    def __init__(self, labels: Mapping[Hashable, str] | None, trial: Description) -> None:
-        if not (labels is None or isinstance(labels, Mapping)):
-            raise DesignError("labels= takes a dict, such as {'y': 'Test score'}.")
-        self.given = {key: str(label) for key, label in (labels or {}).items()}
-        self.all, self.trial = trial.labels | self.given, trial
-
-    def __call__(self, term: object) -> str:
-        name = plain_name(term, self.all)
-        if name not in self.all.values() and (log := re.fullmatch(r"np\.log\(([^()]+)\)", name)):
-            return f"log({self.all.get(log[1], log[1])})"
-        return name
-
-    def fixed(self, words: str) -> str:
-        """Return one of the table's own headings, which the caller may reword too."""
-        return self.given.get(words, words)
-
-    @property
-    def yes_no(self) -> bool:
-        """Whether the treatment is one 0/1 column, whose name then says what the arm is."""
-        return self.trial.arms in ([0, 1], ["0", "1"])
-
-    def arm(self, label: Hashable) -> str:
-        trial = self.trial
-        if label in self.given:
-            return self.given[label]
-        if label == trial.arms[0] and (self.yes_no or trial.dummies):
-            return self.fixed("Control")
-        if self.yes_no:
-            return self(trial.roles.treatment)
-        if trial.dummies:
-            return " + ".join(map(self, str(label).split(" + ")))
-        if isinstance(label, numbers.Real):
-            return f"{self(trial.roles.treatment)} = {float(label):.10g}"
-        return str(label)
 
 
 class NumberStyle:
@@ -82,10 +44,11 @@ class NumberStyle:
         self.decimals, self.levels = decimals, sorted(set(levels), reverse=True)
 
     def places(self, std_errs: Sequence[float]) -> int:
-        """Three decimals unless the caller chose, or a standard error would round to zero."""
+        """Three decimals unless the caller chose, or the least standard error is large or tiny."""
         if self.decimals is not None:
             return self.decimals
-        return max((places(error) for error in std_errs if 0 < error < 0.0005), default=3)
+        least = min((error for error in std_errs if 0 < error < math.inf), default=1.0)
+        return places(least) if least < _TINY else 3 if least < 10 else places(least, 3)
 
     def stars(self, pvalue: float) -> str:
         return "*" * sum(pvalue < level for level in self.levels)

@@ -15,6 +15,7 @@ from clusterrct.errors import DesignError, _check_choice, _first_few
 from clusterrct.estimands._balance import BalanceResults
 from clusterrct.estimands._ratios import SCALES
 from clusterrct.inference._description import plain_name
+from clusterrct.inference._parts import names_of, parts_of
 from clusterrct.inference._table import EffectsTable
 from clusterrct.output.plots import _canvas
 from clusterrct.output.plots._canvas import GREY, INK, PALE, PLAIN
@@ -47,9 +48,9 @@ def forest(
 
     Parameters
     ----------
-    table : DataFrame, result or dict
+    table : DataFrame, result, list or dict
         Any table with the columns ``estimate``, ``conf_low`` and ``conf_high``; a result with
-        ``effects`` or ``ate``; or a dict of these, whose keys label the rows.
+        ``effects`` or ``ate``; or a list or dict of these, whose outcomes or keys label the rows.
     ax : matplotlib Axes, optional
         By default those of a new figure.
     overall : DataFrame or result, optional
@@ -187,6 +188,9 @@ def _is_finite(value: Any) -> bool:
 
 def _effects(given: Any, scale: str | None) -> EffectsTable:
     """Find the estimates and intervals in whatever holds them; ``attrs`` has their scale."""
+    if isinstance(given, (list, tuple)):
+        each = parts_of(given, "This plot")
+        given = {x: part.result or part.table for x, part in zip(names_of(each), each, strict=True)}
     if isinstance(given, Mapping) and given:
         parts = [_effects(part, scale) for part in given.values()]
         # One level for the rows of every part, however many each had.
@@ -208,7 +212,7 @@ def _effects(given: Any, scale: str | None) -> EffectsTable:
     if not isinstance(table, pd.DataFrame):
         raise DesignError(
             "This plot takes an effects table such as res.block_effects(), a result that "
-            f"has one, or a dict of them; not this {type(given).__name__}."
+            f"has one, or a list or dict of them; not this {type(given).__name__}."
         )
     if lacking := [name for name in _COLUMNS if name not in table]:
         raise DesignError(f"The table lacks the columns {_first_few(lacking)}.")

@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 
 from clusterrct._typing import Array
+from clusterrct.compat._stack import Stack
 from clusterrct.data._time import period_text
 from clusterrct.design._rounds import timeline_of
 from clusterrct.errors import DesignError, _check_choice, _count
 from clusterrct.estimands._periods import SINCE
 from clusterrct.inference._description import plain_name, variable_labels
 from clusterrct.inference._fitted import Results, as_results
+from clusterrct.inference._parts import parts_of
 from clusterrct.output.plots import _canvas
 from clusterrct.output.plots._canvas import GREY, INK, PLAIN
 from clusterrct.output.plots._forest import _RATIOS, _effects, _label, _one_scale, _telling_levels
@@ -115,6 +117,7 @@ def curve(
     ax: Axes | None = None,
     reference: float | None = 0.0,
     scale: Literal["risk", "odds", "log"] | None = None,
+    simultaneous: bool = False,
 ) -> Axes:
     """Draw an effects table against its index, as a line with a band for the intervals.
 
@@ -124,11 +127,14 @@ def curve(
     Parameters
     ----------
     table : DataFrame, result or dict
-        A table such as `ClusterResults.event_study`; or a dict of tables, for a line each.
+        A table such as that of `event_study`, or of `effect_at` over a range; or a dict of tables,
+        for a line each.
     ax : matplotlib Axes, optional
         By default those of a new figure.
     reference, scale
         As in `forest`; the line is horizontal.
+    simultaneous : bool
+        Add a wider band that holds for all the rows of a table at once, as ``stack().bands()``.
 
     Returns
     -------
@@ -151,11 +157,15 @@ def curve(
     labels = pd.Index([x for line in lines.values() for x in line.index], object).unique()
     numeric = all(isinstance(x, numbers.Real) and not isinstance(x, bool) for x in labels)
 
-    ax, handles = _canvas.axes(ax), []
-    for i, line in enumerate(lines.values()):
+    wide = {key: _effects(_bands(part), scale) for key, part in given if simultaneous}
+    ax, handles, outer = _canvas.axes(ax), [], _lines(wide)
+    for i, (key, line) in enumerate(lines.items()):
         x = line.index.to_numpy(float) if numeric else labels.get_indexer(line.index) * 1.0
         order = np.argsort(x, kind="stable")
         handles.append(_draw(ax, x[order], line.to_numpy()[order], i))
+        if simultaneous:
+            _, low, high = outer[key].to_numpy()[order].T
+            ax.fill_between(x[order], low, high, color=_canvas.colour(i), alpha=0.1, linewidth=0)
     if ratio is not None:
         ax.set_yscale("log")
         ax.yaxis.set_major_formatter("{x:g}")
@@ -172,12 +182,20 @@ def curve(
     if name == SINCE and min(labels) < 0:
         ax.axvline(-0.5, color=GREY, linewidth=0.9, linestyle=":", zorder=1.5)
     ax.set_xlabel("Periods since the switch" if name == SINCE else _label(name or ""), **PLAIN)
-    ax.set_ylabel(f"{_RATIOS[ratio] if ratio else 'Estimate'} and confidence interval")
+    bands = (
+        ", with pointwise and\nsimultaneous bands" if simultaneous else " and confidence interval"
+    )
+    ax.set_ylabel((_RATIOS[ratio] if ratio else "Estimate") + bands)
     if len(lines) > 1:
         names = _canvas.kept_apart(list(map(_label, lines)), 22)
         _canvas.legend(ax, handles, names, loc="upper left", bbox_to_anchor=(1, 1))
-    _canvas.caution(ax, [note for part in tables.values() for note in part.notes])
+    _canvas.caution(ax, [note for part in (wide or tables).values() for note in part.notes])
     return ax
+
+
+def _bands(table: Any) -> pd.DataFrame:
+    (part,) = parts_of(table, "simultaneous=True")
+    return Stack([part], named=False).bands(part.origin.alpha)
 
 
 def _lines(tables: Mapping[Any, pd.DataFrame]) -> dict[tuple[Any, ...], pd.DataFrame]:
@@ -198,10 +216,12 @@ def _draw(ax: Axes, x: Array, cells: Array, position: int) -> Any:
     colour, marker = _canvas.colour(position), _canvas.marker(position)
     known = ~np.isnan(low + high)
     ax.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
-    if len(x) <= _MOST_LABELLED:
+    # Many values that are no whole numbers sample a smooth curve, and so get no marks.
+    marked = len(x) <= (_MOST_LABELLED if (x % 1 == 0).all() else 12)
+    if marked:
         ax.vlines(x[known], low[known], high[known], color=colour, alpha=0.5, linewidth=1)
     dash = _canvas.DASHES[position % len(_canvas.DASHES)]
-    size = 5 * (len(x) <= _MOST_LABELLED)
+    size = 5 * marked
     style: dict[str, Any] = {"color": colour, "marker": marker, "markersize": size, "zorder": 3}
     (line,) = ax.plot(x, estimate, linestyle=dash, **style)
     if not known.all():

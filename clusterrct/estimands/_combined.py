@@ -1,0 +1,67 @@
+"""A contrast across fits, exactly: as the fit of that combination of their outcomes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from clusterrct._typing import Array
+from clusterrct.errors import DesignError
+from clusterrct.inference._quantities import Quantities
+from clusterrct.pipeline import Estimate
+
+
+def as_one_fit(estimates: Sequence[Estimate | None], weights: Sequence[Array]) -> Quantities | None:
+    """Write (contrasts, arms) ``weights`` on each fit's effects as contrasts of a single fit.
+
+    That can be done if one fit has all the weight; or if they are a_k·C on fits that differ in the
+    outcome alone, where it is C on the fit of Σ a_k y_k. A type's own variance and df then apply,
+    which need not be bilinear in the outcomes.
+    """
+    used = [(est, w) for est, w in zip(estimates, weights, strict=True) if w.any()]
+    first, on_arms = used[0]
+    if first is None:
+        return None
+    if len(used) == 1:
+        return Quantities(first, first.fit.reported.combined(on_arms))
+    outcome = first.sample.outcome
+    for est, own in used[1:]:
+        if est is None or own.shape != on_arms.shape or (rows := _same_rows(first, est)) is None:
+            return None
+        factor = (own * on_arms).sum() / (on_arms**2).sum()
+        if not np.allclose(own, factor * on_arms, rtol=1e-12, atol=0):
+            return None
+        outcome = outcome + factor * est.sample.outcome[rows]
+    try:
+        combined = first.with_outcome(outcome)
+    except DesignError:
+        return None
+    return Quantities(combined, combined.fit.effects.combined(on_arms))
+
+
+def _same_rows(one: Estimate, other: Estimate) -> Array | None:
+    """Find one fit's rows among another's, if the two are linear and differ only in the outcome."""
+    if one.spec.family or _analysis(one) != _analysis(other):
+        return None
+    if any(est.sample.timeline and est.sample.timeline.adjusts for est in (one, other)):
+        return None  # each has the baseline of its own outcome
+    rows = other.sample.row_ids().get_indexer(one.sample.row_ids())
+    same = (rows >= 0).all() and np.allclose(_moments(one), _moments(other), rtol=1e-10, atol=0)
+    return rows if same else None
+
+
+def _analysis(est: Estimate) -> tuple[object, ...]:
+    spec, model = est.spec, est.sample.model
+    options = {key: value if np.isscalar(value) else None for key, value in spec.cov_kwds.items()}
+    method = spec.estimand, spec.estimator, spec.family, est.cov_type, options, est.use_t
+    roles = vars(est.sample.roles) | {"outcome": None}
+    return *method, roles, model.form, model.slopes, est.arms.tolist(), len(est.sample.outcome)
+
+
+def _moments(est: Estimate) -> Array:
+    """Sums that tell apart weights, or covariates, which have the same names."""
+    sums = est.sums
+    return np.append(
+        sums.mean[:-1] ** 2 @ sums.weight, [sums.weight.sum(), sums.weight @ sums.weight]
+    )

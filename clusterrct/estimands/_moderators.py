@@ -1,0 +1,145 @@
+"""How the effect varies with baseline variables: the interaction of each with the treatment."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from clusterrct._display import Printable
+from clusterrct._typing import Array, Seed
+from clusterrct.data._labels import identify_known
+from clusterrct.design._model import SATURATED
+from clusterrct.design._sample import Sample
+from clusterrct.errors import DesignError, refusal
+from clusterrct.estimands._balance import Columns, listed_columns
+from clusterrct.estimands._compliers import where_known
+from clusterrct.estimands._effect_at import require_regression
+from clusterrct.estimators._fit import Contrasts
+from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.inference import _pvalues
+from clusterrct.inference._effects import Effects, by_label
+from clusterrct.inference._joined import joined
+from clusterrct.inference._parts import Part
+from clusterrct.inference._quantities import Quantities
+from clusterrct.inference._together import joint_test
+from clusterrct.inference._wald import Wald
+from clusterrct.notes import Note
+from clusterrct.numerics import _limits
+from clusterrct.pipeline import Estimate, estimate
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ModeratorResults(Printable):
+    """Interactions with the treatment; returned by `ClusterResults.moderators`.
+
+    Attributes
+    ----------
+    effects : DataFrame
+        An effects table by column, and by arm too when there are several: how much the effect
+        rises with one unit of the column, or at a level against the first. It has
+        ``pvalue_adjusted``.
+    statistic, df, pvalue
+        The F test that every interaction is zero, with its two degrees of freedom.
+    notes : list of str
+        The fit's warnings, those on each column, and the rows left out.
+    """
+
+    effects: pd.DataFrame
+    statistic: float
+    df: tuple[float, float]
+    pvalue: float
+    notes: list[Note]
+
+    def _parts(self) -> list[str | pd.DataFrame]:
+        test = f"F({self.df[0]:g}, {self.df[1]:.3g}) = {self.statistic:.3f}, p = {self.pvalue:.4f}"
+        tested = [] if np.isnan(self.pvalue) else [f"Joint test: {test}."]
+        return [
+            "Interactions with the treatment, one at a time",
+            self.effects,
+            *tested,
+            *self.notes,
+        ]
+
+
+def moderators(
+    est: Estimate, columns: Columns, adjust: str, alpha: float, reps: int, seed: Seed
+) -> ModeratorResults:
+    method, given = (
+        _pvalues.method_named(adjust),
+        listed_columns(est.sample, columns, "moderators()"),
+    )
+    names = [est.sample.column(one, "moderator").name for one in given]
+    if len(set(names)) < len(names):
+        raise DesignError("Two moderators have one name. Give each its own, and once.")
+    each = [interaction(est, column) for column in given]
+    index = each[0].index.append([part.index for part in each[1:]])
+    found = joined(names, each, index)
+    found = replace(found.from_fit(est), size=found.size, notes=[*est.warnings, *found.notes])
+    try:
+        test, notes = joint_test(found)
+    except DesignError as error:
+        test, notes = Wald(np.nan, len(found)), [error._note._within("No joint test. {note}")]
+    facts = {"Joint test, p-value": test.pvalue}
+    table = found.noting(notes).about("moderators", facts=facts).table(alpha)
+    adjusted, family = _pvalues.adjust_parts([Part(None, table)], method, reps, seed)
+    table = _pvalues.with_adjusted(table, adjusted, method)._noting(family)
+    df = float(test.size), test.df
+    return ModeratorResults(table, test.statistic, df, test.pvalue, list(table.notes))
+
+
+def interaction(est: Estimate, column: object) -> Effects:
+    """Add a column and its product with the arms to the fit; its warnings are the new ones only."""
+    require_regression(est, "moderators()")
+    est.sample.model.require_own_means("A test of moderators")
+    name, values = _coded(est.sample, column)
+    part, notes = where_known(est, {name: next(iter(values.values()))})
+    if part is not est:
+        values = _coded(part.sample, column)[1]
+    crossed = estimate(_crossed(part.sample, values), est.linear_spec)
+    fit, n_arms = crossed.fit, len(est.arms) + 1
+    assert isinstance(fit, LeastSquaresFit)
+    # Each column has its slope in the control, and then each arm's difference from that.
+    slopes = fit.n_size_slopes + np.flatnonzero(np.arange(len(values) * n_arms) % n_arms)
+    if not fit.slopes.kept[0, slopes].all():
+        raise _no_interaction(name, est)
+    contrasts = Contrasts(np.zeros((len(slopes), n_arms - 1)), np.eye(fit.n_slopes)[slopes])
+    index = by_label(list(values), "moderator", est.arms)
+    found = Effects.judged(Quantities(crossed, contrasts), index, "the interaction with")
+    own = [note for note in found.notes if note.code == "narrow_interval"]
+    return replace(found, notes=[*(note for note in notes if note not in est.warnings), *own])
+
+
+def _coded(sample: Sample, column: object) -> tuple[str, dict[str, Array]]:
+    """Return a variable's name, and its values; or an indicator of each level but the first."""
+    values = sample.column(column, "moderator")
+    if values.labels is None:
+        return values.name, {values.name: values.floats("moderator")}
+    levels = identify_known(values, "moderator")
+    if len(levels) < 2:
+        raise refusal("one_subgroup", "The moderator {name!r} does not vary.", name=values.name)
+    remedy = "If it holds numbers, convert it with pd.to_numeric; otherwise merge levels."
+    _limits.require(len(levels), _limits.SUBGROUPS, f"{values.name!r} has {{}} levels", remedy)
+    named = enumerate(levels.labels[1:], 1)
+    return values.name, {f"{values.name}[{x}]": levels.indicator(code) for code, x in named}
+
+
+def _crossed(sample: Sample, columns: Mapping[str, Array]) -> Sample:
+    model, covariates = sample.model, sample.covariates
+    for name, values in reversed([*columns.items()]):
+        model = model.with_crossed(name, sample.roles.treatment, sample.design.arms.labels)
+        covariates = [values, *covariates]
+    return replace(sample, model=model, covariates=covariates)
+
+
+def _no_interaction(name: str, est: Estimate) -> DesignError:
+    by_block = est.sums.model.form == SATURATED and est.sums.design.panel is None
+    return refusal(
+        "no_interaction",
+        "There is no interaction with {name!r}, which does not vary within some arm{where}.",
+        "If it describes the blocks, write 'T + block'." if by_block else "Merge rare levels.",
+        name=name,
+        where=" of a block" if by_block else "",
+    )
