@@ -3,6 +3,8 @@
 Nothing here uses the package. The columns are named as in tests/trials.py.
 """
 
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 import patsy
@@ -52,17 +54,18 @@ class Regression:
         self.bread = np.linalg.inv(self.X.T @ (self.w[:, None] * self.X))
         self.coef = self.bread @ self.X.T @ (self.w * y)
         self.e = y - self.X @ self.coef
-        rows = data.astype({"T": int, "block": int}).assign(we=self.w * self.e)
-        self.clusters = rows.groupby("school").agg(
-            T=("T", "first"), block=("block", "first"), w=("w", "sum"), we=("we", "sum")
-        )
+        schools, first, own = np.unique(data["school"], return_index=True, return_inverse=True)
+        self.member = np.eye(len(schools))[:, own]
+        labels = {name: data[name].to_numpy(int)[first] for name in ("T", "block")}
+        sums = {"w": self.member @ self.w, "we": self.member @ (self.w * self.e)}
+        self.clusters = pd.DataFrame(labels | sums, schools)
         self.m, self.arms = len(self.clusters), data["T"].nunique()
         slices = self.design.design_info.term_name_slices
         cell_terms = ("Intercept", "T", "block", "T:block")
         columns = np.arange(self.X.shape[1])
         self.slopes = [c for t, s in slices.items() if t not in cell_terms for c in columns[s]]
-        spread = pd.DataFrame(self.X).groupby(data["school"].to_numpy()).nunique().max()
-        self.v = int((spread[self.slopes] == 1).sum())
+        same_in_each_cluster = (self.X[first][own] == self.X).all(axis=0)
+        self.v = int(same_in_each_cluster[self.slopes].sum())
 
     @staticmethod
     def _aggregate(data, right, estimator):
@@ -79,16 +82,18 @@ class Regression:
         table = table.assign(y=s * table["y"], s=s, w=1.0)
         return table, right + " + T*s" * bool(estimator == "totals" and np.ptp(s) > 1e-9)
 
+    @cached_property
+    def _under(self):
+        """For each arm, the design matrix with every row in that arm."""
+        arms, info = self.data["T"].cat.categories, self.design.design_info
+        rows = (self.data.assign(T=pd.Categorical([t] * len(self.w), arms)) for t in arms)
+        return [np.asarray(patsy.build_design_matrices([info], d)[0]) for d in rows]
+
     def contrast(self, arm=1, block=None):
         """Mean of the prediction under ``arm`` less that under the control."""
-        rows = self.data if block is None else self.data[self.data["block"] == block]
-        levels = self.data["T"].cat.categories
-        under = (rows.assign(T=pd.Categorical([t] * len(rows), levels)) for t in (arm, 0))
-        treated, control = (
-            patsy.build_design_matrices([self.design.design_info], d)[0] for d in under
-        )
-        weights = self.plain if self.by_share else rows["w"]
-        return np.average(np.asarray(treated) - np.asarray(control), axis=0, weights=weights)
+        rows = slice(None) if block is None else self.data["block"].to_numpy() == block
+        weights = self.plain.to_numpy() if self.by_share else self.w
+        return np.average((self._under[arm] - self._under[0])[rows], axis=0, weights=weights[rows])
 
     def effect(self, arm=1, block=None):
         return self.contrast(arm, block) @ self.coef
@@ -161,16 +166,15 @@ class Regression:
     def rests_on_one_cluster(self):
         """Mark the coefficients that some cluster's rows are needed to estimate."""
         lost = np.zeros(self.X.shape[1], bool)
-        for school in self.clusters.index:
-            rest = self.X[self.data["school"] != school]
+        for member in self.member:
+            rest = self.X[member == 0]
             lost |= np.diag(np.linalg.pinv(rest, 1e-10) @ rest) < 1 - 1e-8
         return lost
 
     def mean_residuals(self):
         """M: how each cluster's mean residual moves when one cluster's outcomes rise by 1."""
-        self.member = pd.get_dummies(self.data["school"]).to_numpy(float).T
         g = self.member @ (self.w[:, None] * self.X)
-        return np.eye(self.m) - (g @ self.bread @ g.T) / self.clusters[["w"]].to_numpy()
+        return np.eye(self.m) - (g @ self.bread @ g.T) / self.clusters["w"].to_numpy()[:, None]
 
     def _pooling(self):
         """K of the Hájek variance."""
@@ -216,7 +220,7 @@ class Regression:
     def robust_variance(self, arm=1, icc=None):
         """The design_robust variance of an effect, and its degrees of freedom."""
         c = self.clusters
-        counts = pd.crosstab(c["block"], c["T"])[[0, arm]]
+        counts = pd.DataFrame({t: (c["T"] == t).groupby(c["block"]).sum() for t in (0, arm)})
         small = counts.index[(counts.min(axis=1) == 1) & self.saturated]
         counted = ~c["block"].isin(small).to_numpy()
         big, df_big = self.robust_contrast(self.contrast(arm), icc, counted)

@@ -1,4 +1,4 @@
-"""Trials over time with pandas and dense matrices, as the manual describes them; and their data."""
+"""Trials over time with arrays and dense matrices, as the manual describes them; and their data."""
 
 import numpy as np
 import pandas as pd
@@ -45,7 +45,21 @@ def over_time(*blocks, seed=0, sizes=(3, 8), missing=()):
     return pd.DataFrame(columns).sample(frac=1, random_state=seed).reset_index(drop=True)
 
 
-def compared_rows(
+def total(values, by):
+    """Give each row the sum of the values in its group, which is a whole number."""
+    return np.bincount(by, values)[by]
+
+
+def distinct(values, by):
+    """Give each row the number of different values in its group."""
+    return sum(total(values == value, by) > 0 for value in np.unique(values))
+
+
+def dummies(values):
+    return values[:, None] == np.unique(values)
+
+
+def compared_columns(
     data,
     y="y",
     block=False,
@@ -56,44 +70,50 @@ def compared_rows(
     person=False,
 ):
     """Return the rows of the strata with every condition, with their weight and their baseline."""
-    d = data.assign(y=data[y], w=data[weights] if weights else 1.0)
+    d = dict(zip(data, data.to_numpy(float).T, strict=True))
+    d |= {name: d[name].astype(int) for name in ("school", "pupil", "period", "block", "T")}
+    d |= {"y": d[y], "w": d[weights] if weights else np.ones(len(data))}
     if size:
-        d["w"] *= d[size] / d.groupby(["school", "period"])["w"].transform("sum")
-    before, key = d[d["period"] < d["period"][d["T"] > 0].min()], "pupil" if person else "school"
-    totals = before.assign(wy=before["w"] * before["y"]).groupby(key)[["w", "wy"]].sum()
-    d["stratum"] = d["period"] + 100 * d["block"] * block
-    d = d[d.groupby("stratum")["T"].transform("nunique") == data["T"].nunique()].copy()
-    d["base"] = d[key].map(totals["wy"] / totals["w"]) if baseline_as != "none" else np.nan
+        d["w"] = d["w"] * d[size] / total(d["w"], 100 * d["school"] + d["period"])
+    before = d["w"] * (d["period"] < d["period"][d["T"] > 0].min()) * (baseline_as != "none")
+    key = d["pupil" if person else "school"]
+    with np.errstate(invalid="ignore"):  # missing for those who have no baseline
+        d["base"] = total(before * d["y"], key) / total(before, key)
     if baseline_as == "change":
-        d = d.assign(y=d["y"] - d["base"], base=np.nan).dropna(subset="y")
+        d |= {"y": d["y"] - d["base"], "base": np.full(len(data), np.nan)}
+    d["stratum"] = d["period"] + 100 * d["block"] * block
+    kept = (distinct(d["T"], d["stratum"]) == len(np.unique(d["T"]))) & ~np.isnan(d["y"])
+    d = {name: column[kept] for name, column in d.items()}
     if estimand != "individual":
-        d["w"] /= d.groupby("school")["w"].transform("sum")
+        d["w"] = d["w"] / total(d["w"], d["school"])
     if estimand == "block":
-        d["w"] /= d.groupby("block")["school"].transform("nunique")
-    d["gap"] = d["base"].isna() * float(person and d["base"].notna().any())
-    return d.fillna({"base": d["base"].mean()}).fillna({"base": 0})
+        d["w"] = d["w"] / distinct(d["school"], d["block"])
+    known = ~np.isnan(d["base"])
+    d["gap"] = ~known * float(person and known.any())
+    d["base"] = np.where(known, d["base"], d["base"][known].mean() if known.any() else 0.0)
+    return d
+
+
+def compared_rows(data, **options):
+    return pd.DataFrame(compared_columns(data, **options))
 
 
 def predictions(data, covariates=(), crossed=(), family=None, **options):
     """Fit a mean for each stratum and condition; predict the rows under each condition."""
-    d, arms = compared_rows(data, **options), np.sort(data["T"].unique())
-    strata = pd.get_dummies(d["stratum"]).to_numpy(float)
-    others = [
-        pd.get_dummies(d[name], drop_first=True) if name == "g" else d[name] for name in covariates
-    ]
+    d = compared_columns(data, **options)
+    arms, by_arm = np.unique(d["T"]), [*dummies(d["stratum"]).T, *(d[name] for name in crossed)]
+    others = [dummies(d[name])[:, 1:] if name == "g" else d[name] for name in covariates]
     others += [d[name] for name in ("base", "gap") if d[name].any()]
 
     def columns(arm):
-        marks = [np.broadcast_to(arm == t, len(d))[:, None] for t in arms]
-        slopes = [mark * d[list(crossed)].to_numpy() for mark in marks]
-        return np.column_stack([*(mark * strata for mark in marks), *slopes, *others]).astype(float)
+        return np.column_stack([*((arm == t) * c for t in arms for c in by_arm), *others]) * 1.0
 
-    x = columns(d["T"].to_numpy())
+    x = columns(d["T"])
     if family is None:
-        root = np.sqrt(d["w"].to_numpy())
+        root = np.sqrt(d["w"])
         beta = np.linalg.lstsq(x * root[:, None], d["y"] * root, rcond=None)[0]
         return d, np.array([columns(t) @ beta for t in arms])
-    fit = sm.GLM(d["y"].to_numpy(), x, family, var_weights=d["w"].to_numpy()).fit(tol=1e-12)
+    fit = sm.GLM(d["y"], x, family, var_weights=d["w"]).fit(tol=1e-12)
     return d, np.array([fit.predict(columns(t)) for t in arms])
 
 
@@ -109,7 +129,7 @@ def effect(data, **options):
 
 def jackknife(statistic, data, n_blocks=1):
     """Return a statistic, its standard error from refits without each cluster, and the df."""
-    schools = data["school"].unique()
-    left = np.array([statistic(data[data["school"] != j]) for j in schools])
-    df = len(schools) - n_blocks
+    school = data["school"].to_numpy()
+    left = np.array([statistic(data[school != j]) for j in np.unique(school)])
+    df = len(left) - n_blocks
     return statistic(data), np.sqrt(df * left.var(axis=0)), df

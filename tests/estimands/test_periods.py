@@ -35,14 +35,14 @@ def test_the_effect_in_each_period(data, estimand):
     table = res.period_effects()
     assert table.index.tolist() == [1, 2, 3]
     rows = dense.compared_rows(data, block=count > 1, estimand=estimand)
+    shares = {t: part.groupby("block")["w"].sum() for t, part in rows.groupby("period")}
 
     def in_period(t, data):
         """The refits keep the whole trial's shares of the blocks."""
         d, (control, treated) = dense.predictions(data, **options)
-        by_block = (
-            pd.Series(treated - control, d.index)[d["period"] == t].groupby(d["block"]).mean()
-        )
-        return np.average(by_block, weights=rows[rows["period"] == t].groupby("block")["w"].sum())
+        now = d["period"] == t
+        by_block = pd.Series(treated - control)[now].groupby(d["block"][now]).mean()
+        return np.average(by_block, weights=shares[t])
 
     for t in (1, 3):
         agree(table.loc[t], dense.jackknife(partial(in_period, t), data, count))
