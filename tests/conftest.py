@@ -1,8 +1,12 @@
-"""Keep the garbage collector off the objects that last for the whole run."""
+"""Settings that spare the whole run some work."""
 
 import gc
+import os
 
 import pytest
+
+# wildboottest compiles a loop at each call, which takes longer than running it on small trials.
+os.environ.setdefault("NUMBA_DISABLE_JIT", "1")
 
 
 @pytest.hookimpl(wrapper=True)

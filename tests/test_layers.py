@@ -49,10 +49,11 @@ def test_public_names_have_examples(name):
     assert all(">>>" in member.__doc__ for member in members)
 
 
-def test_a_fit_loads_no_heavy_library():
+def test_a_fit_and_the_plots_module_load_no_heavy_library():
     code = (
         "import sys, clusterrct as crt\n"
         "str(crt.wls('y ~ T*block', crt.datasets.blocked_trial(seed=1), cluster='school'))\n"
+        "crt.plots.forest\n"
         "print({'matplotlib', 'jinja2', 'rustworkx', 'tqdm', 'python_calamine'} & set(sys.modules))"
     )
     run = [sys.executable, "-c", code]

@@ -2,8 +2,6 @@
 
 import io
 import itertools
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -44,11 +42,6 @@ def points(ax, marker="o"):
 
 def intervals(ax):
     return np.array(ax.collections[0].get_segments())[:, :, 0]
-
-
-def test_matplotlib_is_imported_only_when_drawing():
-    code = "import sys, clusterrct; clusterrct.plots.forest; print('matplotlib' in sys.modules)"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
 
 
 def test_forest_draws_the_table_from_the_top(res):
