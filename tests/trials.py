@@ -1,11 +1,18 @@
 """Small simulated trials with awkward shapes, for tests."""
 
+from functools import lru_cache
+
 import numpy as np
 import pandas as pd
 
 
 def trial(cells, seed=0, sizes=(2, 9)):
     """Simulate a trial with ``cells[b][t]`` clusters in block b and arm t."""
+    return _trial(tuple(map(tuple, cells)), seed, tuple(sizes)).copy()
+
+
+@lru_cache
+def _trial(cells, seed, sizes):
     rng = np.random.default_rng(seed)
     layout = [(b, t) for b, row in enumerate(cells) for t, n in enumerate(row) for _ in range(n)]
     block, arm = rng.permutation(layout).T
