@@ -199,7 +199,8 @@ def test_the_randomization_test_refits_with_the_groups(formula, cov_type):
     statistics = []
     for flips in itertools.product([0, 1], repeat=5):
         other = data.assign(T=data["T"] ^ np.array(flips)[data["block"] - 1])
-        statistics.append(abs(fit(formula, other, "nested", **options).tvalues["T"]))
+        refit = fit(formula, other, "nested", period=False, **options)
+        statistics.append(abs(refit.tvalues["T"]))
     test = fit(formula, data, "nested", **options).randomization_test()
     assert test.pvalue == np.mean(np.array(statistics) > statistics[0] - 1e-9)
 

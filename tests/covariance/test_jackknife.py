@@ -25,7 +25,8 @@ def by_refits(figures, right, data, **keywords):
     """Tukey's standard errors of some figures of a result, and the degrees of freedom."""
     fewest = data.groupby(["block", "T"]).school.nunique().groupby("block").min()
     unit = np.where(data.block.map(fewest == 1), -data.block, data.school)
-    values = [figures(fit(right, data[unit != j], None, **keywords)) for j in np.unique(unit)]
+    rests = (data[unit != j] for j in np.unique(unit))
+    values = [figures(fit(right, rest, None, period=False, **keywords)) for rest in rests]
     return np.sqrt((len(values) - 1) * np.var(values, axis=0)), len(values) - 1
 
 

@@ -13,7 +13,7 @@ from statsmodels.stats.anova import anova_lm
 import clusterrct as crt
 from clusterrct.estimands import _balance
 from tests import trials
-from tests.inference.test_randomization import every_assignment, fit
+from tests.inference.test_randomization import every_assignment, fit, refit
 
 pytestmark = pytest.mark.filterwarnings("ignore::clusterrct.DesignWarning")
 
@@ -100,7 +100,7 @@ def test_the_joint_test_by_randomization_equals_a_loop(cells, formula):
     data = trials.trial(cells)
 
     def differences(data):
-        return np.hstack([fit(f"{name} ~ {formula}", data).ate["estimate"] for name in "xz"])
+        return np.hstack([refit(f"{name} ~ {formula}", data).ate["estimate"] for name in "xz"])
 
     arms = every_assignment(data, range(len(cells[0])))
     every = np.array([differences(data.assign(T=data["school"].map(arm))) for arm in arms])

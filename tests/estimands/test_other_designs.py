@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import clusterrct as crt
 from tests import trials
-from tests.inference.test_randomization import every_assignment, fit
+from tests.inference.test_randomization import every_assignment, fit, refit
 
 pytestmark = pytest.mark.filterwarnings("ignore::clusterrct.DesignWarning")
 DATA = trials.trial([[6, 2], [2, 5], [3, 3], [1, 1]], sizes=(6, 14))
@@ -79,7 +79,7 @@ def test_resampling_equals_a_loop(cells, formula, options):
     res = fit(formula, data, **options)
     data["y"] -= res.params["T"] * data["T"]
     others = (data.assign(T=data["school"].map(arm)) for arm in every_assignment(data, [0, 1]))
-    every = np.array([fit(formula, other, **options).ate.iloc[0] for other in others])
+    every = np.array([refit(formula, other, **options).ate.iloc[0] for other in others])
     test = res.randomization_test(null=res.params["T"])
     assert_allclose(np.sort(test.distribution), np.sort(every[:, 2]), atol=1e-8)
     table = res.calibrate()

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import clusterrct as crt
 from tests import trials
-from tests.inference.test_randomization import every_assignment
+from tests.inference.test_randomization import every_assignment, refit
 
 pytestmark = pytest.mark.filterwarnings("ignore::clusterrct.DesignWarning")
 
@@ -20,7 +20,7 @@ def test_calibration_equals_a_loop_over_every_assignment():
     data = trials.trial([[2, 2], [2, 2]], seed=1)
     res = crt.wls("y ~ T*block + x", data, cluster="school")
     null = data.assign(y=data["y"] - res.params["T"] * data["T"])
-    fits = [crt.wls("y ~ T*block + x", other, cluster="school") for other in reassigned(null)]
+    fits = [refit("y ~ T*block + x", other) for other in reassigned(null)]
     by_type = pd.concat([fit.compare_cov_types() for fit in fits]).groupby("cov_type", sort=False)
     table = res.calibrate()
     assert list(table.index) == list(res.compare_cov_types().index)
@@ -33,7 +33,7 @@ def test_the_bias_is_the_mean_estimate_over_every_assignment():
     data = trials.trial([[2, 1]] * 3, seed=1, sizes=(2, 30))
     res = crt.wls("y ~ T*block", data, cluster="school")
     null = data.assign(y=data["y"] - res.params["T"] * data["T"])
-    every = [crt.wls("y ~ T*block", d, cluster="school").params["T"] for d in reassigned(null)]
+    every = [refit("y ~ T*block", d).params["T"] for d in reassigned(null)]
     assert_allclose(res.calibrate()["bias"], np.mean(every))
 
 
@@ -74,7 +74,7 @@ def test_westfall_young_equals_a_loop_with_outcomes_on_different_rows():
     data.loc[:5, "x"] = np.nan
 
     def fits(data):
-        return [crt.wls(f"{y} ~ T*block", data, cluster="school") for y in ("y", "x", "d")]
+        return [refit(f"{y} ~ T*block", data) for y in ("y", "x", "d")]
 
     observed, *draws = (
         np.array([abs(res.tvalues["T"]) for res in fits(one)]) for one in [data, *reassigned(data)]

@@ -21,22 +21,27 @@ def fit(formula, data, **options):
     return crt.wls(formula, data, cluster="school", block="block", **options)
 
 
+def refit(formula, data, **options):
+    """Fit once more in a loop, without the search for a column of time."""
+    return fit(formula, data, period=False, **options)
+
+
 def every_assignment(data, arms):
     """Yield each arm-by-school Series that moves only these arms, within blocks."""
     schools = data.groupby("school")[["T", "block"]].first()
     blocks = [block["T"] for _, block in schools[schools["T"].isin(arms)].groupby("block")]
     for choice in itertools.product(*(set(itertools.permutations(b)) for b in blocks)):
-        arm = schools["T"].copy()
+        arm = schools["T"].to_dict()
         for block, values in zip(blocks, choice, strict=True):
-            arm[block.index] = values
-        yield arm
+            arm.update(zip(block.index, values, strict=True))
+        yield pd.Series(arm, schools.index, name="T")
 
 
 def brute_force(formula, data, arm=1, null=0, **options):
     data = data.assign(y=data["y"] - null * (data["T"] == arm))
 
     def statistic(data):
-        estimate, std_err = fit(formula, data, **options).ate.loc[arm].iloc[:2]
+        estimate, std_err = refit(formula, data, **options).ate.loc[arm].iloc[:2]
         return estimate / std_err if std_err else estimate and np.sign(estimate) * np.inf
 
     others = (data.assign(T=data["school"].map(new)) for new in every_assignment(data, [0, arm]))
@@ -178,7 +183,7 @@ def test_the_users_own_assignments():
     actual = data.groupby("school")["T"].first()
     allowed = every[every @ z >= actual @ z - 0.5]
     expected = [
-        fit("y ~ T*block + x", data.assign(T=data["school"].map(arm))).tvalues["T"]
+        refit("y ~ T*block + x", data.assign(T=data["school"].map(arm))).tvalues["T"]
         for _, arm in allowed.iterrows()
     ]
     for given in (allowed, allowed.iloc[:, ::-1], allowed.T, allowed.to_numpy()):

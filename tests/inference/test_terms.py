@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import clusterrct as crt
 from tests import trials
-from tests.inference.test_randomization import every_assignment, fit, share_at_least
+from tests.inference.test_randomization import every_assignment, fit, refit, share_at_least
 
 pytestmark = pytest.mark.filterwarnings("ignore::clusterrct.DesignWarning")
 BLOCKS, ONE_BLOCK, THREE_ARMS = [[2, 2], [2, 2]], [[3, 3]], [[2, 2, 2]]
@@ -27,7 +27,7 @@ def loop(formula, data, term, arms, null, factors=lambda data: data, **options):
         column = column[data["school"] - 1]
     data = data.assign(y=data["y"] - null * column)
     others = (data.assign(T=data["school"].map(new)) for new in every_assignment(data, arms))
-    found = [fit(formula, factors(d), **options).tvalues[term] for d in (data, *others)]
+    found = [refit(formula, factors(d), **options).tvalues[term] for d in (data, *others)]
     return found[0], np.array(found[1:])
 
 

@@ -28,12 +28,13 @@ def every_assignment(data, arms):
 
 def by_loop(formula, data, assignments, effect, types=(None,), **options):
     """Return (assignments, types, arms, [estimate, std_err, pvalue])."""
-    found = []
+    found, options = [], {"cluster": "school", "block": "block", "period": False} | options
     for arm in assignments:
         trial = data.assign(T=arm, y=data["y"] + effect * (arm > 0))
-        model = crt.ClusterWLS(formula, trial, cluster="school", block="block", **options)
-        found.append([model.fit(t).ate[["estimate", "std_err", "pvalue"]] for t in types])
-    return np.array(found)
+        model = crt.ClusterWLS(formula, trial, **options)
+        tables = [model.fit(t).ate for t in types]
+        found.append([table.to_numpy() for table in tables])
+    return np.array(found)[..., tables[0].columns.get_indexer(["estimate", "std_err", "pvalue"])]
 
 
 def assert_same(table, loop, alpha=0.05):
