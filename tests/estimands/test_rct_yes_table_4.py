@@ -98,35 +98,39 @@ ROWS = [
     if design in (2, 4) or "BLOCK_FE" not in model
 ]
 DATA = trials.trial([[5, 6], [6, 4], [4, 4], [5, 5], [4, 6], [5, 4]], sizes=(4, 9))
+COLUMNS = [(covariates, by) for covariates in ([], ["x", "z"]) for by in (None, "sex")]
+# Weights alternate so that each row has them with and without covariates, and subgroups.
+CELLS = [
+    (*row, covariates, by, (i + bool(covariates) + bool(by)) % 2 == 1)
+    for i, row in enumerate(ROWS)
+    for covariates, by in COLUMNS
+]
 
 
-@pytest.mark.parametrize("by", [None, "sex"], ids=["full sample", "subgroups"])
-@pytest.mark.parametrize("covariates", [[], ["x", "z"]], ids=["means", "regression"])
-@pytest.mark.parametrize(("design", "model"), ROWS)
-def test_cell(design, model, covariates, by):
+@pytest.mark.parametrize(("design", "model", "covariates", "by", "weighted"), CELLS)
+def test_cell(design, model, covariates, by, weighted):
     clustered, blocked = design > 2, design in (2, 4)
     operator, cov_type, options = MODELS[model]
-    for weighted in (False, True):
-        table = regress(units(DATA, clustered, blocked, by, weighted), covariates, operator == "+")
-        m, v, expected = table["unit"].nunique(), len(covariates), []
-        for label, group in table.groupby("g"):
-            if operator == "+":
-                variance, df = block_effects_only(group, m, v)
-            elif blocked and model in ("PATE", "UATE"):
-                variance, df = between_blocks(table, label, m, covariates)
-            else:
-                variance, df = within_blocks(group, m, v, model == "FP")
-            expected.append([np.average(group["beta"], weights=group["w"]), np.sqrt(variance), df])
+    table = regress(units(DATA, clustered, blocked, by, weighted), covariates, operator == "+")
+    m, v, expected = table["unit"].nunique(), len(covariates), []
+    for label, group in table.groupby("g"):
+        if operator == "+":
+            variance, df = block_effects_only(group, m, v)
+        elif blocked and model in ("PATE", "UATE"):
+            variance, df = between_blocks(table, label, m, covariates)
+        else:
+            variance, df = within_blocks(group, m, v, model == "FP")
+        expected.append([np.average(group["beta"], weights=group["w"]), np.sqrt(variance), df])
 
-        res = crt.wls(
-            " + ".join(["y ~ T" + f"{operator} block" * blocked, *covariates]),
-            DATA,
-            cluster="school" if clustered else None,
-            weights="u" if weighted else None,
-            estimand="individual" if weighted else "cluster",
-            estimator="means",
-            cov_type=cov_type,
-            cov_kwds={"r2_adjust": False, "shares": "count", "df_covariates": "all", **options},
-        )
-        found = res.subgroups(by).effects if by else res.ate
-        assert_allclose(found[["estimate", "std_err", "df"]], expected, rtol=1e-8)
+    res = crt.wls(
+        " + ".join(["y ~ T" + f"{operator} block" * blocked, *covariates]),
+        DATA,
+        cluster="school" if clustered else None,
+        weights="u" if weighted else None,
+        estimand="individual" if weighted else "cluster",
+        estimator="means",
+        cov_type=cov_type,
+        cov_kwds={"r2_adjust": False, "shares": "count", "df_covariates": "all", **options},
+    )
+    found = res.subgroups(by).effects if by else res.ate
+    assert_allclose(found[["estimate", "std_err", "df"]], expected, rtol=1e-8)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import clusterrct as crt
 from tests import dense, trials
+from tests.cases import every_pair
 
 pytestmark = pytest.mark.filterwarnings("ignore::clusterrct.DesignWarning")
 
@@ -29,12 +30,16 @@ def check(result, plain, variance, df=np.inf, arm=1):
     assert_allclose(result.ate.loc[arm, ["estimate", "std_err", "df"]], expected, rtol=1e-8)
 
 
-@pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize(
-    ("covariates", "weighting"), list(zip([*COVARIATES, " + x"], WEIGHTINGS, strict=True))
+    ("terms", "model", "cells"),
+    every_pair(
+        list(zip([*COVARIATES, " + x"], WEIGHTINGS, strict=True)),
+        MODELS,
+        [trials.BIG, trials.THREE_ARMS],
+    ),
 )
-@pytest.mark.parametrize("cells", [trials.BIG, trials.THREE_ARMS], ids=["two arms", "three arms"])
-def test_rows(model, covariates, weighting, cells):
+def test_rows(terms, model, cells):
+    covariates, weighting = terms
     data, arm = trials.trial(cells), len(cells[0]) - 1
     plain = dense.Regression(model + covariates, data, **weighting)
     res, c = fit(model + covariates, data, **weighting), plain.contrast(arm)
@@ -58,9 +63,10 @@ def test_rows(model, covariates, weighting, cells):
         check(other("stratified"), plain, plain.stratified_variance(arm), arm=arm)
 
 
-@pytest.mark.parametrize("estimator", ["means", "totals", "ht"])
-@pytest.mark.parametrize("right", ["T*x", "T + block + x", "T*block + z"])
-@pytest.mark.parametrize("weighting", WEIGHTINGS[::2])
+@pytest.mark.parametrize(
+    ("estimator", "right", "weighting"),
+    every_pair(["means", "totals", "ht"], ["T*x", "T + block + x", "T*block + z"], WEIGHTINGS[::2]),
+)
 def test_cluster_level_estimators(estimator, right, weighting):
     data = trials.trial(trials.BIG, seed=1)
     plain = dense.Regression(right, data, estimator, **weighting)

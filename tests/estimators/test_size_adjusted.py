@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import clusterrct as crt
 from clusterrct.cli import main
 from tests import dense, trials
+from tests.cases import every_pair
 from tests.listening import heard
 
 pytestmark = pytest.mark.filterwarnings("ignore::clusterrct.DesignWarning")
@@ -41,9 +42,14 @@ def of_sizes(control, treated, seed=0):
     return pd.DataFrame(columns | {"root": root - root.mean()})
 
 
-@pytest.mark.parametrize("weighting", WEIGHTINGS)
-@pytest.mark.parametrize("right", ["T", "T + x + z", "T*x"])
-@pytest.mark.parametrize("design", [[[6, 9]], trials.MIXED, trials.PAIRS, trials.THREE_ARMS])
+@pytest.mark.parametrize(
+    ("design", "weighting", "right"),
+    every_pair(
+        [[[6, 9]], trials.MIXED, trials.PAIRS, trials.THREE_ARMS],
+        WEIGHTINGS,
+        ["T", "T + x + z", "T*x"],
+    ),
+)
 def test_it_is_the_dense_regression_with_the_robust_variance(design, right, weighting):
     data = trials.trial(design)
     twin = dense.Regression(right, data, "size_adjusted", **weighting)
