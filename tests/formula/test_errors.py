@@ -193,34 +193,36 @@ def peak_megabytes(action):
 
 
 def test_limits_refuse_before_allocating(many_pairs):
-    res = crt.wls("y ~ T*pair", many_pairs)
-    wide = many_pairs.rename(columns={"pair": "village"})
+    pairs = many_pairs.head(40_000)
+    res, wide = crt.wls("y ~ T*pair", pairs), pairs.rename(columns={"pair": "village"})
 
     def ask_too_much():
         for action, message in [
             (
                 lambda: crt.wls("y ~ T + C(village)", wide),
-                "99,999 columns; the limit is 2,000.*block=",
+                "19,999 columns; the limit is 2,000.*block=",
             ),
-            (res.cov_params, "200,000 coefficients.*column="),
-            (lambda: res.model.exog, "40,000,000,000 entries"),
+            (res.cov_params, "40,000 coefficients.*column="),
+            (lambda: res.model.exog, "1,600,000,000 entries"),
             (lambda: res.randomization_test(reps=10**12), "1,000,000,000,000 draws"),
         ]:
             with pytest.raises(crt.DesignError, match=message):
                 action()
 
-    assert peak_megabytes(ask_too_much) < 200
+    assert peak_megabytes(ask_too_much) < 40
 
 
 def test_nothing_the_size_of_blocks_squared(many_pairs):
-    def use():
-        res = crt.wls("y ~ T*pair", many_pairs)
-        assert len(str(res.summary()).splitlines()) < 25
-        assert res.bse["T"] == pytest.approx(many_pairs["y"].diff()[1::2].sem())
-        assert res.cov_params(column="T") == pytest.approx(res.bse["T"] ** 2)
-        assert len(res.block_effects()) == 100_000
+    pairs = many_pairs.head(40_000)
 
-    assert peak_megabytes(use) < 200
+    def use():
+        res = crt.wls("y ~ T*pair", pairs)
+        assert len(str(res.summary()).splitlines()) < 25
+        assert res.bse["T"] == pytest.approx(pairs["y"].diff()[1::2].sem())
+        assert res.cov_params(column="T") == pytest.approx(res.bse["T"] ** 2)
+        assert len(res.block_effects()) == 20_000
+
+    assert peak_megabytes(use) < 40
 
 
 @pytest.mark.parametrize("cov_type", ["CR2", "CR3"])
