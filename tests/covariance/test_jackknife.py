@@ -14,6 +14,7 @@ from clusterrct.numerics import _limits
 from tests.trials import BIG, MIXED, PAIRS, THREE_ARMS, trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::clusterrct.DesignWarning")
+SMALL = [[3, 4], [4, 3], [3, 3]]  # each cluster costs a refit
 
 
 def fit(right, data, cov_type="jackknife", **keywords):
@@ -39,10 +40,10 @@ def estimates(res):
     ("cells", "right", "keywords"),
     [
         (BIG, "T", {}),
-        (BIG, "T + block + x + z", {"weights": "u"}),
-        (BIG, "T*block + T*x + g", {"estimand": "block"}),
-        (BIG, "T*x + block", {"cluster_size": "N"}),
-        (BIG, "T*block + x", {"estimator": "means", "estimand": "cluster"}),
+        (SMALL, "T + block + x + z", {"weights": "u"}),
+        (SMALL, "T*block + T*x + g", {"estimand": "block"}),
+        (SMALL, "T*x + block", {"cluster_size": "N"}),
+        (SMALL, "T*block + x", {"estimator": "means", "estimand": "cluster"}),
         (MIXED, "T*block + x", {}),
         (MIXED, "T*x", {"estimator": "hajek", "estimand": "block"}),
         (PAIRS, "T + block + x", {}),
@@ -58,7 +59,7 @@ def test_it_is_the_spread_of_the_refits(cells, right, keywords):
 
 
 def test_coefficients_and_an_effect_at_a_value():
-    data = trial(BIG)
+    data = trial(SMALL)
     res = fit("T*x + block", data, center=False)
 
     def figures(one):
@@ -69,7 +70,7 @@ def test_coefficients_and_an_effect_at_a_value():
 
 
 def test_subgroups_with_common_slopes():
-    data = trial(BIG, sizes=(8, 14))
+    data = trial(SMALL, sizes=(8, 14))
 
     def figures(one):
         effects = one.subgroups("sex").effects.estimate

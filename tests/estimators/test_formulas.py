@@ -27,7 +27,8 @@ def fit(right, data, **options):
 
 def check(result, plain, variance, df=np.inf, arm=1):
     expected = [plain.effect(arm), np.sqrt(variance), df]
-    assert_allclose(result.ate.loc[arm, ["estimate", "std_err", "df"]], expected, rtol=1e-8)
+    row = result.ate.loc[arm]
+    assert_allclose([row["estimate"], row["std_err"], row["df"]], expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize(
