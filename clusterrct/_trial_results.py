@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Protocol, Self, TypeVar
 
@@ -667,7 +668,8 @@ class TrialResults(CoefficientResults, Results):
         bounds = _lee.lee_bounds(est.sample, est.spec.estimand, reps, seed, alpha)
         if est.cov._groups is not None:
             bounds._noting(est.cov._groups.ignored("The interval of the bounds"))
-        bounds._origin = Origin(np.empty((0, 2)), alpha, Subject("bounds"), describe(est))
+        unadjusted = replace(describe(est), covariates=[])
+        bounds._origin = Origin(np.empty((0, 2)), alpha, Subject("bounds"), unadjusted)
         return self._warned(bounds._noting(est.data_warnings))
 
     @property

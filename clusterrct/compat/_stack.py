@@ -85,9 +85,6 @@ class Stack(Printable):
         self.notes = list(self._all.notes)
         _warn(*(note for note in self.notes if note.code == "unlike_variances"))
 
-    def __reduce__(self) -> tuple[type[Stack], tuple[Sequence[Part], bool]]:
-        return Stack, ([Part(p.key, p.table, p.result) for p in self._given], bool(self._names))
-
     def contrast(self, weights: Weights, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return an effects table of weighted sums of the effects.
 

@@ -56,6 +56,7 @@ def _crossed(model: ModelBase) -> dict[str, float | None]:
     names = crossed_factors(
         layout, replace(fitted, base=fitted.base[own] - added, by_arm=fitted.by_arm[own])
     )
-    names += layout.block_factors if fitted.form == SATURATED else []
+    if fitted.form == SATURATED and (layout.block_guessed or not layout.center):
+        names += layout.block_factors  # declared blocks are averaged over as a matter of course
     means = dict(zip(fitted.covariates, columns.centre.tolist(), strict=True))
     return {name: means.get(name) for name in names}

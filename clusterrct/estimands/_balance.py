@@ -218,14 +218,16 @@ def _compare(sample: Sample, spec: Specification, name: str, values: Array) -> E
         raise DesignError(error._note._within(text, name=name)) from error
 
 
-def listed_columns(sample: Sample, columns: Columns, step: str) -> list[object]:
+def listed_columns(
+    sample: Sample, columns: Columns, step: str, kind: str = "baseline"
+) -> list[object]:
     """Read one column or several: names, arrays, or the columns of a DataFrame."""
     if isinstance(columns, pd.DataFrame):
         columns = [column for _, column in columns.items()]
     is_array = isinstance(columns, (pd.Series, np.ndarray)) and len(columns) == len(sample.frame)
     given = [columns] if isinstance(columns, str) or is_array else columns
     if not isinstance(given, Collection) or not len(given):
-        raise DesignError(f"{step} needs the names of one or more columns.")
+        raise DesignError(f"{step} needs the names of one or more {kind} columns.")
     return list(given)
 
 

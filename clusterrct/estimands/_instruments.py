@@ -140,7 +140,10 @@ def _small_sample(found: Quantities) -> Wald:
 
 
 def read_endogenous(sample: Sample, columns: Columns) -> dict[str, Array]:
-    found = [sample.column(one, "endogenous") for one in listed_columns(sample, columns, "iv()")]
+    found = [
+        sample.column(one, "endogenous")
+        for one in listed_columns(sample, columns, "iv()", "endogenous")
+    ]
     values = {column.name: column.floats("endogenous column") for column in found}
     if len(values) < len(found):
         raise DesignError("Two endogenous columns have one name. Give each its own, and once.")

@@ -254,7 +254,7 @@ def _describe(text: str) -> tuple[str, tuple[tuple[str, ...], ...], tuple[str, .
         raise DesignError(f"Cannot parse the formula: {error}") from None
     left = description.lhs_termlist
     if len(left) != 1 or len(left[0].factors) != 1:
-        several = " Only wls() takes several, as in 'y1 + y2 ~ T'." if left[1:] else ""
+        several = " Only wls() takes several, as in 'y1 + y2 ~ T'." if len(left) > 1 else ""
         raise DesignError(
             f"The formula needs exactly one outcome left of '~', as in 'y ~ T'.{several}"
         )

@@ -27,7 +27,17 @@ from clusterrct.numerics import _limits
 from clusterrct.pipeline import Estimate, Figures
 
 _Label = TypeVar("_Label", bound=Hashable)
+_Value = TypeVar("_Value")
 _MOST_SHARES = 10_000_000
+
+
+def known(value: _Value) -> Callable[[], _Value]:
+    """Stand in for a function that is called when needed. Unlike a lambda, it can be pickled."""
+    return partial(_same, value)
+
+
+def _same(value: _Value) -> _Value:
+    return value
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +57,7 @@ class Effects:
     scale: str | None = None
     subject: Subject = field(default_factory=Subject)
     units: Callable[[], Sequence[Units]] = tuple
-    size: Callable[[], float] = lambda: np.nan
+    size: Callable[[], float] = field(default=known(np.nan))
 
     @classmethod
     def of(
@@ -72,7 +82,7 @@ class Effects:
         size = row_sizes(found)
         notes = narrow_notes(found, labels or list(index), what, size)
         typical = float(np.nanmedian(size)) if np.isfinite(size).any() else np.nan
-        return replace(cls.of(found, index), size=lambda: typical).noting(notes)
+        return replace(cls.of(found, index), size=known(typical)).noting(notes)
 
     @classmethod
     def unknown(cls, est: Estimate, value: Array, notes: Sequence[Note]) -> Effects:
@@ -89,7 +99,7 @@ class Effects:
         index = by_label(list(parts), name, each[0].index)
         return replace(
             each[0], index=index, figures=figures, notes=notes, split=partial(_stacked, each),
-            units=lambda: [one for part in each for one in part.units()],
+            units=partial(all_units, each),
         )  # fmt: skip
 
     def from_fit(self, est: Estimate) -> Effects:
@@ -97,8 +107,8 @@ class Effects:
         return replace(
             self,
             describe=partial(describe, est),
-            units=lambda: [Units.of(est)],
-            size=lambda: est.expected_size,
+            units=partial(_units_of, est),
+            size=partial(getattr, est, "expected_size"),
         )
 
     def about(self, kind: str, **details: Any) -> Effects:
@@ -172,6 +182,14 @@ class Effects:
                     origin, contributions=self.contributions, units=units, size=self.size()
                 )
         return origin
+
+
+def _units_of(est: Estimate) -> list[Units]:
+    return [Units.of(est)]
+
+
+def all_units(parts: Sequence[Effects]) -> list[Units]:
+    return [one for part in parts for one in part.units()]
 
 
 def _stacked(parts: Sequence[Effects]) -> Contributions:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -13,7 +15,7 @@ from clusterrct._typing import Array
 from clusterrct.errors import DesignError, refusal
 from clusterrct.inference._contributions import Contributions, Ids, Shares, matched
 from clusterrct.inference._description import Description
-from clusterrct.inference._effects import Effects
+from clusterrct.inference._effects import Effects, known
 from clusterrct.inference._units import Units, comparable, require_one_trial
 from clusterrct.notes import Note, once_for_all
 from clusterrct.numerics._linalg import divide, group_sums
@@ -38,8 +40,8 @@ def joined(names: Sequence[Hashable], each: Sequence[Effects], index: pd.Index) 
     size = typical_size([part.size() for part in each])
     return Effects(
         index, Figures(*np.hstack([part.figures for part in each])), [*notes, *rough],
-        lambda: _shared_description(each), lambda: total, each[0].scale,
-        units=lambda: every, size=lambda: size,
+        partial(_shared_description, each), known(total), each[0].scale,
+        units=known(every), size=known(size),
     ).about("stack")  # fmt: skip
 
 
@@ -62,12 +64,10 @@ def _by_common_units(
 ) -> tuple[list[Contributions], list[Note]]:
     """Spell the ids alike; and where some fit's unit is a whole block, make it every fit's."""
     shares = _spelt_alike([part.contributions for part in each])
-    in_blocks = [own.levels["block"] for own in shares if "block" in own.levels]
-    used = ((ids, np.flatnonzero(np.nan_to_num(values).any(axis=0))) for ids, values in in_blocks)
-    whole = list(dict.fromkeys(ids[b] for ids, blocks in used for b in blocks))
+    blocked = [own for own in units if own.blocks is not None]
+    whole = list(dict.fromkeys(b for own in shares for b in _whole_blocks(own, blocked)))
     if not whole:
         return shares, []
-    blocked = [own for own in units if own.blocks is not None]
     if len({own.block for own in blocked}) > 1:
         text = "These fits have different blocks, and a variance that is taken between blocks."
         raise refusal("not_one_trial", text, "Give them the same block=.")
@@ -109,29 +109,46 @@ def _spelt_alike(shares: Sequence[Contributions]) -> list[Contributions]:
     return list(map(Contributions, levels))
 
 
+def _whole_blocks(shares: Contributions, blocked: Sequence[Units]) -> list[Hashable]:
+    """List the blocks that have a share in place of their clusters."""
+    if "block" not in shares.levels or not _used(shares.levels["block"]).any():
+        return []
+    labels, whole = list(shares.levels["block"].ids), _used(shares.levels["block"])
+    if (finer := shares.levels.get(_level(blocked))) is not None:
+        block = _blocks_of(finer.ids, blocked, labels)
+        whole[block[_used(finer) & (block >= 0)]] = False
+    return list(compress(labels, whole))
+
+
+def _used(shares: Shares) -> Array:
+    return np.asarray(np.nan_to_num(shares.values).any(axis=0))
+
+
+def _level(blocked: Sequence[Units]) -> str:
+    return "row" if blocked[0].cluster is None else "cluster"
+
+
 def _summed_by_block(
     shares: Contributions, blocked: Sequence[Units], whole: list[Hashable]
 ) -> Contributions:
     """Move the shares of the clusters, or rows, of the blocks in ``whole`` to these blocks."""
-    level = "row" if blocked[0].cluster is None else "cluster"
-    if level not in shares.levels:
+    if (finer := shares.levels.get(_level(blocked))) is None:
         return shares
-    ids, values = shares.levels[level]
-    block = _blocks_of(ids, blocked, whole)
-    moved = values * (block >= 0)
-    if not np.nan_to_num(moved).any():
+    block = _blocks_of(finer.ids, blocked, whole)
+    if not (_used(finer) & (block >= 0)).any():
         return shares
+    moved = finer.values * (block >= 0)
     in_blocks = Shares(whole, group_sums(moved, np.maximum(block, 0), len(whole)))
-    rest = Contributions(shares.levels | {level: Shares(ids, values - moved)})
-    parts = _spelt_alike([rest, Contributions({"block": in_blocks})])
-    return Contributions.summed([(0, part) for part in parts], len(values))
+    rest = shares.levels | {_level(blocked): finer._replace(values=finer.values - moved)}
+    parts = _spelt_alike([Contributions(rest), Contributions({"block": in_blocks})])
+    return Contributions.summed([(0, part) for part in parts], len(moved))
 
 
 def _blocks_of(ids: Ids, blocked: Sequence[Units], whole: list[Hashable]) -> Array:
     """Give each id the position of its block in ``whole``, or -1."""
-    every, (wanted, *known) = matched(comparable([ids, *(own.ids for own in blocked)]))
+    every, (wanted, *places) = matched(comparable([ids, *(own.ids for own in blocked)]))
     block = np.full(len(every), -1)
-    for own, place in zip(blocked, known, strict=True):
+    for own, place in zip(blocked, places, strict=True):
         assert own.blocks is not None
         listed, labels = comparable([whole, own.blocks.labels])
         position = {label: i for i, label in enumerate(listed)}

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -15,7 +15,7 @@ from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _first_few
 from clusterrct.inference._contributions import Contributions
 from clusterrct.inference._description import Description
-from clusterrct.inference._effects import Effects
+from clusterrct.inference._effects import Effects, known
 from clusterrct.inference._fitted import Results
 from clusterrct.inference._origin import Origin, Subject
 from clusterrct.inference._table import EffectsTable
@@ -93,14 +93,16 @@ class Part:
             return Effects.of(self.result._estimate)
         origin, figures, shares = self.origin, self.figures, self._contributions()
         return Effects(
-            self.table.index, figures, self.table.notes, self._describe, lambda: shares,
-            self.scale, origin.subject, lambda: origin.units, lambda: origin.size,
-        )  # fmt: skip
-
-    def _describe(self) -> Description:
-        if self.origin.description is None:
-            raise DesignError("This table does not say how it was made.")
-        return self.origin.description
+            index=self.table.index,
+            figures=figures,
+            notes=self.table.notes,
+            describe=partial(_described, origin.description),
+            split=known(shares),
+            scale=self.scale,
+            subject=origin.subject,
+            units=known(origin.units),
+            size=known(origin.size),
+        )
 
     def _contributions(self) -> Contributions:
         origin, rows = self.origin, self.origin.rows_of(self.table)
@@ -117,6 +119,12 @@ class Part:
             f"{self._called} has no covariances, because {why}. Pass the results themselves, or "
             "their tables as they come or with some rows selected."
         )
+
+
+def _described(description: Description | None) -> Description:
+    if description is None:
+        raise DesignError("This table does not say how it was made.")
+    return description
 
 
 def is_collection(given: object) -> bool:

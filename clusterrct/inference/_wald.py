@@ -39,7 +39,7 @@ class Wald(NamedTuple):
     def hotelling(self, df: float, width: int | None = None) -> Wald:
         """Refer to T², for ``width`` variables whose covariance has ``df`` degrees of freedom."""
         spare = float(df - (self.size if width is None else width) + 1)
-        return self if np.isinf(df) else self._replace(factor=spare / df, df=spare)
+        return self if np.isinf(df) else self._replace(factor=spare / (df or np.nan), df=spare)
 
     @property
     def statistic(self) -> float:

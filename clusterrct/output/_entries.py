@@ -71,6 +71,14 @@ class Entry:
             return self.names(self.part.key)
         return self.worded(self.kind.heading) or self.names.fixed("Estimate")
 
+    @property
+    def kind_name(self) -> str:
+        if not self.part.scale:
+            return self.worded(self.kind.name)
+        return (
+            self.trial.ratio_name(self.part.scale) if self.trial and self.kind.counts else "Ratio"
+        )
+
     def worded(self, template: str) -> str:
         return worded(template, self.subject, self.names)
 
@@ -145,6 +153,8 @@ class Entry:
                 arm, levels = last, levels[:-1]
             elif len(trial.arms) == 2 and self.subject.kind != "means":
                 arm = trial.arms[1]
+        if self.subject.kind == "first_stage" and len(self.subject.values) == 1:
+            levels = []  # the heading names the column
         words = ", ".join(self._level(*level) for level in levels)
         if self.subject.kind == "moderators" and arm is not None and levels:
             return None, (arm, *levels), f"{names.arm(arm)} × {words}"

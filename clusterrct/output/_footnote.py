@@ -97,14 +97,15 @@ def _on_effects(
     entries: Sequence[Entry], whose: _Whose, intervals: bool, alpha: float
 ) -> list[str]:
     level = f"{100 * (1 - alpha):g}% confidence intervals in brackets"
-    said: dict[str, list[int]] = {}
-    for i, entry in enumerate(entries):
-        spread = _spread(entry, level) if intervals or entry.has_intervals else _ERRORS
-        said.setdefault(f"{_what(entry)}, with {spread}.", []).append(i)
-    notes = [
-        text[0].upper() + text[1:] if len(said) == 1 else f"For {whose(which)}: {text}"
-        for text, which in said.items()
-    ]
+    what = list(map(_what, entries))
+    spread = [_spread(e, level) if intervals or e.has_intervals else _ERRORS for e in entries]
+    if len(set(what)) == len(set(spread)) == 1:
+        notes = [f"{what[0][0].upper()}{what[0][1:]}, with {spread[0]}."]
+    else:
+        notes = _each_once([f"Figures are {text}." for text in what], whose)
+        notes += _each_once(
+            [f"{x[0].upper()}{x[1:]}.".replace(" in ", " are in ") for x in spread], whose
+        )
     if any("ratio" in entry.effects for entry in entries):
         notes.append(f"Ratios compare the arms' adjusted means, with {level}.")
     if all("df" in e.effects and np.isinf(e.effects["df"]).all() for e in entries):
@@ -115,13 +116,11 @@ def _on_effects(
 
 
 def _what(entry: Entry) -> str:
-    scale, trial = entry.part.scale, entry.trial
-    if scale is None:
+    if entry.part.scale is None:
         return entry.worded(entry.kind.phrase)
-    name = trial.ratio_name(scale).lower() if trial and entry.kind.counts else "ratio"
     if entry.subject.kind == "contrast":
         return "ratios of ratios"
-    return f"{name.replace('ratio', 'ratios')} against the control"
+    return f"{entry.kind_name.lower().replace('ratio', 'ratios')} against the control"
 
 
 def _spread(entry: Entry, level: str) -> str:

@@ -100,9 +100,12 @@ class ImpactCells:
 
         clustered = [entry for entry in entries if entry.trial and entry.trial.roles.cluster]
         clusters = each("clusters", lambda entry, n: f"{n:,}" if entry in clustered else "–")
-        kinds = [self.fixed(entry.worded(entry.kind.name)) for entry in entries]
+        kinds = [self.fixed(entry.kind_name) for entry in entries]
+        mixed = len({(e.panel, x) for e, x in zip(entries, kinds, strict=True)}) > len(
+            {e.panel for e in entries}
+        )
         facts = {
-            "Estimate of": kinds if len(set(kinds)) > 1 else [],
+            "Estimate of": kinds if mixed else [],
             "Control mean": each("control_mean", self._in_units),
             "Control s.d.": each("control_sd", self._in_units),
             "Observations": each("nobs", lambda _, n: f"{n:,}"),
@@ -114,8 +117,10 @@ class ImpactCells:
 
     def _in_units(self, entry: Entry, value: float) -> str:
         """Write the control's mean or s.d. like the effects, if these are in the same units."""
-        if any(map(entry.in_units, entry.rows)):
-            return figure(value, self.places(entry))
+        alike = (other for other in self.entries if other.sample == entry.sample)
+        for other in (entry, *alike):
+            if any(map(other.in_units, other.rows)):
+                return figure(value, self.places(other))
         error = entry.sample["control_sd"] / math.sqrt(entry.sample["nobs"])
         return figure(value, self.figures.places([error]))
 

@@ -41,7 +41,7 @@ KINDS = {
     "at": Kind("At {values}", "effects of assignment at {values}"),
     "subgroups": Kind("By subgroup", f"{_EFFECTS} within each subgroup"),
     "moderators": Kind("Interactions", "interactions with the treatment, each from its own fit"),
-    "compliers": Kind("Compliers", "effects on compliers, with assignment instrumenting {values}"),
+    "compliers": Kind("Compliers", "effects on compliers, by receipt of {values}"),
     "iv": Kind("IV", "effects of {values}, by two-stage least squares on the arms", by_arm=False),
     "first_stage": Kind("First stage", f"{_EFFECTS} on {{values}}", mean=False, heading="{values}"),
     "attrition": _MISSING,
@@ -86,9 +86,9 @@ def on_terms(subject: Subject, names: Names) -> str | None:
             names.term(name) + (f" (mean {mean:.4g})" if isinstance(mean, float) else "")
             for name, mean in subject.values.items()
         ]
-        effect = "its effect there" if family else "its average effect"
+        effect = "its effect at the means" if family else "its average effect"
         sentences.append(
-            f"Interactions are centred at the mean of {listed(centred)}, so the treatment's own "
-            f"coefficient is {effect}."
+            f"In the interactions, {listed(centred)} {'are' if centred[1:] else 'is'} centred, so "
+            f"the treatment's own coefficient is {effect}."
         )
     return " ".join(sentences)

@@ -102,7 +102,7 @@ class Table:
 
     def to_docx(self, path: File | IO[bytes] | None = None) -> Document:
         """Return a Word document of python-docx, and save it to ``path`` if that is given."""
-        document = _word.write(self._grid(_with_minus).split(_SIDEWAYS))
+        document = _word.write(*self._grid(_with_minus).split(_SIDEWAYS))
         if path is not None:
             document.save(os.fspath(path) if isinstance(path, os.PathLike) else path)
         return document

@@ -18,7 +18,7 @@ _UPRIGHT, _SIDEWAYS = 468, 648  # the width of a paper's text, in points
 _LETTER = 0.56  # in ems, with room for a wider font than Times
 
 
-def write(parts: Sequence[Grid]) -> Document:
+def write(*parts: Grid) -> Document:
     """Return a document of a table's parts. A wide one gets smaller type, and turns the page."""
     from docx.enum.section import WD_ORIENTATION
     from docx.shared import Inches

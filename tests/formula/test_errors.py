@@ -77,7 +77,7 @@ CASES = [
     ({"formula": "y ~ T + lag(x)"}, "Unknown function in the formula 'lag'"),
     ({"formula": "y ~ T + test score"}, r'Q\("test score"\)'),
     ({"formula": "y ~ T +"}, "Cannot parse"),
-    ({"formula": "y + x ~ T"}, "exactly one outcome"),
+    ({"formula": "y:x ~ T"}, "exactly one outcome"),
     ({"formula": "y ~ 1"}, "no treatment"),
     ({"formula": "y ~ x + T"}, "'x', taken as the treatment.*treatment="),
     ({"formula": "y ~ 0 + T"}, "Keep the intercept"),

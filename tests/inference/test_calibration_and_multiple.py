@@ -92,7 +92,7 @@ def test_bad_families():
     for arguments, message in [
         ((fits, "westfall-young"), "disagree on the clusters"),
         ((fits, "holms"), "Did you mean 'holm'"),
-        (([0.01, 0.2],), "takes results"),
+        ((["0.01", "0.2"],), "takes results"),
     ]:
         with pytest.raises(crt.DesignError, match=message):
             crt.adjust_pvalues(*arguments)

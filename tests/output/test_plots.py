@@ -211,7 +211,7 @@ def test_no_labels_overlap_or_leave_the_figure(blocks, per_block):
     ("call", "message"),
     [
         (lambda r: plots.forest(r.params), "lacks the columns"),
-        (lambda r: plots.forest([r]), "or a dict"),
+        (lambda r: plots.forest("ate"), "list or dict"),
         (lambda r: plots.forest(r.ate.iloc[:0]), "no rows"),
         (lambda r: plots.forest(r.ate.assign(estimate="high")), "must hold numbers"),
         (lambda r: plots.forest(r, reference="zero"), "number or None"),

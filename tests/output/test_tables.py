@@ -228,7 +228,7 @@ def test_the_latex_compiles_and_its_text_stays_text(tmp_path):
     ("options", "message"),
     [
         ({"results": []}, "at least one"),
-        ({"results": pd.DataFrame()}, "not a DataFrame"),
+        ({"results": pd.DataFrame()}, "without rows"),
         ({"layout": "row"}, "Did you mean 'rows'"),
         ({"labels": ["a"]}, "takes a dict"),
         ({"decimals": -1}, "whole number"),

@@ -135,6 +135,7 @@ def test_damaged_text_gives_a_table_or_a_reason(read, table, form, edits, option
     for place, lost, debris in edits:
         at = int(place * len(raw))
         raw = raw[:at] + debris + raw[at + lost :]
+    assume(not raw.startswith((b"\x1f\x8b", b"PK\x03\x04", *_read._BY_CONTENT)))  # then no text
     try:
         frame = read(raw, **options)
     except crt.DesignError as error:
