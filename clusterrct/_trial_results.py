@@ -466,8 +466,8 @@ class TrialResults(CoefficientResults, Results):
     ) -> _moderators.ModeratorResults:
         """Test whether the effect varies with some baseline variables.
 
-        Each is added to the formula on its own, as ``+ T*column``, on the rows that have it. After
-        `glm` this is fitted by least squares, so that the interactions are of differences too.
+        Each is added to the formula on its own, as ``+ T*column``, on the rows that have it. That
+        is fitted by least squares on the rows, also after `glm` or ``estimator="means"``.
 
         Parameters
         ----------

@@ -3,59 +3,114 @@
 from __future__ import annotations
 
 import json
+import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
-from clusterrct._display import as_spreadsheet_text
+from clusterrct._display import as_spreadsheet_text, number, p_equals
 from clusterrct._typing import Scale
 from clusterrct.errors import DesignError
+from clusterrct.estimands._instruments import InstrumentResults
 from clusterrct.generalized import GLMResults
-from clusterrct.inference._table import ON_LOG_SCALE
+from clusterrct.inference._table import COLUMNS, ON_LOG_SCALE
 from clusterrct.output._summary import TrialSummary, named_arms
 from clusterrct.results import ClusterResults
 from clusterrct.saving._files import check_targets, save
 
-_OPENINGS = (b"effect,arm,estimate,", b'[{"effect": ')
+_OPENINGS = (b"effect,arm,estimate,", b'[{"effect": ', b"outcome,effect,arm,", b'[{"outcome": ')
 
 
-def gather(
-    result: ClusterResults | GLMResults,
-    scale: Scale | Literal["difference"] | None,
-    at: dict[str, object],
-    alpha: float,
-    rate: bool,
-    over_time: Sequence[str] = (),
-) -> tuple[TrialSummary, pd.DataFrame]:
-    """Return the summary with the effects asked for, and all of these in one table."""
-    summary = result.summary(alpha=alpha)
-    is_glm = isinstance(result, GLMResults)
-    tables = {"difference": result._effects().table(alpha)}
+class Asked(NamedTuple):
+    """The options that add effects to the average ones."""
+
+    scale: Scale | Literal["difference"] | None
+    at: dict[str, object]
+    alpha: float
+    rate: bool
+    over_time: Sequence[str]
+    iv: list[str] | str | None
+    moderators: list[str] | str | None
+
+
+class Gathered(NamedTuple):
+    """The summary with the effects asked for; these by title; and every effect as plain data."""
+
+    summary: TrialSummary
+    further: dict[str, pd.DataFrame]
+    effects: pd.DataFrame
+
+
+def gather(result: ClusterResults | GLMResults, asked: Asked) -> Gathered:
+    scale, alpha = asked.scale, asked.alpha
+    summary, average = result.summary(alpha=alpha), result._effects().table(alpha)
+    tables: dict[str, pd.DataFrame] = {"difference": average}
+    further: dict[str, pd.DataFrame] = {}
+
+    def add(title: str, effects: Any, shown: pd.DataFrame | None = None, remark: str = "") -> None:
+        further[title] = effects
+        shown = effects.set_axis(list(map(_row_name, effects.index))) if shown is None else shown
+        own = [remark, *(note for note in effects.notes if note not in average.notes)]
+        summary._add(title, shown[COLUMNS], " ".join(own).strip() or None)
+
+    def by_label(effects: pd.DataFrame, name: Callable[[tuple[object, ...]], str]) -> None:
+        """Name each run of rows, one for each arm, by its labels."""
+        width, keys = len(average), effects.index.to_frame().to_numpy(object)
+        for start in range(0, len(effects), width):
+            labels = tuple(keys[start][: -1 if width > 1 else None])
+            tables[name(labels)] = effects.iloc[start : start + width].set_axis(average.index)
+
     if scale is not None and scale != "difference":
         ratios, title = result.ratio(scale, alpha), result._effects().describe().ratio_name(scale)
-        tables["rate ratio" if rate else f"{scale} ratio"] = ratios
-        if not is_glm:  # its summary has the ratios already
+        tables["rate ratio" if asked.rate else f"{scale} ratio"] = further["Ratios"] = ratios
+        if not isinstance(result, GLMResults):  # its summary has the ratios already
             summary._add("Arm mean", named_arms(result.arm_means(alpha=alpha)))
             summary._add(title, named_arms(ratios), ON_LOG_SCALE)
-    if at:
-        where = ", ".join(f"{name} = {value}" for name, value in at.items())
-        tables[f"difference at {where}"] = effects = result.effect_at(at, alpha=alpha)
-        own = [note for note in effects.notes if note not in tables["difference"].notes]
-        summary._add(f"Effect at {where}", named_arms(effects), " ".join(own) or None)
-    arms = tables["difference"].index
-    for method in over_time:
+    if asked.at:
+        effects = result.effect_at(asked.at, alpha=alpha)
+        ranged = [name for name, value in asked.at.items() if isinstance(value, list)]
+
+        def where(labels: tuple[object, ...]) -> str:
+            at = asked.at | dict(zip(ranged, labels, strict=False))
+            return ", ".join(f"{name} = {value}" for name, value in at.items())
+
+        by_label(effects, lambda labels: f"difference at {where(labels)}")
+        if ranged:
+            add(f"Effect at {', '.join(ranged)}", effects)
+        else:
+            add(f"Effect at {where(())}", effects, named_arms(effects))
+    for method in asked.over_time:
         effects = getattr(result, method)(alpha)
-        name, labels = effects.index.names[0], effects.index.get_level_values(0)
-        for label in labels.unique():
-            tables[f"difference at {name} = {label}"] = effects[labels == label].set_axis(arms)
-        own = [note for note in effects.notes if note not in tables["difference"].notes]
-        shown = effects.set_axis(list(map(_row_name, effects.index)))
-        title = f"By {name}" if method == "period_effects" else "Since the switch"
-        summary._add(title, shown, " ".join(own) or None)
-    return summary, pd.concat(tables, names=["effect", "arm"]).reset_index()
+        name = effects.index.names[0]
+        by_label(effects, lambda labels, name=name: f"difference at {name} = {labels[0]}")  # type: ignore[misc]
+        add(f"By {name}" if method == "period_effects" else "Since the switch", effects)
+    if asked.moderators:
+        found = result.moderators(asked.moderators, alpha=alpha)
+        by_label(found.effects[COLUMNS], lambda labels: f"interaction with {labels[0]}")
+        adjusted = ", ".join(f"{p:.3f}" for p in found.effects["pvalue_adjusted"])
+        tests = f"By Holm's method the interactions' p-values are {adjusted}."
+        tests += f" Their joint test has {p_equals(found.pvalue)}." * (found.pvalue >= 0)
+        add("Interaction with", found.effects, remark=tests)
+    if asked.iv:
+        iv = result.iv(asked.iv, alpha=alpha)
+        for label in iv.effects.index:
+            tables[f"per unit of {label}"] = iv.effects.loc[[label]].set_axis([""])
+        by_label(iv.first_stage[COLUMNS], lambda labels: f"first stage of {labels[0]}")
+        add("Per unit of", iv.effects, remark=_about_instruments(iv, alpha))
+    effects = pd.concat(tables, names=["effect", "arm"]).reset_index()
+    return Gathered(summary, further, effects)
+
+
+def _about_instruments(iv: InstrumentResults, alpha: float) -> str:
+    text = f"The first stage's F is {iv.first_stage['F'].min():.1f}."
+    if len(iv.effects) > 1:
+        return text.replace("The", "The weakest")
+    low, high = iv.anderson_rubin(alpha)
+    ends = "is empty" if math.isnan(low) else f"runs from {number(low)} to {number(high)}"
+    return f"{text} The Anderson-Rubin set {ends}."
 
 
 def _row_name(key: object) -> str:
@@ -82,8 +137,9 @@ def write(effects: pd.DataFrame, target: str, source: str) -> None:
         plain = effects.replace([float("inf"), float("-inf")], float("nan")).astype(object)
         text = json.dumps(plain.where(plain.notna(), None).to_dict("records"), default=str) + "\n"
     else:
-        arms = effects["arm"].map(lambda arm: as_spreadsheet_text(str(arm)))
-        text = effects.assign(arm=arms).to_csv(index=False, lineterminator="\n")
+        labels = effects.columns.intersection(["outcome", "arm"])
+        safe = {name: effects[name].map(lambda x: as_spreadsheet_text(str(x))) for name in labels}
+        text = effects.assign(**safe).to_csv(index=False, lineterminator="\n")
     if target == "-":
         sys.stdout.write(text)
     else:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import clusterrct as crt
@@ -32,10 +33,12 @@ _OPTIONS = {
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
     add_command(commands, "demo", _demo, "analyse a simulated trial")
-    parser = add_command(commands, "fit", _fit, "estimate the effect on one outcome")
+    parser = add_command(commands, "fit", _fit, "estimate the effect on one outcome, or several")
     add_file(parser)
     parser.add_argument(
-        "formula", metavar="FORMULA", help='such as "y ~ T*block + x"; it is run as Python code'
+        "formula",
+        metavar="FORMULA",
+        help='such as "y ~ T*block + x" or "y1 + y2 ~ T"; it is run as Python code',
     )
     group = parser.add_argument_group("the analysis")
     add_columns(group, "cluster", "the unit that was randomized")
@@ -73,11 +76,20 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         "--at",
         action="append",
         metavar="NAME=VALUE",
-        help="add the effect at this value of a variable crossed with the treatment",
+        help="add the effect at this value, or at 1,2,3, of a variable crossed with the treatment",
     )
     group.add_argument("--period-effects", action="store_true", help="add each period's effect")
     group.add_argument(
         "--event-study", action="store_true", help="add the effects by periods since the switch"
+    )
+    add_columns(group, "iv", "add the effect of this column, with the arms as instruments")
+    add_columns(group, "moderators", "add the treatment's interaction with this column")
+    group.add_argument(
+        "--adjust", metavar="METHOD", help="adjust the p-values: romano-wolf, holm and others"
+    )
+    group.add_argument("--seed", type=int, default=0, help="for the draws of --adjust")
+    group.add_argument(
+        "--joint-test", action="store_true", help="test that no outcome has an effect in any arm"
     )
     group.add_argument(
         "--table",
@@ -103,7 +115,7 @@ def _demo(args: argparse.Namespace) -> None:
 
 
 def _fit(args: argparse.Namespace) -> None:
-    from clusterrct.cli import _effects
+    from clusterrct.cli import _effects, _several
     from clusterrct.numerics._distributions import check_alpha
 
     check_alpha(args.alpha)
@@ -126,15 +138,27 @@ def _fit(args: argparse.Namespace) -> None:
     # A formula sees its caller's names, so give it none of this module's.
     scope = {"_fit": crt.glm if args.family else crt.wls, "_args": (args.formula, data)}
     result = eval("_fit(*_args, **_options)", scope | {"_options": options})
-    _refuse_damaged(result, args.as_text or [])
-    at = dict(_keyword(text, "--at") for text in args.at or [])
+    fits = result if isinstance(result, Mapping) else {result.model.endog_names: result}
+    _refuse_damaged(next(iter(fits.values())), args.as_text or [])
+    at = {name: _values(value) for name, value in (_keyword(x, "--at") for x in args.at or [])}
     over_time = [name for name in ("period_effects", "event_study") if getattr(args, name)]
-    asked = args.scale, at, args.alpha, bool(args.exposure), over_time
-    summary, effects = _effects.gather(result, *asked)
+    further = (columns(names, data) for names in (args.iv, args.moderators))
+    asked = _effects.Asked(args.scale, at, args.alpha, bool(args.exposure), over_time, *further)
+    if fits is result or args.adjust or args.joint_test:
+        table, effects = _several.tabulate(fits, asked, args.adjust, args.joint_test, args.seed)
+        text = _several.written(table, args.format)
+    else:
+        summary, _, effects = _effects.gather(result, asked)
+        text = getattr(summary, f"as_{args.format}")()
     if args.table is not None:
         _effects.write(effects, args.table, args.file)
     if args.table != "-":
-        print(getattr(summary, f"as_{args.format}")())
+        print(text)
+
+
+def _values(value: object) -> object:
+    """Read each of a list's entries as a single value is read."""
+    return [_keyword(f"_={x}", "")[1] for x in value] if isinstance(value, list) else value
 
 
 def _refuse_damaged(result: crt.ClusterResults, as_text: list[str]) -> None:

@@ -24,7 +24,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     add_output(parser, "PLAN", "by default plan.toml", Path("plan.toml"))
     parser.add_argument("--force", action="store_true", help="replace a plan of that name")
 
-    about = "run an analysis plan, and write the report as HTML, CSV and Word"
+    about = "run an analysis plan, and write the report as HTML, CSV, Word and LaTeX"
     parser = add_command(commands, "report", _report, about)
     parser.set_defaults(has_plan=True)
     parser.add_argument("plan", type=Path, metavar="PLAN", help="a TOML file; init writes one")
@@ -34,6 +34,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     csv.add_argument("--csv", type=Path, metavar="FILE", help="by default beside the HTML file")
     csv.add_argument("--no-csv", action="store_true", help="write no CSV file")
     parser.add_argument("--docx", type=Path, metavar="FILE", help="write a Word file too")
+    parser.add_argument("--latex", type=Path, metavar="FILE", help="write the tables as LaTeX too")
     parser.add_argument("--brief", action="store_true", help="leave out the background tables")
     parser.add_argument("--quiet", action="store_true", help="do not print the findings")
 
@@ -69,8 +70,9 @@ def _report(args: argparse.Namespace) -> None:
     if not page.is_dir():
         check_suffix("--output", page, "the HTML", ".html", ".htm")
     check_suffix("--docx", args.docx, "a Word", ".docx")
+    check_suffix("--latex", args.latex, "a LaTeX", ".tex")
     table = None if args.no_csv else args.csv or page.with_suffix(".csv")
-    check_targets([path for path in (page, table, args.docx) if path], [args.plan])
+    check_targets([path for path in (page, table, args.docx, args.latex) if path], [args.plan])
     if table and not args.csv and table.is_file() and not _is_report(table):
         raise DesignError(
             f"The report's tables would replace {str(table)!r}, which is not an earlier report. "
@@ -83,6 +85,8 @@ def _report(args: argparse.Namespace) -> None:
         files.append((table, str(report.to_csv()).encode("utf-8-sig")))
     if args.docx:
         files.append((args.docx, report.to_docx(brief=args.brief) or b""))
+    if args.latex:
+        files.append((args.latex, str(report.to_latex(brief=args.brief, standalone=True)).encode()))
     save(files, report._inputs)
     if not args.quiet:
         print(report, end="\n\n")

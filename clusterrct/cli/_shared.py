@@ -39,6 +39,7 @@ _ADVICE_OF_FIT = {
     "unordered_periods": "Give them as numbers or dates.",
     "arm_on_some_rows": "If it holds the assigned arm, fill it in for every row, and name the "
     "rounds with period= and baseline=.",
+    "weak_instruments": "With one column, trust the Anderson-Rubin set.",
     "few_events": _BY_RANDOMIZATION,
     "differential_attrition": _IN_A_PLAN,
     "mean_out_of_range": "Leave out --scale; for a yes/no outcome or a count, --family keeps the "
@@ -157,6 +158,7 @@ def as_flags(message: object, flags: Collection[str]) -> str:
     advice = message.advice
     if "--at" in flags:
         advice = re.sub(r"effect_at\((.*?)\)", r"--at \1", advice)
+        advice = advice.replace('method="westfall-young"', "--adjust westfall-young")
         if "note" not in fields:  # a note around another has that one's code
             advice = _ADVICE_OF_FIT.get(message.code, advice)
     return _KEYWORD.sub(reword, f"{message.statement} {advice}".strip()).format(**fields)

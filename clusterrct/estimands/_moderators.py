@@ -98,7 +98,10 @@ def interaction(est: Estimate, column: object) -> Effects:
     part, notes = where_known(est, {name: next(iter(values.values()))})
     if part is not est:
         values = _coded(part.sample, column)[1]
-    crossed = estimate(_crossed(part.sample, values), est.linear_spec)
+    spec = est.linear_spec
+    if spec.estimator == "means":  # which would not see a column vary within clusters
+        spec = replace(spec, estimator="wls", cov_type=est.cov_type)
+    crossed = estimate(_crossed(part.sample, values), spec)
     fit, n_arms = crossed.fit, len(est.arms) + 1
     assert isinstance(fit, LeastSquaresFit)
     # Each column has its slope in the control, and then each arm's difference from that.

@@ -133,7 +133,10 @@ def _one_trial(estimates: Sequence[Estimate]) -> tuple[Assignment, list[tuple[Ar
         est.sample.index if design.clusters is None else design.clusters.index()
         for est, design in zip(estimates, designs, strict=True)
     ]
-    for design, spelt in zip(designs, comparable(given), strict=True):
+    blocks = comparable(
+        [[] if design.blocks is None else design.blocks.labels for design in designs]
+    )
+    for design, spelt, labels in zip(designs, comparable(given), blocks, strict=True):
         ids = pd.Index(spelt, tupleize_cols=False)
         if set(design.arms.labels) != set(arms) or not ids.is_unique:
             raise DesignError(
@@ -142,7 +145,9 @@ def _one_trial(estimates: Sequence[Estimate]) -> tuple[Assignment, list[tuple[Ar
             )
         codes.append(np.array([design.arms.labels.index(label) for label in arms]))
         arm = np.argsort(codes[-1])[design.arms.codes]  # as the first fit numbers them
-        block = "" if design.blocks is None else design.blocks.index().to_numpy()[design.block]
+        block = (
+            pd.Index(labels, tupleize_cols=False).to_numpy()[design.block] if len(labels) else ""
+        )
         tables.append(pd.DataFrame({"arm": arm, "block": block}, ids))
     stacked = pd.concat(tables)
     position, _ = pd.factorize(stacked.index)

@@ -111,7 +111,7 @@ class Grid:
             self._columns([0, *(i for i, own in enumerate(part, 1) if own == number)])
             for number in dict.fromkeys(part)
         ]
-        return in_sequence(parts)
+        return in_sequence(parts, self.caption)
 
     def _columns(self, kept: list[int]) -> Grid:
         def take(rows: Iterable[list[str]]) -> list[list[str]]:
@@ -122,15 +122,11 @@ class Grid:
         return replace(self, header=header, panels=panels, above=above)
 
 
-def in_sequence(parts: Sequence[Grid]) -> list[Grid]:
+def in_sequence(parts: Sequence[Grid], caption: str) -> list[Grid]:
     """Mark the later parts of a table as continued, and leave the footnote to the last."""
-    grids = []
-    for i, grid in enumerate(parts):
-        if i:
-            caption = grid.caption and f"{grid.caption} (continued)"
-            grid = replace(grid, caption=caption, continued=True)
-        grids.append(grid if i == len(parts) - 1 else replace(grid, footnote="", omitted=()))
-    return grids
+    first, *rest = [*(replace(grid, footnote="", omitted=()) for grid in parts[:-1]), parts[-1]]
+    again = caption and f"{caption} (continued)"
+    return [first, *(replace(grid, caption=again, continued=True) for grid in rest)]
 
 
 def sharing(notes: Iterable[tuple[_Holder, str]]) -> dict[str, list[_Holder]]:

@@ -76,8 +76,9 @@ class ImpactCells:
         for i, entry in enumerate(entries):
             keys, labels, own = list(entry.rows), list(entry.rows.values()), {}
             for (a, b), pvalue in entry.equal.items():
-                pair = f"{labels[a].arm} = {labels[b].arm}"
-                where = f"{labels[a].rest}: " if keys[a].rest else ""
+                arms = labels[a].arm, labels[b].arm
+                pair = (" vs. " if "=" in "".join(arms) else " = ").join(arms)
+                where = f"{labels[a].rest}, " if keys[a].rest else ""
                 own[f"{where}{pair}, {self.fixed('p-value')}"] = p_value(pvalue)
             for words, value in entry.facts.items():
                 text = figure(value, 1 if words.endswith("F") else 3)

@@ -28,7 +28,7 @@ _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
 _SYMBOLS = {
     "−": "-", "≤": r"\leq", "≥": r"\geq", "≠": r"\neq", "≈": r"\approx", "∞": r"\infty",
     "√": r"\surd", "′": "'", "″": "''", "✓": r"\surd", "∆": r"\Delta", "∑": r"\Sigma",
-    "ς": r"\varsigma", "∗": "*", "∼": r"\sim",
+    "ς": r"\varsigma", "∗": "*", "∼": r"\sim", "△": r"\triangle", "▲": r"\bullet",
 }  # fmt: skip
 
 
@@ -68,11 +68,20 @@ def write(grid: Grid, label: str | None = None) -> str:
     return "\n".join([*lines, r"\end{minipage}", r"\end{table}" if floats else r"\end{center}"])
 
 
-def document(table: str) -> str:
-    """Wrap a table in a document that compiles as it stands."""
+def sentences(grid: Grid) -> str:
+    """List the rows of a table of sentences, which may then break across pages."""
+    items = [rf"\item {_text(': '.join(filter(None, row)))}" for row in grid.rows]
+    heading = rf"\subsection*{{{_text(grid.caption)}}}"
+    return "\n".join([heading, r"\begin{itemize}\raggedright", *items, r"\end{itemize}"])
+
+
+def whole(tables: str, standalone: bool) -> str:
+    """Say which packages some tables need, or wrap them in a document that compiles as it is."""
+    if not standalone:
+        return f"% Needs {PACKAGES}\n{tables}\n"
     preamble = [r"\documentclass{article}", _FONTS, r"\usepackage[margin=1in]{geometry}", PACKAGES]
-    body = [r"\pagestyle{empty}", r"\begin{document}", table, r"\end{document}"]
-    return "\n".join([*preamble, *body])
+    body = [r"\pagestyle{empty}", r"\begin{document}", tables, r"\end{document}"]
+    return "\n".join([*preamble, *body, ""])
 
 
 def _tabular(grid: Grid) -> list[str]:

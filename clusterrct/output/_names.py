@@ -18,7 +18,6 @@ _IDIOMS = [
     (rf"^(?:I\((?:1 ?\* ?)?)?{_VARIABLE}\.is(?:na|null)\(\)\)?(?:\[T\.True\])?$", r"\1[missing]"),
     (rf"""^I\(1 \* \({_VARIABLE} == ['"]?(.*?)['"]?\)\)$""", r"\1[\2]"),
     (r"^I\((.*)\)$", r"\1"),
-    (r" ?\*\* ?2\b(?!\.)", "²"),
     (r"\bnp\.", ""),
 ]
 
@@ -67,7 +66,8 @@ class Names:
             return plain_name(text, self.all)
         # A name before a bracket is a function's, and one before = a keyword's.
         variables = rf"{_QUOTED}|'[^']*'|\b\w+\b(?!\(|=[^=])"
-        return re.sub(variables, lambda found: plain_name(found[0], self.all), text)
+        text = re.sub(variables, lambda found: plain_name(found[0], self.all), text)
+        return re.sub(r" ?\*\* ?2\b(?!\.)", "²", text)
 
     def arm_of(self, coefficient: str) -> Hashable:
         """Return the arm whose own coefficient this is; None for any other."""

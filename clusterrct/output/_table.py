@@ -92,8 +92,7 @@ class Table:
         if label is not None and not re.fullmatch(r"[\w:./-]+", str(label), re.ASCII):
             raise DesignError(f"label= is a key for \\ref, such as 'tab:main', not {label!r}.")
         table = "\n".join(_latex.write(part, label) for part in self._grid(str).split(_PAGE))
-        whole = _latex.document(table) if standalone else f"% Needs {_latex.PACKAGES}\n{table}"
-        return _written(whole + "\n", path)
+        return _written(_latex.whole(table, standalone), path)
 
     def to_html(self, path: File | None = None) -> str:
         """Return HTML with its own styles, and write it to ``path`` if that is given."""

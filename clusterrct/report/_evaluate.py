@@ -50,6 +50,7 @@ def evaluate(
           domains or for each;
         - ``cov_type="design_robust"``, for intervals that hold with few or unequal clusters;
         - ``scale``, ``exposure``, ``lee_bounds`` and ``response_weights``;
+        - ``iv``, ``moderators``, ``joint_test`` and ``adjust``;
         - ``title``, ``labels`` and ``arm_labels``;
         - ``defaults="wls"`` for the defaults of `wls` in place of RCT-YES's.
 
@@ -58,7 +59,7 @@ def evaluate(
     Returns
     -------
     Report
-        Its tables are DataFrames; ``to_html``, ``to_docx`` and ``to_csv`` write it out.
+        Its tables are DataFrames; ``to_html``, ``to_docx``, ``to_latex`` and ``to_csv`` write it.
 
     Raises
     ------

@@ -16,6 +16,7 @@ from clusterrct.report.compute._rows import TABLES
 from clusterrct.report.plan import _toml
 from clusterrct.report.plan._plan import Plan
 from clusterrct.report.render._html import as_html
+from clusterrct.report.render._latex import as_latex
 from clusterrct.report.render._layout import Section
 from clusterrct.report.render._page import Page
 from clusterrct.report.render._sections import sections
@@ -24,12 +25,19 @@ from clusterrct.report.render._word import as_docx
 from clusterrct.saving._files import save
 
 _Path = str | os.PathLike[str]
-_FINDINGS = ("impacts", "periods", "ratios", "subgroups", "compliers", "left_out", "notes")
+_FINDINGS = (
+    "impacts", "joint_tests", "periods", "ratios", "subgroups", "moderators", "compliers", "iv",
+    "left_out", "notes",
+)  # fmt: skip
 _BRIEF = (*_FINDINGS, "attrition", "balance", "models")
 
 
 def _table(name: str, about: str) -> Any:
-    return property(lambda self: self._tables[name].copy(), doc=about)
+    def get(report: Report) -> pd.DataFrame:
+        table = report._tables.get(name)  # some are there only if the plan asks for them
+        return pd.DataFrame(columns=TABLES[name]) if table is None else table.copy()
+
+    return property(get, doc=about)
 
 
 class Report:
@@ -44,6 +52,8 @@ class Report:
         Effects tables, with the arms' sizes and means and with effect sizes.
     ratios, bounds, nonresponse, periods : DataFrame
         Empty unless the plan has ``scale``, ``lee_bounds``, ``compare_lost`` or ``period``.
+    iv, moderators, joint_tests : DataFrame
+        Empty unless the plan has ``iv``, ``moderators`` or ``joint_test``.
     sample, attrition, descriptives, covariates, variation, models : DataFrame
     left_out : DataFrame
         Everything that was asked for and is not shown, with the reason.
@@ -70,12 +80,10 @@ class Report:
     ratios = _table("ratios", "The ratios of risks, rates, means or odds, also by subgroup.")
     bounds = _table("bounds", "Lee's bounds on the impacts, for missing outcomes.")
     nonresponse = _table("nonresponse", "How those without the outcome differ at baseline.")
-
-    @property
-    def periods(self) -> pd.DataFrame:
-        """The impact and the attrition in each period; empty unless the plan compares several."""
-        return self._tables.get("periods", pd.DataFrame(columns=TABLES["periods"])).copy()
-
+    periods = _table("periods", "The impact and the attrition in each period that is compared.")
+    iv = _table("iv", "The effects of what the arms moved, by two-stage least squares.")
+    moderators = _table("moderators", "The interactions of baseline variables with the treatment.")
+    joint_tests = _table("joint_tests", "The test that all the impacts of a domain are zero.")
     sample = _table("sample", "The people, clusters and blocks of each arm.")
     attrition = _table("attrition", "The missing outcomes of each arm.")
     descriptives = _table("descriptives", "The distributions of outcomes, weights and receipt.")
@@ -166,6 +174,33 @@ class Report:
             return content
         save([(Path(path).expanduser(), content)], self._inputs)
         return None
+
+    def to_latex(
+        self, path: _Path | None = None, *, brief: bool = False, standalone: bool = False
+    ) -> str | None:
+        """Write the tables of `to_html` as LaTeX, which needs the packages booktabs and graphicx.
+
+        Each is a float with a label, such as ``tab:impacts``. What was left out and the notes
+        follow as lists. The findings in words and the pictures are not written.
+
+        Parameters
+        ----------
+        path : str or path-like, optional
+            Without it, the text is returned.
+        brief : bool
+            As in `to_html`.
+        standalone : bool
+            Give a whole document.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> data = crt.datasets.blocked_trial(seed=1)
+        >>> report = crt.evaluate(data, treatment="T", cluster="school", outcomes="y")
+        >>> "tab:impacts" in report.to_latex()
+        True
+        """
+        return self._deliver(as_latex(self._sections(_BRIEF if brief else None), standalone), path)
 
     def to_csv(self, path: _Path | None = None, *, table: str | None = None) -> str | None:
         """Write the tables as CSV, one under another, with their names in the column ``table``.

@@ -267,3 +267,45 @@ def test_fit_advises_options_and_not_python(run, args, advice):
     said = run("fit", "trial.csv", *args, "--cluster", "school")[2]
     assert advice in said
     assert "()" not in said and "keyword" not in said
+
+
+def test_fit_adds_instruments_moderators_and_a_range(run):
+    data = DATA.eval("hours = 5 * T + x")
+    data.to_csv("trial.csv", index=False)
+    options = ["--iv", "hours", "--moderators", "x,sex", "--at", "x=-1,0.5", "--table", "e.csv"]
+    status, out, _ = run("fit", "trial.csv", "y ~ T*x", "--cluster", "school", *options)
+    res, table = crt.wls("y ~ T*x", data, cluster="school"), pd.read_csv("e.csv", index_col=0)
+    expected = {
+        "per unit of hours": res.iv("hours").effects.iloc[0],
+        "first stage of hours": res.iv("hours").first_stage.iloc[0],
+        "interaction with sex[girl]": res.moderators("sex").effects.iloc[0],
+        "difference at x = 0.5": res.effect_at(x=0.5).iloc[0],
+    }
+    assert status == 0 and "Anderson-Rubin" in out and "joint test" in out
+    for name, row in expected.items():
+        assert table.loc[name, "std_err"] == pytest.approx(row.std_err)
+
+
+@pytest.mark.parametrize("kind", ["text", "csv", "html", "latex"])
+def test_fit_with_several_outcomes(run, kind):
+    options = ["--adjust", "romano-wolf", "--joint-test", "--moderators", "sex", "--table", "e.csv"]
+    formula = "y + x ~ T*block"
+    for _ in range(2):  # the second run replaces its own table
+        status, out, _ = run(
+            "fit", "trial.csv", formula, "--cluster", "school", *options, "--format", kind
+        )
+    fits = crt.wls(formula, DATA, cluster="school")
+    assert status == 0 and f"F = {crt.stack(fits).test().statistic:.2f}" in " ".join(out.split())
+    table = pd.read_csv("e.csv").query("effect == 'difference'")
+    adjusted = crt.adjust_pvalues(fits, "romano-wolf", seed=0).pvalue_adjusted
+    assert table.outcome.tolist() == ["y", "x"]
+    assert table.pvalue_adjusted.tolist() == pytest.approx(adjusted.tolist())
+
+
+def test_report_writes_latex(run):
+    Path("plan.toml").write_text('version = 1\ndata = "trial.csv"\ntreatment = "T"\noutcomes = "y"')
+    assert run("report", "plan.toml", "--latex", "t.html")[0] == 1
+    assert run("report", "plan.toml", "--latex", "t.tex")[0] == 0
+    assert Path("t.tex").read_text("utf-8") == crt.evaluate(plan="plan.toml").to_latex(
+        standalone=True
+    )

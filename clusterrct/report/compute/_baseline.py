@@ -99,7 +99,7 @@ def baseline_balance(analysis: OutcomeAnalysis, est: Estimate, found: TableRows)
             est = pipeline.estimate(*at_baseline(est, halves=True))
     for name in analysis.domain.balance:
         try:
-            part, own = _comparable(analysis, est, name)
+            part, own = comparable(analysis, est, name)
         except Withheld as reason:
             found.leave_out(f"Balance: {plan.label(name)}", reason)
             continue
@@ -134,7 +134,7 @@ def baseline_balance(analysis: OutcomeAnalysis, est: Estimate, found: TableRows)
             about.add("balance", arm=arm, n_treated=n, **next(rows))
 
 
-def _comparable(
+def comparable(
     analysis: OutcomeAnalysis, est: Estimate, name: str
 ) -> tuple[Sample, dict[str, Array]]:
     """Return the rows in which a baseline variable can be compared, and its columns."""

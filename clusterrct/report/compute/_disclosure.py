@@ -169,6 +169,13 @@ def as_percent(columns: dict[str, Any]) -> None:
             values[rows] = [float(f"{p:.3g}") for p in values[rows]]
 
 
+def to_three_digits(columns: dict[str, Any], rows: Array) -> None:
+    """Round the figures of some rows whose units allow no fixed number of decimals."""
+    for name, values in columns.items():
+        if name in _IN_UNITS or name.startswith(("statistic", "pvalue", "first_stage")):
+            values[rows] = [float(f"{value:.3g}") for value in values[rows]]
+
+
 _OF_A_RATIO = {"estimate", "std_err", "conf_low", "conf_high"}
 _IN_UNITS = {
     *("mean", "treated_mean", "control_mean", "estimate", "std_err", "conf_low", "conf_high"),

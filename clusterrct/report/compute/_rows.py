@@ -14,7 +14,7 @@ from clusterrct.errors import DesignError, _first_few, _warn
 from clusterrct.inference._multiple import adjust
 from clusterrct.inference._table import COLUMNS, effects_table
 from clusterrct.notes import Note
-from clusterrct.report.compute._disclosure import as_percent, decimals_for
+from clusterrct.report.compute._disclosure import as_percent, decimals_for, to_three_digits
 from clusterrct.report.compute._wording import Nouns, advice, for_analyst, for_readers
 from clusterrct.report.plan._plan import Plan
 from clusterrct.report.plan._schema import ADJUSTMENTS
@@ -39,6 +39,11 @@ TABLES = {
         "caveats",
         "periods": f"{_KEYS} period n_treated n_control {_TEST} attrition_treated "
         "attrition_control percent decimals caveats",
+        "iv": f"{_KEYS} variable n {_TEST} first_stage_f anderson_rubin_low "
+        "anderson_rubin_high percent decimals caveats",
+        "moderators": f"{_KEYS} variable {_TEST} pvalue_adjusted pvalue_joint percent decimals "
+        "caveats",
+        "joint_tests": "domain statistic df_num df_denom pvalue caveats",
         "bounds": f"{_KEYS} lower upper conf_low conf_high trimmed percent decimals caveats",
         "nonresponse": f"{_KEYS} variable n_kept n_lost kept_mean lost_mean {_TEST} percent "
         "decimals",
@@ -60,6 +65,7 @@ _TEXT = (
     f"period weights covariates item reason note code adjusted_for caveats gap advice measure "
     + _STEPS
 ).split()
+_PER_UNIT = ("iv", "moderators")  # their effects are per unit of a column, and so can be tiny
 _ROUNDS_TO_ZERO = Note(
     "rounds_to_zero",
     "The standard error rounds to 0, so the rounded figures say little of this effect.",
@@ -126,8 +132,9 @@ class TableRows:
 
     def tables(self, plan: Plan) -> dict[str, pd.DataFrame]:
         # In the order of TABLES, since finishing a table can add to the notes.
-        names = [name for name in TABLES if name != "periods" or plan["period"]]
-        return {name: _finish(name, self, plan) for name in names}
+        asked = {name: any(getattr(one, name) for one in plan.domains) for name in _PER_UNIT}
+        asked |= {"periods": plan["period"], "joint_tests": plan["joint_test"]}
+        return {name: _finish(name, self, plan) for name in TABLES if asked.get(name, True)}
 
 
 def _finish(name: str, found: TableRows, plan: Plan) -> pd.DataFrame:
@@ -148,8 +155,10 @@ def _finish(name: str, found: TableRows, plan: Plan) -> pd.DataFrame:
     if "percent" in columns:
         smaller = np.fmin.reduce([numbers(key) for key in ("n_treated", "n_control", "smaller")])
         rounded = columns["percent"] & plan["round_binary"]
-        columns["decimals"] = np.where(rounded, decimals_for(smaller), np.nan)
+        whole = rounded & (name not in _PER_UNIT)
+        columns["decimals"] = np.where(whole, decimals_for(smaller), np.nan)
         as_percent(columns)
+        to_three_digits(columns, rounded & ~whole)
     if name == "compliers" and plan["round_binary"]:
         columns["compliance"] = columns["compliance"].round(2)
     if "caveats" in TABLES[name]:
@@ -180,9 +189,9 @@ def _add_inference(columns: dict[str, Any], sd: Array, plan: Plan) -> None:
         size = abs(columns["effect_size"])
         words = np.array(["", "small", "moderate", "large"], object)
         columns["gap"] = words[1 * (size >= 0) + (size > 0.05) + (size > 0.25)]
-    if "pvalue_adjusted" in columns:
-        method = ADJUSTMENTS[plan["adjust"]]
-        for domain in set(columns["domain"]) if method else ():
+    if "significant_adjusted" in columns:
+        method = ADJUSTMENTS[plan["adjust"]]  # Romano and Wolf's figures come with the rows
+        for domain in set(columns["domain"]) if method not in (None, "rw") else ():
             family = columns["domain"] == domain
             columns["pvalue_adjusted"][family] = adjust(columns["pvalue"][family], str(method))
         columns["significant_adjusted"] = columns["pvalue_adjusted"] <= plan["alpha"]
@@ -192,7 +201,7 @@ def _caveats(rows: list[dict[str, Any]], vanished: Array, found: TableRows) -> A
     """Join each row's caveats, with one more where rounding took its standard error."""
     texts = []
     for row, lost in zip(rows, vanished, strict=True):
-        own = found.about(**{key: row[key] for key in _KEYS.split()})
+        own = found.about(**{key: row.get(key, "") for key in _KEYS.split()})
         caveats = row["caveats"] + (own.caveats(_ROUNDS_TO_ZERO) if lost else [])
         texts.append("\n".join(dict.fromkeys(caveats)))
     if vanished.any():

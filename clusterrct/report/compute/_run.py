@@ -9,20 +9,19 @@ import pandas as pd
 
 from clusterrct.errors import DesignError
 from clusterrct.estimands._compliers import check_receipt
-from clusterrct.inference._multiple import family_notes
-from clusterrct.report.compute import _attrition, _baseline
+from clusterrct.report.compute import _attrition, _baseline, _slopes
 from clusterrct.report.compute._analysis import OutcomeAnalysis
 from clusterrct.report.compute._by_period import impacts_by_period
 from clusterrct.report.compute._compliers import complier_impacts, complier_subgroups
 from clusterrct.report.compute._data import TrialData
 from clusterrct.report.compute._disclosure import Withheld
+from clusterrct.report.compute._family import as_a_family
 from clusterrct.report.compute._impacts import FullSample, impacts
 from clusterrct.report.compute._method import Method
 from clusterrct.report.compute._ratios import ratios, subgroup_ratios
 from clusterrct.report.compute._rows import TableRows
 from clusterrct.report.compute._subgroups import subgroup_impacts
 from clusterrct.report.compute._wording import Nouns
-from clusterrct.report.plan._schema import ADJUSTMENTS
 
 _Result = TypeVar("_Result")
 
@@ -37,6 +36,8 @@ def run_plan(data: TrialData) -> tuple[dict[str, pd.DataFrame], list[Method]]:
     large = _baseline.randomized(data, found)
     groups = [large] if plan["joint_arms"] else [[0, code] for code in large[1:]]
     samples = [data.comparison(arms) for arms in groups if len(arms) > 1 and large[0] == 0]
+    if len(samples) > 1 and any(domain.iv for domain in plan.domains):
+        raise DesignError("iv takes all the arms as instruments at once. Set joint_arms = true.")
     methods = [Method.choose(plan, sample.design) for sample in samples]
     for domain in plan.domains:
         family = []
@@ -51,8 +52,8 @@ def run_plan(data: TrialData) -> tuple[dict[str, pd.DataFrame], list[Method]]:
             if fits:
                 _attrition.flow(analysis, fits, pvalues, own)
             family += fits
-        if (adjustment := ADJUSTMENTS[plan["adjust"]]) and family:
-            found.about(domain=domain.name).caveats(*family_notes(family, adjustment))
+        if family:
+            as_a_family(plan, family, found.about(domain=domain.name))
     if not found.rows["impacts"]:
         why = [f"{r.get('outcome') or r['arm']}: {r['detail']}" for r in found.rows["left_out"]]
         raise DesignError("No outcome can be reported. " + " ".join(list(dict.fromkeys(why))[:5]))
@@ -100,6 +101,12 @@ def _run(analysis: OutcomeAnalysis, found: TableRows) -> FullSample | None:
         _attempt(found, "Those lost and kept", _attrition.lost_and_kept, analysis, whole)
     if domain.lee_bounds:
         _attempt(found, "Lee bounds", _attrition.bounds, analysis, whole)
+    if domain.moderators:
+        _attempt(found, "Moderators", _slopes.interactions, analysis, whole)
+    if domain.iv:
+        _attempt(
+            found.about(arm=""), "Effects by instruments", _slopes.instrumented, analysis, whole
+        )
     for name in domain.receipt:
         receipt = pd.Series(data.numbers(name, "receipt"), data.frame.index)
         receipt.name = data.plan.label(name)

@@ -19,6 +19,8 @@ _FORMS = {"interactions": SATURATED, "main": ADDITIVE, "none": POOLED}
 _LISTS = {
     "covariates": "covariate",
     "receipt": "receipt",
+    "iv": "endogenous",
+    "moderators": "moderator",
     "balance": "balance",
     "select_covariates": "candidate",
     "prognostic_score": "candidate",
@@ -78,6 +80,8 @@ class Domain:
     lee_bounds: bool
     covariates: list[str]
     receipt: list[str]
+    iv: list[str]
+    moderators: list[str]
     balance: list[str]
     select_covariates: list[str]
     prognostic_score: list[str]
@@ -266,6 +270,7 @@ class Plan:
             "response_weights": outcomes,
             "select_covariates": outcomes + design,
             "prognostic_score": outcomes + design,
+            "moderators": outcomes + self.treatments,
         }.items():
             if wrong := [name for name in getattr(domain, setting) if name in barred]:
                 raise DesignError(

@@ -34,6 +34,7 @@ ADJUSTMENTS = {
     "bonferroni": "bonferroni",
     "holm": "holm",
     "hochberg": "simes-hochberg",
+    "romano-wolf": "rw",
     "none": None,
 }
 
@@ -47,6 +48,7 @@ _COMMON = {
     "adjust": "benjamini-hochberg",
     "subgroup_covariance": True,
     "joint_balance_test": True,
+    "joint_test": False,
     "min_group_size": 10,
     "min_binary_count": 5,
     "round_binary": True,
@@ -235,6 +237,8 @@ _DOMAIN: dict[str, _Check] = {
     "weights": _column,
     "subgroups": _entries({"covariates": _columns, "level_labels": _mapping(_text)}),
     "receipt": _columns,
+    "iv": _columns,
+    "moderators": _columns,
     "balance": _columns,
     "select_covariates": _columns,
     "prognostic_score": _columns,
@@ -299,6 +303,7 @@ _PLAN: dict[str, _Check] = {
     "seed": _whole(0),
     "subgroup_covariance": _flag,
     "joint_balance_test": _flag,
+    "joint_test": _flag,
     "min_group_size": _whole(3),
     "min_binary_count": _whole(0),
     "round_binary": _flag,

@@ -329,6 +329,14 @@ def _further(data: TrialData, tables: _Tables) -> list[str]:
             "acts only through receipt and never discourages it. The Anderson-Rubin interval "
             "stays valid when compliance is weak."
         )
+    further = {
+        "joint_tests": "A joint test is Hotelling's, and allows for the outcomes' correlations.",
+        "moderators": "Each moderator is added to the model on its own, with its product with the "
+        "treatment, among the rows that have it.",
+        "iv": "Effects by instruments are two-stage least squares, with the model of the impacts "
+        "and the arms as instruments.",
+    }
+    found += [text for name, text in further.items() if len(tables.get(name, ()))]
     if len(tables["balance"]):
         joint = tables["balance"]["pvalue_joint"].notna().any()
         rows = "the rows of the baseline" if data.plan["period"] else "each outcome's sample"

@@ -10,6 +10,7 @@ import pandas as pd
 from clusterrct._display import places
 from clusterrct.output._grid import Grid, Panel
 from clusterrct.report.render import _effect_sections as effects
+from clusterrct.report.render import _further_sections as further
 from clusterrct.report.render import _layout as write
 from clusterrct.report.render import _sample_sections as sample
 from clusterrct.report.render._findings import findings
@@ -30,10 +31,13 @@ def sections(page: Page, methods: list[str], only: Collection[str] | None = None
     """Build the findings, and the sections of ``only`` those tables that have rows."""
     builders = {
         "impacts": effects.impacts,
+        "joint_tests": further.joint_tests,
         "periods": effects.periods,
         "ratios": effects.ratios,
         "subgroups": effects.subgroups,
+        "moderators": further.moderators,
         "compliers": effects.compliers,
+        "iv": further.instruments,
         "attrition": sample.flow,
         "balance": sample.balance,
         "descriptives": _background,

@@ -9,11 +9,12 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 import clusterrct as crt
+from clusterrct.data.files import _read
 
 SEEDED = settings(max_examples=100, derandomize=True, deadline=None, database=None)
 
