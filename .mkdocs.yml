@@ -37,6 +37,8 @@ nav:
   - few-clusters.md
   - health.md
   - missing.md
+  - outcomes.md
+  - instruments.md
   - tables.md
   - plots.md
   - reports.md

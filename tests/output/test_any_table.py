@@ -173,7 +173,7 @@ def test_decimals_suit_each_column():
     decimals = [
         x.partition(" ")[0].partition(".")[2] for x in crt.impact_table(fits).to_frame().iloc[0]
     ]
-    assert list(map(len, decimals)) == [3, 0, 1, 4]
+    assert list(map(len, decimals)) == [3, 0, 1, 5]
     assert "." in crt.impact_table(fits, decimals=3).to_frame().iloc[0, 1]
 
 
