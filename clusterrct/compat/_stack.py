@@ -227,7 +227,7 @@ class Stack(Printable):
 
 
 def _index(names: Sequence[Hashable], parts: Sequence[Part]) -> pd.Index:
-    outer = pd.Index(names, name="part", tupleize_cols=False)
+    outer = pd.Index(names, tupleize_cols=False)
     inner = [flat(part.table.index) for part in parts]
     if all(len(own) == 1 for own in inner):
         return outer

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from clusterrct._display import Printable
+from clusterrct._display import Printable, listed
 from clusterrct._typing import Array, Seed
 from clusterrct.data._labels import identify_known
 from clusterrct.design._model import SATURATED
 from clusterrct.design._sample import Sample
-from clusterrct.errors import DesignError, refusal
+from clusterrct.errors import DesignError, _count, refusal
 from clusterrct.estimands._balance import Columns, listed_columns
 from clusterrct.estimands._compliers import where_known
 from clusterrct.estimands._effect_at import require_regression
@@ -28,6 +28,7 @@ from clusterrct.inference._together import joint_test
 from clusterrct.inference._wald import Wald
 from clusterrct.notes import Note
 from clusterrct.numerics import _limits
+from clusterrct.numerics._linalg import divide
 from clusterrct.pipeline import Estimate, estimate
 
 
@@ -77,9 +78,10 @@ def moderators(
     each = [interaction(est, column) for column in given]
     index = each[0].index.append([part.index for part in each[1:]])
     found = joined(names, each, index)
-    found = replace(found.from_fit(est), size=found.size, notes=[*est.warnings, *found.notes])
+    notes = [*est.warnings, *_left_out(est.sample, given), *found.notes]
+    found = replace(found.from_fit(est), size=found.size, notes=notes)
     try:
-        test, notes = joint_test(found)
+        test, notes = joint_test(found, _pooled_df(found.figures.df))
     except DesignError as error:
         test, notes = Wald(np.nan, len(found)), [error._note._within("No joint test. {note}")]
     facts = {"Joint test, p-value": test.pvalue}
@@ -111,8 +113,26 @@ def interaction(est: Estimate, column: object) -> Effects:
     contrasts = Contrasts(np.zeros((len(slopes), n_arms - 1)), np.eye(fit.n_slopes)[slopes])
     index = by_label(list(values), "moderator", est.arms)
     found = Effects.judged(Quantities(crossed, contrasts), index, "the interaction with")
-    own = [note for note in found.notes if note.code == "narrow_interval"]
-    return replace(found, notes=[*(note for note in notes if note not in est.warnings), *own])
+    own = [note for note in notes if note not in est.warnings and note.code != "dropped_rows"]
+    return replace(found, notes=own + [x for x in found.notes if x.code == "narrow_interval"])
+
+
+def _left_out(sample: Sample, columns: list[object]) -> list[Note]:
+    found = (sample.column(one, "moderator") for one in columns)
+    gaps = [
+        f"{_count((~x.known).sum(), 'row')} with no {x.name!r}" for x in found if not x.known.all()
+    ]
+    text = "Left out {rows}, from that variable's own fit."
+    return [Note("dropped_rows", text, rows=listed(gaps))] if gaps else []
+
+
+def _pooled_df(df: Array) -> float:
+    """Return HTZ's η = q(q + 1) / Σ_kl Var V_kl, with Var V_kl = (1 + [k = l]) / √(ν_k ν_l).
+
+    With the fewest df instead, one rare level would take all the power of the joint test.
+    """
+    noise = 1 / np.sqrt(df)
+    return float(divide(len(df) * (len(df) + 1), noise.sum() ** 2 + noise @ noise, np.inf))
 
 
 def _coded(sample: Sample, column: object) -> tuple[str, dict[str, Array]]:

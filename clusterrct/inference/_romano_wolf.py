@@ -22,6 +22,7 @@ from clusterrct.pipeline import Estimate
 
 _LABEL = "Romano-Wolf"
 _FEW_UNITS = 12  # under which two values for each give too few distinct draws
+_PER_MEAN = 4  # clusters for each block or cell; with fewer, the far tail of the draws is too thin
 
 
 def romano_wolf(
@@ -55,7 +56,8 @@ def _bootstraps(estimates: Sequence[Estimate | None]) -> list[WildBootstrap]:
             tests += [WildBootstrap(est, 1, 0, 0, "two-sided", x, "rademacher") for x in est.arms]
         except DesignError:
             return []
-    return [] if any(test.draws.notes for test in tests) else tests
+    crowded = (test.fit.n_clusters < _PER_MEAN * test.fit.cells.n_groups for test in tests)
+    return [] if any(crowded) or any(test.draws.notes for test in tests) else tests
 
 
 def _by_refitting(tests: Sequence[WildBootstrap], reps: int, seed: Seed) -> Array:

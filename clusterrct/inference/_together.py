@@ -23,15 +23,15 @@ _BAND_DRAWS = 50_000  # for a Monte Carlo error of 0.001 in the level
 _REMEDY = 'Fit with cov_type="design_robust".'
 
 
-def joint_test(effects: Effects) -> tuple[Wald, list[Note]]:
-    """Test that all q effects d are zero, by Hotelling's T² on their fewest df ν:
+def joint_test(effects: Effects, df: float | None = None) -> tuple[Wald, list[Note]]:
+    """Test that all q effects d are zero, by Hotelling's T² on ν df, by default their fewest:
 
     F = (ν - q + 1)/(ν q) · d'V⁻¹d,    on q and ν - q + 1 degrees of freedom.
     """
     if np.isnan(effects.figures.std_err).any():
         text = "Some of these effects have no standard error, so they cannot be tested."
         raise refusal("no_joint_test", text, "Leave their rows out.")
-    wald, df = effects.test(), float(effects.figures.df.min())
+    wald, df = effects.test(), float(effects.figures.df.min()) if df is None else df
     if np.isnan(wald.chi2):
         raise refusal(
             "singular_test",
@@ -44,10 +44,10 @@ def joint_test(effects: Effects) -> tuple[Wald, list[Note]]:
     if test.df <= 0:
         text = "There are too few clusters to test {size} effects at once: one has {df:.1f} df."
         raise refusal("no_joint_test", text, "Test fewer, or an index.", size=wald.size, df=df)
-    holding = _df_that_hold(effects.figures.df, effects.size())
-    if holding is None or joint_size(test, wald.hotelling(holding.min())) <= TOO_OFTEN:
+    holding = _df_that_hold(np.array([df]), effects.size())
+    if holding is None or joint_size(test, wald.hotelling(holding[0])) <= TOO_OFTEN:
         return test, []
-    text = "The joint test may reject too often: the clusters are too few, or too unequal, for it."
+    text = "The joint test may reject too often: too few units, or too unequal ones, inform it."
     return test, [Note("joint_test_rejects_too_often", text, _REMEDY)]
 
 
@@ -75,7 +75,7 @@ def _tail_notes(figures: Figures, size: float, level: float, code: str, what: st
     if two_sided(critical_value(df, level), holding).mean() / level <= TOO_OFTEN / 0.05:
         return []
     text = (
-        "{what}. They rest on the far tail of each test, for which the clusters are too few, or "
+        "{what}. They rest on the far tail of each test, for which the units are too few, or "
         "too unequal."
     )
     return [Note(code, text, _REMEDY, what=what)]

@@ -19,7 +19,7 @@ from clusterrct.inference._units import in_any_order
 from clusterrct.output._names import Names
 from clusterrct.output._subjects import KINDS, Kind, worded
 
-_VARIABLES = ("column", "endogenous", "moderator", "part", "outcome")  # levels that hold these
+_VARIABLES = ("column", "endogenous", "moderator", "outcome")  # levels that hold these
 _LEVELS = {"since_switch": "Periods since the switch", "cov_type": "", "contrast": "", "arm": ""}
 
 

@@ -76,7 +76,7 @@ def _whose(entries: Sequence[Entry], references: Sequence[str], which: Sequence[
     for panel, found in groupby(which, lambda i: entries[i].panel):
         own = [references[i] for i in found]
         whole = len(own) == sum(entry.panel == panel for entry in entries)
-        names.append(f'"{panel}"' if whole else f'{listed(own)} in "{panel}"')
+        names.append(f"“{panel}”" if whole else f"{listed(own)} in “{panel}”")
     return listed(names)
 
 

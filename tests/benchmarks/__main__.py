@@ -8,6 +8,7 @@ for name in (
     "fit",
     "factors",
     "periods",
+    "outcomes",
     "resampling",
     "health",
     "missing",

@@ -129,7 +129,7 @@ def test_panels(layout):
         assert shown.loc["B. Took it: Tutoring"].tolist() == ["", late]
     else:
         assert shown.loc["B. Took it: Pretest", "Tutoring"] == late
-    assert 'For "B. Took it", figures are effects on compliers' in footnote(table)
+    assert "For “B. Took it”, figures are effects on compliers" in footnote(table)
     assert footnote(table).count("may reject a true null") in (1, 2) and "3 effects" in footnote(
         table
     )

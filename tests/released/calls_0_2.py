@@ -915,3 +915,61 @@ for options in [
     function = partial(crt.mde, clusters=24, cluster_size=20, icc=0.1, **options)
     add(case("mde", "over time", **options), function)
 add("assign/sequences", lambda: crt.assign({"id": range(7)}, sequences=3, seed=7).astype(float))
+
+
+# Effects together, instruments and moderators
+def together(fits):
+    every, tables = crt.stack(fits), [fit.ate for fit in fits.values()]
+    adjusted = (crt.adjust_pvalues(x, "romano-wolf", reps=99, seed=1) for x in (fits, tables))
+    return {
+        "ate": brief(fits.ate),
+        "effects": brief(every.effects),
+        "cov": every.cov.to_numpy(),
+        "contrast": brief(every.contrast([1, -1])),
+        "test": members(every.test(), "statistic df_num df_denom pvalue"),
+        "bands": every.bands().conf_low,
+        "romano-wolf": [table.pvalue_adjusted for table in adjusted],
+    }
+
+
+def instrumented(res):
+    iv = res.iv("received")
+    stage = iv.first_stage[["estimate", "F"]]
+    return {"effects": brief(iv.effects), "first_stage": stage, "set": iv.anderson_rubin(0.01)}
+
+
+def moderated(res):
+    found = res.moderators(["x", "post"])
+    return members(found, "effects statistic df pvalue") | {"at": brief(res.effect_at(x=[0, 1]))}
+
+
+def any_table(res):
+    panels = {"A": [res], "B": [res.subgroups("post")]}
+    table = crt.impact_table(panels, terms=["C(T)", "x"], rows={"Own": 1}, equal_arms=True)
+    return table.numbers.estimate.to_numpy(), list(table.numbers.attrs["equal_pvalues"].values())
+
+
+def further_in_report():
+    plan = {"iv": "received", "moderators": "x", "joint_test": True, "adjust": "romano-wolf"}
+    report = crt.evaluate(wide("big"), treatment="T", **DESIGN, outcomes=["y", "y_lost"], **plan)
+    tables = {name: getattr(report, name).pvalue for name in ("iv", "moderators", "joint_tests")}
+    return tables | {
+        "adjusted": report.impacts.pvalue_adjusted,
+        "latex": "tab:iv" in report.to_latex(),
+    }
+
+
+for name, formula, options in [
+    ("big", "y + y_lost ~ T*block + x", {}),
+    ("arms", "y + y_lost ~ C(T) + block", {"cov_type": "design_robust"}),
+]:
+    pin("together", together, name, formula, **options)
+for formula, options in [
+    ("y ~ C(T)*block + C(T)*x", {}),
+    ("y ~ C(T)*x + block", {"cov_type": "CR1"}),
+]:
+    pin("iv", instrumented, "arms", formula, **options)
+    pin("moderators", moderated, "arms", formula, **options)
+pin("table/any", any_table, "arms", "y ~ C(T) + block + x")
+add("report/further", further_in_report)
+add("adjust_pvalues/plain", crt.adjust_pvalues, [0.01, 0.04, 0.3], "holm")

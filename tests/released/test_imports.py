@@ -108,6 +108,9 @@ RETURNED = {
     "impact_table": crt.impact_table,
     "balance_table": lambda res: crt.balance_table(res, ["x"], randomization=False),
     "select_covariates": lambda res: crt.select_covariates("y ~ T", wide("small"), ["x"], seed=1),
+    "stack": crt.stack,
+    "iv": lambda res: res.iv("received"),
+    "several": lambda res: wls("big", "y + x ~ T"),
     "cace": lambda res: res.cace("received"),
     "randomization_test": lambda res: res.randomization_test(19, 1),
 }

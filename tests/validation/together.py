@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 import clusterrct as crt
+from clusterrct.estimands._instruments import TwoStage
 from tests.listening import heard
 from tests.validation.harness import Study
 
@@ -16,6 +17,7 @@ SIZES = {
     "5 to 25": lambda rng, m: rng.integers(5, 26, m),
     "lognormal": lambda rng, m: np.clip(np.rint(12 * rng.lognormal(0, 0.8, m)), 3, 200).astype(int),
 }
+NOT_ON_ERRORS = {"dropped_rows", "dropped_blocks", "size_bias", "unequal_block_effects"}
 NAMES = [f"y{k}" for k in range(OUTCOMES)]
 
 
@@ -40,7 +42,7 @@ def judged(call):
         (wrong, notes), said = heard(call)
     except crt.DesignError:
         return None
-    return wrong, bool(said) or any(note.code != "dropped_rows" for note in notes)
+    return wrong, bool({*said, *(note.code for note in notes)} - NOT_ON_ERRORS)
 
 
 def across_outcomes(rng, m, sizes, matched):
@@ -49,6 +51,7 @@ def across_outcomes(rng, m, sizes, matched):
     for name in NAMES:
         data[name] = np.where(rng.random(len(common)) < 0.1, np.nan, common + noise())
     data |= {"x": noise(), "z": noise()}
+    data["rare"] = 1.0 * (data["school"] < 10)
     formula = f"{' + '.join(NAMES)} ~ T{' + block' * matched}"
     for cov_type in TYPES:
         fits = crt.wls(formula, pd.DataFrame(data), cluster="school", cov_type=cov_type)
@@ -74,7 +77,7 @@ def romano_wolf(given, rng):
 
 
 def moderators(fit):
-    found = fit.moderators(["x", "z"])
+    found = fit.moderators(["x", "z", "rare"])
     return found.pvalue < 0.05, found.notes
 
 
@@ -100,7 +103,8 @@ def iv(fit, columns):
 
 def anderson_rubin(fit):
     """The set holds the truth if the test that it inverts does not reject that."""
-    return fit.iv("weak")._stages.test(np.ones(1)).pvalue < 0.05, fit.ate.notes
+    stages = TwoStage(fit._estimate, fit.model.data.frame[["weak"]].to_numpy().T)
+    return stages.test(np.ones(1)).pvalue < 0.05, fit.ate.notes
 
 
 def simulate(analyse, setting, trials, seed):
@@ -138,12 +142,14 @@ STUDIES = [
         "together-outcomes",
         "Joint tests, bands and Romano-Wolf",
         f"""
-Each of {TRIALS:,} simulated trials has {OUTCOMES} outcomes without an effect, with correlations of 0.5 and an
-intraclass correlation of 0.2. Each outcome lacks a tenth of the rows. Clusters have 5 to 25 rows, or a
-lognormal number with a median of 12 and a coefficient of variation of 0.95. The fit is `T`, or
-`T + block` in pairs. A cell gives the percentage of trials with any false finding at 5%, to about ±0.7,
-and in parentheses the percentage with a warning. The columns are `stack(fits).test()`; `bands()`;
-Romano-Wolf with {DRAWS} draws, of the results and of their tables; and the joint test of two `moderators`.
+Each of {TRIALS:,} simulated trials has {OUTCOMES} outcomes without an effect, with correlations
+of 0.5 and an intraclass correlation of 0.2. Each outcome lacks a tenth of the rows. Clusters have 5
+to 25 rows, or a lognormal number with a median of 12 and a coefficient of variation of 0.95. The
+fit is `T`, or `T + block` in pairs. A cell gives the percentage of trials with any false finding at
+5%, to about ±0.7, and in parentheses the percentage with a warning on the errors, of the step or of
+a fit. The columns are `stack(fits).test()`; `bands()`; Romano-Wolf with {DRAWS} draws, of the
+results and of their tables; and the joint test of three `moderators`, of which one marks only ten
+clusters.
 """,
         partial(jobs, across_outcomes),
         "REMARKS1",
@@ -155,10 +161,10 @@ Romano-Wolf with {DRAWS} draws, of the results and of their tables; and the join
         """
 The same sizes and number of trials, with three arms, so 21, 51 or 201 clusters; matched ones are in
 triples. The amount received rises by 2 from arm to arm, or by 0.15 where it is weak, with noise of
-variance 2 that has a correlation of 0.5 with the outcome's. A cell gives the percentage of 95% intervals
-that miss, and in parentheses the percentage with a warning. The columns are `iv` of the strong amount;
-the same beside a second column; `iv` of the weak amount; and its Anderson-Rubin set, for which only the
-fit's own warnings count.
+variance 2 that has a correlation of 0.5 with the outcome's. A cell gives the percentage of 95%
+intervals that miss, and in parentheses the percentage with a warning. The columns are `iv` of the
+strong amount; the same beside a second column; `iv` of the weak amount; and its Anderson-Rubin set,
+for which only the fit's own warnings count.
 """,
         partial(jobs, with_instruments),
         "REMARKS2",

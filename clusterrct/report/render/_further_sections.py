@@ -60,7 +60,9 @@ def moderators(page: Page) -> Section:
     )
     note = f"{page.star} SE: standard error." + _PERCENT * bool(table["percent"].any())
     if page.plan["adjust"] != "none":
-        note += f" Adj. p: {adjustment(page.plan)} adjustment over the outcome's moderators."
+        note += (
+            f" Adj. p: {adjustment(page.plan)} adjustment over the moderators of one joint test."
+        )
     return Section("moderators", "Moderators", [intro, Grid(header, found, note)])
 
 

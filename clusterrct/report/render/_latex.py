@@ -18,7 +18,7 @@ def as_latex(sections: list[Section], standalone: bool) -> str:
     floats, remarks = [], []
     for section in sections:
         for number, grid in enumerate(_grids(section.parts), 1):
-            caption = grid.caption or section.title
+            caption = ": ".join(dict.fromkeys(filter(None, [section.title, grid.caption])))
             if grid.words:
                 remarks.append(_latex.sentences(replace(grid, caption=caption)))
                 continue
@@ -56,4 +56,4 @@ def _pages(grid: Grid) -> list[Grid]:
 
 def _height(panel: Panel) -> int:
     notes = [text for line in panel.lines() for text in line.notes]
-    return 1 + len(panel.rows) + sum(1 + len(text) // 90 for text in notes)
+    return 2 + len(panel.rows) + sum(1 + len(text) // 90 for text in notes)
