@@ -44,7 +44,7 @@ def chosen(result: CoefficientResults, average: Effects, rows: Array | None) -> 
     with suppress(DesignError):  # a fit that is no regression has only its effects
         centred = _crossed(result.model)
         kind = "terms" if result.model._columns.layout.center else "uncentred_terms"
-    return terms.noting(result._narrow_coefficients).about(kind, values=centred)
+    return terms.noting(result._narrow_coefficients).about(kind, values=centred).joinable_if_few()
 
 
 def _crossed(model: ModelBase) -> dict[str, float | None]:

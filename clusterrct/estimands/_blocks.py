@@ -56,7 +56,7 @@ def block_effects(est: Estimate) -> Effects:
     found, sums = Quantities(est, block_contrasts(est)), est.sums
     assert sums.design.blocks is not None
     index = by_label(sums.design.blocks.labels, sums.roles.block, est.arms)
-    return Effects.judged(found, index, f"the effect in {sums.roles.block}")
+    return Effects.judged(found, index, f"the effect in {sums.roles.block}").joinable_if_few()
 
 
 def heterogeneity_test(est: Estimate) -> tuple[Wald, list[Note]]:

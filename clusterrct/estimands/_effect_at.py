@@ -27,6 +27,7 @@ from clusterrct.formula._reapply import covariates, level_codes, reapply, uses_o
 from clusterrct.inference._effects import Effects
 from clusterrct.inference._quantities import Quantities
 from clusterrct.numerics import _limits
+from clusterrct.numerics._batches import progress
 from clusterrct.pipeline import Estimate
 
 
@@ -40,18 +41,22 @@ def effect_at(
     count = math.prod(map(len, lists.values()))
     if not count:
         raise DesignError(f"Give one or more values for each of {_first_few(lists)}.")
-    _limits.require(count, _limits.JOINED_ROWS, "These are {} values", "Ask for fewer at a time.")
+    _limits.require(count, _limits.VALUES, "These are {} values", "Ask for fewer at a time.")
     points = [
         {**at, **dict(zip(lists, x, strict=True))} for x in itertools.product(*lists.values())
     ]
-    contrasts = Contrasts.stack([_contrasts(est, layout, factors, point) for point in points])
+    each = []
+    with progress(count, "Effects") as bar:
+        for point in points:
+            each.append(_contrasts(est, layout, factors, point))
+            bar.update(1)
     places = [", ".join(f"{name} = {value}" for name, value in x.items()) for x in points]
     arms = [""] if len(est.arms) == 1 else [f" of the arm {arm}" for arm in est.arms]
     levels = [pd.Index(values, name=name) for name, values in lists.items()]
     levels += [est.arms] if arms[1:] or not lists else []
     index = pd.MultiIndex.from_product(levels) if levels[1:] else levels[0]
     labels = [where + arm for where in places for arm in arms]
-    found = Effects.judged(Quantities(est, contrasts), index, "the effect at", labels)
+    found = Effects.judged(Quantities(est, Contrasts.stack(each)), index, "the effect at", labels)
     return found.about("at", values=fixed)
 
 

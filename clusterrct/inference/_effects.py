@@ -28,7 +28,7 @@ from clusterrct.pipeline import Estimate, Figures
 
 _Label = TypeVar("_Label", bound=Hashable)
 _Value = TypeVar("_Value")
-_MOST_SHARES = 10_000_000
+_MOST_SHARES, _FEW_ROWS = 10_000_000, 100
 
 
 def known(value: _Value) -> Callable[[], _Value]:
@@ -110,6 +110,10 @@ class Effects:
             units=partial(_units_of, est),
             size=partial(getattr, est, "expected_size"),
         )
+
+    def joinable_if_few(self) -> Effects:
+        """Do without the contributions of many rows, which would cost several times the fit."""
+        return self if len(self) <= _FEW_ROWS else replace(self, split=None)
 
     def about(self, kind: str, **details: Any) -> Effects:
         """Say what these are of, with the fields of `Subject`."""

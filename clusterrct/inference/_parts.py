@@ -19,7 +19,6 @@ from clusterrct.inference._effects import Effects, known
 from clusterrct.inference._fitted import Results
 from clusterrct.inference._origin import Origin, Subject
 from clusterrct.inference._table import EffectsTable
-from clusterrct.numerics import _limits
 from clusterrct.pipeline import Estimate, Figures
 
 
@@ -109,7 +108,7 @@ class Part:
         if origin.contributions is None:
             why = (
                 "it was joined to another, saved or made by hand, its result has no data, or it "
-                f"had over {_limits.JOINED_ROWS} rows"
+                "had too many rows"
             )
         elif rows is None:
             why = "its numbers were changed after it was made"

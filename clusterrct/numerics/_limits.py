@@ -14,6 +14,7 @@ SATTERTHWAITE_TERMS = 20_000_000_000
 JACKKNIFE_TERMS = 10_000_000_000  # refits times rows, which is a few minutes' work
 SQUARE_MATRIX = 10_000
 JOINED_ROWS = 500
+VALUES = 10_000
 DRAWS = 10_000_000
 _SPARE = 25_000_000  # floats, for the temporary arrays beside a large one
 

@@ -95,8 +95,7 @@ class Entry:
 
     @property
     def has_intervals(self) -> bool:
-        """Whether standard errors would not do: those of ratios are of their logarithms."""
-        return bool(self.part.scale) or self.subject.simultaneous or "std_err" not in self.effects
+        return needs_intervals(self.part)
 
     @cached_property
     def sample(self) -> dict[str, float]:
@@ -168,6 +167,11 @@ class Entry:
         heading = names.fixed(_LEVELS[name]) if name in _LEVELS else names(name)
         text = names.given.get(label, text) if isinstance(label, str) else text
         return f"{heading}: {text}" if heading else text
+
+
+def needs_intervals(part: Part) -> bool:
+    """Tell whether standard errors would not do: those of ratios are of their logarithms."""
+    return bool(part.scale) or part.origin.subject.simultaneous or "std_err" not in part.table
 
 
 def numbers_of(entries: list[Entry]) -> pd.DataFrame:

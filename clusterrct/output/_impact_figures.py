@@ -20,7 +20,7 @@ from clusterrct.inference._parts import Part, is_collection
 from clusterrct.inference._pvalues import adjust_parts
 from clusterrct.inference._table import EffectsTable, effects_table
 from clusterrct.inference._units import in_any_order
-from clusterrct.output._entries import Entry
+from clusterrct.output._entries import Entry, needs_intervals
 
 _ENDS = ["estimate", "conf_low", "conf_high"]
 _NO_TEST = ("effects_add_up", "not_of_arms", "untestable_term")
@@ -60,9 +60,10 @@ def at_level(part: Part, alpha: float, intervals: bool) -> EffectsTable:
     if "lower" in table and "estimate" not in table:
         part.require("lower", "upper", "conf_low", "conf_high")
         return table
-    part.require(*_ENDS if intervals or "std_err" not in table else ["estimate", "std_err"])
+    intervals = intervals or needs_intervals(part)
+    part.require(*_ENDS if intervals else ["estimate", "std_err"])
     as_it_is = origin.alpha == alpha or np.isnan(origin.alpha) or origin.subject.simultaneous
-    if not as_it_is and (intervals or part.scale):
+    if intervals and not as_it_is:
         again = effects_table(part.figures, table.index, alpha, logs=bool(part.scale))
         table[_ENDS[1:]] = again[_ENDS[1:]].to_numpy()
     return table
@@ -103,7 +104,7 @@ def add_equal_arms(entries: list[Entry], pairs: object) -> None:
             comparable = one.rest == other.rest and None not in (one.arm, other.arm)
             if comparable and (asked is None or {one.arm, other.arm} in asked):
                 weights[a, b] = np.eye(len(keys))[a] - np.eye(len(keys))[b]
-        if weights:
+        if weights and entry.subject.kind != "bounds":
             gaps = Stack([entry.part], named=False).contrast(list(weights.values()))
             entry.equal.update(zip(weights, gaps["pvalue"].tolist(), strict=True))
             entry.effects._noting(gaps.notes)

@@ -80,7 +80,7 @@ def test_a_range_has_the_rows_of_single_values():
     table = res.effect_at(x=np.array([0.5, 2]), sex=("f", "m"))
     assert table.index.names == ["x", "sex", "T"] and len(table) == 8
     assert_allclose(table.loc[2, "f"], res.effect_at(x=2, sex="f"))
-    for values, message in [([], "one or more values"), (range(501), "limit"), ([[1]], "flat")]:
+    for values, message in [([], "one or more values"), (range(10_001), "limit"), ([[1]], "flat")]:
         with pytest.raises(crt.DesignError, match=message):
             res.effect_at(x=values)
 
