@@ -6,7 +6,7 @@ import numpy as np
 
 from clusterrct._typing import Array
 from clusterrct.design._sample import Sample
-from clusterrct.numerics._linalg import divide
+from clusterrct.numerics._linalg import chunks, divide
 
 
 def deviations(sample: Sample) -> tuple[Array, Array, Array]:
@@ -29,17 +29,17 @@ def standard_deviations(sample: Sample) -> tuple[Array, Array]:
 def of_control(sample: Sample, weights: Array | None) -> tuple[float, float]:
     """Return the control's mean with these weights, and its one of `standard_deviations`.
 
-    Every effects table asks, so only the control's rows are read.
+    Every effects table asks, so this is one pass that holds no long array.
     """
-    rows = np.flatnonzero(sample.design.per_row(sample.design.arms.codes == 0))
-    outcome, own = (
-        sample.outcome.take(rows),
-        None if sample.weights is None else sample.weights[rows],
-    )
-    mean = np.average(outcome, weights=None if weights is None else weights[rows])
-    outcome -= outcome[0]
-    outcome -= np.average(outcome, weights=own)
-    variance = np.average(np.square(outcome, out=outcome), weights=own)
-    return float(mean), float(
-        np.sqrt(variance * divide(len(rows), np.array(len(rows) - 1), np.nan))
-    )
+    control = sample.design.per_row(sample.design.arms.codes == 0)
+    origin, moments = sample.outcome[control.argmax()], np.zeros((2, 3))
+    for rows in chunks(len(control)):
+        own = np.flatnonzero(control[rows])
+        y = sample.outcome[rows].take(own) - origin
+        for row, weight in zip(moments, (weights, sample.weights), strict=True):
+            w = np.ones(len(y)) if weight is None else weight[rows].take(own)
+            row += w.sum(), w @ y, (w * y) @ y
+    (_, mean, _), (_, centre, square) = moments / moments[:, :1]
+    n = np.count_nonzero(control)
+    variance = max(square - centre**2, 0) * n / (n - 1) if n > 1 else np.nan
+    return float(origin + mean), float(np.sqrt(variance))

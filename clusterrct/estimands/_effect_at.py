@@ -46,7 +46,7 @@ def effect_at(
         {**at, **dict(zip(lists, x, strict=True))} for x in itertools.product(*lists.values())
     ]
     each = []
-    with progress(count, "Effects") as bar:
+    with progress(count, "Effects", "value") as bar:
         for point in points:
             each.append(_contrasts(est, layout, factors, point))
             bar.update(1)
