@@ -49,6 +49,15 @@ class ResultsByOutcome(Mapping[str, ClusterResults]):
         """Return the `impact_table` that is printed: a row for each outcome, with its p-value."""
         return impact_table(self, layout="rows", pvalues=True, alpha=alpha)
 
+    def fit(
+        self,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+    ) -> ResultsByOutcome:
+        """Apply `ClusterResults.fit` to each, so that ``crt.wls(...).fit()`` works here too."""
+        return ResultsByOutcome({y: res.fit(cov_type, cov_kwds, use_t) for y, res in self.items()})
+
     def __repr__(self) -> str:
         return repr(self.summary())
 

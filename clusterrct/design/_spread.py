@@ -31,15 +31,20 @@ def of_control(sample: Sample, weights: Array | None) -> tuple[float, float]:
 
     Every effects table asks, so this is one pass that holds no long array.
     """
-    control = sample.design.per_row(sample.design.arms.codes == 0)
-    origin, moments = sample.outcome[control.argmax()], np.zeros((2, 3))
-    for rows in chunks(len(control)):
-        own = np.flatnonzero(control[rows])
-        y = sample.outcome[rows].take(own) - origin
+    design, moments, n, origin = sample.design, np.zeros((2, 3)), 0, None
+    control = design.arms.codes == 0
+    for rows in chunks(len(sample.outcome)):
+        own = np.flatnonzero(
+            control[rows if design.clusters is None else design.clusters.codes[rows]]
+        )
+        if not len(own):
+            continue
+        y = sample.outcome[rows].take(own)
+        origin = y[0] if origin is None else origin  # so that a constant arm has exactly no spread
+        y, n = y - origin, n + len(y)
         for row, weight in zip(moments, (weights, sample.weights), strict=True):
             w = np.ones(len(y)) if weight is None else weight[rows].take(own)
             row += w.sum(), w @ y, (w * y) @ y
     (_, mean, _), (_, centre, square) = moments / moments[:, :1]
-    n = np.count_nonzero(control)
     variance = max(square - centre**2, 0) * n / (n - 1) if n > 1 else np.nan
     return float(origin + mean), float(np.sqrt(variance))

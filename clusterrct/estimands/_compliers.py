@@ -12,6 +12,7 @@ import pandas as pd
 from clusterrct import pipeline
 from clusterrct._display import Printable
 from clusterrct._typing import Array, ColumnLike
+from clusterrct.data._columns import Column
 from clusterrct.design._sample import Sample
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError, _count, _warn, refusal
@@ -38,15 +39,20 @@ def read_receipt(sample: Sample, received: ColumnLike) -> tuple[str, Array]:
     column = sample.column(received, "receipt")
     receipt = column.floats("receipt variable")
     check_receipt(receipt, column.name)
-    if column.missing is not None:
-        design = sample.design
-        unrecorded = np.bincount(design.per_row(design.arms.codes), ~column.missing) == 0
-        if unrecorded.any():
-            text = "The receipt variable {name!r} is missing throughout the arm {arm}."
-            advice = "If nobody there could receive the treatment, fill in 0: .fillna(0)."
-            arm = design.arms.named(unrecorded)
-            raise refusal("receipt_unrecorded", text, advice, name=column.name, arm=arm)
+    require_recorded(sample, column, "receipt variable")
     return column.name, receipt
+
+
+def require_recorded(sample: Sample, column: Column, role: str) -> None:
+    if column.missing is None:
+        return
+    design = sample.design
+    unrecorded = np.bincount(design.per_row(design.arms.codes), ~column.missing) == 0
+    if unrecorded.any():
+        text = "The {role} {name!r} is missing throughout the arm {arm}."
+        advice = "If nobody there could receive the treatment, fill in 0: .fillna(0)."
+        arm = design.arms.named(unrecorded)
+        raise refusal("receipt_unrecorded", text, advice, role=role, name=column.name, arm=arm)
 
 
 def where_known(est: Estimate, columns: Mapping[str, Array]) -> tuple[Estimate, list[Note]]:

@@ -16,7 +16,7 @@ from clusterrct.design._model import SATURATED
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _count, _first_few, _warn, refusal
 from clusterrct.estimands._balance import Columns, listed_columns
-from clusterrct.estimands._compliers import WEAK, where_known
+from clusterrct.estimands._compliers import WEAK, require_recorded, where_known
 from clusterrct.inference._effects import Effects
 from clusterrct.inference._narrow import narrow_notes
 from clusterrct.inference._quantities import Quantities
@@ -147,6 +147,8 @@ def read_endogenous(sample: Sample, columns: Columns) -> dict[str, Array]:
     values = {column.name: column.floats("endogenous column") for column in found}
     if len(values) < len(found):
         raise DesignError("Two endogenous columns have one name. Give each its own, and once.")
+    for column in found:
+        require_recorded(sample, column, "endogenous column")
     return values
 
 

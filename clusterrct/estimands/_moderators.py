@@ -104,6 +104,10 @@ def interaction(est: Estimate, column: object) -> Effects:
     if spec.estimator == "means":  # which would not see a column vary within clusters
         spec = replace(spec, estimator="wls", cov_type=est.cov_type)
     crossed = estimate(_crossed(part.sample, values), spec)
+    if (crossed.effects.std_err == 0).any():
+        text = "With the moderator {name!r} the outcome is fitted exactly."
+        advice = "Give variables that were measured before the treatment."
+        raise refusal("exact_moderator", text, advice, name=name)
     fit, n_arms = crossed.fit, len(est.arms) + 1
     assert isinstance(fit, LeastSquaresFit)
     # Each column has its slope in the control, and then each arm's difference from that.
@@ -112,7 +116,8 @@ def interaction(est: Estimate, column: object) -> Effects:
         raise _no_interaction(name, est)
     contrasts = Contrasts(np.zeros((len(slopes), n_arms - 1)), np.eye(fit.n_slopes)[slopes])
     index = by_label(list(values), "moderator", est.arms)
-    found = Effects.judged(Quantities(crossed, contrasts), index, "the interaction with")
+    labels = [f"{x} in the arm {arm}" if n_arms > 2 else x for x in values for arm in est.arms]
+    found = Effects.judged(Quantities(crossed, contrasts), index, "the interaction with", labels)
     own = [note for note in notes if note not in est.warnings and note.code != "dropped_rows"]
     return replace(found, notes=own + [x for x in found.notes if x.code == "narrow_interval"])
 
@@ -138,6 +143,8 @@ def _pooled_df(df: Array) -> float:
 def _coded(sample: Sample, column: object) -> tuple[str, dict[str, Array]]:
     """Return a variable's name, and its values; or an indicator of each level but the first."""
     values = sample.column(column, "moderator")
+    if not values.known.any():
+        raise refusal("no_rows", "The moderator {name!r} has no values.", name=values.name)
     if values.labels is None:
         return values.name, {values.name: values.floats("moderator")}
     levels = identify_known(values, "moderator")

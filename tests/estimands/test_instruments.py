@@ -147,6 +147,7 @@ def test_it_keeps_the_fits_warning_and_cace_points_to_it():
         (2, ["hours", "visits"], "2 endogenous columns but only 1 instrument"),
         (3, ["hours", "double"], "only in step"),
         (3, "x", "no effect on 'x'"),
+        (3, "if_treated", "missing throughout the arm 0"),
         (3, "g", "must be numeric"),
         (3, ["hours", "hours"], "one name"),
         (3, [], "one or more"),
@@ -154,8 +155,10 @@ def test_it_keeps_the_fits_warning_and_cace_points_to_it():
     ],
 )
 def test_refusals(arms, columns, message):
+    frame = data(arms).eval("double = 2 * hours")
+    frame["if_treated"] = frame.hours.where(frame["T"] > 0)
     with pytest.raises(crt.DesignError, match=message):
-        fit("C(T) + x", data(arms).eval("double = 2 * hours")).iv(columns)
+        fit("C(T) + x", frame).iv(columns)
 
 
 def test_anderson_and_rubins_set_needs_one_column():

@@ -64,6 +64,7 @@ def test_a_moderator_of_few_clusters_is_warned_of():
     ("columns", "options", "message"),
     [
         ("of_block", {}, "write 'T \\+ block'"),
+        ("y", {}, "fitted exactly"),
         ("same", {}, "does not vary"),
         (["x", "x"], {}, "one name"),
         ("x", {"estimator": "totals"}, "regression on rows"),

@@ -70,6 +70,7 @@ def test_the_mapping_prints_saves_and_explains_itself():
     fits = crt.wls("y + some ~ T*block", wide(), cluster="school")
     assert f"{fits['some'].params['T']:.3f}" in repr(fits) and "<table" in fits._repr_html_()
     assert list(fits.ate.index) == [("y", 1), ("some", 1)]
+    assert fits.fit()["y"] is fits["y"] and fits.fit("CR2")["some"].cov_type == "CR2"
     assert repr(pickle.loads(pickle.dumps(fits))) == repr(fits)
     fits["some"].save(file := io.BytesIO())
     assert (

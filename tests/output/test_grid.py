@@ -19,7 +19,7 @@ SHOWN = "Title one two All. A&B <i> 1.5 (0.2) more 3 4 Others joint 50% 5 6 Weak
 def read(kind, grid, folder):
     if kind == "latex":
         return compiled(
-            _latex.document(_latex.write(grid)), folder, ["booktabs", "geometry", "graphicx"]
+            _latex.whole(_latex.write(grid), True), folder, ["booktabs", "geometry", "graphicx"]
         )
     if kind == "html":
         return html.unescape(re.sub(r"(?s)<style>.*</style>|<.*?>", "", _html.write(grid)))
