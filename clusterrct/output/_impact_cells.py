@@ -102,9 +102,7 @@ class ImpactCells:
         clustered = [entry for entry in entries if entry.trial and entry.trial.roles.cluster]
         clusters = each("clusters", lambda entry, n: f"{n:,}" if entry in clustered else "–")
         kinds = [self.fixed(entry.kind_name) for entry in entries]
-        mixed = len({(e.panel, x) for e, x in zip(entries, kinds, strict=True)}) > len(
-            {e.panel for e in entries}
-        )
+        mixed = any(len({entry.kind_name for entry in panel}) > 1 for panel in self.panels)
         facts = {
             "Estimate of": kinds if mixed else [],
             "Control mean": each("control_mean", self._in_units),
@@ -126,7 +124,10 @@ class ImpactCells:
         return figure(value, self.figures.places([error]))
 
     def columns(self) -> dict[Entry, int]:
-        """Give each entry its column: in every panel, that of the same name."""
+        """Give each entry its column: that of its name, or its place among as many others."""
+        names = {tuple(sorted(entry.name for entry in panel)) for panel in self.panels}
+        if len(set(map(len, names))) == 1 < len(names):  # as when the panels are outcomes
+            return {entry: i for panel in self.panels for i, entry in enumerate(panel)}
         found: dict[tuple[str, int], int] = {}
         column = {}
         for panel in self.panels:
@@ -147,9 +148,16 @@ class ImpactCells:
 
     def by_column(self, added: Mapping[str, Sequence[str]]) -> Layout:
         column, rows = self.columns(), []
-        names = {number: entry.name for entry, number in column.items()}
+        names: dict[int, str] = {}
+        for entry, number in column.items():
+            names[number] = entry.name if names.get(number, entry.name) == entry.name else ""
         # Panels that say the same of their samples say it once, under the last.
-        said = [{k: _placed(column, p, x) for k, x in self.facts(p).items()} for p in self.panels]
+        said = []
+        for panel in self.panels:
+            unnamed = any(entry.name not in (names[column[entry]], entry.panel) for entry in panel)
+            facts = {"Outcome": [entry.name for entry in panel]} if unnamed else {}
+            facts |= self.facts(panel)
+            said.append({words: _placed(column, panel, cells) for words, cells in facts.items()})
         common = {k: x for k, x in said[0].items() if all(own.get(k) == x for own in said)}
         for panel, facts in zip(self.panels, said, strict=True):
             heading = panel[0].panel
@@ -160,7 +168,8 @@ class ImpactCells:
             rows += [Row(heading, self.fixed(k), cells, False, heading) for k, cells in own.items()]
         rows += [Row("Sample", self.fixed(words), cells) for words, cells in common.items()]
         rows += [Row("Sample", k, _one_each(k, x, len(names), "column")) for k, x in added.items()]
-        return [(name, f"({number + 1})") for number, name in names.items()], rows
+        first = 0 if any(names.values()) else 1
+        return [(name, f"({number + 1})")[first:] for number, name in names.items()], rows
 
     def _down(self, panel: list[Entry]) -> Iterator[tuple[str, str, list[str], bool]]:
         """Give each row of a panel its section, label and cells, and say if it is a detail."""

@@ -136,6 +136,13 @@ def test_panels(layout):
     assert "B. Took it" in table.to_html() and "B. Took it" in table.to_latex()
 
 
+def test_panels_of_different_outcomes_share_their_columns():
+    panels = {key: [fit(f"{y} ~ T"), fit(f"{y} ~ T + u")] for key, y in [("A", "y"), ("B", "x")]}
+    shown = crt.impact_table(panels, LABELS).to_frame()
+    assert list(shown) == ["(1)", "(2)"] and shown.loc["B: Outcome", "(1)"] == "Pretest"
+    assert shown.loc["B: Tutoring"].tolist() == [cell(x.ate.iloc[0]) for x in panels["B"]]
+
+
 def test_an_arm_has_one_row_whatever_the_order_of_the_list():
     frame = trials.trial([[4, 4, 4, 4]]).eval("a = T % 2").eval("c = T // 2")
     fits = [crt.wls("y ~ a*c", frame, cluster="school", treatment=list(x)) for x in ("ac", "ca")]
