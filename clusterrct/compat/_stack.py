@@ -8,13 +8,14 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
 from statsmodels.stats.contrast import ContrastResults
 
 from clusterrct._display import Printable
 from clusterrct._typing import Array
 from clusterrct.compat import _tests
 from clusterrct.errors import DesignError, _first_few, _unknown, _warn
-from clusterrct.estimands._combined import as_one_fit
+from clusterrct.estimands._combined import as_one_fit, free_effects
 from clusterrct.inference import _together
 from clusterrct.inference._joined import joined
 from clusterrct.inference._parts import Given, Part, flat, is_collection, names_of, parts_of
@@ -147,7 +148,7 @@ class Stack(Printable):
         >>> crt.stack(crt.wls("y + x ~ T", data, cluster="school")).test().df_num
         2
         """
-        matrix = np.eye(len(self._all)) if weights is None else self._matrix(weights)[0]
+        matrix = self._free_rows() if weights is None else self._matrix(weights)[0]
         exact = self._as_one_fit(matrix)
         if exact is None or np.isnan((test := exact.test()).statistic):
             test, notes = _together.joint_test(self._all.combine(matrix))
@@ -179,6 +180,14 @@ class Stack(Printable):
         table = _together.bands(self._all, alpha)
         _warn(*(note for note in table.notes if note not in self.notes))
         return table
+
+    def _free_rows(self) -> Array:
+        """Pick every row, but for the sums that a factorial without interactions adds."""
+        each = [
+            np.eye(len(part.table)) if part.estimate is None else free_effects(part.estimate)
+            for part in self._given
+        ]
+        return block_diag(*each)
 
     def _as_one_fit(self, matrix: Array) -> Quantities | None:
         cuts = np.cumsum([len(part.table) for part in self._given])[:-1]
@@ -250,6 +259,8 @@ def _numbers(weights: object) -> Array:
 
 def _named(matrix: Array, labels: Sequence[Hashable], given: list[Hashable] | None) -> pd.Index:
     """Name contrasts as the user did, or else as "y - 0.5 z"."""
+
+    labels = [x if str(x).isidentifier() else f"[{x}]" for x in labels]
 
     def written(row: Array) -> str:
         terms = [

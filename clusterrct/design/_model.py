@@ -47,12 +47,20 @@ class Model:
         """
         name += "_" if name in self.slopes else ""
         labels = [""] if len(arms) == 2 else [f"[T.{x}]" for x in arms[1:]]
+        slopes = [name, *(f"{treatment}{x}:{name}" for x in labels)]
+        return self._led_by(slopes, np.vstack([np.ones(len(arms)), np.eye(len(arms))[1:]]))
+
+    def with_common(self, name: str) -> Model:
+        """Add a covariate with one slope for all arms, likewise first."""
+        return self._led_by([name], np.ones((1, self.by_arm.shape[1])))
+
+    def _led_by(self, slopes: list[str], by_arm: Array) -> Model:
         return replace(
             self,
-            covariates=[name, *self.covariates],
-            slopes=[name, *(f"{treatment}{x}:{name}" for x in labels), *self.slopes],
-            base=np.concatenate([np.zeros(len(arms), np.intp), self.base + 1]),
-            by_arm=np.vstack([np.ones(len(arms)), np.eye(len(arms))[1:], self.by_arm]),
+            covariates=[slopes[0], *self.covariates],
+            slopes=[*slopes, *self.slopes],
+            base=np.concatenate([np.zeros(len(slopes), np.intp), self.base + 1]),
+            by_arm=np.vstack([by_arm, self.by_arm]),
         )
 
     def require_own_means(self, step: str) -> None:

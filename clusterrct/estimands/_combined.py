@@ -9,6 +9,7 @@ import numpy as np
 from clusterrct._typing import Array
 from clusterrct.errors import DesignError
 from clusterrct.inference._quantities import Quantities
+from clusterrct.numerics._linalg import independent_rows
 from clusterrct.pipeline import Estimate
 
 
@@ -38,6 +39,14 @@ def as_one_fit(estimates: Sequence[Estimate | None], weights: Sequence[Array]) -
     except DesignError:
         return None
     return Quantities(combined, combined.fit.effects.combined(on_arms))
+
+
+def free_effects(est: Estimate) -> Array:
+    """Pick the arms' effects; in a factorial without interactions, those that give the rest."""
+    factorial, every = est.sums.model.factorial, np.eye(len(est.arms))
+    if factorial is None:
+        return every
+    return every[independent_rows(factorial[1:] * 1.0, (factorial[1:] ** 2).sum(axis=1))]
 
 
 def _same_rows(one: Estimate, other: Estimate) -> Array | None:

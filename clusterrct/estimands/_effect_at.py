@@ -21,11 +21,13 @@ from clusterrct.estimands._blocks import contrasts_by_block
 from clusterrct.estimators._fit import Contrasts
 from clusterrct.estimators._glm import GLMFit
 from clusterrct.estimators._wls import LeastSquaresFit
-from clusterrct.formula._layout import Layout
+from clusterrct.formula._layout import Layout, crossed_factors
 from clusterrct.formula._parse import Factor, Value, caller_namespace
 from clusterrct.formula._reapply import covariates, level_codes, reapply, uses_other_rows
+from clusterrct.inference._description import plain_name
 from clusterrct.inference._effects import Effects
 from clusterrct.inference._quantities import Quantities
+from clusterrct.notes import Note
 from clusterrct.numerics import _limits
 from clusterrct.numerics._batches import progress
 from clusterrct.pipeline import Estimate
@@ -57,7 +59,27 @@ def effect_at(
     index = pd.MultiIndex.from_product(levels) if levels[1:] else levels[0]
     labels = [where + arm for where in places for arm in arms]
     found = Effects.judged(Quantities(est, Contrasts.stack(each)), index, "the effect at", labels)
-    return found.about("at", values=fixed)
+    return found.noting(_drifting(est, layout)).about("at", values=fixed)
+
+
+def _drifting(est: Estimate, layout: Layout) -> list[Note]:
+    """Warn, where conditions change, of a slope that may differ by condition but not by period."""
+    model, period = est.sums.model, est.sums.roles.period
+    if est.sums.design.panel is None:
+        return []
+    terms = [[plain_name(name, {}) for name, _ in recipe] for recipe in layout.recipes]
+    by_period = {name for term in terms if period in term for name in term}
+    names = [x for x in crossed_factors(layout, model) if plain_name(x, {}) not in by_period]
+    note = Note(
+        "slope_may_drift",
+        "The treatment is crossed with {names}, but the periods are not. Any drift of that slope "
+        "over time is taken for a difference in the effect.",
+        "Add '{first}:C({period})' to the formula.",
+        names=_first_few(names),
+        first=next(iter(names), ""),
+        period=period,
+    )
+    return [note] if names else []
 
 
 def require_regression(est: Estimate, step: str) -> None:

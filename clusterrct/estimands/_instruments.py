@@ -16,6 +16,7 @@ from clusterrct.design._model import SATURATED
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _count, _first_few, _warn, refusal
 from clusterrct.estimands._balance import Columns, listed_columns
+from clusterrct.estimands._combined import free_effects
 from clusterrct.estimands._compliers import WEAK, require_recorded, where_known
 from clusterrct.inference._effects import Effects
 from clusterrct.inference._narrow import narrow_notes
@@ -45,7 +46,7 @@ class TwoStage:
         self.est, self.columns = est, columns
         self.stages = [est.with_outcome(values) for values in columns]
         self.first = np.column_stack([stage.effects.value for stage in self.stages])
-        self.basis = _instruments(est)
+        self.basis = free_effects(est)
         fit = as_regression(self.stages[0].fit)
         on_groups, on_dense = fit.loadings(fit.effects.combined(self.basis))
         on_groups = dense(on_groups) / np.sqrt(fit.cells.group_weight)
@@ -124,14 +125,6 @@ class TwoStage:
         return float(chi2 / (len(self.basis) - others.sum()))
 
 
-def _instruments(est: Estimate) -> Array:
-    """Pick the arms' effects; in a factorial without interactions, those that give the rest."""
-    factorial, every = est.sums.model.factorial, np.eye(len(est.arms))
-    if factorial is None:
-        return every
-    return every[independent_rows(factorial[1:] * 1.0, (factorial[1:] ** 2).sum(axis=1))]
-
-
 def _small_sample(found: Quantities) -> Wald:
     """Test by the type's own F if that allows for few clusters, and otherwise by Hotelling's."""
     if found.est.cov._small_sample_joint:
@@ -169,7 +162,7 @@ class InstrumentResults(Printable):
     def __init__(self, est: Estimate, columns: Columns, alpha: float = 0.05) -> None:
         check_alpha(alpha)
         given = read_endogenous(est.sample, columns)
-        names, available = list(given), len(_instruments(est))
+        names, available = list(given), len(free_effects(est))
         if len(names) > available:
             raise refusal(
                 "too_few_instruments",
@@ -195,7 +188,8 @@ class InstrumentResults(Printable):
         )
         about = dict.fromkeys(names)
         facts = {"First-stage F": min(strength)}
-        self.effects = found.from_fit(est).about("iv", values=about, facts=facts).table(alpha)
+        kind = "iv_of_glm" if est.spec.family else "iv"
+        self.effects = found.from_fit(est).about(kind, values=about, facts=facts).table(alpha)
         each = {
             name: Effects.of(x, notes=notes) for name, x in zip(names, stages.stages, strict=True)
         }

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,7 +20,8 @@ from clusterrct.estimands._effect_at import require_regression
 from clusterrct.estimators._fit import Contrasts
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.inference import _pvalues
-from clusterrct.inference._effects import Effects, by_label
+from clusterrct.inference._description import describe
+from clusterrct.inference._effects import Effects, by_label, known
 from clusterrct.inference._joined import joined
 from clusterrct.inference._parts import Part
 from clusterrct.inference._quantities import Quantities
@@ -29,7 +30,7 @@ from clusterrct.inference._wald import Wald
 from clusterrct.notes import Note
 from clusterrct.numerics import _limits
 from clusterrct.numerics._linalg import divide
-from clusterrct.pipeline import Estimate, estimate
+from clusterrct.pipeline import Estimate, Specification, estimate
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -75,11 +76,19 @@ def moderators(
     names = [est.sample.column(one, "moderator").name for one in given]
     if len(set(names)) < len(names):
         raise DesignError("Two moderators have one name. Give each its own, and once.")
-    each = [interaction(est, column) for column in given]
+    require_regression(est, "moderators()")
+    est.sample.model.require_own_means("A test of moderators")
+    if est.spec.family or est.spec.estimator == "means":  # which would not see rows differ
+        linear = est.linear_spec.estimator.replace("means", "wls")
+        spec = replace(est.linear_spec, estimator=linear, cov_type=est.cov_type)
+    else:
+        spec = est.spec
+    each, fits = zip(*(_interaction(est, spec, column) for column in given), strict=True)
     index = each[0].index.append([part.index for part in each[1:]])
     found = joined(names, each, index)
     notes = [*est.warnings, *_left_out(est.sample, given), *found.notes]
-    found = replace(found.from_fit(est), size=found.size, notes=notes)
+    trial = replace(describe(est, fits), estimator=spec.estimator)
+    found = replace(found, describe=known(trial), notes=notes)
     try:
         test, notes = joint_test(found, _pooled_df(found.figures.df))
     except DesignError as error:
@@ -92,17 +101,12 @@ def moderators(
     return ModeratorResults(table, test.statistic, df, test.pvalue, list(table.notes))
 
 
-def interaction(est: Estimate, column: object) -> Effects:
-    """Add a column and its product with the arms to the fit; its warnings are the new ones only."""
-    require_regression(est, "moderators()")
-    est.sample.model.require_own_means("A test of moderators")
+def _interaction(est: Estimate, spec: Specification, column: object) -> tuple[Effects, Estimate]:
+    """Fit with a column and its product with the arms; the warnings are the new ones only."""
     name, values = _coded(est.sample, column)
     part, notes = where_known(est, {name: next(iter(values.values()))})
     if part is not est:
         values = _coded(part.sample, column)[1]
-    spec = est.linear_spec
-    if spec.estimator == "means":  # which would not see a column vary within clusters
-        spec = replace(spec, estimator="wls", cov_type=est.cov_type)
     crossed = estimate(_crossed(part.sample, values), spec)
     if (crossed.effects.std_err == 0).any():
         text = "With the moderator {name!r} the outcome is fitted exactly."
@@ -119,7 +123,8 @@ def interaction(est: Estimate, column: object) -> Effects:
     labels = [f"{x} in the arm {arm}" if n_arms > 2 else x for x in values for arm in est.arms]
     found = Effects.judged(Quantities(crossed, contrasts), index, "the interaction with", labels)
     own = [note for note in notes if note not in est.warnings and note.code != "dropped_rows"]
-    return replace(found, notes=own + [x for x in found.notes if x.code == "narrow_interval"])
+    own += [note for note in found.notes if note.code == "narrow_interval"]
+    return replace(found, notes=own), crossed
 
 
 def _left_out(sample: Sample, columns: list[object]) -> list[Note]:
@@ -158,10 +163,32 @@ def _coded(sample: Sample, column: object) -> tuple[str, dict[str, Array]]:
 
 def _crossed(sample: Sample, columns: Mapping[str, Array]) -> Sample:
     model, covariates = sample.model, sample.covariates
+    for name, values in _by_period(sample, columns):
+        model, covariates = model.with_common(name), [values, *covariates]
     for name, values in reversed([*columns.items()]):
         model = model.with_crossed(name, sample.roles.treatment, sample.design.arms.labels)
         covariates = [values, *covariates]
     return replace(sample, model=model, covariates=covariates)
+
+
+def _by_period(sample: Sample, columns: Mapping[str, Array]) -> Iterator[tuple[str, Array]]:
+    """Where conditions change, give each column a slope in each period of each block.
+
+    Later periods are treated more, so a slope that drifts would pass for an interaction.
+    """
+    design = sample.design
+    if design.panel is None:
+        return
+    block = 0 if design.strata is None else design.strata.codes
+    cell = np.unique(
+        block * len(design.panel.schedule.periods) + design.panel.period, return_inverse=True
+    )[1]
+    size, what = cell.max() * len(columns), "A slope in each period"
+    _limits.require(size, _limits.COVARIATE_COLUMNS, what + " needs {} columns", "Use subgroups().")
+    _limits.require_memory(2 * size * len(sample.outcome), what, "Use subgroups().")
+    for code in range(1, cell.max() + 1):
+        own = design.per_row(cell == code)
+        yield from ((f"{name}:period {code}", values * own) for name, values in columns.items())
 
 
 def _no_interaction(name: str, est: Estimate) -> DesignError:

@@ -96,7 +96,11 @@ def subgroups(
     shares = partial(_placed, effects, present)
     by_level = Effects(index, Figures(*every), notes, effects.describe, shares, scale)
     facts = {f"Equal {'ratios' if scale else 'effects'}, p-value": cautious.pvalue}
-    table = by_level.from_fit(est).about("subgroups", facts=facts).table(alpha)
+    table = (
+        by_level.from_fit(est, [fitted[label] for label in found])
+        .about("subgroups", facts=facts)
+        .table(alpha)
+    )
     return SubgroupResults(table, test.chi2, test.size, test.pvalue, cautious.pvalue, notes)
 
 

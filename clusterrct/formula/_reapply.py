@@ -60,7 +60,8 @@ def uses_other_rows(
             mixed[name] = clean(pd.concat([own.iloc[:3], rest]), name)
         with suppress(DesignError):  # such as a spline outside its knots, which it remembers
             here, there = first_values(factor, columns), first_values(factor, mixed)
-            if here.dtype == there.dtype == float:
+            if {here.dtype.kind, there.dtype.kind} <= {"i", "f"}:  # a value of 1 is one of 1.0
+                here, there = here.astype(float), there.astype(float)
                 there = there.mask(np.isclose(here, there, rtol=1e-12, atol=0), here)
             if here.astype(str).tolist() != there.astype(str).tolist():
                 found.append(factor.name)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from clusterrct.design._design import Roles
+from clusterrct.design._model import POOLED
 from clusterrct.design._sample import Sample
 from clusterrct.design._spread import of_control
 from clusterrct.design._weights import row_weights
@@ -90,9 +91,17 @@ def ratio_name(scale: str, is_rate: bool, is_risk: bool) -> str:
     return "Rate ratio" if is_rate else "Risk ratio" if is_risk else "Ratio of means"
 
 
-def describe(est: Estimate) -> Description:
-    """The control's mean has the estimand's weights, and is not adjusted."""
+def describe(est: Estimate, parts: Sequence[Estimate] = ()) -> Description:
+    """The control's mean has the estimand's weights, and is not adjusted.
+
+    If the figures come from fits to ``parts`` of the sample, only their rows are counted.
+    """
     sample, estimand, defaults = est.sample.as_measured(), est.spec.estimand, type(est.cov).options
+    if parts:
+        used = np.zeros(len(sample.frame), bool)
+        for part in parts:
+            used[part.sample.positions] = True
+        sample = sample.with_form(POOLED).take(used[sample.positions])
     options = {k: v for k, v in est.spec.cov_kwds.items() if not np.array_equal(v, defaults[k])}
     design, weights = sample.design, row_weights(sample, estimand)
     mean, sd = of_control(sample, weights)

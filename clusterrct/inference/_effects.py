@@ -102,11 +102,11 @@ class Effects:
             units=partial(all_units, each),
         )  # fmt: skip
 
-    def from_fit(self, est: Estimate) -> Effects:
-        """Describe these by a fit that has all their rows."""
+    def from_fit(self, est: Estimate, parts: Sequence[Estimate] = ()) -> Effects:
+        """Describe these by a fit that has all their rows; they may use only those of ``parts``."""
         return replace(
             self,
-            describe=partial(describe, est),
+            describe=partial(describe, est, parts),
             units=partial(_units_of, est),
             size=partial(getattr, est, "expected_size"),
         )

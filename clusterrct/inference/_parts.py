@@ -113,7 +113,7 @@ class Part:
         elif rows is None:
             why = "its numbers were changed after it was made"
         else:
-            return origin.contributions[rows]
+            return origin.contributions[rows].scaled_to(self.column("std_err"))
         raise DesignError(
             f"{self._called} has no covariances, because {why}. Pass the results themselves, or "
             "their tables as they come or with some rows selected."

@@ -20,6 +20,7 @@ from clusterrct.output._names import Names
 from clusterrct.output._subjects import KINDS, Kind, worded
 
 _VARIABLES = ("column", "endogenous", "moderator", "outcome")  # levels that hold these
+_PARTS_OF_SAMPLE = ("subgroups", "blocks", "periods")  # kinds whose rows each have their own
 _LEVELS = {"since_switch": "Periods since the switch", "cov_type": "", "contrast": "", "arm": ""}
 
 
@@ -101,6 +102,8 @@ class Entry:
     def sample(self) -> dict[str, float]:
         """The control's mean and the counts; NaN where they say nothing of these rows."""
         trial, kind = self.trial, self.kind
+        if self.subject.kind in _PARTS_OF_SAMPLE and not self._whole:
+            trial = None
         mean = trial if kind.mean and self.as_made else None
         counts = trial if kind.counts else None
         return {
@@ -113,8 +116,11 @@ class Entry:
     @property
     def facts(self) -> Mapping[str, float]:
         """The subject's tests, which are of all its rows."""
-        whole = len(self.effects) == len(self.part.origin.shown)
-        return self.subject.facts if whole else {}
+        return self.subject.facts if self._whole else {}
+
+    @property
+    def _whole(self) -> bool:
+        return len(self.effects) == len(self.part.origin.shown)
 
     @cached_property
     def rows(self) -> dict[Key, Label]:
@@ -156,7 +162,8 @@ class Entry:
             levels = []  # the heading names the column
         words = ", ".join(self._level(*level) for level in levels)
         if self.subject.kind == "moderators" and arm is not None and levels:
-            return None, (arm, *levels), f"{names.arm(arm)} × {words}"
+            factor = f"({names.arm(arm)})" if " + " in names.arm(arm) else names.arm(arm)
+            return None, (arm, *levels), f"{factor} × {words}"
         return arm, tuple(levels), words
 
     def _level(self, name: Hashable, label: Hashable) -> str:

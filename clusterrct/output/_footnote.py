@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import groupby
 
@@ -43,14 +44,23 @@ def footnote(
     """Say each thing once, and of which results if it is not true of all."""
     whose = partial(_whose, entries, references)
     notes = _on_effects(entries, whose, intervals, alpha)
+    trials = list(map(_of_figures, entries))
     for say, kinds_without in _ON_FITS.items():
         texts = [
-            say(e.trial, e.names) if e.trial and e.subject.kind not in kinds_without else None
-            for e in entries
+            say(trial, e.names) if trial and e.subject.kind not in kinds_without else None
+            for e, trial in zip(entries, trials, strict=True)
         ]
         notes += _each_once(texts, whose)
     notes += _each_once([on_terms(entry.subject, entry.names) for entry in entries], whose)
     return notes + _on_pvalues(entries, adjustment)
+
+
+def _of_figures(entry: Entry) -> Description | None:
+    """A working model's coefficients are not its average predictions; `on_terms` says what."""
+    trial = entry.trial
+    if trial and trial.estimator in FAMILIES and entry.subject.kind.endswith("terms"):
+        return replace(trial, estimator="wls")
+    return trial
 
 
 def cautions(entries: Sequence[Entry], references: Sequence[str]) -> list[str]:
@@ -81,15 +91,10 @@ def _whose(entries: Sequence[Entry], references: Sequence[str], which: Sequence[
 
 
 def _each_once(texts: Sequence[str | None], whose: _Whose) -> list[str]:
-    """A text is None for a result of which nothing is known, and empty if it does not hold."""
-    holds: dict[str, list[int]] = {}
-    for i, text in enumerate(texts):
-        if text is not None:
-            holds.setdefault(text, []).append(i)
+    holds = sharing((i, text or "") for i, text in enumerate(texts))
     return [
-        text if len(holds) == 1 else f"For {whose(which)}, {text[0].lower()}{text[1:]}"
+        text if len(which) == len(texts) else f"For {whose(which)}, {text[0].lower()}{text[1:]}"
         for text, which in holds.items()
-        if text
     ]
 
 
@@ -196,7 +201,7 @@ _ON_FITS: dict[Callable[[Description, Names], str], tuple[str, ...]] = {
     _words.periods: (*_SEVERAL, "periods", "events", "bounds"),
     _words.weighting: (*_SEVERAL, "estimands"),
     _words.reweighting: (*_SEVERAL, "bounds"),
-    _method: (*_SEVERAL, "bounds", "terms", "uncentred_terms"),
+    _method: (*_SEVERAL, "bounds"),
     _factorial: (*_SEVERAL, "bounds"),
     _adjustment: (*_SEVERAL, "bounds"),
     _words.errors: ("cov_types", "bounds"),

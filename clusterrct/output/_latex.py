@@ -70,7 +70,7 @@ def write(grid: Grid, label: str | None = None) -> str:
 
 def sentences(grid: Grid) -> str:
     """List the rows of a table of sentences, which may then break across pages."""
-    items = [rf"\item {_text(': '.join(filter(None, row)))}" for row in grid.rows]
+    items = [rf"\item {_text(' – '.join(filter(None, row)))}" for row in grid.rows]
     heading = rf"\subsection*{{{_text(grid.caption)}}}"
     return "\n".join([heading, r"\begin{itemize}\raggedright", *items, r"\end{itemize}"])
 

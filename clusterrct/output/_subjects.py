@@ -43,6 +43,7 @@ KINDS = {
     "moderators": Kind("Interactions", "interactions with the treatment, each from its own fit"),
     "compliers": Kind("Compliers", "effects on compliers, by receipt of {values}"),
     "iv": Kind("IV", "effects of {values}, by two-stage least squares on the arms", by_arm=False),
+    "iv_of_glm": Kind("IV", "effects of {values}, with the arms as instruments", by_arm=False),
     "first_stage": Kind("First stage", f"{_EFFECTS} on {{values}}", mean=False, heading="{values}"),
     "attrition": _MISSING,
     "attrition_by_round": _MISSING._replace(mean=False, counts=False),

@@ -103,6 +103,13 @@ def test_within_one_result_the_test_is_f_test():
     )
 
 
+def test_a_factorials_sum_is_left_out_of_the_joint_test():
+    frame = trials.trial([[4, 4, 4, 4]]).eval("a = T % 2").eval("c = T // 2")
+    fits = fit("y + x ~ a + c", frame, treatment=["a", "c"], cov_type="CR1")
+    own = crt.stack([res.ate.loc[["a", "c"]] for res in fits.values()])
+    assert crt.stack(fits).test().pvalue == pytest.approx(own.test().pvalue)
+
+
 def test_subgroups_are_as_in_their_own_test():
     found = fit("y ~ T + block + x", trials.trial(trials.BIG), cov_type="CR1").subgroups("sex")
     assert crt.stack(found).test([1, -1]).pvalue == pytest.approx(found.small_sample_pvalue)

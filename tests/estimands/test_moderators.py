@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from statsmodels.stats.multitest import multipletests
 
@@ -96,3 +97,27 @@ def test_the_band_over_a_long_line_is_scheffes():
     heights = [np.ptp(band.get_paths()[0].vertices[:, 1]) for band in ax.collections]
     assert ax.get_xlabel() == "x" and heights[-1] > heights[0]
     assert heights[-1] == pytest.approx(bands.conf_high.max() - bands.conf_low.min())
+
+
+def test_a_slope_that_drifts_over_time_is_no_interaction():
+    data = crt.datasets.stepped_wedge(3, 6, mean_size=15, seed=1)
+    data["y"] = data.x * data.period + np.random.default_rng(0).normal(0, 0.3, len(data))
+    found = fit("T", data, period="period", baseline_as="none").moderators("x").effects
+    kept = data[data.groupby("period")["T"].transform("nunique") == 2]
+    plain = smf.ols("y ~ T*C(period) + x*C(period) + T:x", kept).fit().params["T:x"]
+    assert found.estimate["x"] == pytest.approx(plain) and abs(plain) < 0.1
+    at, said = heard(lambda: fit("T*x", data, period="period").effect_at(x=[0, 1]))
+    assert "slope_may_drift" in said and np.diff(at.estimate) > 0.2
+    at, said = heard(lambda: fit("T*x + x:C(period)", data, period="period").effect_at(x=[0, 1]))
+    assert "slope_may_drift" not in said and abs(np.diff(at.estimate)) < 0.1
+
+
+def test_whole_numbers_are_values_of_a_squared_column():
+    res = fit("T*(x + I(x**2))", trials.trial(trials.BIG))
+    assert_allclose(res.effect_at(x=range(3)), res.effect_at(x=[0.0, 1.0, 2.0]))
+
+
+def test_three_points_of_a_line_have_no_joint_test():
+    res = fit("T*block + T*x", trials.trial(trials.BIG))
+    with pytest.raises(crt.DesignError, match="singular"):
+        crt.stack(res.effect_at(x=[0, 2, 5])).test()

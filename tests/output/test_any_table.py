@@ -73,6 +73,17 @@ def test_each_kind_has_the_facts_of_its_own_sample():
     assert shown.loc["Control mean"].iloc[3] == ""  # it would be in other units
 
 
+def test_subgroups_and_moderators_count_the_rows_that_they_use():
+    frame = trials.trial(trials.BIG)
+    frame["sex"] = frame.sex.mask(frame.school < 4)
+    res, known = crt.glm("d ~ T", frame, cluster="school", cov_type="CR1"), frame.dropna()
+    table = crt.impact_table([res.subgroups("sex"), res.moderators("sex")])
+    expected = known.d[known["T"] == 0].mean(), len(known), known.school.nunique()
+    assert_allclose(table.numbers[["control_mean", "nobs", "clusters"]], [expected] * 3)
+    assert "For (1), effects compare the average predictions" in footnote(table)
+    assert "Observations" not in str(crt.impact_table(res.subgroups("sex").effects.loc[["f"]]))
+
+
 def test_intervals_are_at_the_level_that_the_footnote_gives():
     res = fit("y ~ T")
     table = crt.impact_table(
