@@ -6,6 +6,7 @@ import json
 import math
 import sys
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -56,12 +57,14 @@ def gather(result: ClusterResults | GLMResults, asked: Asked) -> Gathered:
         own = [remark, *(note for note in effects.notes if note not in average.notes)]
         summary._add(title, shown[COLUMNS], " ".join(own).strip() or None)
 
-    def by_label(effects: pd.DataFrame, name: Callable[[tuple[object, ...]], str]) -> None:
+    def by_label(effects: pd.DataFrame, name: Callable[..., str]) -> None:
         """Name each run of rows, one for each arm, by its labels."""
         width, keys = len(average), effects.index.to_frame().to_numpy(object)
         for start in range(0, len(effects), width):
-            labels = tuple(keys[start][: -1 if width > 1 else None])
-            tables[name(labels)] = effects.iloc[start : start + width].set_axis(average.index)
+            labels = keys[start][: -1 if width > 1 else None]
+            tables[name(*labels)] = effects.iloc[start : start + width][COLUMNS].set_axis(
+                average.index
+            )
 
     if scale is not None and scale != "difference":
         ratios, title = result.ratio(scale, alpha), result._effects().describe().ratio_name(scale)
@@ -73,44 +76,45 @@ def gather(result: ClusterResults | GLMResults, asked: Asked) -> Gathered:
         effects = result.effect_at(asked.at, alpha=alpha)
         ranged = [name for name, value in asked.at.items() if isinstance(value, list)]
 
-        def where(labels: tuple[object, ...]) -> str:
+        def where(*labels: object) -> str:
             at = asked.at | dict(zip(ranged, labels, strict=False))
             return ", ".join(f"{name} = {value}" for name, value in at.items())
 
-        by_label(effects, lambda labels: f"difference at {where(labels)}")
+        by_label(effects, lambda *labels: f"difference at {where(*labels)}")
         if ranged:
             add(f"Effect at {', '.join(ranged)}", effects)
         else:
-            add(f"Effect at {where(())}", effects, named_arms(effects))
+            add(f"Effect at {where()}", effects, named_arms(effects))
     for method in asked.over_time:
         effects = getattr(result, method)(alpha)
         name = effects.index.names[0]
-        by_label(effects, lambda labels, name=name: f"difference at {name} = {labels[0]}")  # type: ignore[misc]
+        by_label(effects, partial("difference at {} = {}".format, name))
         add(f"By {name}" if method == "period_effects" else "Since the switch", effects)
     if asked.moderators:
         found = result.moderators(asked.moderators, alpha=alpha)
-        by_label(found.effects[COLUMNS], lambda labels: f"interaction with {labels[0]}")
+        by_label(found.effects, "interaction with {}".format)
         adjusted = ", ".join(f"{p:.3f}" for p in found.effects["pvalue_adjusted"])
         tests = f"By Holm's method the interactions' p-values are {adjusted}."
-        tests += f" Their joint test has {p_equals(found.pvalue)}." * (found.pvalue >= 0)
+        if not math.isnan(found.pvalue):
+            tests += f" Their joint test has {p_equals(found.pvalue)}."
         add("Interaction with", found.effects, remark=tests)
     if asked.iv:
         iv = result.iv(asked.iv, alpha=alpha)
         for label in iv.effects.index:
             tables[f"per unit of {label}"] = iv.effects.loc[[label]].set_axis([""])
-        by_label(iv.first_stage[COLUMNS], lambda labels: f"first stage of {labels[0]}")
+        by_label(iv.first_stage, "first stage of {}".format)
         add("Per unit of", iv.effects, remark=_about_instruments(iv, alpha))
     effects = pd.concat(tables, names=["effect", "arm"]).reset_index()
     return Gathered(summary, further, effects)
 
 
 def _about_instruments(iv: InstrumentResults, alpha: float) -> str:
-    text = f"The first stage's F is {iv.first_stage['F'].min():.1f}."
+    text = f"first stage's F is {iv.first_stage['F'].min():.1f}."
     if len(iv.effects) > 1:
-        return text.replace("The", "The weakest")
+        return f"The weakest {text}"
     low, high = iv.anderson_rubin(alpha)
     ends = "is empty" if math.isnan(low) else f"runs from {number(low)} to {number(high)}"
-    return f"{text} The Anderson-Rubin set {ends}."
+    return f"The {text} The Anderson-Rubin set {ends}."
 
 
 def _row_name(key: object) -> str:

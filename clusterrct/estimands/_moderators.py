@@ -69,20 +69,16 @@ class ModeratorResults(Printable):
 def moderators(
     est: Estimate, columns: Columns, adjust: str, alpha: float, reps: int, seed: Seed
 ) -> ModeratorResults:
-    method, given = (
-        _pvalues.method_named(adjust),
-        listed_columns(est.sample, columns, "moderators()"),
-    )
+    method = _pvalues.method_named(adjust)
+    given = listed_columns(est.sample, columns, "moderators()")
     names = [est.sample.column(one, "moderator").name for one in given]
     if len(set(names)) < len(names):
         raise DesignError("Two moderators have one name. Give each its own, and once.")
     require_regression(est, "moderators()")
     est.sample.model.require_own_means("A test of moderators")
-    if est.spec.family or est.spec.estimator == "means":  # which would not see rows differ
-        linear = est.linear_spec.estimator.replace("means", "wls")
-        spec = replace(est.linear_spec, estimator=linear, cov_type=est.cov_type)
-    else:
-        spec = est.spec
+    spec = est.linear_spec
+    if spec.estimator == "means":  # which would not see a column vary within clusters
+        spec = replace(spec, estimator="wls", cov_type=est.cov_type)
     each, fits = zip(*(_interaction(est, spec, column) for column in given), strict=True)
     index = each[0].index.append([part.index for part in each[1:]])
     found = joined(names, each, index)

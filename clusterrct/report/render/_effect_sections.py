@@ -27,7 +27,7 @@ _MOST_PANELS = 4  # more than these are merged, with a column for each arm
 _Cells = Callable[[Any, pd.DataFrame], list[str]]  # from a row and those of its outcome
 
 
-def _footnote(page: Page, table: pd.DataFrame) -> str:
+def footnote(page: Page, table: pd.DataFrame) -> str:
     percent = " For outcomes marked (%), impacts are in percentage points."
     return f"{page.star} SE: standard error." + percent * bool(table["percent"].any())
 
@@ -67,7 +67,7 @@ def impacts(page: Page) -> Section:
 
     table = page.tables["impacts"]
     header = [*page.effect_header("Impact"), "Adj. p", "Effect size", "ICC", *page.arms_header]
-    note = _footnote(page, table)
+    note = footnote(page, table)
     if page.adjusts:
         note += f" Adj. p: {adjustment(page.plan)} adjustment within the domain."
     note += " Effect size: in standard deviations." if table["effect_size"].notna().any() else ""
@@ -113,7 +113,7 @@ def periods(page: Page) -> Section:
         found.append(Panel(page.heading(first), rows, notes=list(part["caveats"])))
     header = [page.plan.label(page.plan["period"]), *page.effect_header("Impact")]
     header += [page.arms_header[1], "Attrition, treated / control"]
-    return Section("periods", "Impacts by period", [Grid(header, found, _footnote(page, table))])
+    return Section("periods", "Impacts by period", [Grid(header, found, footnote(page, table))])
 
 
 def ratios(page: Page) -> Section:
@@ -151,7 +151,7 @@ def subgroups(page: Page) -> Section:
         ]
 
     header = [*page.effect_header("Impact"), "Effect size", *page.arms_header, page.blocks]
-    parts = _by_subgroup(page, table, header, cells, _footnote(page, table), "Impact")
+    parts = _by_subgroup(page, table, header, cells, footnote(page, table), "Impact")
     intro = (
         f"A subgroup is analysed in the {page.plan.noun('blocks')} where it has data in both arms, "
         "so the subgroups' impacts need not average to the full sample's."
@@ -246,7 +246,7 @@ def compliers(page: Page) -> Section:
         "Compliers are those who take the treatment if they are assigned to it, and not otherwise. "
         "Where they are few, trust the Anderson-Rubin interval over the usual one."
     )
-    shown = Grid(header, found, _footnote(page, table), brief=7)
+    shown = Grid(header, found, footnote(page, table), brief=7)
     return Section("compliers", "Effects on compliers", [intro, shown])
 
 

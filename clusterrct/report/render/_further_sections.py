@@ -5,10 +5,9 @@ from __future__ import annotations
 from clusterrct._display import p_equals, places
 from clusterrct.output._grid import Grid, Panel
 from clusterrct.report.render import _layout as write
+from clusterrct.report.render._effect_sections import footnote
 from clusterrct.report.render._layout import Section
 from clusterrct.report.render._page import Page, adjustment, groups
-
-_PERCENT = " For outcomes marked (%), effects are in percentage points."
 
 
 def instruments(page: Page) -> Section:
@@ -33,7 +32,7 @@ def instruments(page: Page) -> Section:
         "These are the effects of what the arms changed, if the arms act through that alone. Where "
         "the first-stage F is under 10, trust the Anderson-Rubin interval over the usual one."
     )
-    note = f"{page.star} SE: standard error." + _PERCENT * bool(table["percent"].any())
+    note = footnote(page, table)
     return Section("iv", "Effects by instruments", [intro, Grid(header, found, note, brief=6)])
 
 
@@ -58,7 +57,7 @@ def moderators(page: Page) -> Section:
         "An interaction is how much the impact rises with one unit of a variable, or at a level "
         "against the first. Each variable is tested on its own."
     )
-    note = f"{page.star} SE: standard error." + _PERCENT * bool(table["percent"].any())
+    note = footnote(page, table)
     if page.plan["adjust"] != "none":
         note += (
             f" Adj. p: {adjustment(page.plan)} adjustment over the moderators of one joint test."
