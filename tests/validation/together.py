@@ -152,7 +152,14 @@ results and of their tables; and the joint test of three `moderators`, of which 
 clusters.
 """,
         partial(jobs, across_outcomes),
-        "REMARKS1",
+        """
+Under `design`, the joint test and the bands err too often with few or very unequal clusters, as its
+intervals do. The worst cells are warned of in nearly every trial, but some between 7% and 8%
+in few or none. Romano-Wolf of results resamples the clusters, and holds under both types; of tables
+it draws from a normal distribution, and is like the bands. Under `design_robust` nothing exceeds
+6%. Its joint test is very conservative with few or unequal clusters, and does not warn of that:
+the least p-value of Romano-Wolf is then the sharper test of "no effect on any outcome".
+""",
         partial(table, ["Joint test", "Bands", "Romano-Wolf", "Of tables", "Moderators"]),
     ),
     Study(
@@ -167,7 +174,11 @@ strong amount; the same beside a second column; `iv` of the weak amount; and its
 for which only the fit's own warnings count.
 """,
         partial(jobs, with_instruments),
-        "REMARKS2",
+        """
+Under `design_robust`, no interval misses in more than 7% of the trials. Under `design`, intervals
+are too narrow with few or very unequal clusters, and so is the Anderson-Rubin set, which guards
+against a weak instrument but not against an error that is too small.
+""",
         partial(table, ["One column", "Two columns", "Weak", "Anderson-Rubin"]),
     ),
 ]
