@@ -927,7 +927,7 @@ def together(fits):
         "cov": every.cov.to_numpy(),
         "contrast": brief(every.contrast([1, -1])),
         "test": members(every.test(), "statistic df_num df_denom pvalue"),
-        "bands": every.bands().conf_low,
+        "bands": every.bands()[["conf_low"]],
         "romano-wolf": [table.pvalue_adjusted for table in adjusted],
     }
 
