@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from clusterrct import datasets, plots
     from clusterrct._loading import load
+    from clusterrct._time_to_event import survival
     from clusterrct.compat._stack import stack
     from clusterrct.covariance._base import CovarianceType
     from clusterrct.covariance._registry import register_cov_type
@@ -34,6 +35,7 @@ __version__ = "0.2.0"
 # Each name is imported when first used, so that the command starts at once.
 _NAMES = {
     "_loading": "load",
+    "_time_to_event": "survival",
     "compat._stack": "stack",
     "covariance._base": "CovarianceType",
     "covariance._registry": "register_cov_type",
@@ -85,6 +87,7 @@ __all__ = [
     "simulate_power",
     "stack",
     "summary_index",
+    "survival",
     "wls",
 ]
 

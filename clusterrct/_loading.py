@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from clusterrct._time_to_event import SurvivalResults
 from clusterrct.errors import DesignError
 from clusterrct.generalized import GLMResults
 from clusterrct.results import ClusterResults
 from clusterrct.saving import _format
 
 
-def load(fname: _format.File) -> ClusterResults | GLMResults:
-    """Load the results that ``save`` wrote, of `wls` or of `glm`.
+def load(fname: _format.File) -> ClusterResults | GLMResults | SurvivalResults:
+    """Load the results that ``save`` wrote, of `wls`, `glm` or `survival`.
 
     The file is a pickle: load only files that you trust.
 
@@ -26,6 +27,6 @@ def load(fname: _format.File) -> ClusterResults | GLMResults:
     True
     """
     loaded = _format.read(fname, object)
-    if not isinstance(loaded, (ClusterResults, GLMResults)):
+    if not isinstance(loaded, (ClusterResults, GLMResults, SurvivalResults)):
         raise DesignError(f"The file holds a {type(loaded).__name__}, not clusterrct results.")
     return loaded

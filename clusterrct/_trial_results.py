@@ -9,6 +9,7 @@ from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 
 from clusterrct._typing import ColumnLike, Scale, Seed
@@ -27,18 +28,23 @@ from clusterrct.estimands import (
     _instruments,
     _lee,
     _moderators,
+    _quantiles,
     _subgroups,
+    _wins,
 )
 from clusterrct.estimands._effect_at import effect_at
 from clusterrct.estimands._named import NAMED
 from clusterrct.estimands._ratios import SCALES, check_scale
+from clusterrct.estimands._spillovers import Stages
 from clusterrct.formula._parse import Factor
 from clusterrct.inference._description import describe
 from clusterrct.inference._effects import Effects
 from clusterrct.inference._fitted import Results
 from clusterrct.inference._origin import Origin, Subject
+from clusterrct.inference._together import bands
 from clusterrct.notes import Note
 from clusterrct.output._facts import summarize
+from clusterrct.output._spillover_table import SpilloverTable
 from clusterrct.pipeline import Estimate
 from clusterrct.saving import _format, _snapshot
 from clusterrct.saving._upgrade import State
@@ -595,6 +601,103 @@ class TrialResults(CoefficientResults, Results):
         True
         """
         return self._warned(_instruments.InstrumentResults(self._estimate, columns, alpha))
+
+    def spillovers(self, offered: ColumnLike, *, alpha: float = 0.05) -> SpilloverTable:
+        """Estimate the effects of a trial in two stages, on those offered and on their neighbours.
+
+        The fit's treatment is the arm to which each cluster was randomized, such as a share. Within
+        the clusters, members were then randomized to an offer. The control may have no offers.
+
+        Parameters
+        ----------
+        offered : str or array
+            1 for the members who were offered the treatment, and 0 for the rest.
+        alpha : float
+            One less the level of the intervals.
+
+        Returns
+        -------
+        SpilloverTable
+            An effects table by effect and arm, with ``randomization_test()`` and ``iv()``. It has
+            those of these effects that the design allows:
+
+            - "direct": those offered against the rest, within the clusters of the arm;
+            - "spillover": those not offered, in the arm against the control;
+            - "total": those offered in the arm, against those not offered in the control;
+            - "spillover_offered": those offered, in the arm against the control.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> data = crt.datasets.two_stage_trial(seed=1)
+        >>> effects = crt.wls("y ~ share", data, cluster="school").spillovers("offered").estimate
+        >>> parts = effects["direct", "high"] + effects["spillover", "high"]
+        >>> bool(abs(effects["total", "high"] - parts) < 1e-12)
+        True
+        """
+        return self._warned(SpilloverTable._of(Stages.read(self._estimate, offered), alpha))
+
+    def quantile_effects(
+        self,
+        quantiles: ArrayLike = (0.1, 0.25, 0.5, 0.75, 0.9),
+        *,
+        simultaneous: bool = False,
+        by_arm: bool = False,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Return an effects table of the differences between the arms' quantiles.
+
+        They are the quantiles of everyone in an arm, with the estimand's weights. Blocks and
+        covariates make them more precise, and do not change what is estimated. A difference is
+        not the effect on the person at that quantile, unless the treatment keeps people's order.
+
+        Parameters
+        ----------
+        quantiles : float or list of float
+            Levels between 0 and 1, by which the table is indexed; and by arm, if there are several.
+        simultaneous : bool
+            Give intervals that all hold at once. `plots.curve` can draw both kinds.
+        by_arm : bool
+            Give each arm's own quantiles, the control's first, in place of the differences.
+        alpha : float
+            One less the level of the intervals.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> res = crt.wls("y ~ T*block + x", crt.datasets.skewed_trial(seed=1), cluster="school")
+        >>> list(res.quantile_effects([0.25, 0.5, 0.75]).index)
+        [0.25, 0.5, 0.75]
+        """
+        found = _quantiles.quantile_effects(self._estimate, quantiles, by_arm)
+        return self._warned(bands(found, alpha) if simultaneous else found.table(alpha))
+
+    def win_probability(self, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the chance that a member of each arm has a higher outcome than a control.
+
+        Ties count half. It needs only the order of the outcomes, so it suits grades, which may be
+        an ordered Categorical, and skewed outcomes.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            An effects table, indexed as `ate` is. Its tests are against one half, which is in
+            ``attrs["null"]``.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> res = crt.wls("y ~ T*block + x", crt.datasets.skewed_trial(seed=1), cluster="school")
+        >>> wins = res.win_probability().loc[1]
+        >>> bool(abs(wins.statistic - (wins.estimate - 0.5) / wins.std_err) < 1e-12)
+        True
+        """
+        return self._warned(_wins.win_probability(self._estimate).table(alpha))
 
     def attrition(
         self, columns: _balance.Columns | None = None, *, alpha: float = 0.05

@@ -12,12 +12,13 @@ Each generator returns a DataFrame with one row for each pupil:
 ``data.attrs["true_effect"]`` is the true effect on the average pupil, and
 ``data.attrs["true_cluster_effect"]`` that on the average school. The trials over time have a
 column ``period`` and no blocks or sizes, and their true effects are those of the periods in which
-the conditions are compared.
+the conditions are compared. The trials with other outcomes, or with two stages, name their own.
 """
 
 from __future__ import annotations
 
 import numbers
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -28,10 +29,14 @@ from clusterrct.errors import DesignError
 __all__ = [
     "blocked_trial",
     "noncompliance_trial",
+    "ordinal_trial",
     "paired_trial",
     "panel_trial",
+    "skewed_trial",
     "stepped_wedge",
     "stratified_trial",
+    "survival_trial",
+    "two_stage_trial",
 ]
 
 
@@ -213,6 +218,212 @@ def noncompliance_trial(
     data.attrs["true_complier_effect"] = float(data["effect"][complier].mean())
     data["effect"] *= complier
     return _with_truth(data)
+
+
+def two_stage_trial(
+    blocks: int = 4,
+    clusters_per_arm: int = 5,
+    *,
+    shares: Mapping[str, float] | None = None,
+    take_up: float = 0.8,
+    mean_size: float = 30,
+    size_cv: float = 0.3,
+    icc: float = 0.15,
+    effect: float = 0.5,
+    spillover: float = 0.5,
+    seed: Seed = None,
+) -> pd.DataFrame:
+    """Simulate a trial that gives each school a ``share``, and makes that many pupils an offer.
+
+    Some of those ``offered`` have ``received`` the treatment. It helps them, and everyone gains
+    from the share of the school that is offered it. ``attrs`` has ``"true_direct_effect"``, and
+    ``"true_spillover"`` by arm.
+
+    Parameters
+    ----------
+    blocks, clusters_per_arm : int
+        The number of blocks, and of schools that each has in each arm.
+    shares : dict, optional
+        The share offered in each arm; by default ``{"control": 0, "low": 1/3, "high": 2/3}``.
+    take_up : float
+        The chance that a pupil takes up an offer.
+    effect, spillover : float
+        The effect of receipt, and what everyone would gain if the whole school had an offer.
+    mean_size, size_cv, icc, seed
+        As in `blocked_trial`.
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> import clusterrct as crt
+    >>> list(crt.datasets.two_stage_trial(seed=1))
+    ['school', 'block', 'share', 'offered', 'received', 'y', 'x', 'sex', 'size']
+    """
+    shares = {"control": 0, "low": 1 / 3, "high": 2 / 3} if shares is None else shares
+    if not isinstance(shares, Mapping) or len(shares) < 2:
+        raise DesignError(
+            "shares is a dict of two or more arms, such as {'low': 0.4, 'high': 0.8}."
+        )
+    _require_counts(clusters_per_arm=(clusters_per_arm, 1))
+    _require_shares(take_up=take_up, **{f"shares[{arm!r}]": x for arm, x in shares.items()})
+    rng, per_block = np.random.default_rng(seed), len(shares) * clusters_per_arm
+    sizes = {"mean_size": mean_size, "size_cv": size_cv, "icc": icc}
+    data = blocked_trial(blocks, per_block, effect=0, effect_sd=0, seed=rng, **sizes)
+    arms = rng.permuted(np.tile(np.arange(per_block) % len(shares), (blocks, 1)), axis=1).ravel()
+    arm, size = arms[data["school"] - 1], data["size"].to_numpy()
+    share = np.array(list(shares.values()), float)[arm]
+    turn = pd.Series(rng.random(len(data))).groupby(data["school"]).rank().to_numpy()
+    offered, complier = turn <= np.rint(share * size), rng.random(len(data)) < take_up
+    data["y"] += effect * (offered & complier) + spillover * share
+    data = data.drop(columns=["T", "effect"])
+    data.insert(2, "share", np.array(list(shares), dtype=object)[arm])
+    data.insert(3, "offered", offered.astype(int))
+    data.insert(4, "received", (offered & complier).astype(int))
+    first, *others = shares
+    data.attrs = {
+        "true_direct_effect": float(effect * complier.mean()),
+        "true_spillover": {one: spillover * (shares[one] - shares[first]) for one in others},
+    }
+    return data
+
+
+def skewed_trial(
+    blocks: int = 4,
+    clusters_per_block: int = 10,
+    *,
+    mean_size: float = 30,
+    size_cv: float = 0.3,
+    icc: float = 0.15,
+    effect: float = 0.3,
+    seed: Seed = None,
+) -> pd.DataFrame:
+    """Simulate a blocked trial whose ``y`` is lognormal, like earnings, and gains most at the top.
+
+    ``y0`` and ``y1`` hold each pupil's outcome without and with the treatment, from which any true
+    effect follows.
+
+    Parameters
+    ----------
+    effect : float
+        The effect in standard deviations of the logarithm, within a block.
+    blocks, clusters_per_block, mean_size, size_cv, icc, seed
+        As in `blocked_trial`.
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> import clusterrct as crt
+    >>> data = crt.datasets.skewed_trial(seed=1)
+    >>> (data["y1"].quantile([0.1, 0.9]) - data["y0"].quantile([0.1, 0.9])).is_monotonic_increasing
+    True
+    """
+    data = _untreated(blocks, clusters_per_block, mean_size, size_cv, icc, seed)
+    y0, y1 = (100 * np.exp(0.7 * (data["y"] + effect * treated)) for treated in (0, 1))
+    data = data.assign(y=y1.where(data["T"] == 1, y0), effect=y1 - y0, y0=y0, y1=y1)
+    return _with_truth(data)
+
+
+def ordinal_trial(
+    blocks: int = 4,
+    clusters_per_block: int = 10,
+    *,
+    mean_size: float = 30,
+    size_cv: float = 0.3,
+    icc: float = 0.15,
+    effect: float = 0.3,
+    seed: Seed = None,
+) -> pd.DataFrame:
+    """Simulate a blocked trial whose outcome is a ``grade``: an ordered Categorical of four words.
+
+    ``attrs["true_win_probability"]`` is the chance that a pupil with the treatment has a higher
+    grade than another without it, ties counting half.
+
+    Parameters
+    ----------
+    effect : float
+        The effect on the unseen score that is graded.
+    blocks, clusters_per_block, mean_size, size_cv, icc, seed
+        As in `blocked_trial`.
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> import clusterrct as crt
+    >>> list(crt.datasets.ordinal_trial(seed=1)["grade"].cat.categories)
+    ['fail', 'pass', 'good', 'excellent']
+    """
+    data = _untreated(blocks, clusters_per_block, mean_size, size_cv, icc, seed)
+    without, with_it = (np.digitize(data["y"] + effect * t, [-0.7, 0.3, 1.2]) for t in (0, 1))
+    grades, rank = (
+        pd.Index(["fail", "pass", "good", "excellent"]),
+        np.where(data["T"], with_it, without),
+    )
+    data.insert(3, "grade", pd.Categorical.from_codes(rank, grades, ordered=True))
+    share = np.bincount(without, minlength=len(grades)) / len(data)
+    data.attrs["true_win_probability"] = float((share.cumsum() - share / 2)[with_it].mean())
+    return data.drop(columns="y")
+
+
+def survival_trial(
+    blocks: int = 4,
+    clusters_per_block: int = 10,
+    *,
+    mean_size: float = 30,
+    size_cv: float = 0.3,
+    icc: float = 0.15,
+    effect: float = 0.3,
+    seed: Seed = None,
+) -> pd.DataFrame:
+    """Simulate a blocked trial that delays dropping out, and follows pupils for up to 24 months.
+
+    ``event`` is 1 if the pupil dropped out at that ``time``, and 0 if the follow-up ended then.
+    ``time0`` and ``time1`` hold the uncensored times without and with the treatment, from which
+    any true effect follows.
+
+    Parameters
+    ----------
+    effect : float
+        The effect on the logarithm of the time.
+    blocks, clusters_per_block, mean_size, size_cv, icc, seed
+        As in `blocked_trial`.
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> import clusterrct as crt
+    >>> float(crt.datasets.survival_trial(seed=1)["time"].max())
+    24.0
+    """
+    rng = np.random.default_rng(seed)
+    data = _untreated(blocks, clusters_per_block, mean_size, size_cv, icc, rng)
+    time0, time1 = (15 * np.exp(data["y"] + effect * treated) for treated in (0, 1))
+    time = time1.where(data["T"] == 1, time0)
+    followed = np.minimum(rng.exponential(60, len(data)), 24)
+    data.insert(3, "time", np.minimum(time, followed))
+    data.insert(4, "event", (time <= followed).astype(int))
+    return data.drop(columns="y").assign(time0=time0, time1=time1)
+
+
+def _untreated(
+    blocks: int, per_block: int, mean_size: float, size_cv: float, icc: float, seed: Seed
+) -> pd.DataFrame:
+    """Return a blocked trial in which the treatment has done nothing yet."""
+    sizes = {"mean_size": mean_size, "size_cv": size_cv, "icc": icc}
+    data = blocked_trial(blocks, per_block, effect=0, effect_sd=0, seed=seed, **sizes)
+    data.attrs = {}
+    return data.drop(columns="effect")
 
 
 def stepped_wedge(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, NoReturn, cast
@@ -21,7 +22,7 @@ from clusterrct._typing import (
     Seed,
 )
 from clusterrct.design._model import ADDITIVE, POOLED
-from clusterrct.errors import DesignError, _unknown, _warn
+from clusterrct.errors import DesignError, _unknown, _warn, refusal
 from clusterrct.estimands._ratios import SCALES
 from clusterrct.estimators._families import FAMILIES, FamilyName
 from clusterrct.estimators._glm import GLMFit
@@ -37,6 +38,13 @@ if TYPE_CHECKING:
     from statsmodels.genmod.families import Family
 
 __all__ = ["GLMResults", "glm"]
+
+# Families of other packages, and the call that answers the same question here.
+_OTHER_METHODS = {
+    "ord|ologit|oprobit|cumul|polr|proportional.?odds": "For grades, fit them with wls() and "
+    "take win_probability(), which needs only their order.",
+    "cox|surv|weibull|hazard": "For the time until an event, use survival() with event=.",
+}
 
 
 def glm(
@@ -142,6 +150,9 @@ def _family_name(family: str | Family | type[Family]) -> str:
     """Read a name, or one of statsmodels' families, which must have its canonical link."""
     given = family() if isinstance(family, type) else family
     name = given if isinstance(given, str) else type(given).__name__
+    for pattern, advice in _OTHER_METHODS.items():
+        if re.search(pattern, name.lower()):
+            raise refusal("no_such_family", "There is no family {name!r}.", advice, name=name)
     if name.lower() not in FAMILIES:
         advice = "A Poisson working model serves any count; for other outcomes use wls()."
         raise DesignError(f"{_unknown('family', name, FAMILIES)} {advice}")
@@ -314,7 +325,7 @@ class GLMResults(TrialResults):
                 "use that of wls()."
             )
         if assignments is None:
-            _warn(*self._regression.sample.block_warnings)
+            _warn(*self._estimate.assignment_warnings)
         test = _ResidualTest(self._test_estimate, reps, seed, null, alternative, arm, assignments)
         result = ResamplingResults(test)
         result.estimate = float(self.ate["estimate"].iloc[test.est.arm_code(arm) - 1])

@@ -392,6 +392,11 @@ class Estimate:
         codes = {"rejects_too_often", "unequal_spread", "small_strata", "single_cells"}
         return any(note.code in codes for note in self.cov_warnings)
 
+    @property
+    def assignment_warnings(self) -> list[Note]:
+        """What can make a step wrong that randomizes the trial again as it was declared."""
+        return [*self.sample.block_warnings, *(n for n in self._checked if n.code == "two_stages")]
+
     @cached_property
     def means(self) -> ClusterMeans:
         return ClusterMeans(as_regression(self.fit.linear))

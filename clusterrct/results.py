@@ -168,7 +168,7 @@ class ClusterResults(TrialResults, LeastSquaresResults):
         (True, 1024)
         """
         if assignments is None:
-            _warn(*self._estimate.sample.block_warnings)
+            _warn(*self._estimate.assignment_warnings)
         arguments = reps, seed, null, alternative, arm, assignments, self._coefficient(term)
         return ResamplingResults(RandomizationTest(self._estimate, *arguments))
 
@@ -251,5 +251,5 @@ class ClusterResults(TrialResults, LeastSquaresResults):
         >>> list(res.calibrate(reps=200, seed=1))
         ['rejection_rate', 'mc_error', 'se_ratio', 'bias']
         """
-        _warn(*self._estimate.sample.block_warnings)
+        _warn(*self._estimate.assignment_warnings)
         return _calibration.calibrate(self._estimate, reps, seed, arm)

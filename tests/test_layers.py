@@ -15,7 +15,8 @@ LAYERS = [
     "_typing", "notes", "errors", "_display", "numerics", "data", "design", "formula",
     "estimators", "covariance", "diagnostics", "pipeline", "inference", "estimands", "planning",
     "compat", "output", "plots", "saving", "_trial_results", "results", "_several", "model",
-    "generalized", "_loading", "preparation", "report", "datasets", "cli", "__init__", "__main__",
+    "generalized", "_time_to_event", "_loading", "preparation", "report", "datasets", "cli",
+    "__init__", "__main__",
 ]  # fmt: skip
 
 

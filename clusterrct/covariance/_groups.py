@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from clusterrct._typing import Array
 from clusterrct.data._columns import clean
@@ -18,10 +19,11 @@ from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _count, _first_few, refusal
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Masked, Note
-from clusterrct.numerics._linalg import group_sums
+from clusterrct.numerics._linalg import divide, group_sums
 
 _FEW = 20  # groups, below which the plain sandwich is too small even if they are alike
 _BY_CHANCE = 7  # this many clusters share the arm of a neighbour with a chance under 1%
+_NOT_BY_CHANCE = 1e-4
 
 
 def for_whole_frame(options: Mapping[str, Any], sample: Sample) -> Mapping[str, Any]:
@@ -142,6 +144,18 @@ class Groups:
             text += "randomized. Randomization tests and the design types would then be wrong."
             advice = "If so, pass them as cluster= and leave groups out of cov_kwds."
             found.append(Note("groups_look_randomized", text, advice, name=self.name))
+        elif self._shares_differ(fit):
+            note = Note(
+                "two_stages",
+                "The arms' shares differ between the groups of {name!r} by more than chance, as if "
+                "these were randomized first, and their members after. Tests by randomization "
+                "would then be wrong, since they move {unit}s between the groups.",
+                "For a trial in two stages, fit the groups' own arm with cluster={name!r}, and use "
+                "spillovers(). If the shares were fixed for each group, pass the groups as block=.",
+                name=self.name,
+                unit=fit.sums.unit,
+            )
+            found.append(note)
         if fit.cells.additive:
             return found
         single = self.single_cells(fit).reshape(fit.cells.n_blocks, -1)
@@ -161,6 +175,18 @@ class Groups:
                 Note("single_cells", text, way_out, cells=count, name=self.name, blocks=blocks)
             )
         return found
+
+    def _shares_differ(self, fit: LeastSquaresFit) -> bool:
+        """Compare the groups' counts of each arm with what the blocks imply, by Pearson's χ²."""
+        design = fit.sums.design
+        observed = self.sums(1.0 * (fit.arm == np.arange(fit.sums.n_arms)[:, None]))
+        expected = self.sums(design.shares()[design.block].T)
+        chi2 = divide((observed - expected) ** 2, expected).sum()
+        df = (len(self) - 1) * (fit.sums.n_arms - 1)
+        # With rare arms in small groups the statistic varies more than χ² does (Haldane).
+        excess = divide(1.0, expected).sum() - fit.sums.n_arms**2 * (1 / observed.sum(0)).sum()
+        spread = 1 + max(excess, 0) / (2 * df)
+        return bool(special.chdtrc(df / spread, chi2 / spread) < _NOT_BY_CHANCE)
 
     def too_few(self) -> list[Note]:
         """Warn that CR0 and CR1 have too few groups."""

@@ -16,6 +16,10 @@ from clusterrct.errors import DesignError, _count, _first_few
 
 _NUMBER = (numbers.Real, decimal.Decimal, np.bool_)
 _FOR_LABELLED = " If they label numbers in a file, read it with value_labels='codes'."
+_FOR_GRADES = (
+    " Grades need an order: number them, or make them a pd.Categorical with ordered=True, and "
+    "take the win probability."
+)
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class Column:
     declared: bool = False  # the caller made it a Categorical
     exact_below: float = np.inf  # from here on, the floats it came in skip whole numbers
     value_labels: Mapping[str, str] | None = None  # what the file calls the numbers
+    ordered: bool = False  # that Categorical's labels are in order
 
     @property
     def known(self) -> Array:
@@ -52,6 +57,16 @@ class Column:
         """List the labels in use that do not spell a number."""
         return [label for label in self.used_labels() if _spelt_number(label) is None]
 
+    @property
+    def is_graded(self) -> bool:
+        """Whether the values are words in a declared order, and not numbers with stray text."""
+        words = self.ordered and not any(isinstance(x, _NUMBER) for x in self.labels or ())
+        return words and bool(self.stray_text())
+
+    def ranks(self) -> Column:
+        """Number the labels from 0, in their order."""
+        return Column(self.name, self.values, self.missing)
+
     def as_numbers(self, role: str) -> Column:
         """Read numbers stored as text, and refuse any other text."""
         if self.labels is None:
@@ -61,6 +76,7 @@ class Column:
                 f"The {role} {self.name!r} must be numeric but holds {_first_few(stray)}. "
                 "Recode these values as numbers, or as missing."
                 + (_FOR_LABELLED if self.declared else "")
+                + (_FOR_GRADES if role == "outcome" and not self.ordered else "")
             )
         parsed = np.array([_spelt_number(label) or 0 for label in self.labels] + [0])
         return Column(self.name, parsed[self.values], self.missing)
@@ -104,7 +120,8 @@ def _reduced(values: Any, name: str) -> Column:
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         array = values.array if isinstance(values, pd.Series) else values
-        return _labelled(name, array.codes.astype(np.intp), array.categories.tolist(), True)
+        column = _labelled(name, array.codes.astype(np.intp), array.categories.tolist(), True)
+        return replace(column, ordered=bool(dtype.ordered))
     if dtype.kind == "f":
         plain = isinstance(dtype, np.dtype)
         floats = np.asarray(values, float) if plain else values.to_numpy(float, na_value=np.nan)

@@ -237,10 +237,11 @@ def _treatment_varies(roles: Roles, clusters: Levels, arms: Levels, varies: Arra
         "cluster= must be the unit that was randomized (a list of columns if its ids restart "
         "in each block), and the treatment must be what was assigned, not what was received; "
         "if it changes over time, name the column of time with period=. If people were "
-        "randomized within {cluster!r}, pass it as block= instead. To cluster the errors above "
-        'the randomized unit, as Stata would, pass that unit as cluster=, and cov_type="CR1", '
-        'cov_kwds={{"groups": "{cluster}"}}. If another variable is the treatment, name it with '
-        "treatment=.",
+        "randomized within {cluster!r}, pass it as block= instead; or, if each was "
+        "first randomized to a share, fit that share and use spillovers(). To cluster the errors "
+        "above the randomized unit, as Stata would, pass that unit as cluster=, and "
+        'cov_type="CR1", cov_kwds={{"groups": "{cluster}"}}. If another variable is the '
+        "treatment, name it with treatment=.",
         treatment=roles.treatment,
         which=Masked(clusters.named(varies)),
         cluster=roles.cluster,

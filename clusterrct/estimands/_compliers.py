@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,6 +82,43 @@ def first_stage_notes(first_stage: Figures, name: str) -> list[Note]:
         text = "Assignment lowers {name!r}; the complier effect assumes that it never does."
         notes.append(Note("negative_compliance", text, "Check that 1 means received.", name=name))
     return notes
+
+
+def not_rejected(
+    test: Callable[[float], Array], row: pd.Series, first_stage: Array, alpha: float
+) -> tuple[float, float]:
+    """Return Anderson and Rubin's interval around a ``row`` of effects with one instrument.
+
+    ``test(c)`` gives the estimate, error and df of the effect on y - c·d, as ``first_stage`` has
+    them for d.
+    """
+    from scipy.optimize import brentq
+
+    centre, step = row.iloc[:2]
+    if not step > 0:
+        return (centre, centre) if step == 0 else (-np.inf, np.inf)
+
+    def excess(u: float) -> float:
+        estimate, std_err, df = test(centre + u * step)
+        return float(estimate**2 - (critical_value(df, alpha) * std_err) ** 2)
+
+    rate, std_err, df = first_stage
+    if abs(rate) <= critical_value(df, alpha) * std_err:
+        return -np.inf, np.inf
+    ends = []
+    for outer in (-4.0, 4.0):
+        while abs(outer) < 1e12 and excess(outer) <= 0:
+            outer *= 4
+        ends.append(brentq(excess, 0, outer, xtol=1e-10) if abs(outer) < 1e12 else outer * np.inf)
+    return float(centre + ends[0] * step), float(centre + ends[1] * step)
+
+
+def unbounded_notes(ends: tuple[float, float], name: str) -> list[Note]:
+    text = (
+        "The effect on {name!r} is not significant, so the Anderson-Rubin set is unbounded on both "
+        "sides (it may leave out a stretch in between)."
+    )
+    return [Note("unbounded_interval", text, name=name)] if np.isinf(ends).all() else []
 
 
 def _no_compliers(name: str) -> DesignError:
@@ -238,37 +276,14 @@ class ComplierResults(Printable):
         >>> bool(low < cace.effects.estimate.iloc[0] < high)
         True
         """
-        low, high = self._interval(alpha, self._estimate.arm_code(arm) - 1)
-        if np.isinf(low) and np.isinf(high):
-            text = (
-                "The effect on {name!r} is not significant, so the Anderson-Rubin set is "
-                "unbounded on both sides (it may leave out a stretch in between)."
-            )
-            _warn(Note("unbounded_interval", text, name=self._name))
-        return low, high
+        ends = self._interval(alpha, self._estimate.arm_code(arm) - 1)
+        _warn(*unbounded_notes(ends, self._name))
+        return ends
 
     def _interval(self, alpha: float, position: int) -> tuple[float, float]:
-        from scipy.optimize import brentq
-
-        centre, step = self.effects.iloc[position, :2]
-        if not step > 0:
-            return (centre, centre) if step == 0 else (-np.inf, np.inf)
-
-        def excess(u: float) -> float:
-            estimate, std_err, df = self._test(centre + u * step, position)
-            return float(estimate**2 - (critical_value(df, alpha) * std_err) ** 2)
-
-        rate, std_err, df = (values[position] for values in self._first_stage)
-        if abs(rate) <= critical_value(df, alpha) * std_err:
-            return -np.inf, np.inf
-        ends = []
-        for outer in (-4.0, 4.0):
-            while abs(outer) < 1e12 and excess(outer) <= 0:
-                outer *= 4
-            ends.append(
-                brentq(excess, 0, outer, xtol=1e-10) if abs(outer) < 1e12 else outer * np.inf
-            )
-        return float(centre + ends[0] * step), float(centre + ends[1] * step)
+        first_stage = np.array(self._first_stage)[:, position]
+        test = partial(self._test, arm=position)
+        return not_rejected(test, self.effects.iloc[position], first_stage, alpha)
 
     def _parts(self) -> list[Any]:
         figures = {"compliance": self.compliance, "control_mean": self.control_mean}

@@ -41,9 +41,15 @@ def log_ratios(est: Estimate, scale: str) -> tuple[Quantities, list[Note]]:
         text = "The outcome is taken as a change since the baseline, which has no ratio."
         raise refusal("no_ratio_of_change", text, 'Use baseline_as="covariate".')
     warnings = check_events(est.sample, est.spec.estimand, scale, est.enough_events)
-    means, said = adjusted_means(est), {note.code for note in est.cov_warnings}
+    said = {note.code for note in est.cov_warnings}
+    return ratios_of_means(est, scale), [note for note in warnings if note.code not in said]
+
+
+def ratios_of_means(est: Estimate, scale: str) -> Quantities:
+    """Return the logarithms alone, without a look at the rows."""
+    means = adjusted_means(est)
     _check_means(est, means, scale)
-    return on_scale(est, means, _LINKS[scale]), [n for n in warnings if n.code not in said]
+    return on_scale(est, means, _LINKS[scale])
 
 
 def _check_means(est: Estimate, means: Array, scale: str) -> None:

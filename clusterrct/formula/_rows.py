@@ -47,6 +47,13 @@ class Request:
         return self.period is not None and self.period is not False
 
 
+@dataclass(frozen=True)
+class EventRequest(Request):
+    """Those of ``survival``, whose rows also need to say whether their time ended in the event."""
+
+    event: ColumnLike | None = None
+
+
 class UsableRows:
     """The columns of a formula and of a request, and the rows that are left of them."""
 
@@ -67,6 +74,7 @@ class UsableRows:
             "period": self._argument("period"),
         }
         self.person = self._argument("person", ids=True)  # which a row may lack
+        self.event = self._argument("event") if isinstance(request, EventRequest) else []
         self.given["cluster"] = self.given["cluster"] or self.person
         self._in_subset = None if request.subset is None else subset_mask(frame, request.subset)
         self.spot_check = self._spot_check()
@@ -110,7 +118,7 @@ class UsableRows:
             self.drop(~(wanted if self.rows is None else wanted[self.rows]), None)
         needed = required_variables(self.formula.factors.values())
         columns = [column for name, column in self.variables.items() if name in needed]
-        columns += [column for parts in self.given.values() for column in parts]
+        columns += [column for parts in self.given.values() for column in parts] + self.event
         self._drop_missing([c.take(self.rows) for c in columns if c.missing is not None])
 
     def _drop_missing(self, columns: list[Column], cause: str = "missing values") -> bool:

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import pandas as pd
 
-from clusterrct.errors import DesignError, _warn
+from clusterrct.errors import DesignError, _warn, refusal
 from clusterrct.notes import Note
 
 _NAME = r"([A-Za-z_]\w*)"
@@ -23,12 +23,20 @@ _SPELLINGS = [
     (r"(ifelse)\(([^()]*)\)?", r"np.where(\2)"),
     (rf"(poly)\(\s*{_NAME}[^()]*\)", r"\2 + I(\2**2)"),
 ]
+_SURV = rf"(?<![\w.])Surv\((?:\s*{_NAME}\s*,\s*{_NAME}\s*\))?"
 _TYPED = [(re.compile(r"(?<![\w.])" + typed), ours) for typed, ours in _SPELLINGS]
 
 
 def refuse_other_spellings(text: str, columns: pd.Index, namespace: Mapping[str, object]) -> None:
     """Raise for what cannot be Python here, and warn of what is Python with another meaning."""
     text = _unquoted(text)
+    if (surv := re.search(_SURV, text)) and not callable(namespace.get("Surv")):
+        time, event = surv[1] or "time", surv[2] or "event"
+        text = "A formula takes no Surv()."
+        advice = (
+            'For the time until an event, use survival("{time} ~ ...", data, event="{column}").'
+        )
+        raise refusal("time_to_event", text, advice, time=time, column=event)
     for match, ours in _matches(text):
         word, is_call = match[1].partition(".")[0], match[0][len(match[1])] == "("
         if is_call and callable(namespace.get(word)):

@@ -46,7 +46,8 @@ class Effects:
 
     Whatever is made from them keeps the ``notes``. With a ``scale`` the figures are logarithms,
     which the table shows as ratios. The functions are called only when needed; results that
-    were saved without their data have no ``split``. The last three go into a table's `Origin`.
+    were saved without their data have no ``split``. The last four go into a table's `Origin`;
+    ``null`` is the value that stands for no effect, in all rows or in each.
     """
 
     index: pd.Index
@@ -58,6 +59,7 @@ class Effects:
     subject: Subject = field(default_factory=Subject)
     units: Callable[[], Sequence[Units]] = tuple
     size: Callable[[], float] = field(default=known(np.nan))
+    null: Array | float = 0.0
 
     @classmethod
     def of(
@@ -122,6 +124,10 @@ class Effects:
     def __len__(self) -> int:
         return len(self.index)
 
+    @property
+    def nulls(self) -> Array:
+        return np.broadcast_to(self.null, len(self))
+
     @cached_property
     def contributions(self) -> Contributions:
         assert self.split is not None
@@ -132,6 +138,14 @@ class Effects:
         matrix = self.contributions.products()
         np.fill_diagonal(matrix, self.figures.std_err**2)
         return matrix
+
+    def row(self, position: int) -> Effects:
+        """Keep one row."""
+        rows = np.array([position])
+        figures = Figures(*np.array(self.figures)[:, rows])
+        return replace(
+            self, index=self.index[rows], figures=figures, split=lambda: self.contributions[rows]
+        )
 
     def combine(self, matrix: Array, index: pd.Index | None = None) -> Effects:
         """Take linear combinations, each with the fewest df of the effects that it uses."""
@@ -144,6 +158,7 @@ class Effects:
             index=pd.RangeIndex(len(matrix)) if index is None else index,
             figures=Figures(weigh(value, matrix), np.sqrt(np.maximum(variance, 0)), least),
             split=lambda: self.contributions.combined(matrix),
+            null=matrix @ self.nulls if self.nulls.any() else 0.0,
         )
 
     def transform(self, function: Smooth, index: pd.Index) -> Effects:
@@ -162,20 +177,22 @@ class Effects:
         return replace(self, notes=list(dict.fromkeys([*self.notes, *notes])))
 
     def test(self) -> Wald:
-        """Test that all are zero."""
-        return Wald.of(self.figures.value, self.covariance)
+        """Test that all are at their null."""
+        return Wald.of(self.figures.value - self.null, self.covariance)
 
     def table(self, alpha: float = 0.05) -> EffectsTable:
-        table = effects_table(self.figures, self.index, alpha, logs=self.scale is not None)
+        table = effects_table(self.figures, self.index, alpha, self.scale is not None, self.null)
         if self.scale is not None:
             table.attrs["scale"] = self.scale
+        if self.nulls.any() and not np.ptp(self.nulls):
+            table.attrs["null"] = float(self.nulls[0])
         table._origin = replace(self._origin, shown=table.to_numpy()[:, :2].copy(), alpha=alpha)
         return table._noting(self.notes)
 
     @cached_property
     def _origin(self) -> Origin:
         """Work out now what a table may be asked for, so that it need not hold the data."""
-        origin = Origin(np.empty((0, 2)), np.nan, self.subject, None)
+        origin = Origin(np.empty((0, 2)), np.nan, self.subject, None, null=self.null)
         with suppress(DesignError):  # the data are gone, or past a limit
             origin = replace(origin, description=self.describe())
             units = self.units()

@@ -41,7 +41,7 @@ def joined(names: Sequence[Hashable], each: Sequence[Effects], index: pd.Index) 
     return Effects(
         index, Figures(*np.hstack([part.figures for part in each])), [*notes, *rough],
         partial(_shared_description, each), known(total), each[0].scale,
-        units=known(every), size=known(size),
+        units=known(every), size=known(size), null=np.concatenate([part.nulls for part in each]),
     ).about("stack")  # fmt: skip
 
 

@@ -31,7 +31,7 @@ class Origin:
     """The fit's description; and, for joining other fits, the rows' contributions.
 
     ``shown`` has each row's estimate and standard error as the table first had them, and ``size``
-    how often a 5% test of such a row is expected to reject a true null.
+    how often a 5% test of such a row is expected to reject a true ``null``.
     """
 
     shown: Array
@@ -41,6 +41,7 @@ class Origin:
     contributions: Contributions | None = None
     units: Sequence[Units] = ()
     size: float = np.nan
+    null: Array | float = 0.0
 
     def rows_of(self, table: pd.DataFrame) -> Array | None:
         """Find a table's rows among the first ones; None if its numbers have been changed."""

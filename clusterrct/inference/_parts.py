@@ -91,6 +91,7 @@ class Part:
         if self.result is not None:
             return Effects.of(self.result._estimate)
         origin, figures, shares = self.origin, self.figures, self._contributions()
+        nulls = np.broadcast_to(origin.null, len(origin.shown))[origin.rows_of(self.table)]
         return Effects(
             index=self.table.index,
             figures=figures,
@@ -101,6 +102,7 @@ class Part:
             subject=origin.subject,
             units=known(origin.units),
             size=known(origin.size),
+            null=nulls,
         )
 
     def _contributions(self) -> Contributions:

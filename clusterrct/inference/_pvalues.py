@@ -164,7 +164,7 @@ def _westfall_young(parts: Sequence[Part], reps: int, seed: Seed) -> Array:
             "Westfall-Young randomizes the trial again, so it takes only the average effects of "
             'wls or glm. For effects tables use "romano-wolf", and for plain p-values "holm".'
         )
-    _warn(*dict.fromkeys(note for est in tested for note in est.sample.block_warnings))
+    _warn(*dict.fromkeys(note for est in tested for note in est.assignment_warnings))
     return _multiple.westfall_young(tested, reps, seed)
 
 

@@ -93,6 +93,8 @@ class RandomizationTest(ResamplingTest):
         super().__init__(est, target, draws, null, alternative)
         self.footprint, self.unchanged = footprint(est), sums.arm
         self.quadratic = est.cov._is_quadratic
+        if assignments is None:
+            self.doubts += [note for note in est.assignment_warnings if note.code == "two_stages"]
 
     def under(self, null: float) -> Callable[[Array], tuple[Array, Array]]:
         est, code, prepared = self.est, self.target.code, self._without(null)

@@ -66,6 +66,7 @@ class ResamplingTest:
         self.null, self.alternative = float(null), _SYNONYMS.get(alternative, alternative)
         self.estimate = target.estimate
         self.step = target.std_err or est.sums.outcome_scale or 1.0
+        self.doubts = list(est.data_warnings)  # those of the fit, which hold for the test too
 
     def under(self, null: float) -> Callable[[Array], tuple[Array, Array]]:
         """Return the function from a batch of draws to estimates and standard errors."""

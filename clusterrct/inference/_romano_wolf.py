@@ -34,7 +34,8 @@ def romano_wolf(
     the contributions, and each p-value is set beside them as a normal deviate. No adjusted value
     is below the plain one.
     """
-    pvalues = two_sided(studentize(*effects.figures[:2]), effects.figures.df)
+    value, std_err, df = effects.figures
+    pvalues = two_sided(studentize(value - effects.null, std_err), df)
     if tests := _bootstraps(estimates):
         return np.maximum(_by_refitting(tests, reps, seed), pvalues), []
     known, adjusted = ~np.isnan(pvalues), np.full(len(pvalues), np.nan)

@@ -65,11 +65,15 @@ class EffectsTable(pd.DataFrame):
 
 
 def effects_table(
-    figures: Iterable[Array], index: pd.Index, alpha: float = 0.05, logs: bool = False
+    figures: Iterable[Array],
+    index: pd.Index,
+    alpha: float = 0.05,
+    logs: bool = False,
+    null: Array | float = 0.0,
 ) -> EffectsTable:
     """Tabulate estimates, standard errors and df; ``logs`` become ratios, but for the error."""
     estimate, std_err, df = figures
-    statistic, margin = ratio(estimate, std_err), critical_value(df, alpha) * std_err
+    statistic, margin = ratio(estimate - null, std_err), critical_value(df, alpha) * std_err
     columns = [estimate, std_err, statistic, df, two_sided(statistic, df)]
     values = np.column_stack([*columns, estimate - margin, estimate + margin])
     if logs:

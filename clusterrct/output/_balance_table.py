@@ -68,7 +68,8 @@ def balance_table(
     ['Pretest', 'sex: girl']
     """
     figures, est = NumberStyle(decimals, stars), as_results(result, "balance_table")._estimate
-    _warn(*est.sample.block_warnings)
+    reassigns = randomization and assignments is None
+    _warn(*(est.assignment_warnings if reassigns else est.sample.block_warnings))
     found = _balance.balance(est, columns, min_per_covariate)
     numbers = _numbers(found, _balance.across_arms(est, columns))
     sample, spec = _balance.at_baseline(est)

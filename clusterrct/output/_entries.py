@@ -22,6 +22,13 @@ from clusterrct.output._subjects import KINDS, Kind, worded
 _VARIABLES = ("column", "endogenous", "moderator", "outcome")  # levels that hold these
 _PARTS_OF_SAMPLE = ("subgroups", "blocks", "periods")  # kinds whose rows each have their own
 _LEVELS = {"since_switch": "Periods since the switch", "cov_type": "", "contrast": "", "arm": ""}
+_POINTS = {
+    "quantiles": "quantile",
+    "survival": "time",
+    "failure": "time",
+    "restricted_mean": "horizon",
+}
+_EFFECTS = {"spillover_offered": "Spillover on those offered"}
 
 
 class Key(NamedTuple):
@@ -76,6 +83,8 @@ class Entry:
     def kind_name(self) -> str:
         if not self.part.scale:
             return self.worded(self.kind.name)
+        if self.kind.ratios:
+            return f"{self.kind.name}, {'odds ' * (self.part.scale == 'odds')}ratio"
         return (
             self.trial.ratio_name(self.part.scale) if self.trial and self.kind.counts else "Ratio"
         )
@@ -170,8 +179,11 @@ class Entry:
         names = self.names
         if name in _VARIABLES or name is None:
             return names.variable(str(label))
+        if name == "effect" and self.subject.kind in ("spillovers", "stage_iv", "stage_first"):
+            return names.fixed(_EFFECTS.get(str(label), str(label).capitalize()))
         text = f"{label:.6g}" if isinstance(label, float) else period_text(label)
-        heading = names.fixed(_LEVELS[name]) if name in _LEVELS else names(name)
+        ours = name in _LEVELS or name == _POINTS.get(self.subject.kind.removeprefix("arm_"))
+        heading = names.fixed(_LEVELS.get(str(name), str(name).title())) if ours else names(name)
         text = names.given.get(label, text) if isinstance(label, str) else text
         return f"{heading}: {text}" if heading else text
 

@@ -125,6 +125,8 @@ def _what(entry: Entry) -> str:
         return entry.worded(entry.kind.phrase)
     if entry.subject.kind == "contrast":
         return "ratios of ratios"
+    if entry.kind.ratios:
+        return f"{'odds ' * (entry.part.scale == 'odds')}ratios {entry.kind.ratios}"
     return f"{entry.kind_name.lower().replace('ratio', 'ratios')} against the control"
 
 

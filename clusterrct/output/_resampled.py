@@ -41,8 +41,10 @@ class ResamplingResults(Printable):
         The fit's warnings on the design, and the test's own, such as that it cannot reach 5%.
     """
 
-    def __init__(self, test: ResamplingTest) -> None:
-        self._test = test
+    _tested: str | None = None
+
+    def __init__(self, test: ResamplingTest, tested: str | None = None) -> None:
+        self._test, self._tested = test, tested
         self.pvalue, self.statistic = test.pvalue, float(test.statistics[0])
         self.distribution: Array = test.statistics[1:]
         self.exact, self.method = test.draws.exact, test.label
@@ -51,7 +53,7 @@ class ResamplingResults(Printable):
         self.arm = None if code is None else test.est.sums.design.arms.labels[code]
         self.term = None if term is None else term.name
         _warn(*(own := test.warnings()))
-        self.notes = [*test.est.data_warnings, *own]
+        self.notes = [*test.doubts, *own]
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
         """Return the interval of values of ``null`` that this test, on the same draws, accepts.
@@ -97,7 +99,7 @@ class ResamplingResults(Printable):
         if self.term is None:
             tested = f"{self._test.est.sums.roles.treatment} = {self.arm} against the control"
         return [
-            f"{self.method} of {tested}",
+            f"{self.method} of {self._tested or tested}",
             f"Estimate {number(self.estimate)}; null {self.null:g}; {self.alternative}.",
             f"Statistic {self.statistic:.3f}; p = {self.pvalue:.4f} ({draws}).",
             *self.notes,

@@ -25,8 +25,28 @@ class Kind(NamedTuple):
     mean: bool = True  # the control's mean is in the rows' units
     counts: bool = True  # of observations and clusters
     heading: str = "{outcome}"
+    ratios: str = ""  # the phrase for ratios, where they are not those of the outcome's means
 
 
+def _until_event(key: str, name: str, what: str) -> dict[str, Kind]:
+    """Give the kinds of one measure of survival: its effects, and each arm's own figure."""
+    what += ", from Kaplan-Meier curves"
+    effects = Kind(name, f"differences from the control in {what}", mean=False)
+    return {
+        key: effects._replace(ratios=f"against the control, of {what}"),
+        f"arm_{key}": effects._replace(phrase=f"each arm's figure for {what}"),
+    }
+
+
+_STAGES = (
+    "direct effects compare those offered with the rest of their cluster, spillovers compare like "
+    "members with the control's, and total effects compare those offered with the control's "
+    "members who were not"
+)
+_WINS = (
+    "chances that a member of the arm has a higher outcome than a control (ties count half, and "
+    "tests are against one half)"
+)
 _COEFFICIENTS = Kind("Coefficients", "coefficients of the regression", by_arm=False)
 _MISSING = Kind(
     "Attrition", f"{_EFFECTS} on the share whose outcome is missing", heading="{outcome} missing"
@@ -51,6 +71,15 @@ KINDS = {
     "balance": Kind("Balance", "baseline differences from the control", True, False, False, ""),
     "estimands": Kind("By estimand", f"{_EFFECTS} for each estimand"),
     "cov_types": Kind("By type", f"{_EFFECTS} under each covariance type"),
+    "spillovers": Kind("By offer", f"effects of {{values}} and of the arm: {_STAGES}", mean=False),
+    "stage_iv": Kind("IV", "effects of {values}, each over its own first stage", mean=False),
+    "stage_first": Kind("First stage", "effects on {values}", mean=False, heading="{values}"),
+    "quantiles": Kind("Quantiles", "differences from the control's quantiles", mean=False),
+    "arm_quantiles": Kind("Quantiles", "adjusted quantiles of the arms", mean=False),
+    "wins": Kind("Win probability", _WINS, mean=False),
+    **_until_event("survival", "Survival", "the share still without the event"),
+    **_until_event("failure", "Risk", "the share that has had the event"),
+    **_until_event("restricted_mean", "Restricted mean", "the mean time without the event"),
     "terms": _COEFFICIENTS,
     "uncentred_terms": _COEFFICIENTS,
     "stack": Kind("Estimates", "estimates from several fits", False, False, False, ""),

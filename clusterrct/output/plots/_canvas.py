@@ -85,8 +85,8 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[object], **options
     made.get_title().set(fontsize="small", **PLAIN)
 
 
-def caution(ax: Axes, notes: Iterable[Note]) -> None:
-    """Write the warnings on what is drawn under the axis, without their advice."""
+def caution(ax: Axes, notes: Iterable[Note], below: float = 0) -> None:
+    """Write the warnings under the axis, and so many points ``below``; without their advice."""
     texts = list(dict.fromkeys(f"Caution: {note._public() or note}" for note in notes))
     if not texts:
         return
@@ -94,7 +94,9 @@ def caution(ax: Axes, notes: Iterable[Note]) -> None:
         texts[_MOST_WARNINGS:] = [f"And {len(texts) - _MOST_WARNINGS} more; see notes."]
     width = max(30, int(14 * ax.bbox.width / ax.figure.dpi))
     lines = [line for text in texts for line in textwrap.wrap(text, width)]
-    label = ax.annotate("\n".join(lines), (0.5, 0), (0, -6), ax.xaxis.label, "offset points")
+    label = ax.annotate(
+        "\n".join(lines), (0.5, 0), (0, -6 - below), ax.xaxis.label, "offset points"
+    )
     label.set(ha="center", va="top", fontsize="x-small", **PLAIN)
     if ax in _OURS:
         figure = cast("Figure", ax.figure)

@@ -56,7 +56,8 @@ def forest(
     overall : DataFrame or result, optional
         The pooled effect, drawn under the rows as a diamond.
     reference : float or None, default 0
-        Where to draw a vertical line. Among ratios, 0 stands for no effect: a line at 1.
+        Where to draw a vertical line. 0 stands for no effect: a line at 1 among ratios, and at one
+        half among win probabilities.
     sort : bool, optional
         Whether to order the rows by estimate.
     values : bool, default True
@@ -85,8 +86,8 @@ def forest(
     _one_scale([rows, pooled])
     if reference is not None and not _is_finite(reference):
         raise DesignError(f"reference= is a number or None, not {reference!r}.")
+    reference = _no_effect([rows, pooled]) if reference == 0 else reference
     if scale is not None:
-        reference = 1.0 if reference == 0 else reference
         if (pd.concat([rows, pooled]) < 0).to_numpy().any() or (reference or 1) < 0:
             raise DesignError("A log axis is for ratios, but some of these numbers are negative.")
         if xlabel == _ESTIMATE:
@@ -198,7 +199,7 @@ def _effects(given: Any, scale: str | None) -> EffectsTable:
         own = [_label(key) for part in parts for key in _telling_levels(part.index)]
         levels = [keys] if len(keys) == len(parts) else [keys, own]
         found = EffectsTable(np.vstack(parts), pd.MultiIndex.from_arrays(levels), _COLUMNS)
-        found.attrs["scale"] = _one_scale(parts)
+        found.attrs = {"scale": _one_scale(parts), "null": _no_effect(parts)}
         named = zip(given, parts, strict=True)
         return found._noting(
             n._within("For {key}: {note}", key=key) for key, p in named for n in p.notes
@@ -230,8 +231,14 @@ def _effects(given: Any, scale: str | None) -> EffectsTable:
             f"ratio({scale!r}) or subgroups(..., scale={scale!r}); for ratios of your own, pass "
             'scale="log".'
         )
-    found.attrs["scale"] = scale or own_scale
+    found.attrs = {"scale": scale or own_scale, "null": table.attrs.get("null", 0.0)}
     return found._noting(table.notes if isinstance(table, EffectsTable) else ())
+
+
+def _no_effect(tables: Sequence[pd.DataFrame]) -> float | None:
+    """Return the value that stands for no effect in all these tables, if there is one."""
+    nulls = {1.0 if x.attrs["scale"] else x.attrs["null"] for x in tables if len(x)}
+    return nulls.pop() if len(nulls) == 1 else None
 
 
 def _one_scale(tables: Sequence[pd.DataFrame]) -> str | None:

@@ -20,7 +20,14 @@ from clusterrct.inference._fitted import Results, as_results
 from clusterrct.inference._parts import parts_of
 from clusterrct.output.plots import _canvas
 from clusterrct.output.plots._canvas import GREY, INK, PLAIN
-from clusterrct.output.plots._forest import _RATIOS, _effects, _label, _one_scale, _telling_levels
+from clusterrct.output.plots._forest import (
+    _RATIOS,
+    _effects,
+    _label,
+    _no_effect,
+    _one_scale,
+    _telling_levels,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -170,7 +177,7 @@ def curve(
         ax.set_yscale("log")
         ax.yaxis.set_major_formatter("{x:g}")
         ax.yaxis.set_minor_formatter("{x:g}" if np.ptp(np.log10(ax.get_ylim())) < 1 else "")
-        reference = 1.0 if reference == 0 else reference
+    reference = _no_effect(list(tables.values())) if reference == 0 else reference
     if reference is not None:
         ax.axhline(reference, color=GREY, linewidth=0.9, zorder=1.5)
     if not numeric:

@@ -1,0 +1,166 @@
+"""Effects on any smooth statistic of an arm, as average effects on a derived outcome.
+
+A row's value is its arm's statistic θ, plus the row's influence on θ. The values of an arm average
+to θ and vary as θ does, so a fit to them adds the blocks, the covariates and the variance.
+"""
+
+from __future__ import annotations
+
+import numbers
+import re
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from clusterrct import pipeline
+from clusterrct._typing import Array
+from clusterrct.design._weights import estimand_weights
+from clusterrct.diagnostics._design import uses_blocks
+from clusterrct.errors import DesignError, _first_few, refusal
+from clusterrct.estimands._arm_means import arm_means
+from clusterrct.estimands._ratios import ratios_of_means
+from clusterrct.inference._effects import Effects, known
+from clusterrct.notes import Note
+from clusterrct.numerics import _limits
+from clusterrct.pipeline import Estimate
+
+_Label = TypeVar("_Label", bound=Hashable)
+_OF_THE_MEAN = ("skewed_outcome", "exact_fit")  # warnings that say nothing of another statistic
+
+
+class Arm(NamedTuple):
+    """An arm's rows in the order of their values, with each one's share of the arm's weight."""
+
+    label: Hashable
+    rows: Array
+    values: Array
+    share: Array
+    cluster: Array | None  # None if the rows were randomized
+
+    def by_cluster(self, values: Array, first: int = 0) -> Array:
+        """Sum values by cluster; they are those of some rows, from the ``first`` on."""
+        if self.cluster is None:
+            return values
+        return np.bincount(self.cluster[first : first + len(values)], values)
+
+    def effective_clusters(self, weights: Array, first: int = 0) -> float:
+        """Return Kish's (Σ E_j)² / Σ E_j², for the clusters' sums E of these weights."""
+        totals = self.by_cluster(weights, first)
+        return float(totals.sum() ** 2 / (totals @ totals)) if totals.any() else 0.0
+
+
+def sorted_arms(est: Estimate, values: Array) -> list[Arm]:
+    """Split the rows by arm. They have the estimand's weights, times m_b/m_bt in blocks."""
+    design, weight = est.sums.design, estimand_weights(est.sample, est.spec.estimand)
+    if uses_blocks(est.fit):
+        weight = weight * design.per_row(design.inverse_shares(design.arms.codes[None])[0])
+    arm_of_row, arms = design.per_row(design.arms.codes), []
+    for code, label in enumerate(design.arms.labels):
+        rows = np.flatnonzero(arm_of_row == code)
+        rows = rows[values[rows].argsort()]
+        cluster = None if design.clusters is None else design.clusters.codes[rows]
+        arms.append(Arm(label, rows, values[rows], weight[rows] / weight[rows].sum(), cluster))
+    return arms
+
+
+def in_rows(arms: Sequence[Arm], values: Iterable[Array]) -> Array:
+    """Put each arm's values back in the order of the sample."""
+    outcome = np.empty(sum(len(arm.rows) for arm in arms))
+    for arm, own in zip(arms, values, strict=True):
+        outcome[arm.rows] = own
+    return outcome
+
+
+def require_people(est: Estimate, step: str) -> None:
+    """Refuse a fit whose rows are not people who stay in one arm."""
+    sample = est.sample
+    if sample.design.panel is not None:
+        text = "{step} is for clusters that stay in one arm."
+        advice = "Where conditions change, fit one period at a time, with subset=."
+        raise refusal("conditions_change", text, advice, step=step)
+    averaged = sample.design.sizes is not None and est.sums.n_rows == est.sums.n_clusters
+    if sample.roles.exposure or averaged:
+        text = "{step} needs each person's own outcome, and these rows are {what}."
+        what = "rates" if sample.roles.exposure else "averages of clusters"
+        raise refusal("needs_people", text, "Fit a row for each person.", step=step, what=what)
+
+
+def read_points(given: ArrayLike, what: str, example: str) -> list[float]:
+    """Read one number or several, such as the levels of quantiles."""
+    points = np.ravel(np.array(list(given) if isinstance(given, range) else given, object)).tolist()
+    real = [isinstance(x, numbers.Real) and not isinstance(x, (bool, np.bool_)) for x in points]
+    if not points or not all(real) or not np.isfinite(np.array(points, float)).all():
+        shown = _first_few(points) if points else "nothing"
+        raise DesignError(f"{what} takes a number or a list such as {example}, not {shown}.")
+    _limits.require(len(points), _limits.JOINED_ROWS, what + " has {} values", "Ask for fewer.")
+    return list(dict.fromkeys(map(float, points)))
+
+
+def fit_values(est: Estimate, values: Array) -> Estimate:
+    """Do as `Estimate.with_outcome`, without summing the covariates again."""
+    if est.spec.family:
+        return est.with_outcome(values)
+    sample = est.sample.with_outcome(values)
+    found = pipeline.estimate(sample, est.spec, pipeline.fit_sample(sample, est.spec, est.sums))
+    found.take_size_from(est)
+    return found
+
+
+def effects_on(est: Estimate, values: Array, scale: str | None, by_arm: bool) -> Effects:
+    """Return the differences in some values, their ratios, or each arm's own mean of them."""
+    fitted = fit_values(est, values)
+    if by_arm:
+        found = arm_means(fitted)
+    elif scale is not None:
+        found = replace(Effects.of(ratios_of_means(fitted, scale)), scale=scale)
+    else:
+        found = Effects.of(fitted)
+    shared = [*fitted.data_warnings, *fitted.fit.warnings()]
+    notes = [without_other_steps(note) for note in found.notes if note not in shared]
+    # Let go of this fit's rows, so that memory does not grow with the number of fits.
+    return replace(found.from_fit(est), notes=notes, split=known(found.contributions))
+
+
+def without_other_steps(note: Note) -> Note:
+    """Take out the advice to test by randomization, which would be a test of the mean."""
+    advice = re.sub(r"[^.]*randomization_test\(\)[^.]*\.", "", note.advice).strip()
+    return note if advice == note.advice else Note(note.code, note.statement, advice, **note.fields)
+
+
+def kept_warnings(est: Estimate) -> list[Note]:
+    """Return those of the fit's warnings that hold for other statistics of its outcome."""
+    return [note for note in est.warnings if note.code not in _OF_THE_MEAN]
+
+
+def gathered(
+    est: Estimate, parts: Mapping[_Label, Effects], name: str, notes: Sequence[Note]
+) -> Effects:
+    """Stack the effects at several points under these ``notes``, and one for each other cause."""
+    own = one_for_each_cause(parts, notes, f"At the {name}")
+    found = replace(Effects.stack(parts, name), notes=[*notes, *own])
+    # After glm the values were fitted by least squares, and the description must say so.
+    return found.from_fit(est.with_outcome(est.sample.outcome) if est.spec.family else est)
+
+
+def one_for_each_cause(
+    parts: Mapping[_Label, Effects], known_notes: Sequence[Note], lead: str
+) -> list[Note]:
+    """Give the first of the parts' notes with each new code, and say of which parts it is."""
+    said = {note.code for note in known_notes} | {"exact_fit"}
+    where: dict[str, dict[Hashable, Note]] = {}
+    for label, part in parts.items():
+        for note in (note for note in part.notes if note.code not in said):
+            where.setdefault(note.code, {})[label] = note
+    notes = []
+    for found in where.values():
+        first, which = next(iter(found.values())), f"{lead} {listed_points(found)}"
+        of_all = len(found) == len(parts)
+        notes.append(first if of_all else first._within("{which}: {note}", which=which))
+    return notes
+
+
+def listed_points(points: Iterable[Hashable]) -> str:
+    return _first_few([f"{x:g}" if isinstance(x, float) else x for x in points], quoted=False)

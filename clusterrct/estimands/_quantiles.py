@@ -1,0 +1,135 @@
+"""Differences between the arms' quantiles."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from clusterrct._typing import Array
+from clusterrct.errors import DesignError
+from clusterrct.estimands import _derived
+from clusterrct.estimands._derived import Arm
+from clusterrct.inference._effects import Effects
+from clusterrct.notes import Note
+from clusterrct.pipeline import Estimate
+
+_ROUNDING = 1e-10  # in a sum of shares
+_PILE = 0.5  # of the window from p - d to p + d, when held by one value
+_ENOUGH_BEYOND = 10  # rows, on the thinner side of a quantile
+
+
+class Quantile(NamedTuple):
+    """An arm's quantile q at the level p. A row's derived value is
+
+        q + s (F - 1{y ≤ q}),     s = (q_(p+d) - q_(p-d)) / 2d,
+
+    where F is the share at or below q. Woodruff's d is 1.96 times F's clustered standard error,
+    and at most p and 1 - p.
+    """
+
+    value: float
+    below: int  # the rows at or below it
+    share: float  # F
+    slope: float  # s
+    tied: bool  # one value fills much of the window, so s is no slope
+    thin: bool  # the window reaches the end of the data, or few rows lie beyond
+
+    def of_rows(self, size: int) -> Array:
+        values = np.full(size, self.value + self.slope * self.share)
+        values[: self.below] -= self.slope
+        return values
+
+
+class Distribution:
+    """An arm's weighted distribution function."""
+
+    def __init__(self, arm: Arm) -> None:
+        self.arm, self.cumulative = arm, arm.share.cumsum()
+        self.of_clusters = arm.by_cluster(arm.share)
+
+    def position(self, level: float) -> int:
+        """Find the first row at which the share reaches this level."""
+        last = len(self.cumulative) - 1
+        return min(int(self.cumulative.searchsorted(level - _ROUNDING)), last)
+
+    def quantile(self, level: float) -> Quantile:
+        values = self.arm.values
+        value = values[self.position(level)]
+        below = int(values.searchsorted(value, "right"))
+        share = float(self.cumulative[below - 1])
+        wanted = 1.96 * self._std_err(below, share)
+        reach = min(wanted, level, 1 - level)
+        low, high = self.position(level - reach), self.position(level + reach)
+        slope = (values[high] - values[low]) / (2 * reach) if reach > _ROUNDING else 0.0
+        tied = self._largest_pile(low, high) > _PILE * 2 * reach
+        few = min(level, 1 - level) * len(values) < _ENOUGH_BEYOND
+        return Quantile(value, below, share, slope, tied, few or wanted > reach)
+
+    def _std_err(self, below: int, share: float) -> float:
+        """Return that of F: the root of Σ_j (Σ_i w_i (1{y_i ≤ q} - F))²."""
+        scores, at_or_below = -share * self.of_clusters, self.arm.by_cluster(self.arm.share[:below])
+        scores[: len(at_or_below)] += at_or_below
+        return float(np.sqrt(scores @ scores))
+
+    def _largest_pile(self, low: int, high: int) -> float:
+        """Return the largest share that a value between two rows has, beyond its first row."""
+        values = self.arm.values
+        distinct = np.unique(values[low : high + 1])
+        first, end = values.searchsorted(distinct), values.searchsorted(distinct, "right")
+        return float((self.cumulative[end - 1] - self.cumulative[first]).max())
+
+
+def read_levels(quantiles: ArrayLike) -> list[float]:
+    levels = _derived.read_points(quantiles, "quantiles", "[0.1, 0.5, 0.9]")
+    if outside := [level for level in levels if not 0 < level < 1]:
+        raise DesignError(
+            f"The level of a quantile lies between 0 and 1, unlike "
+            f"{_derived.listed_points(outside)}. For the median, write 0.5."
+        )
+    return levels
+
+
+def quantile_effects(est: Estimate, quantiles: ArrayLike, by_arm: bool = False) -> Effects:
+    levels = read_levels(quantiles)
+    _derived.require_people(est, "A quantile effect")
+    arms = _derived.sorted_arms(est, est.sample.outcome)
+    distributions = list(map(Distribution, arms))
+    found = {level: [own.quantile(level) for own in distributions] for level in levels}
+    parts = {}
+    for level, each in found.items():
+        values = (q.of_rows(len(arm.rows)) for q, arm in zip(each, arms, strict=True))
+        parts[level] = _derived.effects_on(est, _derived.in_rows(arms, values), None, by_arm)
+    notes = [*_derived.kept_warnings(est), *_doubts(est, found)]
+    effects = _derived.gathered(est, parts, "quantile", notes)
+    return effects.about("arm_quantiles" if by_arm else "quantiles")
+
+
+def _doubts(est: Estimate, found: dict[float, list[Quantile]]) -> list[Note]:
+    tied = {level: q.value for level, each in found.items() for q in each if q.tied}
+    thin = [level for level, each in found.items() if any(q.thin for q in each)]
+    notes = []
+    if tied:
+        note = Note(
+            "tied_quantile",
+            "Many values of {name!r} are the same near the quantile {levels}, which then moves in "
+            "jumps. Its interval does not hold.",
+            "Take the effect on the share at or below a value, as in 'I({name} <= {value:g}) ~ "
+            "...', or the win probability.",
+            name=est.sums.roles.outcome,
+            levels=_derived.listed_points(tied),
+            value=float(next(iter(tied.values()))),
+        )
+        notes.append(note)
+    if thin := [level for level in thin if level not in tied]:
+        note = Note(
+            "thin_tail",
+            "Too few {unit}s have values beyond the quantile {levels}, so its interval is only a "
+            "rough guide.",
+            "Choose levels nearer to 0.5.",
+            unit=est.sums.unit,
+            levels=_derived.listed_points(thin),
+        )
+        notes.append(note)
+    return notes
