@@ -33,7 +33,7 @@ def adjusted_means(est: Estimate) -> Array:
 def arm_means(est: Estimate) -> Effects:
     means, fit = adjusted_means(est), est.fit
     index = est.sums.design.arms.index(est.sums.roles.treatment)
-    if not (isinstance(fit, StrataAdjustedFit) or _samples_blocks(est)):
+    if not (isinstance(fit, StrataAdjustedFit) or samples_blocks(est)):
         found = Quantities(est, fit.mean_contrasts, known=means)
         return Effects.judged(found, index, "the mean of the arm")
     each = {}
@@ -70,7 +70,7 @@ def on_scale(est: Estimate, means: Array, link: Smooth) -> Quantities:
     return Quantities(est, contrasts, scaled, against_control(means))
 
 
-def _samples_blocks(est: Estimate) -> bool:
+def samples_blocks(est: Estimate) -> bool:
     """Tell whether the blocks, or their sizes, are random, which moves an arm's mean too."""
     sampled = est.cov_type == "design_sp" and est.cov.options["parameter"] != "CATE"
     return est.sums.model.form == SATURATED and (sampled or est.cov_type == "stratified")

@@ -29,6 +29,9 @@ from clusterrct.pipeline import Estimate
 
 _Label = TypeVar("_Label", bound=Hashable)
 _OF_THE_MEAN = ("skewed_outcome", "exact_fit")  # warnings that say nothing of another statistic
+_BY_A_TEST = ("size_bias", "unequal_block_effects", "skewed_outcome", "unequal_spread")
+# In simulations, intervals cover 93% down to this many rows, and this share of what a ratio needs.
+_ENOUGH_ROWS, _OF_A_RATIOS = 3, 0.7
 
 
 class Arm(NamedTuple):
@@ -46,10 +49,19 @@ class Arm(NamedTuple):
             return values
         return np.bincount(self.cluster[first : first + len(values)], values)
 
-    def effective_clusters(self, weights: Array, first: int = 0) -> float:
-        """Return Kish's (Σ E_j)² / Σ E_j², for the clusters' sums E of these weights."""
+    def are_few(self, weights: Array, first: int, enough: float) -> bool:
+        """Tell whether these weights lie on too few rows or clusters for an interval.
+
+        With the clusters' sums E, Kish's (Σ E_j)² / Σ E_j² counts the latter.
+        """
         totals = self.by_cluster(weights, first)
-        return float(totals.sum() ** 2 / (totals @ totals)) if totals.any() else 0.0
+        few_rows = np.count_nonzero(weights) < _ENOUGH_ROWS
+        return bool(few_rows or totals.sum() ** 2 < enough * (totals @ totals))
+
+
+def enough_clusters(est: Estimate) -> Array:
+    """Return the effective clusters that each arm needs on either side of a quantile or a time."""
+    return _OF_A_RATIOS * np.broadcast_to(est.enough_events, est.sums.n_arms)
 
 
 def sorted_arms(est: Estimate, values: Array) -> list[Arm]:
@@ -148,14 +160,19 @@ def gathered(
 def one_for_each_cause(
     parts: Mapping[_Label, Effects], known_notes: Sequence[Note], lead: str
 ) -> list[Note]:
-    """Give the first of the parts' notes with each new code, and say of which parts it is."""
+    """Give the first of the parts' notes with each new code, and say of which parts it is.
+
+    A warning that rests on a test would come by chance in one of many parts, so it needs half.
+    """
     said = {note.code for note in known_notes} | {"exact_fit"}
     where: dict[str, dict[Hashable, Note]] = {}
     for label, part in parts.items():
         for note in (note for note in part.notes if note.code not in said):
             where.setdefault(note.code, {})[label] = note
     notes = []
-    for found in where.values():
+    for code, found in where.items():
+        if code in _BY_A_TEST and 2 * len(found) < len(parts):
+            continue
         first, which = next(iter(found.values())), f"{lead} {listed_points(found)}"
         of_all = len(found) == len(parts)
         notes.append(first if of_all else first._within("{which}: {note}", which=which))
@@ -164,3 +181,7 @@ def one_for_each_cause(
 
 def listed_points(points: Iterable[Hashable]) -> str:
     return _first_few([f"{x:g}" if isinstance(x, float) else x for x in points], quoted=False)
+
+
+def units_of(est: Estimate) -> str:
+    return "people" if est.sums.design.clusters is None else "people or clusters"

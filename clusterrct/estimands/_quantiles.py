@@ -17,7 +17,6 @@ from clusterrct.pipeline import Estimate
 
 _ROUNDING = 1e-10  # in a sum of shares
 _PILE = 0.5  # of the window from p - d to p + d, when held by one value
-_ENOUGH_BEYOND = 10  # rows, on the thinner side of a quantile
 
 
 class Quantile(NamedTuple):
@@ -34,7 +33,7 @@ class Quantile(NamedTuple):
     share: float  # F
     slope: float  # s
     tied: bool  # one value fills much of the window, so s is no slope
-    thin: bool  # the window reaches the end of the data, or few rows lie beyond
+    thin: bool  # few rows or clusters lie beyond it
 
     def of_rows(self, size: int) -> Array:
         values = np.full(size, self.value + self.slope * self.share)
@@ -45,8 +44,8 @@ class Quantile(NamedTuple):
 class Distribution:
     """An arm's weighted distribution function."""
 
-    def __init__(self, arm: Arm) -> None:
-        self.arm, self.cumulative = arm, arm.share.cumsum()
+    def __init__(self, arm: Arm, enough: float) -> None:
+        self.arm, self.enough, self.cumulative = arm, enough, arm.share.cumsum()
         self.of_clusters = arm.by_cluster(arm.share)
 
     def position(self, level: float) -> int:
@@ -55,17 +54,17 @@ class Distribution:
         return min(int(self.cumulative.searchsorted(level - _ROUNDING)), last)
 
     def quantile(self, level: float) -> Quantile:
-        values = self.arm.values
-        value = values[self.position(level)]
+        values, at = self.arm.values, self.position(level)
+        value = values[at]
         below = int(values.searchsorted(value, "right"))
         share = float(self.cumulative[below - 1])
-        wanted = 1.96 * self._std_err(below, share)
-        reach = min(wanted, level, 1 - level)
+        reach = min(1.96 * self._std_err(below, share), level, 1 - level)
         low, high = self.position(level - reach), self.position(level + reach)
         slope = (values[high] - values[low]) / (2 * reach) if reach > _ROUNDING else 0.0
         tied = self._largest_pile(low, high) > _PILE * 2 * reach
-        few = min(level, 1 - level) * len(values) < _ENOUGH_BEYOND
-        return Quantile(value, below, share, slope, tied, few or wanted > reach)
+        first, end = (0, below) if level < 0.5 else (at, len(values))
+        thin = self.arm.are_few(self.arm.share[first:end], first, self.enough)
+        return Quantile(value, below, share, slope, tied, thin)
 
     def _std_err(self, below: int, share: float) -> float:
         """Return that of F: the root of Σ_j (Σ_i w_i (1{y_i ≤ q} - F))²."""
@@ -95,7 +94,7 @@ def quantile_effects(est: Estimate, quantiles: ArrayLike, by_arm: bool = False) 
     levels = read_levels(quantiles)
     _derived.require_people(est, "A quantile effect")
     arms = _derived.sorted_arms(est, est.sample.outcome)
-    distributions = list(map(Distribution, arms))
+    distributions = list(map(Distribution, arms, _derived.enough_clusters(est)))
     found = {level: [own.quantile(level) for own in distributions] for level in levels}
     parts = {}
     for level, each in found.items():
@@ -125,10 +124,10 @@ def _doubts(est: Estimate, found: dict[float, list[Quantile]]) -> list[Note]:
     if thin := [level for level in thin if level not in tied]:
         note = Note(
             "thin_tail",
-            "Too few {unit}s have values beyond the quantile {levels}, so its interval is only a "
+            "Too few {units} have values beyond the quantile {levels}, so its interval is only a "
             "rough guide.",
             "Choose levels nearer to 0.5.",
-            unit=est.sums.unit,
+            units=_derived.units_of(est),
             levels=_derived.listed_points(thin),
         )
         notes.append(note)

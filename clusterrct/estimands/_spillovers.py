@@ -24,6 +24,7 @@ from clusterrct.design._weights import estimand_weights
 from clusterrct.diagnostics._design import uses_blocks
 from clusterrct.errors import DesignError, _check_choice, _count, _first_few, _unknown, refusal
 from clusterrct.estimands import _derived
+from clusterrct.estimands._arm_means import samples_blocks
 from clusterrct.estimands._compliers import require_recorded, where_known
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.inference._effects import Effects
@@ -266,7 +267,11 @@ class Stages:
         if fitted.use_t:  # an arm's mean rests on its own clusters alone
             means.df = np.minimum(means.df, np.bincount(fitted.sums.arm)[arms] - 1)
         found = Effects.judged(means, index, "the arm")
-        return replace(found, notes=[note for note in found.notes if note not in fitted.warnings])
+        notes = [note for note in found.notes if note not in fitted.warnings]
+        if samples_blocks(self.est) and sums.design.counts().max() > 1:
+            text = "The errors of the direct effects take the blocks as fixed, not as a sample."
+            notes.append(Note("blocks_taken_as_fixed", text))
+        return replace(found, notes=notes)
 
     def _reweighted(self, weights: Array | None) -> Sample:
         """Return the rows with these weights in place of the estimand's, and no blocks' terms."""

@@ -22,7 +22,6 @@ from clusterrct.numerics._linalg import divide
 from clusterrct.pipeline import Estimate
 
 Measure: TypeAlias = Literal["survival", "failure", "restricted_mean"]
-_ENOUGH_PEOPLE = 10  # in each arm, who had the event by then, and who are followed past it
 
 
 class KaplanMeier:
@@ -85,11 +84,7 @@ class KaplanMeier:
             reached = int(arm.values.searchsorted(time))
             free = (self.died[reached:] == 0) | (arm.values[reached:] > time)
             sides.append((arm.share[reached:] * free, reached))
-        return any(
-            np.count_nonzero(weights) < _ENOUGH_PEOPLE
-            or arm.effective_clusters(weights, first) < enough
-            for weights, first in sides
-        )
+        return any(arm.are_few(weights, first, enough) for weights, first in sides)
 
 
 def read_events(sample: Sample, column: Column) -> Array:
@@ -186,7 +181,7 @@ def survival_effects(
 def thin_notes(
     est: Estimate, curves: Sequence[KaplanMeier], measure: Measure, times: Sequence[float]
 ) -> list[Note]:
-    enough = np.broadcast_to(est.enough_events, len(curves))
+    enough = _derived.enough_clusters(est)
     thin = [
         time
         for time in times
@@ -198,7 +193,7 @@ def thin_notes(
         "interval is only a rough guide.",
         "Choose a time at which there are more.",
         times=_derived.listed_points(thin),
-        units="people" if est.sums.design.clusters is None else "people or clusters",
+        units=_derived.units_of(est),
         left="" if measure == "restricted_mean" else ", or are still followed without it",
     )
     return [note] if thin else []

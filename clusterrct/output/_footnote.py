@@ -44,6 +44,7 @@ def footnote(
     """Say each thing once, and of which results if it is not true of all."""
     whose = partial(_whose, entries, references)
     notes = _on_effects(entries, whose, intervals, alpha)
+    notes += dict.fromkeys(entry.kind.remark for entry in entries if entry.kind.remark)
     trials = list(map(_of_figures, entries))
     for say, kinds_without in _ON_FITS.items():
         texts = [

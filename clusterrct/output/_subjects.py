@@ -26,6 +26,7 @@ class Kind(NamedTuple):
     counts: bool = True  # of observations and clusters
     heading: str = "{outcome}"
     ratios: str = ""  # the phrase for ratios, where they are not those of the outcome's means
+    remark: str = ""  # a sentence that defines the rows
 
 
 def _until_event(key: str, name: str, what: str) -> dict[str, Kind]:
@@ -39,13 +40,13 @@ def _until_event(key: str, name: str, what: str) -> dict[str, Kind]:
 
 
 _STAGES = (
-    "direct effects compare those offered with the rest of their cluster, spillovers compare like "
-    "members with the control's, and total effects compare those offered with the control's "
-    "members who were not"
+    "A direct effect compares those offered with the rest of their cluster. Against the control's "
+    "members without an offer, a spillover compares those without one, and a total effect those "
+    "with one."
 )
 _WINS = (
-    "chances that a member of the arm has a higher outcome than a control (ties count half, and "
-    "tests are against one half)"
+    "A win probability is the chance that a member of the arm has a higher outcome than a control, "
+    "ties counting half. It is tested against one half."
 )
 _COEFFICIENTS = Kind("Coefficients", "coefficients of the regression", by_arm=False)
 _MISSING = Kind(
@@ -71,12 +72,14 @@ KINDS = {
     "balance": Kind("Balance", "baseline differences from the control", True, False, False, ""),
     "estimands": Kind("By estimand", f"{_EFFECTS} for each estimand"),
     "cov_types": Kind("By type", f"{_EFFECTS} under each covariance type"),
-    "spillovers": Kind("By offer", f"effects of {{values}} and of the arm: {_STAGES}", mean=False),
+    "spillovers": Kind(
+        "By offer", "effects in two stages, by {values}", mean=False, remark=_STAGES
+    ),
     "stage_iv": Kind("IV", "effects of {values}, each over its own first stage", mean=False),
     "stage_first": Kind("First stage", "effects on {values}", mean=False, heading="{values}"),
     "quantiles": Kind("Quantiles", "differences from the control's quantiles", mean=False),
     "arm_quantiles": Kind("Quantiles", "adjusted quantiles of the arms", mean=False),
-    "wins": Kind("Win probability", _WINS, mean=False),
+    "wins": Kind("Win probability", "win probabilities", mean=False, remark=_WINS),
     **_until_event("survival", "Survival", "the share still without the event"),
     **_until_event("failure", "Risk", "the share that has had the event"),
     **_until_event("restricted_mean", "Restricted mean", "the mean time without the event"),

@@ -9,6 +9,7 @@ for name in (
     "factors",
     "periods",
     "outcomes",
+    "beyond",
     "resampling",
     "health",
     "missing",
