@@ -697,7 +697,7 @@ class TrialResults(CoefficientResults, Results):
         >>> bool(abs(wins.statistic - (wins.estimate - 0.5) / wins.std_err) < 1e-12)
         True
         """
-        return self._warned(_wins.win_probability(self._estimate).table(alpha))
+        return self._warned(_wins.win_probability(self._estimate, self._outcome).table(alpha))
 
     def attrition(
         self, columns: _balance.Columns | None = None, *, alpha: float = 0.05

@@ -18,6 +18,7 @@ from clusterrct.errors import DesignError
 from clusterrct.estimands._instruments import InstrumentResults
 from clusterrct.generalized import GLMResults
 from clusterrct.inference._table import COLUMNS, ON_LOG_SCALE
+from clusterrct.output._subjects import KINDS
 from clusterrct.output._summary import TrialSummary, named_arms
 from clusterrct.results import ClusterResults
 from clusterrct.saving._files import check_targets, save
@@ -35,6 +36,9 @@ class Asked(NamedTuple):
     over_time: Sequence[str]
     iv: list[str] | str | None
     moderators: list[str] | str | None
+    offered: str | None
+    quantiles: list[float] | None
+    wins: bool
 
 
 class Gathered(NamedTuple):
@@ -104,6 +108,19 @@ def gather(result: ClusterResults | GLMResults, asked: Asked) -> Gathered:
             tables[f"per unit of {label}"] = iv.effects.loc[[label]].set_axis([""])
         by_label(iv.first_stage, "first stage of {}".format)
         add("Per unit of", iv.effects, remark=_about_instruments(iv, alpha))
+    if asked.offered:
+        effects = result.spillovers(asked.offered, alpha=alpha)
+        tables |= {
+            str(name): own.droplevel(0) for name, own in effects.groupby(level=0, sort=False)
+        }
+        add("In two stages", effects, remark=KINDS["spillovers"].remark)
+    if asked.quantiles:
+        effects = result.quantile_effects(asked.quantiles, alpha=alpha)
+        by_label(effects, "difference at the quantile {:g}".format)
+        add("At the quantile", effects)
+    if asked.wins:
+        tables["win probability"] = effects = result.win_probability(alpha=alpha)
+        add("Win probability", effects, named_arms(effects), KINDS["wins"].remark)
     effects = pd.concat(tables, names=["effect", "arm"]).reset_index()
     return Gathered(summary, further, effects)
 

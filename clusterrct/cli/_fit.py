@@ -70,8 +70,19 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         action=argparse.BooleanOptionalAction,
         help="centre what the treatment is crossed with (default), or give Stata's coefficients",
     )
+    group = parser.add_argument_group("the time until an event")
+    group.add_argument("--event", metavar="COLUMN", help="1 if the time ended in it, 0 if censored")
+    group.add_argument("--times", type=_numbers, metavar="1,2,3", help="compare survival then")
+    group.add_argument(
+        "--horizon", type=_numbers, metavar="TIME", help="compare the mean time up to this one"
+    )
+    group.add_argument(
+        "--failure", action="store_true", help="at --times, take the share that has had the event"
+    )
     group = parser.add_argument_group("the output")
-    group.add_argument("--scale", choices=["difference", "risk", "odds"], help="add these ratios")
+    group.add_argument(
+        "--scale", choices=["difference", "risk", "odds", "ratio"], help="add these ratios"
+    )
     group.add_argument(
         "--at",
         action="append",
@@ -84,6 +95,15 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     )
     add_columns(group, "iv", "add the effect of this column, with the arms as instruments")
     add_columns(group, "moderators", "add the treatment's interaction with this column")
+    group.add_argument(
+        "--offered", metavar="COLUMN", help="add the spillovers of this offer within clusters"
+    )
+    group.add_argument(
+        "--quantiles", type=_numbers, metavar="0.1,0.5", help="add the effects on these quantiles"
+    )
+    group.add_argument(
+        "--win-probability", action="store_true", help="add the chance of beating a control"
+    )
     group.add_argument(
         "--adjust", metavar="METHOD", help="adjust the p-values: romano-wolf, holm and others"
     )
@@ -115,13 +135,14 @@ def _demo(args: argparse.Namespace) -> None:
 
 
 def _fit(args: argparse.Namespace) -> None:
-    from clusterrct.cli import _effects, _several
+    from clusterrct.cli import _effects, _several, _survival
     from clusterrct.numerics._distributions import check_alpha
 
     check_alpha(args.alpha)
+    _survival.check_options(args)
     _effects.check_target(args.table, args.file)
     data = read(args)
-    options = given(args, [*_OPTIONS, "use_t", "center", "baseline"])
+    options = given(args, [*_OPTIONS, "use_t", "center", "baseline", "event"])
     for role in ("cluster", "block", "treatment", "person"):
         options[role] = columns(getattr(args, role), data)
     for role in ("block", "period", "baseline"):
@@ -129,6 +150,8 @@ def _fit(args: argparse.Namespace) -> None:
             if getattr(args, role):
                 raise DesignError(f"Give --{role} or --no-{role}, not both.")
             options[role] = False
+    if args.event and options["person"] is None:
+        del options["person"]
     if args.cov_kwds:
         options["cov_kwds"] = dict(_keyword(text, "--cov-kwds") for text in args.cov_kwds)
     if args.family and "estimator" in options:
@@ -136,24 +159,47 @@ def _fit(args: argparse.Namespace) -> None:
     if args.subset is not None:
         options["subset"] = _subset(data, args.subset)
     # A formula sees its caller's names, so give it none of this module's.
-    scope = {"_fit": crt.glm if args.family else crt.wls, "_args": (args.formula, data)}
-    result = eval("_fit(*_args, **_options)", scope | {"_options": options})
+    function = crt.survival if args.event else crt.glm if args.family else crt.wls
+    scope = {"_fit": function, "_args": (args.formula, data), "_options": options}
+    result = eval("_fit(*_args, **_options)", scope)
+    if args.event:
+        _refuse_damaged(result._times, args.as_text or [])
+        table, effects = _survival.tabulate(result, args)
+        _print(_several.written(table, args.format), effects, args)
+        return
     fits = result if isinstance(result, Mapping) else {result.model.endog_names: result}
     _refuse_damaged(next(iter(fits.values())), args.as_text or [])
     at = {name: _values(value) for name, value in (_keyword(x, "--at") for x in args.at or [])}
     over_time = [name for name in ("period_effects", "event_study") if getattr(args, name)]
-    further = (columns(names, data) for names in (args.iv, args.moderators))
-    asked = _effects.Asked(args.scale, at, args.alpha, bool(args.exposure), over_time, *further)
+    iv, moderators = (columns(names, data) for names in (args.iv, args.moderators))
+    scale: Any = "risk" if args.scale == "ratio" else args.scale
+    asked = _effects.Asked(
+        scale, at, args.alpha, bool(args.exposure), over_time, iv, moderators,
+        args.offered, args.quantiles, args.win_probability,
+    )  # fmt: skip
     if fits is result or args.adjust or args.joint_test:
         table, effects = _several.tabulate(fits, asked, args.adjust, args.joint_test, args.seed)
         text = _several.written(table, args.format)
     else:
         summary, _, effects = _effects.gather(result, asked)
         text = getattr(summary, f"as_{args.format}")()
+    _print(text, effects, args)
+
+
+def _print(text: str, effects: pd.DataFrame, args: argparse.Namespace) -> None:
+    from clusterrct.cli import _effects
+
     if args.table is not None:
         _effects.write(effects, args.table, args.file)
     if args.table != "-":
         print(text)
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"takes numbers such as 0.5,0.9, not {text!r}") from None
 
 
 def _values(value: object) -> object:

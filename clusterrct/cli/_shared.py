@@ -40,6 +40,14 @@ _ADVICE_OF_FIT = {
     "arm_on_some_rows": "If it holds the assigned arm, fill it in for every row, and name the "
     "rounds with period= and baseline=.",
     "weak_instruments": "With one column, trust the Anderson-Rubin set.",
+    "time_to_event": "For the time until an event, write it alone left of ~, and add --event.",
+    "no_such_family": "For grades use --win-probability, and for times --event; without --family.",
+    "ordinal_outcome": "--win-probability needs only their order.",
+    "tied_quantile": "Take the effect on the share at or below a value, as in "
+    "'I({name} <= {value:g}) ~ ...', or add --win-probability.",
+    "two_stages": "For a trial in two stages, fit the groups' own arm with cluster={name!r}, and "
+    "add --offered.",
+    "ratio_of_survival": "For that, add --failure; for this one, write --scale ratio.",
     "few_events": _BY_RANDOMIZATION,
     "differential_attrition": _IN_A_PLAN,
     "mean_out_of_range": "Leave out --scale; for a yes/no outcome or a count, --family keeps the "
@@ -158,6 +166,7 @@ def as_flags(message: object, flags: Collection[str]) -> str:
     advice = message.advice
     if "--at" in flags:
         advice = re.sub(r"effect_at\((.*?)\)", r"--at \1", advice)
+        advice = advice.replace("use spillovers()", "add --offered")
         advice = advice.replace('method="westfall-young"', "--adjust westfall-young")
         if "note" not in fields:  # a note around another has that one's code
             advice = _ADVICE_OF_FIT.get(message.code, advice)

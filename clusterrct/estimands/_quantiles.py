@@ -112,8 +112,8 @@ def _doubts(est: Estimate, found: dict[float, list[Quantile]]) -> list[Note]:
     if tied:
         note = Note(
             "tied_quantile",
-            "Many values of {name!r} are the same near the quantile {levels}, which then moves in "
-            "jumps. Its interval does not hold.",
+            "Many values of {name!r} are the same near the quantile at {levels}, which then moves "
+            "in jumps. Its interval does not hold.",
             "Take the effect on the share at or below a value, as in 'I({name} <= {value:g}) ~ "
             "...', or the win probability.",
             name=est.sums.roles.outcome,
@@ -124,8 +124,8 @@ def _doubts(est: Estimate, found: dict[float, list[Quantile]]) -> list[Note]:
     if thin := [level for level in thin if level not in tied]:
         note = Note(
             "thin_tail",
-            "Too few {units} have values beyond the quantile {levels}, so its interval is only a "
-            "rough guide.",
+            "Too few {units} have values beyond the quantile at {levels}, so its interval is only "
+            "a rough guide.",
             "Choose levels nearer to 0.5.",
             units=_derived.units_of(est),
             levels=_derived.listed_points(thin),

@@ -256,11 +256,11 @@ class Stages:
             self._reweighted(None), differences, sums.weight * self._inverse_shares
         )
         sample = replace(sample, design=replace(sample.design, blocks=None))
-        spec = (
-            Specification(cov_type="design_robust")
-            if self.est.cov.needs_block
-            else self._plain_spec()
-        )
+        spec = self._plain_spec()
+        if self.est.cov.needs_block:
+            spec = Specification(cov_type="design_robust", use_t=spec.use_t)
+        elif spec.cov_type == "design_fp":  # what it subtracts is for a difference between arms
+            spec = replace(spec, cov_type="design")
         fitted = pipeline.estimate(sample.take(clusters | ~np.isin(sums.arm, arms)), spec)
         index = sums.design.arms.index(sums.roles.treatment)[arms]
         means = Quantities(fitted, fitted.fit.mean_contrasts[arms])

@@ -188,7 +188,7 @@ def thin_notes(
         if any(own.is_thin(measure, time, n) for own, n in zip(curves, enough, strict=True))
     ]
     note = Note(
-        "few_events",
+        "thin_curve",
         "By the time {times}, too few {units} of some arm have had the event{left}, so the "
         "interval is only a rough guide.",
         "Choose a time at which there are more.",

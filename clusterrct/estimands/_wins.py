@@ -30,10 +30,11 @@ def beaten(arm: Arm, values: Array) -> Array:
     return (below + up_to) / 2
 
 
-def win_probability(est: Estimate) -> Effects:
+def win_probability(est: Estimate, column: str) -> Effects:
+    """``column`` is the outcome as the data name it, since they may declare its order."""
     _derived.require_people(est, "The win probability")
     est.sample.model.require_own_means("The win probability")
-    control, *treated = arms = _derived.sorted_arms(est, _in_order(est))
+    control, *treated = arms = _derived.sorted_arms(est, _in_order(est, column))
     wins, parts = [beaten(control, arm.values) for arm in treated], {}
     for i, arm in enumerate(treated):
         losses = beaten(arm, control.values)
@@ -45,9 +46,9 @@ def win_probability(est: Estimate) -> Effects:
     return found.noting(_near_edge(found)).about("wins")
 
 
-def _in_order(est: Estimate) -> Array:
+def _in_order(est: Estimate, name: str) -> Array:
     """Return the outcome; or its ranks, if it is an ordered Categorical of numbers."""
-    sample, name = est.sample, est.sample.roles.outcome
+    sample = est.sample
     column = sample.column(name, "outcome") if has_column(sample.frame, name) else None
     if column is None or not column.ordered:
         return sample.outcome

@@ -17,7 +17,7 @@ from clusterrct.inference._parts import Part
 from clusterrct.inference._table import EffectsTable
 from clusterrct.inference._units import in_any_order
 from clusterrct.output._names import Names
-from clusterrct.output._subjects import KINDS, Kind, worded
+from clusterrct.output._subjects import EFFECT_NAMES, KINDS, Kind, worded
 
 _VARIABLES = ("column", "endogenous", "moderator", "outcome")  # levels that hold these
 _PARTS_OF_SAMPLE = ("subgroups", "blocks", "periods")  # kinds whose rows each have their own
@@ -28,7 +28,6 @@ _POINTS = {
     "failure": "time",
     "restricted_mean": "horizon",
 }
-_EFFECTS = {"spillover_offered": "Spillover on those offered"}
 
 
 class Key(NamedTuple):
@@ -180,7 +179,7 @@ class Entry:
         if name in _VARIABLES or name is None:
             return names.variable(str(label))
         if name == "effect" and self.subject.kind in ("spillovers", "stage_iv", "stage_first"):
-            return names.fixed(_EFFECTS.get(str(label), str(label).capitalize()))
+            return names.fixed(EFFECT_NAMES.get(str(label), str(label)))
         text = f"{label:.6g}" if isinstance(label, float) else period_text(label)
         ours = name in _LEVELS or name == _POINTS.get(self.subject.kind.removeprefix("arm_"))
         heading = names.fixed(_LEVELS.get(str(name), str(name).title())) if ours else names(name)

@@ -39,6 +39,12 @@ def _until_event(key: str, name: str, what: str) -> dict[str, Kind]:
     }
 
 
+EFFECT_NAMES = {
+    "direct": "Direct",
+    "spillover": "Spillover",
+    "total": "Total",
+    "spillover_offered": "Spillover on those offered",
+}
 _STAGES = (
     "A direct effect compares those offered with the rest of their cluster. Against the control's "
     "members without an offer, a spillover compares those without one, and a total effect those "

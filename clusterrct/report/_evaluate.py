@@ -51,6 +51,7 @@ def evaluate(
         - ``cov_type="design_robust"``, for intervals that hold with few or unequal clusters;
         - ``scale``, ``exposure``, ``lee_bounds`` and ``response_weights``;
         - ``iv``, ``moderators``, ``joint_test`` and ``adjust``;
+        - ``offered``, ``quantiles`` and ``win_probability``;
         - ``title``, ``labels`` and ``arm_labels``;
         - ``defaults="wls"`` for the defaults of `wls` in place of RCT-YES's.
 

@@ -27,7 +27,7 @@ from clusterrct.saving._files import save
 _Path = str | os.PathLike[str]
 _FINDINGS = (
     "impacts", "joint_tests", "periods", "ratios", "subgroups", "moderators", "compliers", "iv",
-    "left_out", "notes",
+    "spillovers", "quantiles", "win_probabilities", "survival", "left_out", "notes",
 )  # fmt: skip
 _BRIEF = (*_FINDINGS, "attrition", "balance", "models")
 
@@ -54,6 +54,8 @@ class Report:
         Empty unless the plan has ``scale``, ``lee_bounds``, ``compare_lost`` or ``period``.
     iv, moderators, joint_tests : DataFrame
         Empty unless the plan has ``iv``, ``moderators`` or ``joint_test``.
+    spillovers, quantiles, win_probabilities, survival : DataFrame
+        Empty unless it has ``offered``, ``quantiles``, ``win_probability`` or ``times``.
     sample, attrition, descriptives, covariates, variation, models : DataFrame
     left_out : DataFrame
         Everything that was asked for and is not shown, with the reason.
@@ -83,6 +85,10 @@ class Report:
     periods = _table("periods", "The impact and the attrition in each period that is compared.")
     iv = _table("iv", "The effects of what the arms moved, by two-stage least squares.")
     moderators = _table("moderators", "The interactions of baseline variables with the treatment.")
+    spillovers = _table("spillovers", "The direct, spillover and total effects of two stages.")
+    quantiles = _table("quantiles", "The differences between the arms' quantiles.")
+    win_probabilities = _table("win_probabilities", "The chance of doing better than a control.")
+    survival = _table("survival", "The percentages without the event, and the numbers at risk.")
     joint_tests = _table("joint_tests", "The test that all the impacts of a domain are zero.")
     sample = _table("sample", "The people, clusters and blocks of each arm.")
     attrition = _table("attrition", "The missing outcomes of each arm.")

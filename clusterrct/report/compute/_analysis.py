@@ -17,6 +17,8 @@ from clusterrct.design._sample import Randomized, Sample
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError, _count
 from clusterrct.estimands._descriptive import trial_arm_means
+from clusterrct.estimands._survival import check_events, check_times
+from clusterrct.formula._builder import ranks_note
 from clusterrct.notes import Note
 from clusterrct.numerics._linalg import known_means
 from clusterrct.pipeline import Estimate, Figures, Specification
@@ -45,7 +47,13 @@ class OutcomeAnalysis:
         """The outcome in every row of the data; for a rate, the count of events."""
         if self.outcome.index:
             return self._index[0]
-        values = self.data.numbers(self.outcome.column, "outcome")
+        column = self.data.column(self.outcome.column, "outcome")
+        values = (column.ranks() if column.is_graded else column).floats("outcome")
+        if self.outcome.event:
+            event = self.data.numbers(self.outcome.event, "event")
+            check_times(values, self.outcome.column, self.data.frame.index)
+            check_events(event, self.outcome.event)
+            values = np.where(np.isnan(event), np.nan, values)
         if self.outcome.exposure and (values < 0).any():
             raise DesignError(
                 f"With an exposure, the outcome {self.outcome.column!r} is a count, but it is "
@@ -91,11 +99,16 @@ class OutcomeAnalysis:
         """Those on the variables' roles, and on making the outcome and its weights."""
         found = self.data.role_warnings(self.domain.covariates)
         found += self._index[1] if self.outcome.index else []
+        if (
+            self.outcome.column
+            and (own := self.data.column(self.outcome.column, "outcome")).is_graded
+        ):
+            found.append(ranks_note(own))
         return found + (self.response_weights[1] if self.domain.response_weights else [])
 
     @cached_property
     def percent(self) -> bool:
-        if self.outcome.exposure or self.outcome.index:
+        if self.outcome.exposure or self.outcome.index or self.outcome.event:
             return False
         return is_binary(self.values) if self.outcome.binary is None else self.outcome.binary
 

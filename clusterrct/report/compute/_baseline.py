@@ -47,7 +47,8 @@ def describe_outcome(analysis: OutcomeAnalysis, found: TableRows) -> None:
     observed = full & ~np.isnan(values)
     outcome = analysis.outcome
     values = np.where(observed, analysis.recorded[sample.positions], np.nan)
-    _describe(analysis, "events" if outcome.exposure else "outcome", outcome.label, values, found)
+    role = "events" if outcome.exposure else "follow-up" if outcome.event else "outcome"
+    _describe(analysis, role, outcome.label, values, found)
     if analysis.domain.response_weights:
         weights = analysis.response_weights[0][sample.positions]
         _describe(analysis, "response weights", "1 / chance of response", weights, found)

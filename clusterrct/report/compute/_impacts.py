@@ -19,6 +19,7 @@ from clusterrct.report.compute._by_period import with_periods
 from clusterrct.report.compute._disclosure import Withheld
 from clusterrct.report.compute._learned import with_learned
 from clusterrct.report.compute._rows import TableRows
+from clusterrct.report.compute._until_event import restricted_mean
 from clusterrct.report.plan import _toml
 
 # With fewer blocks, the mean and these summaries of their impacts would give each one away.
@@ -58,6 +59,9 @@ def impacts(analysis: OutcomeAnalysis, found: TableRows) -> FullSample:
         est, caveats = analysis.fit(with_periods(analysis, plain)), []
         _covariates.leave_all_out(analysis, found, error)
     caveats += _covariates.describe(analysis, offered, est, found)
+    if analysis.outcome.event:
+        est, doubts = restricted_mean(analysis, est)
+        caveats += found.caveats(*doubts)
     caveats += found.caveats(*analysis.warnings)
     said = _SAID_ELSEWHERE | ({"small_blocks"} if analysis.method.matched else set())
     if analysis.method.matched and analysis.method.form == SATURATED:
@@ -118,7 +122,7 @@ def _model(analysis: OutcomeAnalysis, est: Estimate, found: TableRows) -> None:
 def _standard_deviation(analysis: OutcomeAnalysis, est: Estimate, found: TableRows) -> float:
     if analysis.outcome.sd is not None:
         return analysis.outcome.sd
-    if analysis.outcome.exposure:  # the spread of rates depends on how long each was followed
+    if analysis.outcome.exposure or analysis.outcome.event:  # the spread depends on the follow-up
         return np.nan
     if analysis.data.plan["cluster_averages"]:
         why = "The data are cluster averages"

@@ -9,6 +9,7 @@ from clusterrct.estimands import _ratios as core
 from clusterrct.estimands._arm_means import adjusted_means
 from clusterrct.estimands._equal_effects import together
 from clusterrct.inference._description import ratio_name
+from clusterrct.notes import Note
 from clusterrct.pipeline import Estimate, Figures
 from clusterrct.report.compute._analysis import OutcomeAnalysis
 from clusterrct.report.compute._disclosure import withholding
@@ -18,8 +19,12 @@ from clusterrct.report.compute._subgroups import IN_A_SUBGROUP, by_level, equali
 
 
 def ratios(analysis: OutcomeAnalysis, whole: FullSample, found: TableRows) -> None:
+    est, scale = analysis.named(whole.est), analysis.outcome.scale
     with withholding():
-        logs, warnings = core.log_ratios(analysis.named(whole.est), analysis.outcome.scale)
+        if analysis.outcome.event:  # its derived values can be negative, which means nothing
+            logs, warnings = core.ratios_of_means(est, scale), list[Note]()
+        else:
+            logs, warnings = core.log_ratios(est, scale)
     caveats = found.caveats(*warnings)
     for row in _rows(analysis, whole.est, logs.figures):
         found.add("ratios", caveats=whole.caveats[row["arm"]] + caveats, **row)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _first_few, _warn
+from clusterrct.estimands._wins import NO_EFFECT
 from clusterrct.inference._multiple import adjust
 from clusterrct.inference._table import COLUMNS, effects_table
 from clusterrct.notes import Note
@@ -43,6 +44,10 @@ TABLES = {
         "anderson_rubin_high percent decimals caveats",
         "moderators": f"{_KEYS} variable {_TEST} pvalue_adjusted pvalue_joint percent decimals "
         "caveats",
+        "spillovers": f"{_KEYS} effect {_TEST} percent decimals caveats",
+        "quantiles": f"{_KEYS} quantile {_TEST} percent decimals caveats",
+        "win_probabilities": f"{_KEYS} {_TEST} percent decimals caveats",
+        "survival": f"{_KEYS} time {_GROUPS} {_TEST} percent decimals caveats",
         "joint_tests": "domain statistic df_num df_denom pvalue caveats",
         "bounds": f"{_KEYS} lower upper conf_low conf_high trimmed percent decimals caveats",
         "nonresponse": f"{_KEYS} variable n_kept n_lost kept_mean lost_mean {_TEST} percent "
@@ -61,11 +66,14 @@ TABLES = {
     }.items()
 }
 _TEXT = (
-    f"{_KEYS} variable level receipt role covariate model estimand estimator cov_type cov_kwds "
+    f"{_KEYS} effect variable level receipt role covariate model estimand estimator cov_type "
+    "cov_kwds "
     f"period weights covariates item reason note code adjusted_for caveats gap advice measure "
     + _STEPS
 ).split()
 _PER_UNIT = ("iv", "moderators")  # their effects are per unit of a column, and so can be tiny
+_ASKED_BY = {name: name for name in (*_PER_UNIT, "quantiles")}
+_ASKED_BY |= {"spillovers": "offered", "win_probabilities": "win_probability"}
 _ROUNDS_TO_ZERO = Note(
     "rounds_to_zero",
     "The standard error rounds to 0, so the rounded figures say little of this effect.",
@@ -132,7 +140,10 @@ class TableRows:
 
     def tables(self, plan: Plan) -> dict[str, pd.DataFrame]:
         # In the order of TABLES, since finishing a table can add to the notes.
-        asked = {name: any(getattr(one, name) for one in plan.domains) for name in _PER_UNIT}
+        asked = {
+            name: any(getattr(one, key) for one in plan.domains) for name, key in _ASKED_BY.items()
+        }
+        asked["survival"] = any(one.times for domain in plan.domains for one in domain.outcomes)
         asked |= {"periods": plan["period"], "joint_tests": plan["joint_test"]}
         return {name: _finish(name, self, plan) for name in TABLES if asked.get(name, True)}
 
@@ -151,7 +162,8 @@ def _finish(name: str, found: TableRows, plan: Plan) -> pd.DataFrame:
     for key in {"percent", "caveat"} & set(columns):
         columns[key] = columns[key] == 1
     if "estimate" in columns:
-        _add_inference(columns, numbers("sd_of_outcome"), plan)
+        null = NO_EFFECT if name == "win_probabilities" else 0.0
+        _add_inference(columns, numbers("sd_of_outcome"), null, plan)
     if "percent" in columns:
         smaller = np.fmin.reduce([numbers(key) for key in ("n_treated", "n_control", "smaller")])
         rounded = columns["percent"] & plan["round_binary"]
@@ -170,14 +182,16 @@ def _finish(name: str, found: TableRows, plan: Plan) -> pd.DataFrame:
     table = pd.DataFrame({key: columns[key] for key in TABLES[name]})
     if name in ("left_out", "notes", "descriptives", "nonresponse"):  # the control comes up often
         table = table.drop_duplicates(ignore_index=True)
+    if name == "spillovers":  # each comparison of two arms has the control's direct effect
+        table = table.drop_duplicates([*_KEYS.split(), "effect"], ignore_index=True)
     return table
 
 
-def _add_inference(columns: dict[str, Any], sd: Array, plan: Plan) -> None:
+def _add_inference(columns: dict[str, Any], sd: Array, null: float, plan: Plan) -> None:
     """Fill in all that follows from the estimates, standard errors and degrees of freedom."""
     given = [columns[key] for key in ("estimate", "std_err", "df")]
     logs = "measure" in columns  # ratios come as logarithms, and with both means
-    effects = effects_table(given, pd.RangeIndex(len(sd)), plan["alpha"], logs)
+    effects = effects_table(given, pd.RangeIndex(len(sd)), plan["alpha"], logs, null)
     if "control_mean" in columns and not logs:
         columns["treated_mean"] = columns["control_mean"] + columns["estimate"]
     columns |= {key: effects[key].to_numpy(copy=True) for key in effects}

@@ -9,7 +9,8 @@ import pandas as pd
 
 from clusterrct.errors import DesignError
 from clusterrct.estimands._compliers import check_receipt
-from clusterrct.report.compute import _attrition, _baseline, _slopes
+from clusterrct.estimands._spillovers import check_offer
+from clusterrct.report.compute import _attrition, _baseline, _beyond, _slopes, _until_event
 from clusterrct.report.compute._analysis import OutcomeAnalysis
 from clusterrct.report.compute._by_period import impacts_by_period
 from clusterrct.report.compute._compliers import complier_impacts, complier_subgroups
@@ -24,6 +25,16 @@ from clusterrct.report.compute._subgroups import subgroup_impacts
 from clusterrct.report.compute._wording import Nouns
 
 _Result = TypeVar("_Result")
+_NOT_FOR_TIMES = {
+    "subgroups": "Subgroups",
+    "lee_bounds": "Lee bounds",
+    "moderators": "Moderators",
+    "iv": "Effects by instruments",
+    "receipt": "Complier effects",
+    "offered": "Spillovers",
+    "quantiles": "Quantile effects",
+    "win_probability": "The win probability",
+}
 
 
 def run_plan(data: TrialData) -> tuple[dict[str, pd.DataFrame], list[Method]]:
@@ -33,6 +44,8 @@ def run_plan(data: TrialData) -> tuple[dict[str, pd.DataFrame], list[Method]]:
     for role, name in plan.columns():
         if role == "receipt":  # bad values stop the evaluation
             check_receipt(data.numbers(name, "receipt variable")[data.rows], name)
+        if role == "offer":
+            check_offer(data.numbers(name, "offer")[data.rows], name)
     large = _baseline.randomized(data, found)
     groups = [large] if plan["joint_arms"] else [[0, code] for code in large[1:]]
     samples = [data.comparison(arms) for arms in groups if len(arms) > 1 and large[0] == 0]
@@ -85,6 +98,9 @@ def _run(analysis: OutcomeAnalysis, found: TableRows) -> FullSample | None:
     if data.plan["period"]:
         _attempt(found, "Impacts by period", impacts_by_period, analysis, whole)
     _attempt(found, "Balance", _baseline.baseline_balance, analysis, whole)
+    if analysis.outcome.event:
+        _run_for_times(analysis, result, found)
+        return result
     by_variable = {
         one.label: _attempt(
             found, f"Subgroups: {one.label}", subgroup_impacts, analysis, whole, one
@@ -107,6 +123,12 @@ def _run(analysis: OutcomeAnalysis, found: TableRows) -> FullSample | None:
         _attempt(
             found.about(arm=""), "Effects by instruments", _slopes.instrumented, analysis, whole
         )
+    if domain.offered:
+        _attempt(found, "Spillovers", _beyond.spillovers, analysis, whole)
+    if domain.quantiles:
+        _attempt(found, "Quantile effects", _beyond.quantiles, analysis, whole)
+    if domain.win_probability:
+        _attempt(found, "The win probability", _beyond.wins, analysis, whole)
     for name in domain.receipt:
         receipt = pd.Series(data.numbers(name, "receipt"), data.frame.index)
         receipt.name = data.plan.label(name)
@@ -117,3 +139,18 @@ def _run(analysis: OutcomeAnalysis, found: TableRows) -> FullSample | None:
                 rows, what = own.about(variable=variable), f"{item}, by {variable}"
                 _attempt(rows, what, complier_subgroups, analysis, levels, receipt)
     return result
+
+
+def _run_for_times(analysis: OutcomeAnalysis, result: FullSample, found: TableRows) -> None:
+    """Take the steps that allow for censoring, and list the others as left out."""
+    if analysis.outcome.scale != "difference":
+        _attempt(found, "Ratios", ratios, analysis, result)
+    if analysis.outcome.times:
+        _attempt(found, "Survival", _until_event.survival, analysis, result.est)
+    if analysis.domain.compare_lost:
+        _attempt(found, "Those lost and kept", _attrition.lost_and_kept, analysis, result.est)
+    for setting, item in _NOT_FOR_TIMES.items():
+        if getattr(analysis.domain, setting):
+            found.leave_out(
+                item, "The outcome is a censored time, which this step cannot allow for."
+            )

@@ -33,7 +33,7 @@ def instrumented(analysis: OutcomeAnalysis, whole: Estimate, found: TableRows) -
     ends = result._accepted(data.plan["alpha"]) if len(names) == 1 else []
     shared: dict[str, Any] = {"n": data.rules.by_arm(sample).sum()}
     shared |= {"anderson_rubin_low": ends[0], "anderson_rubin_high": ends[-1]} if ends else {}
-    caveats = _caveats(result.effects, est, found, "By instruments: ")
+    caveats = step_caveats(result.effects, est, found, "By instruments: ")
     strengths = result.first_stage["F"].to_numpy()[:: len(est.arms)]
     for label, row, strength in zip(values, _figures(result.effects), strengths, strict=True):
         found.add("iv", variable=label, first_stage_f=strength, caveats=caveats, **row, **shared)
@@ -61,7 +61,7 @@ def interactions(analysis: OutcomeAnalysis, whole: Estimate, found: TableRows) -
             whole, columns, method or "holm", plan["alpha"], plan["reps"], plan["seed"]
         )
     table, width = result.effects, len(analysis.arms)
-    caveats = _caveats(table, whole, found, "Moderators: ")
+    caveats = step_caveats(table, whole, found, "Moderators: ")
     for i, (label, row) in enumerate(
         zip(table.index.get_level_values(0), _figures(table), strict=True)
     ):
@@ -74,7 +74,7 @@ def _figures(table: pd.DataFrame) -> list[dict[Any, Any]]:
     return table[["estimate", "std_err", "df"]].to_dict("records")
 
 
-def _caveats(table: Any, est: Estimate, found: TableRows, lead: str) -> list[str]:
+def step_caveats(table: Any, est: Estimate, found: TableRows, lead: str) -> list[str]:
     """Return the fit's warnings on its errors, and list those that the step adds."""
     own = [note for note in table.notes if note not in est.warnings]
     found.note(*(note for note in own if note.code == "dropped_rows"), lead=lead)

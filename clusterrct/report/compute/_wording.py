@@ -94,7 +94,8 @@ _ADVICE = {
     "merged_ids": "Read the column as text.",
     "no_control": 'Name it in the plan: control = "...".',
     "treatment_varies": "Set cluster to the unit that was randomized, and treatment to what was "
-    "assigned, not what was received. If people were randomized within these, name them as block; "
+    "assigned, not what was received. If people were randomized within these, name them as block, "
+    "or set treatment to each one's own arm and offered to the people's; "
     "if the treatment changes over time, name that column as period.",
     "changes_over_time": 'Name that column in the plan: period = "...", with the unit that was '
     "randomized as the cluster. If it is not time, set period = false.",
@@ -167,6 +168,14 @@ _ADVICE = {
     "negative_compliance": "Check that 1 means received.",
     "no_compliers": "Check that it records who received the treatment.",
     "receipt_unrecorded": "If nobody there could receive the treatment, fill in 0 in the data.",
+    "two_stages": "For a trial in two stages, name the groups as the cluster, their own arm as the "
+    "treatment, and each person's offer as offered.",
+    "ordinal_outcome": "win_probability = true needs only their order.",
+    "tied_quantile": "Add an outcome that is 1 at or below a value, or set win_probability = true.",
+    "thin_tail": "Choose quantiles nearer to 0.5.",
+    "beyond_follow_up": "Choose an earlier horizon, or earlier times.",
+    "offer_never_varies": "Set offered to each person's own offer.",
+    "offer_in_formula": "Leave it out of the covariates.",
     "rounds_to_zero": "If the report's readers may see more digits, set round_binary = false.",
 }
 

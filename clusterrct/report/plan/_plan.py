@@ -6,7 +6,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -45,7 +45,7 @@ class Index:
 
 @dataclass(frozen=True)
 class Outcome:
-    """``column`` is empty for an ``index``."""
+    """``column`` is empty for an ``index``. With an ``event``, it holds the time until that."""
 
     column: str
     label: str
@@ -55,6 +55,9 @@ class Outcome:
     exposure: str | None
     scale: str
     index: Index | None
+    event: str = ""
+    horizon: float = 0.0
+    times: Sequence[float] = ()
 
     @property
     def columns(self) -> list[str]:
@@ -78,6 +81,9 @@ class Domain:
     outcomes: list[Outcome]
     subgroups: list[Subgroup]
     lee_bounds: bool
+    offered: str
+    quantiles: list[float]
+    win_probability: bool
     covariates: list[str]
     receipt: list[str]
     iv: list[str]
@@ -229,7 +235,8 @@ class Plan:
         for name, columns in lists.items():
             _refuse_repeats(list(map(self.label, columns)), f"entries of {name}", "label")
         name, bounds = settings.get("name", f"Domain {number}"), bool(setting("lee_bounds"))
-        domain = Domain(name, outcomes, subgroups, bounds, **lists)
+        beyond = setting("offered") or "", setting("quantiles"), bool(setting("win_probability"))
+        domain = Domain(name, outcomes, subgroups, bounds, *beyond, **lists)
         self._check_steps(domain)
         return domain
 
@@ -260,7 +267,24 @@ class Plan:
                 'the rate ratio, set scale = "risk".'
             )
         weights, sd, binary = entry["weights"] or None, entry.get("sd"), entry.get("binary")
-        return Outcome(column, label, weights, sd, binary, exposure, scale, index)
+        outcome = Outcome(column, label, weights, sd, binary, exposure, scale, index)
+        given = {key: entry[key] for key in ("event", "horizon", "times") if key in entry}
+        return self._until_event(replace(outcome, **given)) if given else outcome
+
+    def _until_event(self, outcome: Outcome) -> Outcome:
+        if not (outcome.event and outcome.horizon):
+            raise DesignError(
+                f'For the time until an event, {outcome.label!r} needs event = "...", the column '
+                "that is 1 where it happened, and horizon, the time up to which the mean is taken."
+            )
+        stray = {"index": outcome.index, "exposure": outcome.exposure, "binary": outcome.binary}
+        stray |= {name: self[name] for name in ("period", "cluster_averages")}
+        stray['scale = "odds"'] = outcome.scale == "odds"
+        for name in (name for name, given in stray.items() if given):
+            raise DesignError(
+                f"{outcome.label!r} is the time until an event, which takes no {name}."
+            )
+        return outcome
 
     def _check_steps(self, domain: Domain) -> None:
         """Refuse predictors that are no baseline variables, and steps that need people's rows."""
@@ -285,7 +309,13 @@ class Plan:
                     f"A plan with period cannot take {name}. Leave it out, and take that step with "
                     "wls() in Python."
                 )
-        on_people = ("lee_bounds", "compare_lost", "response_weights", "prognostic_score")
+        on_people: tuple[str, ...] = (
+            "lee_bounds",
+            "compare_lost",
+            "response_weights",
+            "prognostic_score",
+        )
+        on_people += ("offered", "quantiles", "win_probability")
         asked = [name for name in on_people if getattr(domain, name)]
         asked += ["index" for one in domain.outcomes if one.index]
         if asked and self["cluster_averages"]:
@@ -305,6 +335,8 @@ class Plan:
             groups += [
                 *(("outcome", one.columns) for one in domain.outcomes),
                 ("exposure", [one.exposure for one in domain.outcomes]),
+                ("event", [one.event for one in domain.outcomes]),
+                ("offer", [domain.offered]),
                 ("subgroup", [one.column for one in domain.subgroups]),
                 ("weights", [one.weights for one in domain.outcomes]),
                 ("weights", [one.weights for one in domain.subgroups]),

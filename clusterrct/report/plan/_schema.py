@@ -220,6 +220,15 @@ def _entries(fields: Mapping[str, _Check]) -> _Check:
     return check
 
 
+def _numbers(each: _Check) -> _Check:
+    def check(name: str, given: Any) -> list[float]:
+        given = given.tolist() if isinstance(given, np.ndarray) else given
+        return list(dict.fromkeys(each(f"each entry of {name}", one) for one in _as_list(given)))
+
+    return check
+
+
+_TIME = _number("a time above 0", lambda x: x > 0)
 _MEASURE: dict[str, _Check] = {"exposure": _column, "scale": _choice("difference", "risk", "odds")}
 _OUTCOME: dict[str, _Check] = {
     "sd": _number("a positive number", lambda x: x > 0),
@@ -229,6 +238,9 @@ _OUTCOME: dict[str, _Check] = {
     "reverse": _columns,
     "method": _choice("mean", "anderson"),
     "index_sd": _choice("control", "all"),
+    "event": _column,
+    "horizon": _TIME,
+    "times": _numbers(_TIME),
 }
 _DOMAIN: dict[str, _Check] = {
     "outcomes": _entries(_OUTCOME),
@@ -239,6 +251,9 @@ _DOMAIN: dict[str, _Check] = {
     "receipt": _columns,
     "iv": _columns,
     "moderators": _columns,
+    "offered": _column,
+    "quantiles": _numbers(_number("between 0 and 1, such as 0.5", lambda x: 0 < x < 1)),
+    "win_probability": _flag,
     "balance": _columns,
     "select_covariates": _columns,
     "prognostic_score": _columns,

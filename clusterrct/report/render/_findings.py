@@ -21,10 +21,12 @@ def findings(page: Page) -> Section:
     for first, rows in groups(page.tables["impacts"], ["domain", "outcome"]):
         effect = [*_impacts(page, rows), *_ratios(page, page.about("ratios", first))]
         detail = [
+            *_restricted(page, first),
             *_sample(page, first, rows),
             *_bounds(page, page.about("bounds", first)),
             *_subgroups(page, page.about("subgroups", first)),
             *_compliers(page, page.about("compliers", first)),
+            *_beyond(page, first),
         ]
         name, notes = page.name(first.domain, first.outcome), _notes(page, first, rows)
         found.append(Finding(name, " ".join(effect), " ".join(detail), notes))
@@ -175,12 +177,40 @@ def _compliers(page: Page, table: pd.DataFrame) -> list[str]:
     ]
 
 
+def _restricted(page: Page, row: Any) -> list[str]:
+    outcome = page.outcome_of[row.domain, row.outcome]
+    if not outcome.event:
+        return []
+    event, horizon = page.plan.label(outcome.event), outcome.horizon
+    return [f"The outcome is the time without the event ({event}), counted up to {horizon:g}."]
+
+
+def _beyond(page: Page, first: Any) -> list[str]:
+    found = []
+    if "spillovers" in page.tables:
+        table = page.about("spillovers", first)
+        found += [
+            f"For those without an offer, the spillover{_of(page, row)} is "
+            f"{_effect(page, table, row, _unit(page, row))}."
+            for row in table[table["effect"] == "spillover"].itertuples()
+        ]
+    if "win_probabilities" in page.tables:
+        table = page.about("win_probabilities", first)
+        found += [
+            f"The chance of a higher outcome under {row.arm} than under {page.control} is "
+            f"{_effect(page, table, row, '')}."
+            for row in table.itertuples()
+        ]
+    return found
+
+
 def _notes(page: Page, first: Any, rows: pd.DataFrame) -> list[str]:
     """Gather the caveats on an outcome's estimates; what is said of the impact is said once."""
     said: dict[str, str] = {}
     leads = {"impacts": "", "ratios": "Ratio. ", "bounds": "Bounds. "}
     leads |= {"compliers": "Effect on compliers. ", "subgroups": "In a subgroup. "}
-    for name, lead in leads.items():
+    leads |= {"spillovers": "Spillovers. ", "win_probabilities": "Win probability. "}
+    for name, lead in ((name, lead) for name, lead in leads.items() if name in page.tables):
         table = page.about(name, first)
         if name in ("ratios", "compliers"):
             table = table[table["variable"] == ""]

@@ -70,9 +70,9 @@ class Page:
         rows = self.tables[table]
         return rows[(rows["domain"] == row.domain) & (rows["outcome"] == row.outcome)]
 
-    def heading(self, row: Any, *more: str, arm: bool = True) -> str:
+    def heading(self, row: Any, *more: str, arm: bool = True, unit: bool = True) -> str:
         """Name a row's outcome, with its arm if there are several."""
-        name = self.name(row.domain, row.outcome) + self._unit(row)
+        name = self.name(row.domain, row.outcome) + (self._unit(row) if unit else "")
         return " · ".join(filter(None, [name, row.arm * (arm and self.several_arms), *more]))
 
     def outcome(self, row: Any) -> str:
@@ -108,8 +108,11 @@ class Page:
         return f"{domain} · {outcome}" if self._labels.count(outcome) > 1 else outcome
 
     def _unit(self, row: Any) -> str:
-        if exposure := self.outcome_of[row.domain, row.outcome].exposure:
-            return f" per unit of {self.plan.label(exposure)}"
+        outcome = self.outcome_of[row.domain, row.outcome]
+        if outcome.exposure:
+            return f" per unit of {self.plan.label(outcome.exposure)}"
+        if outcome.event:
+            return f" (mean up to {outcome.horizon:g})"
         return " (%)" if (row.domain, row.outcome) in self._in_percent else ""
 
     def sizes(self, people: int, clusters: Any) -> list[str]:

@@ -335,7 +335,19 @@ def _further(data: TrialData, tables: _Tables) -> list[str]:
         "treatment, among the rows that have it.",
         "iv": "Effects by instruments are two-stage least squares, with the model of the impacts "
         "and the arms as instruments.",
+        "spillovers": "Direct, spillover and total effects compare means among those with and "
+        "without an offer, with the weight of all the members of their cluster.",
+        "quantiles": "Quantile effects fit the model of the impacts to each row's influence on its "
+        "arm's quantile. Their intervals hold one at a time.",
+        "win_probabilities": "Win probabilities fit the model of the impacts to the share of the "
+        "other arm that each row beats.",
     }
+    if any(one.event for domain in data.plan.domains for one in domain.outcomes):
+        found.append(
+            "The impact on the time until an event is that on the area under each arm's "
+            "Kaplan-Meier curve, up to the horizon. It assumes that the end of follow-up is "
+            "unrelated to the risk of the event, within an arm."
+        )
     found += [text for name, text in further.items() if len(tables.get(name, ()))]
     if len(tables["balance"]):
         joint = tables["balance"]["pvalue_joint"].notna().any()

@@ -9,6 +9,7 @@ import pandas as pd
 
 from clusterrct._display import places
 from clusterrct.output._grid import Grid, Panel
+from clusterrct.report.render import _beyond_sections as beyond
 from clusterrct.report.render import _effect_sections as effects
 from clusterrct.report.render import _further_sections as further
 from clusterrct.report.render import _layout as write
@@ -34,6 +35,10 @@ def sections(page: Page, methods: list[str], only: Collection[str] | None = None
         "joint_tests": further.joint_tests,
         "periods": effects.periods,
         "ratios": effects.ratios,
+        "survival": beyond.survival,
+        "spillovers": beyond.spillovers,
+        "quantiles": beyond.quantiles,
+        "win_probabilities": beyond.wins,
         "subgroups": effects.subgroups,
         "moderators": further.moderators,
         "compliers": effects.compliers,
@@ -103,7 +108,7 @@ def _descriptives(page: Page) -> Grid:
         heading = f"{first.role}: {first.variable}" + (" (%)" if first.percent else "")
         if first.role == "outcome":
             found.append(Panel(page.heading(first, arm=False), rows))
-        elif first.role == "events":
+        elif first.role in ("events", "follow-up"):
             found.append(Panel(heading, rows))
         else:
             shared.append((first, Panel(heading, rows)))
