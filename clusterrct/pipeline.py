@@ -39,6 +39,7 @@ from clusterrct.numerics._linalg import zero_below
 
 # Estimates and standard errors below this share of the outcome's spread are rounding error.
 ROUNDING = 1e-11
+_OVER_TIME = ("changes_over_time", "average_over_rounds")
 
 _Label = TypeVar("_Label", bound=Hashable)
 
@@ -154,6 +155,8 @@ class Estimate:
         self._check_combination()
         self.cov._bind(sample)
         self._checked = [as_note(text, "own_type") for text in self.cov.check(self.fit) or []]
+        if any(note.code in _OVER_TIME for note in sample.warnings):  # then that is the cause
+            self._checked = [note for note in self._checked if note.code != "two_stages"]
         if spec.family and np.isnan(self.effects.std_err).any():
             text = "cov_type={cov_type!r} gives the arms' means no variance in this model."
             raise refusal("wrong_cov_type", text, "Use the jackknife.", cov_type=self.cov_type)

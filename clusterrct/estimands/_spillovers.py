@@ -200,19 +200,22 @@ class Stages:
             return found
         on_totals = self._linearized(fitted)
         notes = [*found.notes, *on_totals.cov_warnings, *_too_narrow(on_totals, fitted)]
-        errors = Effects.of(on_totals, notes=notes)
-        return replace(errors, figures=errors.figures._replace(value=found.figures.value))
+        return Effects.of(on_totals, notes=notes)
 
     def _linearized(self, hajek: Estimate) -> Estimate:
-        """Apply the fit's type and form to the clusters' shares of the error in Hájek's means:
+        """Apply the fit's type and form to values whose effects are Hájek's τ_a:
 
-        u_j = w_j e_j / w̄_a,     for residuals e, and arm a's mean w̄_a of w with weights m_b/m_bt.
+            u_j = τ_a + w_j e_j / w̄_a,
+
+        where e is the residual, and w̄_a is arm a's mean of w. Both it and this fit have the
+        weights m_b/m_bt.
         """
         sums, est = hajek.sums, self.est
         factor = sums.design.inverse_shares(sums.arm[None])[0]
         mean_weight = np.bincount(sums.arm, factor * sums.weight) / np.bincount(sums.arm, factor)
         shares = sums.weight * hajek.fit.residual[0] / mean_weight[sums.arm]
-        sample = _of_clusters(hajek.sample, shares, factor).with_form(est.sums.model.form)
+        values = np.append(0, hajek.effects.value)[sums.arm] + shares
+        sample = _of_clusters(hajek.sample, values, factor).with_form(est.sums.model.form)
         return pipeline.estimate(sample, self._plain_spec())
 
     # Effects within the clusters

@@ -309,3 +309,45 @@ def test_report_writes_latex(run):
     assert Path("t.tex").read_text("utf-8") == crt.evaluate(plan="plan.toml").to_latex(
         standalone=True
     )
+
+
+def test_fit_adds_spillovers_quantiles_and_the_win_probability(run):
+    data = crt.datasets.two_stage_trial(mean_size=8, seed=1).round(4)
+    data.to_csv("stages.csv", index=False)
+    asked = ["--offered", "offered", "--quantiles", "0.25,0.5", "--win-probability"]
+    status, out, _ = run(
+        "fit", "stages.csv", "y ~ share", "--cluster", "school", *asked, "--table", "t.csv"
+    )
+    res, table = crt.wls("y ~ share", data, cluster="school"), pd.read_csv("t.csv")
+    parts = (
+        res.ate,
+        res.spillovers("offered"),
+        res.quantile_effects([0.25, 0.5]),
+        res.win_probability(),
+    )
+    assert status == 0
+    assert "spillover, arm high" in out
+    assert table["pvalue"].tolist() == pytest.approx([p for part in parts for p in part["pvalue"]])
+    assert table.loc[4, ["effect", "arm"]].tolist() == ["spillover", "high"]
+
+
+def test_fit_takes_the_time_until_an_event(run):
+    data = crt.datasets.survival_trial(mean_size=8, seed=1).round(4)
+    data.to_csv("times.csv", index=False)
+    call = ["fit", "times.csv", "time ~ T*block", "--cluster", "school", "--event", "event"]
+    asked = ["--times", "12", "--horizon", "18", "--failure", "--scale", "ratio"]
+    status, out, _ = run(*call, *asked, "--table", "t.csv")
+    res = crt.survival("time ~ T*block", data, event="event", cluster="school")
+    table = pd.read_csv("t.csv", index_col="effect")["estimate"]
+    assert status == 0
+    assert "Horizon: 18" in out
+    assert table["risk ratio at 12"] == pytest.approx(
+        res.at(12, "ratio", failure=True).estimate[12]
+    )
+    assert table["restricted mean difference at 18"] == pytest.approx(
+        res.restricted_mean(18).estimate[18]
+    )
+    assert "--times, --horizon or both" in run(*call)[2]
+    assert "--iv cannot go with --event" in run(*call, *asked, "--iv", "x")[2]
+    assert "Add --event" in run(*call[:-2], *asked)[2]
+    assert "add --event" in run("fit", "times.csv", "Surv(time, event) ~ T")[2]

@@ -973,3 +973,71 @@ for formula, options in [
 pin("table/any", any_table, "arms", "y ~ C(T) + block + x")
 add("report/further", further_in_report)
 add("adjust_pvalues/plain", crt.adjust_pvalues, [0.01, 0.04, 0.3], "holm")
+
+
+def in_two_stages(res):
+    table = res.spillovers("post")
+    iv, arm = table.iv("received", "total"), table.index[-1][1]
+    return {
+        "effects": brief(table),
+        "iv": brief(iv.effects),
+        "F": iv.first_stage[["F"]],
+        "tests": [
+            table.randomization_test(x, arm, reps=49, seed=1).pvalue for x in ("direct", "total")
+        ],
+    }
+
+
+def beyond_the_mean(res):
+    return {
+        "quantiles": brief(res.quantile_effects()),
+        "by_arm": brief(res.quantile_effects(0.5, by_arm=True)),
+        "bands": res.quantile_effects([0.3, 0.7], simultaneous=True)[["conf_low"]],
+        "wins": res.win_probability()[["estimate", "std_err", "statistic"]],
+    }
+
+
+def survival(name, formula, **options):
+    return crt.survival(formula, wide(name), event="post", **{**DESIGN, **options})
+
+
+def until_event(res):
+    return {
+        "at": brief(res.at([1, 1.5])),
+        "risk": brief(res.at(1.5, "ratio", failure=True)),
+        "odds": brief(res.at(1.5, "odds")),
+        "mean": brief(res.restricted_mean(1.5)),
+        "by_arm": brief(res.restricted_mean(1.5, by_arm=True)),
+        "curves": res.curves([1, 1.5]),
+    }
+
+
+def beyond_in_report():
+    until = {"column": "years", "event": "post", "horizon": 1.5, "times": [1]}
+    plan = {"offered": "post", "quantiles": [0.5], "win_probability": True}
+    report = crt.evaluate(wide("big"), treatment="T", **DESIGN, outcomes=["y", until], **plan)
+    names = "impacts", "spillovers", "quantiles", "win_probabilities", "survival"
+    return {name: brief(getattr(report, name)) for name in names}
+
+
+def simulated(name):
+    data = getattr(crt.datasets, name)(mean_size=5, seed=1)
+    return {"columns": list(data), "means": data.mean(numeric_only=True), "attrs": data.attrs}
+
+
+for name, right, options in [
+    ("big", "T*block + x", {}),
+    ("arms", "C(T) + block + x", {"cov_type": "design_robust"}),
+]:
+    pin("spillovers", in_two_stages, name, f"y ~ {right}", **options)
+    pin("beyond", beyond_the_mean, name, f"y ~ {right}", **options)
+    pin("survival", until_event, name, f"years ~ {right}", survival, **options)
+add("report/beyond", beyond_in_report)
+for name in ("two_stage_trial", "skewed_trial", "ordinal_trial", "survival_trial"):
+    add(f"datasets/{name}", simulated, name)
+for words in [
+    "y~T*block --offered post --quantiles 0.25,0.5 --win-probability",
+    "years~T*block --event post --times 1,1.5 --horizon 1.5 --failure",
+]:
+    words = f"fit DATA --cluster school {words} --table -"
+    add(f"cli/big/{words}", command, words, effects, "big")

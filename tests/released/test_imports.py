@@ -14,7 +14,7 @@ import pytest
 import clusterrct as crt
 from clusterrct.cli import main
 from tests.released.calls import HERE
-from tests.released.calls_0_2 import wide, wls
+from tests.released.calls_0_2 import survival, wide, wls
 from tests.released.figures import read
 
 INTERFACE = read(HERE / "interface.json")
@@ -110,6 +110,9 @@ RETURNED = {
     "select_covariates": lambda res: crt.select_covariates("y ~ T", wide("small"), ["x"], seed=1),
     "stack": crt.stack,
     "iv": lambda res: res.iv("received"),
+    "spillovers": lambda res: res.spillovers("post"),
+    "stage_iv": lambda res: res.spillovers("post").iv("received"),
+    "survival": lambda res: survival("big", "years ~ T"),
     "several": lambda res: wls("big", "y + x ~ T"),
     "cace": lambda res: res.cace("received"),
     "randomization_test": lambda res: res.randomization_test(19, 1),
