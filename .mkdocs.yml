@@ -39,6 +39,8 @@ nav:
   - missing.md
   - outcomes.md
   - instruments.md
+  - spillovers.md
+  - distributions.md
   - tables.md
   - plots.md
   - reports.md

@@ -14,6 +14,8 @@ RESULT_CLASSES = [
     "estimands._balance.BalanceResults",
     "estimands._compliers.ComplierResults",
     "estimands._attrition.AttritionResults",
+    "output._spillover_table.SpilloverTable",
+    "_time_to_event.SurvivalResults",
     "preparation._selection.CovariateSelection",
     "output._table.Table",
 ]
