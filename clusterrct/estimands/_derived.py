@@ -9,8 +9,9 @@ from __future__ import annotations
 import numbers
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,11 +31,13 @@ from clusterrct.pipeline import Estimate
 _Label = TypeVar("_Label", bound=Hashable)
 _OF_THE_MEAN = ("skewed_outcome", "exact_fit")  # warnings that say nothing of another statistic
 _BY_A_TEST = ("size_bias", "unequal_block_effects", "skewed_outcome", "unequal_spread")
-# In simulations, intervals cover 93% down to this many rows, and this share of what a ratio needs.
-_ENOUGH_ROWS, _OF_A_RATIOS = 3, 0.7
+# In simulations, intervals cover 93% down to this many rows on one side of a quantile or a time,
+# if these are worth this share of the independent events that a ratio needs.
+_ENOUGH_ROWS, _OF_A_RATIOS = 3, 0.35
 
 
-class Arm(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Arm:
     """An arm's rows in the order of their values, with each one's share of the arm's weight."""
 
     label: Hashable
@@ -49,18 +52,36 @@ class Arm(NamedTuple):
             return values
         return np.bincount(self.cluster[first : first + len(values)], values)
 
+    @cached_property
+    def _of_clusters(self) -> Array:
+        return self.by_cluster(self.share)
+
+    def variance(self, count: int) -> float:
+        """Return Σ_j (Σ_i w_i (1{i is among them} - F))², for the share F of the first rows."""
+        among = self.by_cluster(self.share[:count])
+        scores = -among.sum() * self._of_clusters
+        scores[: len(among)] += among
+        return float(scores @ scores)
+
+    @cached_property
+    def worth(self) -> float:
+        """How many independent rows the arm is worth: F(1 - F) over its variance at the median."""
+        half = len(self.values) // 2
+        ends = [int(self.values.searchsorted(self.values[half], x)) for x in ("left", "right")]
+        count = min(ends, key=lambda end: abs(end - half))
+        share, variance = self.share[:count].sum(), self.variance(count)
+        varies = 0 < count < len(self.values) and variance > 0
+        return float(share * (1 - share) / variance) if varies else len(self.values)
+
     def are_few(self, weights: Array, first: int, enough: float) -> bool:
-        """Tell whether these weights lie on too few rows or clusters for an interval.
-
-        With the clusters' sums E, Kish's (Σ E_j)² / Σ E_j² counts the latter.
-        """
-        totals = self.by_cluster(weights, first)
+        """Tell whether the shares of some rows, from the ``first`` on, are too few to go by."""
         few_rows = np.count_nonzero(weights) < _ENOUGH_ROWS
-        return bool(few_rows or totals.sum() ** 2 < enough * (totals @ totals))
+        one_cluster = np.count_nonzero(self.by_cluster(weights, first)) < 2
+        return bool(few_rows or one_cluster or weights.sum() * self.worth < enough)
 
 
-def enough_clusters(est: Estimate) -> Array:
-    """Return the effective clusters that each arm needs on either side of a quantile or a time."""
+def enough_rows(est: Estimate) -> Array:
+    """Return the independent rows that each arm needs on either side of a quantile or a time."""
     return _OF_A_RATIOS * np.broadcast_to(est.enough_events, est.sums.n_arms)
 
 

@@ -46,7 +46,6 @@ class Distribution:
 
     def __init__(self, arm: Arm, enough: float) -> None:
         self.arm, self.enough, self.cumulative = arm, enough, arm.share.cumsum()
-        self.of_clusters = arm.by_cluster(arm.share)
 
     def position(self, level: float) -> int:
         """Find the first row at which the share reaches this level."""
@@ -58,19 +57,13 @@ class Distribution:
         value = values[at]
         below = int(values.searchsorted(value, "right"))
         share = float(self.cumulative[below - 1])
-        reach = min(1.96 * self._std_err(below, share), level, 1 - level)
+        reach = min(1.96 * np.sqrt(self.arm.variance(below)), level, 1 - level)
         low, high = self.position(level - reach), self.position(level + reach)
         slope = (values[high] - values[low]) / (2 * reach) if reach > _ROUNDING else 0.0
         tied = self._largest_pile(low, high) > _PILE * 2 * reach
         first, end = (0, below) if level < 0.5 else (at, len(values))
         thin = self.arm.are_few(self.arm.share[first:end], first, self.enough)
         return Quantile(value, below, share, slope, tied, thin)
-
-    def _std_err(self, below: int, share: float) -> float:
-        """Return that of F: the root of Σ_j (Σ_i w_i (1{y_i ≤ q} - F))²."""
-        scores, at_or_below = -share * self.of_clusters, self.arm.by_cluster(self.arm.share[:below])
-        scores[: len(at_or_below)] += at_or_below
-        return float(np.sqrt(scores @ scores))
 
     def _largest_pile(self, low: int, high: int) -> float:
         """Return the largest share that a value between two rows has, beyond its first row."""
@@ -94,7 +87,7 @@ def quantile_effects(est: Estimate, quantiles: ArrayLike, by_arm: bool = False) 
     levels = read_levels(quantiles)
     _derived.require_people(est, "A quantile effect")
     arms = _derived.sorted_arms(est, est.sample.outcome)
-    distributions = list(map(Distribution, arms, _derived.enough_clusters(est)))
+    distributions = list(map(Distribution, arms, _derived.enough_rows(est)))
     found = {level: [own.quantile(level) for own in distributions] for level in levels}
     parts = {}
     for level, each in found.items():

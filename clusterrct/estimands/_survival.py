@@ -181,7 +181,7 @@ def survival_effects(
 def thin_notes(
     est: Estimate, curves: Sequence[KaplanMeier], measure: Measure, times: Sequence[float]
 ) -> list[Note]:
-    enough = _derived.enough_clusters(est)
+    enough = _derived.enough_rows(est)
     thin = [
         time
         for time in times

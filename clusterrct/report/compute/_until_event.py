@@ -57,7 +57,7 @@ def _curves(analysis: OutcomeAnalysis, times: Estimate) -> list[KaplanMeier]:
     with withholding():
         curves = _survival.curves_of(times, event)
     for curve, name in zip(curves, analysis.arm_names, strict=True):
-        curve.arm = curve.arm._replace(label=name)
+        curve.arm = replace(curve.arm, label=name)
     return curves
 
 
