@@ -118,13 +118,14 @@ def survival(
             "Name the column that is 1 where the time ended in the event, and 0 where it is "
             "censored, with event=."
         )
+    sample = _survival.with_censoring_notes(sample, event)
     factors, model = {factor.name: factor for factor in parsed.right}, object.__new__(ClusterWLS)
     model._start(
         formula, Regression(sample, layout, factors, Specification(estimand, estimator)), {}
     )
     est = model._regression.estimate(cov_type, cov_kwds or {}, use_t)
     column = est.sample.column(event, "event")
-    events = _survival.read_events(est.sample, column)
+    events = _survival.read_events(est, column)
     results = SurvivalResults(ClusterResults(model, est), events, column.name)
     _warn(*_survival.design_warnings(est))
     return results

@@ -44,7 +44,7 @@ _ADVICE_OF_FIT = {
     "no_such_family": "For grades use --win-probability, and for times --event; without --family.",
     "ordinal_outcome": "--win-probability needs only their order.",
     "tied_quantile": "Take the effect on the share at or below a value, as in "
-    "'I({name} <= {value:g}) ~ ...', or add --win-probability.",
+    "'I({name} <= {value}) ~ ...', or add --win-probability.",
     "two_stages": "For a trial in two stages, fit the groups' own arm with cluster={name!r}, and "
     "add --offered.",
     "ratio_of_survival": "For that, add --failure; for this one, write --scale ratio.",

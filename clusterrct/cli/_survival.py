@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 
 _OWN = ("times", "horizon", "failure")
 _OF_MEANS = (
-    "family", "at", "period_effects", "event_study", "iv", "moderators", "offered", "quantiles",
-    "win_probability", "joint_test", "adjust", "no_baseline",
+    "family", "exposure", "at", "period_effects", "event_study", "iv", "moderators", "offered",
+    "quantiles", "win_probability", "joint_test", "adjust", "no_baseline",
 )  # fmt: skip
 
 
@@ -32,6 +32,8 @@ def check_options(args: argparse.Namespace) -> None:
         raise DesignError(f"{flag(name)} cannot go with --event. Leave one of them out.")
     if not (args.times or args.horizon):
         raise DesignError("With --event, say when to compare the arms: --times, --horizon or both.")
+    if not args.times and (args.failure or args.scale == "odds"):
+        raise DesignError("--failure and --scale odds are for shares at given times. Add --times.")
 
 
 def tabulate(result: SurvivalResults, args: argparse.Namespace) -> tuple[Table, pd.DataFrame]:

@@ -6,6 +6,7 @@ import decimal
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,8 @@ from clusterrct.errors import DesignError, _count, _first_few
 _NUMBER = (numbers.Real, decimal.Decimal, np.bool_)
 _FOR_LABELLED = " If they label numbers in a file, read it with value_labels='codes'."
 _FOR_GRADES = (
-    " Grades need an order: number them, or make them a pd.Categorical with ordered=True, and "
-    "take the win probability."
+    " Grades need an order for the win probability: number them, or in Python make them an "
+    "ordered Categorical."
 )
 
 
@@ -63,6 +64,14 @@ class Column:
         words = self.ordered and not any(isinstance(x, _NUMBER) for x in self.labels or ())
         return words and bool(self.stray_text())
 
+    @property
+    def is_reordered(self) -> bool:
+        """Whether the values are numbers whose declared order is not their own."""
+        if not self.ordered or self.stray_text():
+            return False
+        values = [_spelt_number(label) or 0 for label in self.used_labels()]
+        return values != sorted(values)
+
     def ranks(self) -> Column:
         """Number the labels from 0, in their order."""
         return Column(self.name, self.values, self.missing)
@@ -72,6 +81,11 @@ class Column:
         if self.labels is None:
             return self
         if stray := self.stray_text():
+            if isinstance(stray[0], timedelta):
+                raise DesignError(
+                    f"The {role} {self.name!r} holds durations. Give them a unit, as with "
+                    f"data[{self.name!r}] / pd.Timedelta(days=1)."
+                )
             raise DesignError(
                 f"The {role} {self.name!r} must be numeric but holds {_first_few(stray)}. "
                 "Recode these values as numbers, or as missing."

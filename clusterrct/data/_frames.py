@@ -69,7 +69,7 @@ def _from_polars(column: Any) -> Any:
     if column.dtype.is_integer() and column.null_count():
         return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
     if type(column.dtype).__name__ == "Enum":
-        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
     return column.to_numpy() if column.dtype.is_numeric() else pd.Series(column.to_list())
 
 

@@ -18,11 +18,14 @@ from numpy.typing import ArrayLike
 
 from clusterrct import pipeline
 from clusterrct._typing import Array
+from clusterrct.data._columns import Column
+from clusterrct.data._frames import has_column
 from clusterrct.design._weights import estimand_weights
 from clusterrct.diagnostics._design import uses_blocks
 from clusterrct.errors import DesignError, _first_few, refusal
 from clusterrct.estimands._arm_means import arm_means
 from clusterrct.estimands._ratios import ratios_of_means
+from clusterrct.inference._description import plain_name
 from clusterrct.inference._effects import Effects, known
 from clusterrct.notes import Note
 from clusterrct.numerics import _limits
@@ -107,9 +110,13 @@ def in_rows(arms: Sequence[Arm], values: Iterable[Array]) -> Array:
     return outcome
 
 
-def require_people(est: Estimate, step: str) -> None:
-    """Refuse a fit whose rows are not people who stay in one arm."""
+def check_fit(est: Estimate, step: str) -> None:
+    """Refuse a fit whose rows are not people who stay in one arm, or whose estimator is unfit."""
     sample = est.sample
+    if est.estimator.depends_on_origin:
+        text = "{step} cannot use estimator={name!r}, which changes if a constant is added."
+        advice = 'Use estimator="wls", "hajek" or "size_adjusted".'
+        raise refusal("wrong_estimator", text, advice, step=step, name=est.estimator.name)
     if sample.design.panel is not None:
         text = "{step} is for clusters that stay in one arm."
         advice = "Where conditions change, fit one period at a time, with subset=."
@@ -119,6 +126,25 @@ def require_people(est: Estimate, step: str) -> None:
         text = "{step} needs each person's own outcome, and these rows are {what}."
         what = "rates" if sample.roles.exposure else "averages of clusters"
         raise refusal("needs_people", text, "Fit a row for each person.", step=step, what=what)
+
+
+def graded_column(est: Estimate, name: str) -> Column | None:
+    """Return the outcome's column, if its order is declared and is not that of its numbers.
+
+    A saved frame keeps the order of its labels but not that it was declared; the fit's note does.
+    """
+    name = plain_name(name, {})
+    if not has_column(est.sample.frame, name):
+        return None
+    column = est.sample.column(name, "outcome")
+    noted = any(note.code == "ordinal_outcome" for note in est.sample.warnings)
+    return column if noted or column.is_graded or column.is_reordered else None
+
+
+def is_covariate(est: Estimate, name: str) -> bool:
+    """Tell whether some covariate is this column, or is made from it."""
+    word = rf"(?<![\w.]){re.escape(name)}(?!\w)"
+    return any(re.search(word, covariate) for covariate in est.sample.model.covariates)
 
 
 def read_points(given: ArrayLike, what: str, example: str) -> list[float]:

@@ -56,7 +56,8 @@ class StageInstrumentResults(Printable):
         first = stages.with_outcome(self._amount).effects([effect])
         if not (moved := first.figures.value).all():
             text = "The effect {effect!r} on {name!r} is zero in some arm, so it is no instrument."
-            advice = "Check that the column records what was received."
+            advice = "Check that it records what was received. If it is a figure of the whole "
+            advice += 'cluster, such as a share, pass effect="spillover".'
             raise refusal("no_compliers", text, advice, effect=effect, name=name)
         slopes = reduced.figures.value / moved
         net = Effects.stack({i: self._net(slope).row(i) for i, slope in enumerate(slopes)})

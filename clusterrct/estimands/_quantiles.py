@@ -85,7 +85,7 @@ def read_levels(quantiles: ArrayLike) -> list[float]:
 
 def quantile_effects(est: Estimate, quantiles: ArrayLike, by_arm: bool = False) -> Effects:
     levels = read_levels(quantiles)
-    _derived.require_people(est, "A quantile effect")
+    _derived.check_fit(est, "A quantile effect")
     arms = _derived.sorted_arms(est, est.sample.outcome)
     distributions = list(map(Distribution, arms, _derived.enough_rows(est)))
     found = {level: [own.quantile(level) for own in distributions] for level in levels}
@@ -107,11 +107,11 @@ def _doubts(est: Estimate, found: dict[float, list[Quantile]]) -> list[Note]:
             "tied_quantile",
             "Many values of {name!r} are the same near the quantile at {levels}, which then moves "
             "in jumps. Its interval does not hold.",
-            "Take the effect on the share at or below a value, as in 'I({name} <= {value:g}) ~ "
+            "Take the effect on the share at or below a value, as in 'I({name} <= {value}) ~ "
             "...', or the win probability.",
             name=est.sums.roles.outcome,
             levels=_derived.listed_points(tied),
-            value=float(next(iter(tied.values()))),
+            value=_as_typed(est, next(iter(tied.values()))),
         )
         notes.append(note)
     if thin := [level for level in thin if level not in tied]:
@@ -125,3 +125,11 @@ def _doubts(est: Estimate, found: dict[float, list[Quantile]]) -> list[Note]:
         )
         notes.append(note)
     return notes
+
+
+def _as_typed(est: Estimate, value: float) -> str:
+    """Write a value of the outcome as a formula needs it: with all its digits, or as its grade."""
+    column = _derived.graded_column(est, est.sums.roles.outcome)
+    if column is not None and column.labels and column.stray_text() and not est.sample.as_change:
+        return f'"{column.labels[int(value)]}"'
+    return repr(float(value)).removesuffix(".0")

@@ -6,10 +6,10 @@ offer z. A cluster has the weight w_j of all its members, times m_b/m_bt in bloc
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from clusterrct import pipeline
 from clusterrct._typing import Array, ColumnLike
 from clusterrct.data._labels import Levels, position_of
 from clusterrct.design._design import Design
-from clusterrct.design._model import POOLED, SATURATED
+from clusterrct.design._model import ADDITIVE, POOLED, SATURATED
 from clusterrct.design._sample import Sample
 from clusterrct.design._weights import estimand_weights
 from clusterrct.diagnostics._design import uses_blocks
@@ -33,13 +33,15 @@ from clusterrct.inference._narrow import TOO_OFTEN
 from clusterrct.inference._quantities import Quantities
 from clusterrct.notes import Masked, Note
 from clusterrct.numerics._distributions import critical_value, two_sided
-from clusterrct.numerics._linalg import divide
-from clusterrct.pipeline import Estimate, Specification
+from clusterrct.numerics._linalg import divide, zero_below
+from clusterrct.pipeline import ROUNDING, Estimate, Specification
 
 # The offers z and z' of each effect μ(z, a) - μ(z', 0) that compares an arm with the control.
 BETWEEN = {"spillover": (0, 0), "total": (1, 0), "spillover_offered": (1, 1)}
 EFFECTS = ("direct", *BETWEEN)
 _ESTIMATORS = ("wls", "means", "hajek", "size_adjusted")
+_OF_THE_FORM = ("size_bias", "unequal_shares", "unequal_block_effects")  # Hájek's has its own
+_ROWS_PER_SLOPE = 20  # beyond one in each cluster; the variance then falls short by under a tenth
 
 
 def check_offer(offer: Array, name: str) -> None:
@@ -74,7 +76,7 @@ class Stages:
         if est.spec.family:
             est = est.with_outcome(est.sample.outcome)
         offer = est.sample.column(offered, "offer").floats("offer").astype(np.intp)
-        stages = cls(est, offer, column.name, [n for n in notes if n.code != "size_bias"])
+        stages = cls(est, offer, column.name, [n for n in notes if n.code not in _OF_THE_FORM])
         if not stages.has.all(axis=0).any():
             raise refusal(
                 "offer_never_varies",
@@ -220,19 +222,28 @@ class Stages:
 
     # Effects within the clusters
 
-    def within_sample(self, arm: int) -> Sample:
-        """Take an arm's second stage as a trial of its own, whose blocks are the clusters."""
+    def within_sample(self, arm: int) -> tuple[Sample, list[Note]]:
+        """Take an arm's second stage as a trial of its own, whose blocks are the clusters.
+
+        Its outcome is net of the covariates, with their slopes from within the clusters. The error
+        in these is ignored, so they are used only where many rows inform each.
+        """
         sample, clusters = self.est.sample, self.usable("direct")[0] & (self.est.sums.arm == arm)
         design = Design(None, Levels(self.offer, [0, 1]), self.clusters, None)
         roles = replace(sample.roles, treatment=self.name, block=sample.roles.cluster, cluster=None)
         weights = self.row_weight * self._inverse_shares[self.clusters.codes]
         covariates = dict(zip(sample.model.covariates, sample.covariates, strict=True))
         sample = replace(self._reweighted(weights), design=design, roles=roles)
-        return (
-            sample.with_covariates(covariates)
-            .take(clusters[self.clusters.codes])
-            .with_form(SATURATED)
-        )
+        sample = sample.with_covariates(covariates).take(clusters[self.clusters.codes])
+        plain = sample.without_covariates().with_form(SATURATED)
+        if not covariates:
+            return plain, []
+        slopes = _least_squares(sample.with_form(ADDITIVE)).slopes
+        if len(sample.outcome) - clusters.sum() < _ROWS_PER_SLOPE * slopes.kept.sum():
+            text = "The direct effect is not adjusted: its clusters have too few members for that."
+            return plain, [Note("direct_unadjusted", text, "Use fewer covariates.")]
+        explained = sum(b * x[:] for b, x in zip(slopes.coef[0], sample.covariates, strict=True))
+        return replace(plain, outcome=sample.outcome - explained), []
 
     @cached_property
     def _inverse_shares(self) -> Array:
@@ -245,16 +256,17 @@ class Stages:
         return sums.design.inverse_shares(sums.arm[None])[0] * kept[cell]
 
     def _direct(self) -> Effects:
-        """Average each cluster's own difference d_j. Covariates have their slopes within clusters.
+        """Average each cluster's own difference d_j.
 
         A block's level cancels in d_j, so the variance need not allow for the blocks.
         """
-        sums, (clusters, arms) = self.est.sums, self.usable("direct")
+        sums, (clusters, arms), notes = self.est.sums, self.usable("direct"), []
         differences = np.zeros(sums.n_clusters)  # other arms stay as zeros, to complete the design
         for arm in arms:
-            fit = pipeline.fit_sample(self.within_sample(arm), Specification()).fit
-            assert isinstance(fit, LeastSquaresFit)
-            differences[clusters & (sums.arm == arm)] = fit.block_effects[0, 0]
+            within, unadjusted = self.within_sample(arm)
+            differences[clusters & (sums.arm == arm)] = _least_squares(within).block_effects[0, 0]
+            notes += unadjusted
+        differences = zero_below(differences, ROUNDING * sums.outcome_scale)
         sample = _of_clusters(
             self._reweighted(None), differences, sums.weight * self._inverse_shares
         )
@@ -270,7 +282,7 @@ class Stages:
         if fitted.use_t:  # an arm's mean rests on its own clusters alone
             means.df = np.minimum(means.df, np.bincount(fitted.sums.arm)[arms] - 1)
         found = Effects.judged(means, index, "the arm")
-        notes = [note for note in found.notes if note not in fitted.warnings]
+        notes += [note for note in found.notes if note not in fitted.warnings]
         if samples_blocks(self.est) and sums.design.counts().max() > 1:
             text = "The errors of the direct effects take the blocks as fixed, not as a sample."
             notes.append(Note("blocks_taken_as_fixed", text))
@@ -305,6 +317,10 @@ class Stages:
         _check_choice("effect", effect, EFFECTS)
         if not len(self.usable(effect)[1]):
             raise DesignError(f"No arm of this trial has the members that {effect!r} compares.")
+
+
+def _least_squares(sample: Sample) -> LeastSquaresFit:
+    return cast(LeastSquaresFit, pipeline.fit_sample(sample, Specification()).fit)
 
 
 def _of_clusters(sample: Sample, outcome: Array, weights: Array) -> Sample:
@@ -367,8 +383,6 @@ def _check_fit(est: Estimate) -> None:
 
 
 def _check_formula(est: Estimate, name: str) -> None:
-    if any(
-        re.search(rf"(?<![\w.]){re.escape(name)}(?!\w)", x) for x in est.sample.model.covariates
-    ):
+    if _derived.is_covariate(est, name):
         text = "The offer {name!r} is also a covariate, which would absorb its effects."
         raise refusal("offer_in_formula", text, "Leave it out of the fit.", name=name)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Literal, TypeAlias
 
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from clusterrct._typing import Array
+from clusterrct._typing import Array, ColumnLike
 from clusterrct.data._columns import Column
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError, _count, _first_few, refusal
@@ -87,8 +88,37 @@ class KaplanMeier:
         return any(arm.are_few(weights, first, enough) for weights, first in sides)
 
 
-def read_events(sample: Sample, column: Column) -> Array:
-    """Check the times and the events of a sample's rows, and return the latter."""
+def with_censoring_notes(sample: Sample, event: ColumnLike) -> Sample:
+    with suppress(DesignError):  # the rows that were lost may make no design
+        everyone = sample.everyone()
+        notes = censoring_notes(everyone.outcome, everyone.column(event, "event").floats("event"))
+        return replace(sample, warnings=[*sample.warnings, *notes])
+    return sample
+
+
+def censoring_notes(times: Array, event: Array) -> list[Note]:
+    """Notice censoring that was recorded as a blank, in the time or in the event."""
+    lost = np.isnan(times) & (event == 0)
+    if not (event == 0).any():
+        lost = np.isnan(event)
+    note = Note(
+        "censored_rows_lost",
+        "Left out {rows} in which no event is recorded, for lack of a time or of a 0. If they were "
+        "censored, the curves fall too fast.",
+        "Give them the time at which their follow-up ended, and 0 as the event.",
+        rows=_count(lost.sum(), "row"),
+    )
+    return [note] if lost.any() else []
+
+
+def read_events(est: Estimate, column: Column) -> Array:
+    """Check the times and the events of a fit's rows, and return the latter."""
+    sample = est.sample
+    if any(note.code == "ordinal_outcome" for note in sample.warnings):
+        raise DesignError(f"The time {sample.roles.outcome!r} is a Categorical. Make it numeric.")
+    if _derived.is_covariate(est, column.name):
+        text = "The event {name!r} is also a covariate, which would absorb the effect on it."
+        raise refusal("event_in_formula", text, "Leave it out of the formula.", name=column.name)
     check_times(sample.outcome, sample.roles.outcome, sample.index)
     event = column.floats("event")
     check_events(event, column.name)
@@ -123,7 +153,7 @@ def check_events(event: Array, name: str) -> None:
 
 
 def curves_of(est: Estimate, event: Array) -> list[KaplanMeier]:
-    _derived.require_people(est, "A survival curve")
+    _derived.check_fit(est, "A survival curve")
     return [KaplanMeier(arm, event) for arm in _derived.sorted_arms(est, est.sample.outcome)]
 
 
@@ -135,8 +165,7 @@ def read_times(given: ArrayLike, what: str, curves: Sequence[KaplanMeier]) -> li
     if beyond := [time for time in times if time > shortest.times[-1]]:
         raise refusal(
             "beyond_follow_up",
-            "Nobody in the arm {arm} was followed to the time {times}, so its curve is unknown "
-            "there.",
+            "Nobody in the arm {arm} was followed to the time {times}, so its curve ends earlier.",
             "Choose a time of {last} or less.",
             arm=shortest.arm.label,
             times=_derived.listed_points(beyond),

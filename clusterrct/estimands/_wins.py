@@ -11,7 +11,6 @@ from dataclasses import replace
 import numpy as np
 
 from clusterrct._typing import Array
-from clusterrct.data._frames import has_column
 from clusterrct.errors import refusal
 from clusterrct.estimands import _derived
 from clusterrct.estimands._derived import Arm
@@ -32,7 +31,7 @@ def beaten(arm: Arm, values: Array) -> Array:
 
 def win_probability(est: Estimate, column: str) -> Effects:
     """``column`` is the outcome as the data name it, since they may declare its order."""
-    _derived.require_people(est, "The win probability")
+    _derived.check_fit(est, "The win probability")
     est.sample.model.require_own_means("The win probability")
     control, *treated = arms = _derived.sorted_arms(est, _in_order(est, column))
     wins, parts = [beaten(control, arm.values) for arm in treated], {}
@@ -48,9 +47,8 @@ def win_probability(est: Estimate, column: str) -> Effects:
 
 def _in_order(est: Estimate, name: str) -> Array:
     """Return the outcome; or its ranks, if it is an ordered Categorical of numbers."""
-    sample = est.sample
-    column = sample.column(name, "outcome") if has_column(sample.frame, name) else None
-    if column is None or not column.ordered:
+    sample, column = est.sample, _derived.graded_column(est, name)
+    if column is None:
         return sample.outcome
     if sample.as_change:
         text = "The outcome is taken as a change since the baseline, which grades do not have."

@@ -53,6 +53,7 @@ class Estimator:
     on_totals: bool = False
     usable: Callable[[Sample], Sample] = _unchanged
     family: Family | None = None
+    depends_on_origin: bool = False  # its effects change if a constant is added to the outcome
 
     def for_sample(self, sample: Sample) -> Estimator:
         """Allow for the periods of a trial over time, which has other default types."""
@@ -102,7 +103,13 @@ ESTIMATORS = {
         Estimator("wls", "least squares on rows"),
         Estimator("means", "least squares on cluster means", ClusterSums.aggregated),
         Estimator("totals", "cluster totals, adjusted for size", totals_with_size, on_totals=True),
-        Estimator("ht", "Horvitz-Thompson, on cluster totals", scaled_totals, on_totals=True),
+        Estimator(
+            "ht",
+            "Horvitz-Thompson, on cluster totals",
+            scaled_totals,
+            on_totals=True,
+            depends_on_origin=True,
+        ),
         Estimator(
             "hajek",
             "ratio means, pooled over the blocks",
@@ -132,6 +139,7 @@ ESTIMATORS = {
             "Horvitz-Thompson; covariates unscaled",
             partial(scaled_totals, scale_covariates=False),
             on_totals=True,
+            depends_on_origin=True,
         ),
         Estimator(
             "pair_adjusted",
@@ -140,6 +148,7 @@ ESTIMATORS = {
             PairAdjustedFit,
             "matched_pair",
             (POOLED,),
+            depends_on_origin=True,
         ),
         Estimator(
             "strata_adjusted",
@@ -148,6 +157,7 @@ ESTIMATORS = {
             StrataAdjustedFit,
             "stratified",
             (POOLED,),
+            depends_on_origin=True,
         ),
     ]
 }

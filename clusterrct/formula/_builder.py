@@ -25,7 +25,7 @@ from clusterrct.formula._arms import combine_arms, read_arms, treatment_name
 from clusterrct.formula._contrasts import in_order
 from clusterrct.formula._layout import Layout
 from clusterrct.formula._like_time import Table
-from clusterrct.formula._parse import Formula, Value, graded_outcome
+from clusterrct.formula._parse import Formula, Value
 from clusterrct.formula._rows import Request, UsableRows
 from clusterrct.formula._taken import RolesTaken
 from clusterrct.formula._terms import build_model
@@ -202,8 +202,8 @@ class Builder:
         warnings += filter(None, [_arm_checks.lost_arms(taken, data, self.treatment[0]), absorbs])
         on_blocks = [_arm_checks.undeclared_arms(taken), _group_checks.strata(taken)]
         warnings += filter(None, [*on_time, self._unrecorded_arms(taken)])
-        if graded := graded_outcome(formula.factors[formula.outcome], data.variables):
-            warnings.append(ranks_note(graded))
+        if (left := formula.factors[formula.outcome]).code == "_v0":
+            warnings += order_notes(data.variables[left.variables[0]])
         sample = Sample(
             data.frame, data.rows, roles, model, design, outcome, covariates, weights,
             described, warnings, keeps_blocks=keep, block_warnings=list(filter(None, on_blocks)),
@@ -339,16 +339,24 @@ def outcome_of(value: Value) -> Array:
     return value.columns[0].floats("outcome")
 
 
-def ranks_note(outcome: Column) -> Note:
-    return Note(
-        "ordinal_outcome",
-        "The grades of {name!r} are scored 0 to {last} in the order {grades}, so an average effect "
-        "takes them as evenly spaced.",
-        "win_probability() needs only their order. To choose the scores, make the column numeric.",
-        name=outcome.name,
-        last=len(outcome.labels or ()) - 1,
-        grades=_first_few(outcome.labels or (), 8),
-    )
+def order_notes(outcome: Column) -> list[Note]:
+    """Say how an outcome with a declared order is scored, unless that goes without saying."""
+    if outcome.is_graded:
+        text = (
+            "The grades of {name!r} are scored 0 to {last} in the order {grades}, so an average "
+            "effect takes them as evenly spaced."
+        )
+    elif outcome.is_reordered:
+        text = (
+            "The grades of {name!r} have the order {grades}, but an average effect is on the "
+            "numbers themselves."
+        )
+    else:
+        return []
+    advice = "win_probability() needs only their order. To choose the scores, make them numeric."
+    labels = outcome.labels or []
+    fields = {"name": outcome.name, "last": len(labels) - 1, "grades": _first_few(labels, 8)}
+    return [Note("ordinal_outcome", text, advice, **fields)]
 
 
 def _partition(column: Column) -> Array:

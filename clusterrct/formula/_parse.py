@@ -170,18 +170,12 @@ class Formula:
         return [factor for name, factor in self.factors.items() if name in used]
 
 
-def graded_outcome(factor: Factor, columns: Mapping[str, Column]) -> Column | None:
-    """Return the outcome's column if it is ordered words, which are fitted as their ranks."""
-    column = columns[factor.variables[0]] if factor.code == "_v0" else None
-    return column if column is not None and column.is_graded else None
-
-
 def evaluate_outcome(
     factor: Factor, columns: Mapping[str, Column], *, learn: bool, index: pd.Index | None
 ) -> Value:
     """Evaluate with numbers stored as text read as numbers, also inside ``np.log()``."""
-    if (graded := graded_outcome(factor, columns)) is not None:
-        return Value([graded.ranks()])
+    if factor.code == "_v0" and (column := columns[factor.variables[0]]).is_graded:
+        return Value([column.ranks()])
     text = [name for name in factor.variables if columns[name].labels is not None]
     numbers = {v: columns[v].as_numbers("outcome") for v in text if not columns[v].stray_text()}
     try:

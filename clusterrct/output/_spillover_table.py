@@ -51,9 +51,10 @@ class SpilloverTable(EffectsTable):
         """Test one effect by repeating the stage of the randomization that it is about.
 
         For "direct", the offers are reassigned among the rows of each cluster of the arm, which is
-        exact for a constant effect. For the others, whole clusters are reassigned between the arm
-        and the control, within their blocks. That is valid in large trials, and not quite exact,
-        since the arm also decides how many members are compared.
+        exact for a constant effect; nearly so with covariates, whose slopes stay as they are. For
+        the others, whole clusters are reassigned between the arm and the control, within their
+        blocks. That is valid in large trials, and not quite exact, since the arm also decides how
+        many members are compared.
 
         Parameters
         ----------
@@ -82,7 +83,7 @@ class SpilloverTable(EffectsTable):
             _require_rows_randomized(stages, assignments)
             # Its blocks are the clusters, so design_sp takes the spread of their own effects.
             spec = Specification(cov_type="design_sp")
-            sample = stages.within_sample(stages.est.sums.design.arms.labels.index(label))
+            sample, _ = stages.within_sample(stages.est.sums.design.arms.labels.index(label))
             fitted = pipeline.estimate(sample, spec)
             moved = f"{stages.name} is reassigned within each {roles.cluster}"
         else:
@@ -92,7 +93,7 @@ class SpilloverTable(EffectsTable):
             moved = f"{roles.treatment} is reassigned between the clusters"
         tested = None if effect == "direct" else label
         test = RandomizationTest(fitted, reps, seed, null, alternative, tested, assignments)
-        test.doubts = list(stages.est.data_warnings)
+        test.doubts = [note for note in stages.notes if note in stages.est.data_warnings]
         result = ResamplingResults(
             test, f"the effect {effect!r} for {roles.treatment} = {label}; {moved}"
         )

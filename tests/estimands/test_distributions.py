@@ -1,5 +1,8 @@
 """Quantile effects and win probabilities, against plain versions of their formulas."""
 
+import pickle
+import re
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -10,6 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import clusterrct as crt
+from clusterrct.estimators._registry import ESTIMATORS
 from tests import trials
 from tests.dense import Regression, row_weights
 from tests.listening import heard
@@ -125,8 +129,33 @@ def test_grades_are_taken_in_their_declared_order():
     wins = res.win_probability()
     assert wins.equals(numbered.win_probability())
     assert not wins.notes
-    best_first = pd.Categorical(4 - codes, [4, 3, 2, 1], ordered=True)
-    assert_allclose(fit(data.assign(grade=best_first), "grade ~ T*block").win_probability(), wins)
+    data["my grade"] = pd.Categorical(4 - codes, [4, 3, 2, 1], ordered=True)
+    res, said = heard(lambda: fit(data, "Q('my grade') ~ T*block"))
+    assert "on the numbers themselves" in said["ordinal_outcome"]
+    assert_allclose(res.ate.estimate, -numbered.ate.estimate)
+    assert_allclose(res.win_probability(), wins)
+    assert_allclose(pickle.loads(pickle.dumps(res)).win_probability(), wins)
+
+
+@pytest.mark.parametrize("outcome", ["grade", "floored"])
+def test_the_advice_on_ties_gives_the_share_in_the_pile(outcome):
+    data = crt.datasets.ordinal_trial(mean_size=8, seed=1)
+    data["floored"] = np.log(60) + np.maximum(data["x"], 0)
+    said = heard(lambda: fit(data, f"{outcome} ~ T").quantile_effects(0.05))[1]["tied_quantile"]
+    share = fit(data, re.search(r"'(I\(.*\) ~ )", said)[1] + "T").arm_means().estimate[0]
+    assert_allclose(share, (data[outcome] == data[outcome].min())[data["T"] == 0].mean())
+
+
+def test_an_estimator_is_refused_if_a_constant_would_change_it():
+    data = crt.datasets.paired_trial(12, mean_size=5, seed=1).eval("stratum = pair > 6")
+    for name, estimator in ESTIMATORS.items():
+        block = "stratum" if name == "strata_adjusted" else "pair"
+        keywords = {"block": block, "estimator": name, "cov_type": None}
+        res, shifted = (fit(data, f"{y} ~ T + x", **keywords) for y in ("y", "I(y + 99)"))
+        assert estimator.depends_on_origin != np.allclose(res.ate.estimate, shifted.ate.estimate)
+        if estimator.depends_on_origin:
+            with pytest.raises(crt.DesignError, match="if a constant is added"):
+                res.win_probability()
 
 
 def test_bands_are_those_of_a_stack():
@@ -144,7 +173,6 @@ def test_a_pile_of_ties_and_a_thin_tail_warn():
     said = heard(lambda: fit(data, "profit ~ T").quantile_effects([0.1, 0.8, 0.999]))[1]
     assert "quantile at 0.1, which" in said["tied_quantile"]
     assert "quantile at 0.999, so" in said["thin_tail"]
-    assert fit(data, said["tied_quantile"].split("'")[3].replace("...", "T")).ate.std_err[1] > 0
     apart = fit(data, "I(y + 9 * T) ~ T")
     assert "near_certain_win" in heard(apart.win_probability)[1]
 

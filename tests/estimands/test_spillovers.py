@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -121,11 +122,21 @@ def test_covariates_have_their_slopes_among_the_members_compared():
         [unoffered.effect(), *unoffered.robust_variance()],
     )
     arm = data[data["T"] == 1]
-    within = arm.assign(
-        T=arm["Z"], block=arm["school"], u=1 / arm.groupby("school")["y"].transform("size")
-    )
-    dense = Regression("T*block + x", within.assign(school=within.index), weights="u")
-    assert_allclose(table.estimate["direct", 1], dense.effect())
+    size = arm.groupby("school")["y"].transform("size")
+    slope = smf.wls("y ~ Z + x + C(school)", arm, weights=1 / size).fit().params["x"]
+    net = by_cluster(arm.assign(y=arm["y"] - slope * arm["x"]))
+    assert_allclose(table.loc[("direct", 1)].iloc[:2], (net[1] - net[0]).agg(["mean", "sem"]))
+
+
+def test_households_of_two_are_adjusted_if_they_are_enough():
+    rng, home = np.random.default_rng(0), np.repeat(np.arange(80), 2)
+    data = pd.DataFrame({"school": home, "T": home % 2, "x": rng.normal(size=160)})
+    data["Z"] = data["T"] * np.tile([0, 1], 80)
+    data["y"] = data["x"] + data["Z"] + 0.1 * rng.normal(size=160)
+    assert_allclose(spillovers(data, "T + x").estimate["direct", 1], 1, atol=0.05)
+    table, said = heard(lambda: spillovers(data[home < 30], "T + x"))
+    assert "direct_unadjusted" in said
+    assert_allclose(table.loc["direct"], spillovers(data[home < 30]).loc["direct"])
 
 
 @settings(max_examples=6, deadline=None, derandomize=True)
@@ -247,6 +258,7 @@ def test_a_trial_in_two_stages_typed_as_a_factorial_is_warned_of():
         (lambda d: spillovers(d).randomization_test("indirect"), "Unknown effect"),
         (lambda d: spillovers(d).randomization_test("total", 0), "Unknown arm"),
         (lambda d: spillovers(d.eval("Z = Z * T")).iv("d", "spillover_offered"), "No arm of"),
+        (lambda d: spillovers(d, "T + x").iv("z"), 'pass effect="spillover"'),
         (lambda d: spillovers(d).iv("d", "spillover"), "it is no instrument"),
     ],
 )

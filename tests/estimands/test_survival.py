@@ -138,6 +138,10 @@ def test_a_row_without_an_event_is_dropped_and_the_result_owns_its_inputs():
         (lambda d: survival(d.assign(time=d["time"] - 4)), "'time' is negative in"),
         (lambda d: survival(d.assign(event=d["event"] + 1)), "must be 1 where .* holds 2"),
         (lambda d: survival(d.assign(event=0)), "never 1"),
+        (lambda d: survival(d, "T + event"), "also a covariate"),
+        (lambda d: survival(d, estimator="ht"), "if a constant is added"),
+        (lambda d: survival(d.assign(time=pd.to_timedelta(d["time"], "D"))), "holds durations"),
+        (lambda d: survival(d.assign(time=pd.cut(d["time"], 3))), "is a Categorical"),
         (lambda d: survival(d, event=None), "with event="),
         (lambda d: survival(d, exposure="u"), "takes no exposure="),
         (lambda d: survival(d, period="block"), "takes no period="),
@@ -161,6 +165,15 @@ def test_a_row_without_an_event_is_dropped_and_the_result_owns_its_inputs():
 def test_bad_input_is_refused(call, message):
     with pytest.raises(crt.DesignError, match=message):
         call(timed())
+
+
+@pytest.mark.parametrize("blank", ["time", "event"])
+def test_censoring_that_was_left_blank_is_warned_of(blank):
+    data = timed()
+    data[blank] = data[blank].where(data["event"] == 1)
+    res, said = heard(lambda: survival(data))
+    assert f"{data[blank].isna().sum()} rows" in said["censored_rows_lost"]
+    assert "censored_rows_lost" in {note.code for note in res.at(5).notes}
 
 
 def test_warnings_stay_with_their_numbers():

@@ -66,6 +66,7 @@ def test_the_impact_on_a_censored_time_is_that_on_its_restricted_mean():
         ({"outcomes": [UNTIL | {"horizon": 99}]}, "followed to the time 99"),
         ({"outcomes": [UNTIL | {"event": "block"}]}, "must be 1 where"),
         ({"outcomes": [UNTIL | {"column": "x"}], "covariates": []}, "is negative"),
+        ({"outcomes": [UNTIL], "covariates": "event"}, "cannot be in covariates"),
         ({"outcomes": [UNTIL], "scale": "odds"}, "takes no scale"),
         ({"outcomes": "time", "quantiles": [50]}, "between 0 and 1"),
         ({"outcomes": "time", "offered": "size"}, "must be 1 for those"),

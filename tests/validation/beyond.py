@@ -140,7 +140,7 @@ def jobs(analyse, scale):
 
 def cell(results):
     covered, warned = 100 * results.mean(axis=0)
-    return f"{covered:.1f}" + (f" ({warned:.0f})" if warned >= 0.5 else "")
+    return f"{covered:.1f}" + (f" ({warned:.0f})" if round(warned) else "")
 
 
 def table(headings, found):

@@ -17,8 +17,8 @@ from clusterrct.design._sample import Randomized, Sample
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError, _count
 from clusterrct.estimands._descriptive import trial_arm_means
-from clusterrct.estimands._survival import check_events, check_times
-from clusterrct.formula._builder import ranks_note
+from clusterrct.estimands._survival import censoring_notes, check_events, check_times
+from clusterrct.formula._builder import order_notes
 from clusterrct.notes import Note
 from clusterrct.numerics._linalg import known_means
 from clusterrct.pipeline import Estimate, Figures, Specification
@@ -48,7 +48,9 @@ class OutcomeAnalysis:
         if self.outcome.index:
             return self._index[0]
         column = self.data.column(self.outcome.column, "outcome")
-        values = (column.ranks() if column.is_graded else column).floats("outcome")
+        values = (column.ranks() if column.is_graded and not self.outcome.event else column).floats(
+            "outcome"
+        )
         if self.outcome.event:
             event = self.data.numbers(self.outcome.event, "event")
             check_times(values, self.outcome.column, self.data.frame.index)
@@ -99,11 +101,11 @@ class OutcomeAnalysis:
         """Those on the variables' roles, and on making the outcome and its weights."""
         found = self.data.role_warnings(self.domain.covariates)
         found += self._index[1] if self.outcome.index else []
-        if (
-            self.outcome.column
-            and (own := self.data.column(self.outcome.column, "outcome")).is_graded
-        ):
-            found.append(ranks_note(own))
+        if name := self.outcome.column:
+            column = self.data.column(name, "outcome")
+            found += order_notes(column)
+            if event := self.outcome.event:
+                found += censoring_notes(column.floats("time"), self.data.numbers(event, "event"))
         return found + (self.response_weights[1] if self.domain.response_weights else [])
 
     @cached_property

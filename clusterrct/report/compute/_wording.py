@@ -174,6 +174,8 @@ _ADVICE = {
     "tied_quantile": "Add an outcome that is 1 at or below a value, or set win_probability = true.",
     "thin_tail": "Choose quantiles nearer to 0.5.",
     "beyond_follow_up": "Choose an earlier horizon, or earlier times.",
+    "censored_rows_lost": "Give them the time at which their follow-up ended, and 0 as the event.",
+    "direct_unadjusted": _FEWER,
     "offer_never_varies": "Set offered to each person's own offer.",
     "offer_in_formula": "Leave it out of the covariates.",
     "rounds_to_zero": "If the report's readers may see more digits, set round_binary = false.",

@@ -289,11 +289,13 @@ class Plan:
     def _check_steps(self, domain: Domain) -> None:
         """Refuse predictors that are no baseline variables, and steps that need people's rows."""
         outcomes = [name for one in domain.outcomes for name in one.columns]
+        events = [one.event for one in domain.outcomes]
         design = [*self.treatments, *(self["cluster"] or ()), *(self["block"] or ())]
         for setting, barred in {
             "response_weights": outcomes,
-            "select_covariates": outcomes + design,
-            "prognostic_score": outcomes + design,
+            "covariates": events,
+            "select_covariates": outcomes + events + design,
+            "prognostic_score": outcomes + events + design,
             "moderators": outcomes + self.treatments,
         }.items():
             if wrong := [name for name in getattr(domain, setting) if name in barred]:

@@ -115,6 +115,8 @@ def _descriptives(page: Page) -> Grid:
     header = ["Arm", page.n, "Mean", "SD", "5th", "25th", "Median", "75th", "95th"]
     note = "Without weights or adjustment, so the means can differ from those beside the impacts."
     note += " The conditions fall in different periods, so their gap is no impact." * page.changing
+    if (page.tables["descriptives"]["role"] == "follow-up").any():
+        note += " Follow-up ends with the event or is censored, so its median is not survival's."
     return Grid(header, found + sample.merged(page, shared), note, "Descriptive statistics")
 
 
