@@ -363,10 +363,8 @@ def ordinal_trial(
     """
     data = _untreated(blocks, clusters_per_block, mean_size, size_cv, icc, seed)
     without, with_it = (np.digitize(data["y"] + effect * t, [-0.7, 0.3, 1.2]) for t in (0, 1))
-    grades, rank = (
-        pd.Index(["fail", "pass", "good", "excellent"]),
-        np.where(data["T"], with_it, without),
-    )
+    grades = pd.Index(["fail", "pass", "good", "excellent"])
+    rank = np.where(data["T"], with_it, without)
     data.insert(3, "grade", pd.Categorical.from_codes(rank, grades, ordered=True))
     share = np.bincount(without, minlength=len(grades)) / len(data)
     data.attrs["true_win_probability"] = float((share.cumsum() - share / 2)[with_it].mean())

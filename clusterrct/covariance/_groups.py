@@ -183,7 +183,7 @@ class Groups:
         expected = self.sums(design.shares()[design.block].T)
         chi2 = divide((observed - expected) ** 2, expected).sum()
         df = (len(self) - 1) * (fit.sums.n_arms - 1)
-        # With rare arms in small groups the statistic varies more than χ² does (Haldane).
+        # With rare arms in small groups its variance exceeds 2·df by about Σ 1/E - k² Σ 1/n.
         excess = divide(1.0, expected).sum() - fit.sums.n_arms**2 * (1 / observed.sum(0)).sum()
         spread = 1 + max(excess, 0) / (2 * df)
         return bool(special.chdtrc(df / spread, chi2 / spread) < _NOT_BY_CHANCE)

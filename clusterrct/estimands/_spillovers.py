@@ -135,17 +135,11 @@ class Stages:
         if not parts:
             text = "No arm has two clusters with members of the kind that an effect needs."
             raise refusal("too_few_clusters", text, "Check {name!r}.", name=self.name)
-        names = ["effect", self.est.arms.name]
-        index = pd.MultiIndex.from_tuples(
-            [(x, a) for x in parts for a in parts[x].index], None, names
-        )
+        rows = [(effect, arm) for effect, part in parts.items() for arm in part.index]
+        index = pd.MultiIndex.from_tuples(rows, names=["effect", self.est.arms.name])
         found = joined(list(parts), list(parts.values()), index)
-        notes = [
-            *self.notes,
-            *self._left_out(),
-            *_derived.one_for_each_cause(parts, self.notes, "For"),
-        ]
-        found = replace(found, notes=notes).from_fit(self.est)
+        own = _derived.one_for_each_cause(parts, self.notes, "For")
+        found = replace(found, notes=[*self.notes, *self._left_out(), *own]).from_fit(self.est)
         return found.about("spillovers", values={self.name: None})
 
     def effect(self, effect: str) -> Effects:
@@ -179,16 +173,13 @@ class Stages:
 
         In blocks that is Hájek's estimator; under design_robust, unless the fit's type serves it.
         """
-        est, spec = (
-            self.est,
-            replace(self.est.spec, estimand="individual", cov_type=self.est.cov_type),
-        )
-        clusters, arms = self.usable(effect)
+        est, (clusters, arms) = self.est, self.usable(effect)
         wanted, cluster = np.where(est.sums.arm > 0, *BETWEEN[effect]), self.clusters.codes
         own = self.weight_by_offer[wanted, np.arange(len(wanted))]
         weights = self.row_weight * divide(est.sums.weight, own)[cluster]
         sample = _only_arms(self._reweighted(weights), arms)
         sample = sample.take(clusters[cluster] & (self.offer == wanted[cluster]))
+        spec = replace(est.spec, estimand="individual", cov_type=est.cov_type)
         if self._in_blocks and not est.fit.by_share:
             spec = replace(spec, estimator="hajek")
             if not est.cov._accepts("hajek", POOLED, True):
@@ -267,9 +258,8 @@ class Stages:
             differences[clusters & (sums.arm == arm)] = _least_squares(within).block_effects[0, 0]
             notes += unadjusted
         differences = zero_below(differences, ROUNDING * sums.outcome_scale)
-        sample = _of_clusters(
-            self._reweighted(None), differences, sums.weight * self._inverse_shares
-        )
+        weights = sums.weight * self._inverse_shares
+        sample = _of_clusters(self._reweighted(None), differences, weights)
         sample = replace(sample, design=replace(sample.design, blocks=None))
         spec = self._plain_spec()
         if self.est.cov.needs_block:

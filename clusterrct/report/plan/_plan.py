@@ -30,6 +30,10 @@ _LISTS = {
 _ONE_PERIOD = (
     "select_covariates", "prognostic_score", "response_weights", "compare_lost", "lee_bounds",
 )  # fmt: skip
+_ON_PEOPLE = (
+    "lee_bounds", "compare_lost", "response_weights", "prognostic_score", "offered", "quantiles",
+    "win_probability",
+)  # fmt: skip
 _IRREGULAR = {"people": "person", "children": "child", "women": "woman", "strata": "stratum"}
 
 
@@ -311,14 +315,7 @@ class Plan:
                     f"A plan with period cannot take {name}. Leave it out, and take that step with "
                     "wls() in Python."
                 )
-        on_people: tuple[str, ...] = (
-            "lee_bounds",
-            "compare_lost",
-            "response_weights",
-            "prognostic_score",
-        )
-        on_people += ("offered", "quantiles", "win_probability")
-        asked = [name for name in on_people if getattr(domain, name)]
+        asked = [name for name in _ON_PEOPLE if getattr(domain, name)]
         asked += ["index" for one in domain.outcomes if one.index]
         if asked and self["cluster_averages"]:
             raise DesignError(

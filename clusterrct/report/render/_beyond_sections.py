@@ -19,13 +19,8 @@ def _panels(
     found = []
     for first, part in groups(page.tables[name], ["domain", "outcome", *["arm"] * by_arm]):
         rows = [cells(row, page.decimals(part, row)) for row in part.itertuples()]
-        found.append(
-            Panel(
-                page.heading(first, arm=by_arm, unit=name != "survival"),
-                rows,
-                notes=list(part["caveats"]),
-            )
-        )
+        heading = page.heading(first, arm=by_arm, unit=name != "survival")
+        found.append(Panel(heading, rows, notes=list(part["caveats"])))
     return found
 
 
@@ -33,10 +28,8 @@ def spillovers(page: Page) -> Section:
     def cells(row: Any, decimals: int) -> list[str]:
         return [f"{EFFECT_NAMES[row.effect]}, {row.arm}", *page.effect_cells(row, decimals)]
 
-    header, note = (
-        ["Effect", *page.effect_header("Estimate")],
-        footnote(page, page.tables["spillovers"]),
-    )
+    header = ["Effect", *page.effect_header("Estimate")]
+    note = footnote(page, page.tables["spillovers"])
     grid = Grid(header, _panels(page, "spillovers", False, cells), note)
     return Section("spillovers", "Spillovers", [KINDS["spillovers"].remark, grid])
 
@@ -49,10 +42,8 @@ def quantiles(page: Page) -> Section:
         "Each row compares the arms at one point of their distributions; 0.5 is the median. It "
         "need not be the effect on any one person."
     )
-    header, note = (
-        ["Quantile", *page.effect_header("Difference")],
-        footnote(page, page.tables["quantiles"]),
-    )
+    header = ["Quantile", *page.effect_header("Difference")]
+    note = footnote(page, page.tables["quantiles"])
     grid = Grid(header, _panels(page, "quantiles", True, cells), note)
     return Section("quantiles", "Quantile effects", [intro, grid])
 
