@@ -149,15 +149,29 @@ def table(headings, found):
         rows.append([*map(str, setting), *map(cell, results.swapaxes(0, 1))])
     refused = sum(trials - len(results) for _, results, trials in found)
     text = "\n".join(f"| {' | '.join(row)} |" for row in rows)
-    return text + (f"\n\nIn {refused} of all the trials a step was refused." if refused else "")
+    return text + (
+        f"\n\nIn {refused} of all the trials a step was refused; they are left out."
+        if refused
+        else ""
+    )
 
 
 STUDIES = [
     Study(
         "beyond-spillovers",
         "Spillovers",
-        """
-METHOD
+        f"""
+Each row has {TRIALS:,} simulated trials under `design_robust`. Clusters have 10 to 50 people, or a
+lognormal number with a median of 24 and a coefficient of variation of 0.95. A score has an
+intraclass correlation of {ICC} within blocks, whose levels have a standard deviation of 0.5, and
+the treated arm adds {EFFECT}. A covariate `x` explains 36% of it. Half the clusters are treated:
+without blocks, in blocks of 4 under `T*block`, or in pairs under `T + block`. The truth is that of
+the population from which each block's clusters are drawn. A cell gives the percentage of 95%
+intervals that cover, to about ±0.7, and in parentheses the percentage with a warning.
+
+Here the control offers the treatment to 30% of its members and the other arm to 70%. Seven in ten
+take it up, and gain 0.5, with a standard deviation of 0.2 between clusters. The direct effect, and
+that on compliers by `iv`, are the treated arm's.
 """,
         partial(jobs, spillovers),
         "",
@@ -167,20 +181,32 @@ METHOD
         "beyond-distributions",
         "Quantiles and win probabilities",
         """
-METHOD
+The same trials, with the lognormal outcome exp(0.7 × score). The columns are the quantile effects
+at three levels; their simultaneous intervals, which must all cover; and the win probability, of
+that outcome and of the score cut into four grades.
 """,
         partial(jobs, distributions),
-        "",
+        """
+Where values are tied, a quantile's interval can fail badly, and so can one in a tail that holds
+only a few people. [Both warn](distributions.md#quantile-effects).
+""",
         partial(table, ["At 0.1", "At 0.5", "At 0.9", "Bands", "Wins", "Wins, grades"]),
     ),
     Study(
         "beyond-survival",
         "Survival",
         """
-METHOD
+The same trials, with the time 15 exp(score). It is censored at an exponential time with mean 60, or
+at 30. About a fifth have had the event by 6, and three fifths by 24. The columns are the
+differences in survival at these times, its ratio, the ratio of the event's risks, and the
+difference and the ratio of the restricted means up to 24.
 """,
         partial(jobs, survival),
-        "",
+        """
+No cell of these three tables is under 93%. With few clusters of very unequal size the intervals
+are on the wide side. There, and in lognormal pairs, up to 14% of trials are warned of although
+their intervals hold.
+""",
         partial(
             table, ["At 6", "At 24", "Ratio at 24", "Risk ratio at 6", "Mean", "Ratio of means"]
         ),
