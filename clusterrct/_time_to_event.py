@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from clusterrct._display import Printable
 from clusterrct._typing import Array, ColumnLike, Estimand, IncompleteBlocks, Missing
-from clusterrct.compat._regression import Regression, Unavailable
+from clusterrct.compat._regression import Unavailable
 from clusterrct.errors import DesignError, _check_choice, _warn
 from clusterrct.estimands import _derived, _survival
 from clusterrct.estimators._registry import EstimatorName
@@ -113,21 +113,19 @@ def survival(
         None, incomplete_blocks, center, response_weights, period, event=event,
     )  # fmt: skip
     sample, layout, parsed = build_sample(formula, data, caller_namespace(), request)
-    if event is None:
+    if event is None:  # only now, since a formula with Surv() has the better message
         raise DesignError(
             "Name the column that is 1 where the time ended in the event, and 0 where it is "
             "censored, with event=."
         )
     sample = _survival.with_censoring_notes(sample, event)
-    factors, model = {factor.name: factor for factor in parsed.right}, object.__new__(ClusterWLS)
-    model._start(
-        formula, Regression(sample, layout, factors, Specification(estimand, estimator)), {}
-    )
+    model = object.__new__(ClusterWLS)
+    model._fit_to(formula, sample, layout, parsed, Specification(estimand, estimator))
     est = model._regression.estimate(cov_type, cov_kwds or {}, use_t)
     column = est.sample.column(event, "event")
     events = _survival.read_events(est, column)
     results = SurvivalResults(ClusterResults(model, est), events, column.name)
-    _warn(*_survival.design_warnings(est))
+    _warn(*_derived.design_warnings(est))
     return results
 
 
@@ -148,7 +146,7 @@ class SurvivalResults(Printable):
     @cached_property
     def notes(self) -> list[Note]:
         est = self._times._estimate
-        return [*est.sample.dropped, *_survival.design_warnings(est)]
+        return [*est.sample.dropped, *_derived.design_warnings(est)]
 
     def at(
         self,

@@ -270,15 +270,14 @@ def two_stage_trial(
     _require_counts(clusters_per_arm=(clusters_per_arm, 1))
     _require_shares(take_up=take_up, **{f"shares[{arm!r}]": x for arm, x in shares.items()})
     rng, per_block = np.random.default_rng(seed), len(shares) * clusters_per_arm
-    sizes = {"mean_size": mean_size, "size_cv": size_cv, "icc": icc}
-    data = blocked_trial(blocks, per_block, effect=0, effect_sd=0, seed=rng, **sizes)
+    data = _untreated(blocks, per_block, mean_size, size_cv, icc, rng)
     arms = rng.permuted(np.tile(np.arange(per_block) % len(shares), (blocks, 1)), axis=1).ravel()
     arm, size = arms[data["school"] - 1], data["size"].to_numpy()
     share = np.array(list(shares.values()), float)[arm]
     turn = pd.Series(rng.random(len(data))).groupby(data["school"]).rank().to_numpy()
     offered, complier = turn <= np.rint(share * size), rng.random(len(data)) < take_up
     data["y"] += effect * (offered & complier) + spillover * share
-    data = data.drop(columns=["T", "effect"])
+    data = data.drop(columns="T")
     data.insert(2, "share", np.array(list(shares), dtype=object)[arm])
     data.insert(3, "offered", offered.astype(int))
     data.insert(4, "received", (offered & complier).astype(int))

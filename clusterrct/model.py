@@ -12,11 +12,14 @@ from clusterrct._several import ResultsByOutcome
 from clusterrct._typing import BaselineAs, ColumnLike, Estimand, IncompleteBlocks, Missing
 from clusterrct.compat._model import ModelBase
 from clusterrct.compat._regression import Regression
+from clusterrct.design._sample import Sample
+from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError, _unknown, _warn
 from clusterrct.estimators._registry import EstimatorName
 from clusterrct.formula._build import build_sample
+from clusterrct.formula._layout import Layout
 from clusterrct.formula._outcomes import SharedRightSide
-from clusterrct.formula._parse import by_outcome, caller_namespace
+from clusterrct.formula._parse import Formula, by_outcome, caller_namespace
 from clusterrct.formula._rows import Request
 from clusterrct.notes import Note, once_for_all
 from clusterrct.pipeline import Estimate, Specification
@@ -78,10 +81,20 @@ class ClusterWLS(ModelBase):
             exposure, incomplete_blocks, center, response_weights,
             period, baseline, baseline_as, person,
         )  # fmt: skip
-        sample, layout, parsed = build_sample(formula, data, caller_namespace(), request)
-        factors = {factor.name: factor for factor in parsed.right}
         spec = Specification(estimand, estimator, family=self._choices.get("family"))
-        self._start(formula, Regression(sample, layout, factors, spec), {})
+        self._fit_to(formula, *build_sample(formula, data, caller_namespace(), request), spec)
+
+    def _fit_to(
+        self,
+        formula: str,
+        sample: Sample,
+        layout: Layout,
+        parsed: Formula,
+        spec: Specification,
+        like: ClusterSums | None = None,
+    ) -> None:
+        factors = {factor.name: factor for factor in parsed.right}
+        self._start(formula, Regression(sample, layout, factors, spec, like), {})
 
     @classmethod
     def from_formula(
@@ -261,11 +274,8 @@ def _fit_each(
         try:
             sample, layout, parsed = shared.build(name, text, namespace)
             like = by_rows.get(id(sample.design))
-            factors = {factor.name: factor for factor in parsed.right}
             plain = Specification(spec.estimand, spec.estimator)
-            model._start(
-                text, Regression(sample, layout, factors, plain, like.sums if like else None), {}
-            )
+            model._fit_to(text, sample, layout, parsed, plain, like.sums if like else None)
             est = model._regression.estimate(spec.cov_type, spec.cov_kwds, spec.use_t)
         except DesignError as error:
             raise DesignError(error._note._within("For {name}: {note}", name=name)) from None

@@ -21,6 +21,11 @@ def row_weights(data, estimand="individual", weights=None, cluster_size=None):
     return share / data.groupby("block")["school"].transform("nunique")
 
 
+def inverse_shares(data):
+    blocks, cells = (data.groupby(by)["school"] for by in ("block", ["block", "T"]))
+    return blocks.transform("nunique") / cells.transform("nunique")
+
+
 def power(matrix, exponent):
     values, vectors = np.linalg.eigh(matrix)
     keep = values > 1e-10
@@ -44,8 +49,7 @@ class Regression:
             data["root"] = root - np.average(root, weights=data["w"])
             right += " + block" + " + T*root" * bool(np.ptp(root) > 1e-9)
         if self.by_share:
-            blocks, cells = (data.groupby(by)["school"] for by in ("block", ["block", "T"]))
-            data["w"] = data["w"] * blocks.transform("nunique") / cells.transform("nunique")
+            data["w"] = data["w"] * inverse_shares(data)
         elif estimator != "wls":
             data, right = self._aggregate(data, right, estimator)
         data = data.astype({"T": "category", "block": "category"})

@@ -129,7 +129,8 @@ class Groups:
 
     def check(self, fit: LeastSquaresFit) -> list[Note]:
         """Refuse, or warn of, groups whose scores are zero by construction."""
-        present = self.sums(1.0 * (fit.arm == np.arange(fit.sums.n_arms)[:, None])) > 0
+        counts = self.sums(1.0 * (fit.arm == np.arange(fit.sums.n_arms)[:, None]))
+        present = counts > 0
         if present.sum(axis=1).min() < 2:
             raise refusal(
                 "single_group_arm",
@@ -144,7 +145,7 @@ class Groups:
             text += "randomized. Randomization tests and the design types would then be wrong."
             advice = "If so, pass them as cluster= and leave groups out of cov_kwds."
             found.append(Note("groups_look_randomized", text, advice, name=self.name))
-        elif self._shares_differ(fit):
+        elif self._shares_differ(fit, counts):
             note = Note(
                 "two_stages",
                 "The arms' shares differ between the groups of {name!r} by more than chance, as if "
@@ -176,10 +177,9 @@ class Groups:
             )
         return found
 
-    def _shares_differ(self, fit: LeastSquaresFit) -> bool:
+    def _shares_differ(self, fit: LeastSquaresFit, observed: Array) -> bool:
         """Compare the groups' counts of each arm with what the blocks imply, by Pearson's χ²."""
         design = fit.sums.design
-        observed = self.sums(1.0 * (fit.arm == np.arange(fit.sums.n_arms)[:, None]))
         expected = self.sums(design.shares()[design.block].T)
         chi2 = divide((observed - expected) ** 2, expected).sum()
         df = (len(self) - 1) * (fit.sums.n_arms - 1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
@@ -13,6 +13,7 @@ import pandas as pd
 from clusterrct._typing import Array
 from clusterrct.data._columns import Column, clean
 from clusterrct.data._frames import SpotCheck, resolve
+from clusterrct.data._labels import Levels
 from clusterrct.design._coded import Covariate, take_rows
 from clusterrct.design._design import Design, Roles
 from clusterrct.design._model import POOLED, SATURATED, Model
@@ -134,6 +135,16 @@ class Sample:
             weights=None if self.weights is None else self.weights[kept],
             warnings=warnings,
         )
+
+    def with_arms(self, arms: Sequence[int] | Array) -> Sample:
+        """Code the other arms as the control, so that `take` can leave out their rows."""
+        design = self.design
+        if len(arms) == len(design.arms):
+            return self
+        codes = np.searchsorted(arms, design.arms.codes) * np.isin(design.arms.codes, arms)
+        kept = Levels(codes, [design.arms.labels[code] for code in arms])
+        model = replace(self.model, by_arm=self.model.by_arm[:, arms])
+        return replace(self, design=replace(design, arms=kept, lost=None), model=model)
 
     def complete_blocks(self, form: str = SATURATED) -> Sample:
         """Drop, with a warning, the blocks in which this form cannot compare the arms."""

@@ -94,7 +94,7 @@ def sorted_arms(est: Estimate, values: Array) -> list[Arm]:
     if uses_blocks(est.fit):
         weight = weight * design.per_row(design.inverse_shares(design.arms.codes[None])[0])
     arm_of_row, arms = design.per_row(design.arms.codes), []
-    for code, label in enumerate(design.arms.labels):
+    for code, label in enumerate(est.sample.design.arms.labels):
         rows = np.flatnonzero(arm_of_row == code)
         rows = rows[values[rows].argsort()]
         cluster = None if design.clusters is None else design.clusters.codes[rows]
@@ -177,7 +177,7 @@ def effects_on(est: Estimate, values: Array, scale: str | None, by_arm: bool) ->
         found = replace(Effects.of(ratios_of_means(fitted, scale)), scale=scale)
     else:
         found = Effects.of(fitted)
-    shared = [*fitted.data_warnings, *fitted.fit.warnings()]
+    shared = design_warnings(fitted)
     notes = [without_other_steps(note) for note in found.notes if note not in shared]
     # Let go of this fit's rows, so that memory does not grow with the number of fits.
     return replace(found.from_fit(est), notes=notes, split=known(found.contributions))
@@ -187,6 +187,11 @@ def without_other_steps(note: Note) -> Note:
     """Take out the advice to test by randomization, which would be a test of the mean."""
     advice = re.sub(r"[^.]*randomization_test\(\)[^.]*\.", "", note.advice).strip()
     return note if advice == note.advice else Note(note.code, note.statement, advice, **note.fields)
+
+
+def design_warnings(est: Estimate) -> list[Note]:
+    """Return the warnings that a fit would have with any outcome."""
+    return [*est.data_warnings, *est.fit.warnings()]
 
 
 def kept_warnings(est: Estimate) -> list[Note]:
@@ -228,6 +233,12 @@ def one_for_each_cause(
 
 def listed_points(points: Iterable[Hashable]) -> str:
     return _first_few([f"{x:g}" if isinstance(x, float) else x for x in points], quoted=False)
+
+
+def other_than_binary(values: Array) -> str:
+    """List the values besides 0 and 1, for a message; empty if there are none."""
+    others = values[(values != 0) & (values != 1) & ~np.isnan(values)]
+    return listed_points(np.unique(others).tolist())
 
 
 def units_of(est: Estimate) -> str:

@@ -29,10 +29,10 @@ from clusterrct.estimands._compliers import require_recorded, where_known
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.inference._effects import Effects
 from clusterrct.inference._joined import joined
-from clusterrct.inference._narrow import TOO_OFTEN
+from clusterrct.inference._narrow import TOO_OFTEN, size_of
 from clusterrct.inference._quantities import Quantities
 from clusterrct.notes import Masked, Note
-from clusterrct.numerics._distributions import critical_value, two_sided
+from clusterrct.numerics._distributions import critical_value
 from clusterrct.numerics._linalg import divide, zero_below
 from clusterrct.pipeline import ROUNDING, Estimate, Specification
 
@@ -45,14 +45,14 @@ _ROWS_PER_SLOPE = 20  # beyond one in each cluster; the variance then falls shor
 
 
 def check_offer(offer: Array, name: str) -> None:
-    if (others := np.unique(offer[(offer != 0) & (offer != 1) & ~np.isnan(offer)])).size:
+    if others := _derived.other_than_binary(offer):
         raise refusal(
             "offer_not_binary",
             "The offer {name!r} must be 1 for those who were offered the treatment and 0 for the "
             "rest, but it holds {others}.",
             "Give each person's own offer; the cluster's share is the treatment of the fit.",
             name=name,
-            others=_derived.listed_points(others.tolist()),
+            others=others,
         )
 
 
@@ -177,7 +177,7 @@ class Stages:
         wanted, cluster = np.where(est.sums.arm > 0, *BETWEEN[effect]), self.clusters.codes
         own = self.weight_by_offer[wanted, np.arange(len(wanted))]
         weights = self.row_weight * divide(est.sums.weight, own)[cluster]
-        sample = _only_arms(self._reweighted(weights), arms)
+        sample = self._reweighted(weights).with_arms(arms)
         sample = sample.take(clusters[cluster] & (self.offer == wanted[cluster]))
         spec = replace(est.spec, estimand="individual", cov_type=est.cov_type)
         if self._in_blocks and not est.fit.by_share:
@@ -324,17 +324,6 @@ def _of_clusters(sample: Sample, outcome: Array, weights: Array) -> Sample:
     return replace(plain, rows=rows, design=design, outcome=outcome, weights=weights, warnings=[])
 
 
-def _only_arms(sample: Sample, arms: Array) -> Sample:
-    """Code the other arms as the control, so that their rows can be left out."""
-    design = sample.design
-    if len(arms) == len(design.arms):
-        return sample
-    codes = np.searchsorted(arms, design.arms.codes) * np.isin(design.arms.codes, arms)
-    kept = Levels(codes, [design.arms.labels[code] for code in arms])
-    model = replace(sample.model, by_arm=sample.model.by_arm[:, arms])
-    return replace(sample, design=replace(design, arms=kept, lost=None), model=model)
-
-
 def _own_warnings(fitted: Estimate) -> list[Note]:
     return [_derived.without_other_steps(n) for n in (*fitted.cov_warnings, *fitted.bias_warnings)]
 
@@ -342,7 +331,7 @@ def _own_warnings(fitted: Estimate) -> list[Note]:
 def _too_narrow(fitted: Estimate, reference: Estimate) -> list[Note]:
     """Judge an interval by design_robust's, as `_narrow.py` does within one fit."""
     margin = critical_value(fitted.effects.df, 0.05) * fitted.effects.std_err
-    size = two_sided(divide(margin, reference.effects.std_err, np.nan), reference.effects.df)
+    size = size_of(margin, reference.effects.std_err, reference.effects.df)
     note = Note(
         "narrow_interval",
         "The interval may be too narrow: too few clusters, or too unequal ones, inform it for this "

@@ -138,14 +138,14 @@ def check_times(times: Array, name: str, index: pd.Index) -> None:
 
 
 def check_events(event: Array, name: str) -> None:
-    if (others := np.unique(event[(event != 0) & (event != 1) & ~np.isnan(event)])).size:
+    if others := _derived.other_than_binary(event):
         raise refusal(
             "event_not_binary",
             "The event {name!r} must be 1 where it happened and 0 where the time is censored, but "
             "it holds {others}.",
             "Recode it. With several kinds of event, 1 can stand for the first of any.",
             name=name,
-            others=_derived.listed_points(others.tolist()),
+            others=others,
         )
     if not (event == 1).any():
         text = "The event {name!r} is never 1, so every time is censored."
@@ -179,11 +179,6 @@ def values_at(curves: Sequence[KaplanMeier], measure: Measure, time: float) -> A
     return _derived.in_rows(arms, (curve.values(measure, time) for curve in curves))
 
 
-def design_warnings(est: Estimate) -> list[Note]:
-    """Return the warnings of a fit to the times that do not come from their values."""
-    return [*est.data_warnings, *est.fit.warnings()]
-
-
 def survival_effects(
     est: Estimate,
     curves: Sequence[KaplanMeier],
@@ -201,9 +196,9 @@ def survival_effects(
             if error._note.code not in ("mean_out_of_range", "ratio_rests_on_one_unit"):
                 raise
             raise _no_ratio(time) from None
-    notes = [*design_warnings(est), *thin_notes(est, curves, measure, times)]
+    notes = [*_derived.design_warnings(est), *thin_notes(est, curves, measure, times)]
     name = "horizon" if measure == "restricted_mean" else "time"
-    found = replace(_derived.gathered(est, parts, name, notes), scale=scale)
+    found = _derived.gathered(est, parts, name, notes)
     return found.about(f"arm_{measure}" if by_arm else measure)
 
 

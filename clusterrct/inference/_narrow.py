@@ -46,6 +46,11 @@ def reference_of(found: Quantities) -> Quantities | None:
     return replace(found, est=reference)
 
 
+def size_of(margin: Array, std_err: Array, df: Array) -> Array:
+    """Return how often an estimate with this error would miss the truth by more than a margin."""
+    return two_sided(divide(margin, std_err, np.nan), df)
+
+
 def sizes(found: Quantities, alpha: float = 0.05) -> Array:
     """Return how often each contrast's test would reject a true null; NaN if not judged."""
     size, fit = np.full(len(found.contrasts), np.nan), found.fit
@@ -55,7 +60,7 @@ def sizes(found: Quantities, alpha: float = 0.05) -> Array:
         margin = critical_value(found.figures.df[rows], alpha) * found.std_err[rows]
 
         def size_by(other: Quantities) -> Array:
-            return two_sided(divide(margin, other.std_err, np.nan), other.df)
+            return size_of(margin, other.std_err, other.df)
 
         with suppress(DesignError):
             size[rows] = _mixed(reference[rows], size_by)

@@ -90,8 +90,9 @@ class Part:
         """The rows with their contributions, which any covariance between them needs."""
         if self.result is not None:
             return Effects.of(self.result._estimate)
-        origin, figures, shares = self.origin, self.figures, self._contributions()
-        nulls = np.broadcast_to(origin.null, len(origin.shown))[origin.rows_of(self.table)]
+        origin, figures = self.origin, self.figures
+        rows = origin.rows_of(self.table)
+        shares = self._contributions(rows)
         return Effects(
             index=self.table.index,
             figures=figures,
@@ -102,11 +103,11 @@ class Part:
             subject=origin.subject,
             units=known(origin.units),
             size=known(origin.size),
-            null=nulls,
+            null=np.broadcast_to(origin.null, len(origin.shown))[rows],
         )
 
-    def _contributions(self) -> Contributions:
-        origin, rows = self.origin, self.origin.rows_of(self.table)
+    def _contributions(self, rows: Array | None) -> Contributions:
+        origin = self.origin
         if origin.contributions is None:
             why = (
                 "it was joined to another, saved or made by hand, its result has no data, or it "

@@ -15,7 +15,7 @@ from scipy import stats
 import clusterrct as crt
 from clusterrct.estimators._registry import ESTIMATORS
 from tests import trials
-from tests.dense import Regression, row_weights
+from tests.dense import Regression, inverse_shares, row_weights
 from tests.listening import heard
 
 pytestmark = pytest.mark.filterwarnings("ignore::clusterrct.DesignWarning")
@@ -35,10 +35,7 @@ def fit(data, formula="y ~ T", **keywords):
 def weighted(cells, right, keywords):
     """A trial with ``w``, each row's share of its arm."""
     data = trials.trial(cells)
-    in_block, in_cell = (
-        data.groupby(by)["school"].transform("nunique") for by in ("block", ["block", "T"])
-    )
-    w = row_weights(data, **keywords) * (in_block / in_cell if "block" in right else 1)
+    w = row_weights(data, **keywords) * (inverse_shares(data) if "block" in right else 1)
     return data.assign(w=w / w.groupby(data["T"]).transform("sum"))
 
 

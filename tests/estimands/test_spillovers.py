@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import clusterrct as crt
 from tests import trials
-from tests.dense import Regression, row_weights
+from tests.dense import Regression, inverse_shares, row_weights
 from tests.listening import heard
 
 pytestmark = pytest.mark.filterwarnings("ignore::clusterrct.DesignWarning")
@@ -69,10 +69,7 @@ def test_each_effect_is_a_fit_of_the_clusters_means(cells, right, keywords):
             [estimate, std_err**2, df], [dense.effect(arm), *dense.robust_variance(arm)]
         )
     if blocked:
-        in_block, in_cell = (
-            clusters.groupby(by)["T"].transform("size") for by in ("block", ["block", "T"])
-        )
-        clusters["u"] *= in_block / in_cell
+        clusters["u"] *= inverse_shares(clusters)
     dense = Regression("T", clusters.assign(y=clusters[1] - clusters[0]), weights="u")
     for arm, (estimate, std_err, df) in table.loc["direct", CORE].iterrows():
         mean = dense._under[arm][0]

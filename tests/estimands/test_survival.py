@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import clusterrct as crt
 from tests import trials
-from tests.dense import Regression, row_weights
+from tests.dense import Regression, inverse_shares, row_weights
 from tests.listening import heard
 
 pytestmark = pytest.mark.filterwarnings("ignore::clusterrct.DesignWarning")
@@ -80,10 +80,7 @@ def dense_values(data, time, area):
 def test_it_is_the_fit_of_the_dense_values(cells, right, keywords):
     data = timed(cells)
     res = survival(data, right, cov_type="design_robust", **keywords)
-    in_block, in_cell = (
-        data.groupby(by)["school"].transform("nunique") for by in ("block", ["block", "T"])
-    )
-    data["w"] = row_weights(data, **keywords) * (in_block / in_cell if "block" in right else 1)
+    data["w"] = row_weights(data, **keywords) * (inverse_shares(data) if "block" in right else 1)
     for method, area in ((res.at, False), (res.restricted_mean, True)):
         dense = Regression(right, data.assign(y=dense_values(data, 5.5, area)), **keywords)
         for arm, (estimate, std_err, df) in enumerate(method(5.5)[CORE].to_numpy(), 1):

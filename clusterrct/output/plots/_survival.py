@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from clusterrct._typing import Array
-from clusterrct.estimands._survival import KaplanMeier, design_warnings
+from clusterrct.estimands._derived import design_warnings
+from clusterrct.estimands._survival import KaplanMeier
 from clusterrct.inference._description import describe
 from clusterrct.output._names import Names
 from clusterrct.output.plots import _canvas

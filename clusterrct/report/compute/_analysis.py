@@ -48,9 +48,9 @@ class OutcomeAnalysis:
         if self.outcome.index:
             return self._index[0]
         column = self.data.column(self.outcome.column, "outcome")
-        values = (column.ranks() if column.is_graded and not self.outcome.event else column).floats(
-            "outcome"
-        )
+        if column.is_graded and not self.outcome.event:
+            column = column.ranks()
+        values = column.floats("outcome")
         if self.outcome.event:
             event = self.data.numbers(self.outcome.event, "event")
             check_times(values, self.outcome.column, self.data.frame.index)

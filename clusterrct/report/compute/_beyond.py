@@ -54,8 +54,9 @@ def _check_cells(analysis: OutcomeAnalysis, stages: Stages, offered: int) -> flo
 def quantiles(analysis: OutcomeAnalysis, whole: Estimate, found: TableRows) -> None:
     _require_spread(analysis)
     rules, levels = analysis.data.rules, []
+    smallest = rules.by_arm(whole.sample).min()
     for level in analysis.domain.quantiles:
-        if min(level, 1 - level) * rules.by_arm(whole.sample).min() + 1e-9 >= rules.min_group_size:
+        if min(level, 1 - level) * smallest + 1e-9 >= rules.min_group_size:
             levels.append(level)
         else:
             why = f"An arm has fewer than {rules.min_group_size} {rules.noun} beyond it."

@@ -344,12 +344,7 @@ class TrialData:
             return sample
         if design.panel is not None:
             raise DesignError("A condition is too small to report, and the others rest on it.")
-        kept = np.isin(design.arms.codes, arms)
-        # The other arms are coded as the control, so that taking rows leaves no arm empty.
-        codes = np.searchsorted(arms, design.arms.codes) * kept
-        design = replace(design, arms=Levels(codes, [design.arms.labels[code] for code in arms]))
-        sample = replace(sample, design=design).without_covariates()
-        return sample.take(design.per_row(kept))
+        return sample.with_arms(arms).take(design.per_row(np.isin(design.arms.codes, arms)))
 
 
 def relabelled(labels: list[Any], names: list[str], given: Any, setting: str) -> list[str]:

@@ -55,10 +55,7 @@ def survival(analysis: OutcomeAnalysis, whole: Estimate, found: TableRows) -> No
 def _curves(analysis: OutcomeAnalysis, times: Estimate) -> list[KaplanMeier]:
     event = analysis.data.numbers(analysis.outcome.event, "event")[times.sample.positions]
     with withholding():
-        curves = _survival.curves_of(times, event)
-    for curve, name in zip(curves, analysis.arm_names, strict=True):
-        curve.arm = replace(curve.arm, label=name)
-    return curves
+        return _survival.curves_of(analysis.named(times), event)
 
 
 def _check(analysis: OutcomeAnalysis, curves: list[KaplanMeier], time: float) -> None:
