@@ -25,6 +25,7 @@ from clusterrct.estimands import (
     _comparison,
     _compliers,
     _descriptive,
+    _icc,
     _instruments,
     _lee,
     _moderators,
@@ -800,7 +801,7 @@ class TrialResults(CoefficientResults, Results):
         >>> 0 < crt.wls("y ~ T", crt.datasets.blocked_trial(seed=1), cluster="school").icc < 1
         True
         """
-        return _descriptive.anova_icc(self._estimate)
+        return _icc.anova_icc(self._estimate)
 
     @property
     def icc_rct_yes(self) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from clusterrct._typing import Array
 from clusterrct.design._model import SATURATED
 from clusterrct.errors import DesignError
-from clusterrct.estimands import _blocks, _descriptive
+from clusterrct.estimands import _blocks, _descriptive, _icc
 from clusterrct.inference._effects import Effects
 from clusterrct.pipeline import Estimate
 from clusterrct.report.compute import _attrition, _covariates
@@ -70,7 +70,7 @@ def impacts(analysis: OutcomeAnalysis, found: TableRows) -> FullSample:
     caveats += found.caveats(*(note for note in notes if note.code not in _ONLY_DESCRIBE))
     found.note(*(note for note in notes if note.code in _ONLY_DESCRIBE))
 
-    sd, icc = _standard_deviation(analysis, est, found), _descriptive.anova_icc(est)
+    sd, icc = _standard_deviation(analysis, est, found), _icc.anova_icc(est)
     own = found.about(icc=icc, adjusted_for="; ".join(analysis.adjusted_for(est)), sd_of_outcome=sd)
     pvalues = dict(
         zip(analysis.arms, _attrition.differential_pvalues(analysis, est, found), strict=True)
