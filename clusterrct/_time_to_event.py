@@ -34,6 +34,7 @@ SurvivalScale: TypeAlias = Literal["difference", "ratio", "risk", "odds"]
 _SCALES = {None: None, "difference": None, "ratio": "risk", "risk": "risk", "odds": "odds"}
 _NOT_HERE = {
     "exposure": "For rates of events per unit of time, use glm() with exposure=.",
+    "trials": "It takes a row for each person. For events out of trials, use wls() or glm().",
     **dict.fromkeys(
         ("period", "baseline", "baseline_as", "person"),
         "It takes one row for each person, in a cluster that stays in one arm.",

@@ -43,6 +43,10 @@ __all__ = ["GLMResults", "glm"]
 _OTHER_METHODS = {
     "ord|ologit|oprobit|cumul|polr|proportional.?odds": "For grades, fit them with wls() and "
     "take win_probability(), which needs only their order.",
+    "neg.*bin|^nb2?$|^quasi.?poisson": 'Use family="poisson": its effects and errors hold '
+    "however the counts are dispersed.",
+    "(quasi|beta).?bin": 'Use family="binomial", with trials= for events out of a total: its '
+    "errors allow for clusters that differ.",
     "cox|surv|weibull|hazard": "For the time until an event, use survival() with event=.",
 }
 
@@ -72,6 +76,7 @@ def glm(
     baseline: object = None,
     baseline_as: BaselineAs = "covariate",
     person: ColumnLike | None = None,
+    trials: ColumnLike | None = None,
     **unknown: object,
 ) -> GLMResults:
     """Estimate average effects on a yes/no outcome or a count, through a working model.
@@ -83,11 +88,12 @@ def glm(
     Parameters
     ----------
     formula, data
-        As in `wls`.
+        As in `wls`, with one outcome. As in statsmodels, the binomial family also takes two
+        counts of people, ``"events + failures ~ T"``.
     family : {"binomial", "poisson"} or a statsmodels family
         A logistic model for an outcome between 0 and 1, or a log-linear one for an outcome of 0
         or more. Only these links make the effects safe from a wrong model.
-    cluster, block, treatment, control, weights, cluster_size, estimand, missing, subset
+    cluster, block, treatment, control, weights, cluster_size, estimand, missing, subset, trials
         As in `wls`.
     cov_type : str, optional
         By default "jackknife", which fits the model again without each cluster, or each such
@@ -127,7 +133,7 @@ def glm(
         treatment=treatment, control=control, weights=weights, cluster_size=cluster_size,
         missing=missing, subset=subset, exposure=exposure, incomplete_blocks=incomplete_blocks,
         center=center, response_weights=response_weights, period=period, baseline=baseline,
-        baseline_as=baseline_as, person=person,
+        baseline_as=baseline_as, person=person, trials=trials,
     )  # fmt: skip
     return model.fit(cov_type, cov_kwds, use_t)
 
@@ -283,7 +289,7 @@ class GLMResults(TrialResults):
         fit = cast(GLMFit, self._regression.fit)
         bare = fit.sample.without_covariates().with_outcome(fit.null_residuals())
         form = POOLED if bare.design.blocks is None else ADDITIVE
-        return estimate(bare.with_form(form), Specification(self.estimand))
+        return estimate(bare.with_form(form).one_by_one(), Specification(self.estimand))
 
     def randomization_test(
         self,

@@ -12,6 +12,7 @@ from clusterrct._several import ResultsByOutcome
 from clusterrct._typing import BaselineAs, ColumnLike, Estimand, IncompleteBlocks, Missing
 from clusterrct.compat._model import ModelBase
 from clusterrct.compat._regression import Regression
+from clusterrct.data._frames import as_frame
 from clusterrct.design._sample import Sample
 from clusterrct.design._sums import ClusterSums
 from clusterrct.errors import DesignError, _unknown, _warn
@@ -21,6 +22,7 @@ from clusterrct.formula._layout import Layout
 from clusterrct.formula._outcomes import SharedRightSide
 from clusterrct.formula._parse import Formula, by_outcome, caller_namespace
 from clusterrct.formula._rows import Request
+from clusterrct.formula._trials import with_failures
 from clusterrct.notes import Note, once_for_all
 from clusterrct.pipeline import Estimate, Specification
 from clusterrct.results import ClusterResults
@@ -73,16 +75,20 @@ class ClusterWLS(ModelBase):
         baseline: object = None,
         baseline_as: BaselineAs = "covariate",
         person: ColumnLike | None = None,
+        trials: ColumnLike | None = None,
         **unknown: object,
     ) -> None:
         _refuse_unknown(unknown, ClusterWLS.__init__)
         request = Request(
             cluster, block, treatment, control, weights, cluster_size, missing, subset,
             exposure, incomplete_blocks, center, response_weights,
-            period, baseline, baseline_as, person,
+            period, baseline, baseline_as, person, trials,
         )  # fmt: skip
         spec = Specification(estimand, estimator, family=self._choices.get("family"))
-        self._fit_to(formula, *build_sample(formula, data, caller_namespace(), request), spec)
+        namespace, text = caller_namespace(), formula
+        if spec.family == "binomial" and (formulas := by_outcome(formula)):
+            text, request = with_failures(formulas, as_frame(data), namespace, request)
+        self._fit_to(formula, *build_sample(text, data, namespace, request), spec)
 
     def _fit_to(
         self,
@@ -154,6 +160,7 @@ def wls(
     baseline: object = None,
     baseline_as: BaselineAs = "covariate",
     person: ColumnLike | None = None,
+    trials: ColumnLike | None = None,
     **unknown: object,
 ) -> ClusterResults | ResultsByOutcome:
     """Estimate the average effect of a randomized treatment, with inference for the design.
@@ -230,6 +237,10 @@ def wls(
         Adjust for the baseline mean of the outcome, subtract it, or leave it out.
     person : str, list of str or array, optional
         The ids of people who are followed. The baseline is then their own, not their cluster's.
+    trials : str or array, optional
+        The number of people in each row, of whom the outcome counts those with the event. Every
+        figure is that of a 0/1 row for each person. Without ``cluster=``, the people were
+        randomized one by one.
 
     Returns
     -------
@@ -253,7 +264,7 @@ def wls(
     request = Request(
         cluster, block, treatment, control, weights, cluster_size, missing, subset,
         exposure, incomplete_blocks, center, response_weights,
-        period, baseline, baseline_as, person,
+        period, baseline, baseline_as, person, trials,
     )  # fmt: skip
     if formulas := by_outcome(formula):
         spec = Specification(estimand, estimator, cov_type, cov_kwds or {}, use_t)

@@ -15,7 +15,13 @@ from clusterrct._typing import Array
 from clusterrct.covariance import _registry as registry
 from clusterrct.covariance._base import BuiltIn, CovarianceType
 from clusterrct.covariance._changing import rejection_rates, too_often_over_time
-from clusterrct.covariance._expected_size import TOO_OFTEN, as_regression, expected_size
+from clusterrct.covariance._expected_size import (
+    TOO_OFTEN,
+    as_regression,
+    expected_size,
+    few_of_each,
+    is_light,
+)
 from clusterrct.covariance._groups import for_whole_frame
 from clusterrct.covariance._jackknife import Jackknife
 from clusterrct.data._labels import position_of
@@ -122,7 +128,7 @@ def keeps_built_in(spec: Specification, sample: Sample) -> bool:
 def _n_clusters(samples: Mapping[_Label, Sample]) -> int:
     groups = [sample.design.clusters for sample in samples.values()]
     if groups[0] is None:
-        return sum(len(sample.outcome) for sample in samples.values())
+        return sum(sample.design.n_rows for sample in samples.values())
     return len(set().union(*(group.labels for group in groups if group is not None)))
 
 
@@ -182,6 +188,10 @@ class Estimate:
 
     def _check_combination(self) -> None:
         name, form, cov = self.estimator.name, self.sums.model.form, self.cov
+        if self.sums.tallied and not isinstance(cov, BuiltIn):
+            text = "cov_type={cov_type!r} needs a row for each individual who was randomized."
+            advice = "With trials=, use a built-in type, or name the clusters with cluster=."
+            raise refusal("wrong_cov_type", text, advice, cov_type=self.cov_type)
         if self._accepts(cov):
             return
         if self.sums.design.panel is not None:
@@ -235,6 +245,11 @@ class Estimate:
 
     def with_outcome(self, outcome: Array) -> Estimate:
         return estimate(self.sample.with_outcome(outcome), self.linear_spec)
+
+    def one_by_one(self) -> Estimate:
+        """Return the same estimate on `Sample.one_by_one`, to resample its people."""
+        sample = self.sample.one_by_one()
+        return self if sample is self.sample else estimate(sample, self.spec)
 
     @cached_property
     def reference(self) -> Estimate | None:
@@ -320,7 +335,8 @@ class Estimate:
         """How often the 5% test of an effect would reject a true null; NaN if not judged."""
         if self.sums.design.panel is not None:
             return float(self.sizes_over_time(self.fit.reported, self.effects.df).max())
-        return np.nan if self.cov._surely_holds(self.fit.linear) else self._size_with(1.0)
+        holds = not self.sums.tallied and self.cov._surely_holds(self.fit.linear)
+        return np.nan if holds else self._size_with(1.0)
 
     def take_size_from(self, other: Estimate) -> None:
         """Spare the work of `expected_size`, given a fit that differs in the outcome alone.
@@ -339,8 +355,14 @@ class Estimate:
         )
 
     def _size_with(self, sd: Array | float) -> float:
-        terms = partial(self.cov._null_terms, self.fit.linear)
-        return expected_size(self.fit.linear, terms, lambda: self._critical, sd)
+        fit = self.fit.linear
+        if self.sums.tallied:
+            if is_light(as_regression(fit)):
+                return np.nan
+            fit, sd = few_of_each(fit, sd)
+            if not np.ptp(sd) and self.cov._surely_holds(fit):
+                return np.nan
+        return expected_size(fit, partial(self.cov._null_terms, fit), lambda: self._critical, sd)
 
     @cached_property
     def _critical(self) -> Array:

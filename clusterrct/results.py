@@ -170,7 +170,7 @@ class ClusterResults(TrialResults, LeastSquaresResults):
         if assignments is None:
             _warn(*self._estimate.assignment_warnings)
         arguments = reps, seed, null, alternative, arm, assignments, self._coefficient(term)
-        return ResamplingResults(RandomizationTest(self._estimate, *arguments))
+        return ResamplingResults(RandomizationTest(self._estimate.one_by_one(), *arguments))
 
     def wild_bootstrap(
         self,
@@ -206,7 +206,7 @@ class ClusterResults(TrialResults, LeastSquaresResults):
         999
         """
         arguments = reps, seed, null, alternative, arm, weights, self._coefficient(term)
-        return ResamplingResults(WildBootstrap(self._estimate, *arguments))
+        return ResamplingResults(WildBootstrap(self._estimate.one_by_one(), *arguments))
 
     def _coefficient(self, term: str | None) -> Coefficient | None:
         """Find a coefficient by name; its design column is built only if a test needs it."""
@@ -215,11 +215,8 @@ class ClusterResults(TrialResults, LeastSquaresResults):
         fitted, names = self._regression, self.model.exog_names
         _check_choice("coefficient", term, names)
         chosen = np.array(names) == term
-        return Coefficient(
-            term,
-            fitted.contrasts[np.flatnonzero(chosen)],
-            lambda: fitted.columns.predict(fitted.rows, chosen * 1.0),
-        )
+        contrast = fitted.contrasts[np.flatnonzero(chosen)]
+        return Coefficient(term, contrast, lambda: fitted.resampled_column(chosen * 1.0))
 
     def calibrate(
         self, reps: int = 2000, seed: Seed = None, *, arm: Hashable = None
@@ -252,4 +249,4 @@ class ClusterResults(TrialResults, LeastSquaresResults):
         ['rejection_rate', 'mc_error', 'se_ratio', 'bias']
         """
         _warn(*self._estimate.assignment_warnings)
-        return _calibration.calibrate(self._estimate, reps, seed, arm)
+        return _calibration.calibrate(self._estimate.one_by_one(), reps, seed, arm)

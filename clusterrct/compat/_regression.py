@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from clusterrct.compat._coefficients import piece_contrasts
 from clusterrct.compat._columns import Columns, Rows
 from clusterrct.compat._tests import narrow
 from clusterrct.data._labels import Levels
+from clusterrct.design._coded import take_rows
 from clusterrct.design._model import POOLED
 from clusterrct.design._sample import Sample
 from clusterrct.design._sums import ClusterSums
@@ -27,6 +28,7 @@ from clusterrct.formula._layout import Layout, Piece, crossed_factors
 from clusterrct.formula._parse import Factor
 from clusterrct.inference._quantities import Quantities
 from clusterrct.notes import Note
+from clusterrct.numerics._linalg import known_means
 from clusterrct.pipeline import Estimate, Specification
 
 
@@ -154,7 +156,7 @@ class Regression:
         """The labels of the fitted rows: the clusters' ids when the estimator aggregates."""
         clusters = self.sums.design.clusters
         if clusters is None or self.fit.sums.within is not None:
-            return self.sample.index
+            return self.sample.index if self._of_data is None else self.sample.index[self._first]
         if (panel := self.sums.design.panel) is not None:
             schedule, roles = panel.schedule, self.sums.roles
             levels = [
@@ -165,8 +167,43 @@ class Regression:
             )
         return clusters.index(self.sums.roles.cluster)
 
+    @cached_property
+    def _of_data(self) -> Array | None:
+        """With trials, number the rows of the data, of which the fit has two for each."""
+        aggregated = self.sums.within is not None and self.fit.sums.within is None
+        if self.sums.design.copies is None or aggregated:
+            return None
+        return np.unique(self.sample.positions, return_inverse=True)[1]
+
+    @property
+    def _first(self) -> Array:
+        return np.unique(self.sample.positions, return_index=True)[1]
+
+    def _as_given(self, values: Array) -> Array:
+        """Average over the people of each row of the data."""
+        if self._of_data is None:
+            return values
+        return known_means(values, self._of_data, cast(Array, self.sums.design.copies))
+
+    def resampled_column(self, params: Array) -> Array:
+        """Return the design matrix times some coefficients, on `Sample.one_by_one`'s rows."""
+        values = self.columns.predict(self.rows, params)
+        if self._of_data is None:
+            return values
+        return values[
+            np.searchsorted(self.sample.positions[self._first], self.sample.one_by_one().positions)
+        ]
+
     @property
     def rows(self) -> Rows:
+        rows = self._rows
+        if self._of_data is None:
+            return rows
+        first = self._first
+        return Rows(rows.arm[first], rows.block[first], take_rows(rows.covariates, first))
+
+    @property
+    def _rows(self) -> Rows:
         fit = self.least_squares
         if fit.sums.within is None:
             means = list(fit.sums.mean[:-1] + fit.sums.centre[:-1, None])
@@ -178,12 +215,20 @@ class Regression:
 
     @property
     def endog(self) -> Array:
+        return self._as_given(self._endog)
+
+    @property
+    def _endog(self) -> Array:
         sums = self.least_squares.linear.sums
         aggregated = sums.within is None and (self.sums.within or self.estimator.on_totals)
         return sums.mean[-1] + sums.centre[-1] if aggregated else self.sample.outcome.copy()
 
     @property
     def weights(self) -> Array:
+        return self._weights if self._of_data is None else np.bincount(self._of_data, self._weights)
+
+    @property
+    def _weights(self) -> Array:
         fit = self.least_squares.linear
         within = fit.sums.within
         factor = np.ones(fit.n_clusters) if fit.cells.factor is None else fit.cells.factor[0]
@@ -194,6 +239,10 @@ class Regression:
 
     @property
     def resid(self) -> Array:
+        return self._as_given(self._resid)
+
+    @property
+    def _resid(self) -> Array:
         fit = self.least_squares
         if isinstance(fit, GLMFit):
             return self.sample.outcome - fit.fitted
@@ -216,11 +265,13 @@ class Regression:
         centred = sums.outcome_scale**2 * total
         level = sums.centre[-1]
         if self.fit.cells.factor is not None:  # the regression's weights are not the sums'
-            weights, outcome = self.weights, self.endog
+            weights, outcome = self._weights, self._endog
             total, level = weights.sum(), np.average(outcome, weights=weights)
             centred = weights @ (outcome - level) ** 2
+        copies = 1.0 if self._of_data is None else self.sums.design.copies
         with np.errstate(divide="ignore"):
-            llf = (np.log(self.weights).sum() - n * (np.log(2 * np.pi * ssr / n) + 1)) / 2
+            log_weights = (copies * np.log(self._weights / copies)).sum()
+            llf = (log_weights - n * (np.log(2 * np.pi * ssr / n) + 1)) / 2
         return counts | {
             "ssr": ssr,
             "centered_tss": float(centred),

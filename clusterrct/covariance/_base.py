@@ -211,7 +211,7 @@ class BuiltIn(CovarianceType[FitT]):
         if fit.sums.design.panel is not None:
             return False
         if self._ignores_clusters:
-            return fit.sums.n_rows == fit.n_clusters
+            return fit.sums.n_rows == fit.sums.n_units
         return fit.by_share or not (self._compares_blocks(fit) and fit.sums.model.form == POOLED)
 
     def _once(self, fit: FitT, name: str, build: Callable[[], _Part]) -> _Part:

@@ -43,7 +43,7 @@ class _BiasReduced(Sandwich):
     def _adjusted(self, fit: LeastSquaresFit) -> tuple[Units, list[Array]]:
         units = self._once(fit, "units", lambda: Units(fit, self._coarser))
         return units, self._once(
-            fit, "A'WX", lambda: [self._adjust(units, b) for b in units.batches]
+            fit, "A'WX", lambda: [units.for_all(self._adjust(units, b)) for b in units.batches]
         )
 
     def _scores(self, fit: LeastSquaresFit) -> Scores:
@@ -75,7 +75,8 @@ class _BiasReduced(Sandwich):
     def _cells(self, fit: LeastSquaresFit) -> Membership | None:
         """Give each unit's absorbed mean, unless some unit has several."""
         cell = slots(fit, self._coarser)[1]
-        return Membership(cell[:, 0], fit.cells.n_groups) if cell.shape[1] == 1 else None
+        tallies = fit.sums.design.tallies if self._coarser is None else None
+        return Membership(cell[:, 0], fit.cells.n_groups, tallies) if cell.shape[1] == 1 else None
 
     def _width(self, fit: LeastSquaresFit) -> int:
         """Bound the number of entries in a unit's `Vectors`."""

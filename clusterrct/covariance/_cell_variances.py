@@ -56,12 +56,12 @@ class CellVariances:
     ) -> None:
         self.fit, self.v, cells = fit, v, fit.cells
         self.shape = shape = (len(fit.arm), cells.n_blocks, cells.n_arms)
-        self.count = m = cells.sums(np.ones(fit.n_clusters)).reshape(shape)
+        self.count = m = cells.sums(fit.sums.copies).reshape(shape)
         self.big = big_blocks(m)
         self.n_small = (~self.big).sum(axis=1)
 
         w = cells.group_weight.reshape(shape)
-        share = m / fit.n_clusters if by_count else w / fit.weight.sum()
+        share = m / fit.sums.n_units if by_count else w / fit.weight.sum()
         self.cell_df = m - v[:, None, None] * share - 1
         self.usable = self.cell_df > 1e-9
         self.inflation = divide(m, self.cell_df * self.usable)

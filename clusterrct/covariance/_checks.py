@@ -15,11 +15,11 @@ def single_cells(fit: LeastSquaresFit) -> Array:
     cells = fit.cells
     if cells.additive:
         return np.zeros((len(fit.arm), cells.width), bool)
-    return cells.sums(np.ones(fit.n_clusters)) == 1
+    return cells.sums(fit.sums.copies) == 1
 
 
 def check_arms(fit: LeastSquaresFit) -> None:
-    if np.bincount(fit.arm[0]).min() < 2:
+    if fit.counts[0].sum(axis=0).min() < 2:
         raise refusal(
             "single_cluster_arm",
             "An arm has a single {unit}, which is too few to estimate a variance: each arm needs "
@@ -65,7 +65,7 @@ def check_residuals(fit: LeastSquaresFit) -> list[Note]:
     """Refuse, or warn of, fits whose cluster residuals are zero by construction."""
     check_arms(fit)
     sums, cells = fit.sums, fit.cells
-    exact = fit.n_clusters <= cells.size + fit.cluster_covariates[0] * fit.slope_share
+    exact = sums.n_units <= cells.size + fit.cluster_covariates[0] * fit.slope_share
     if exact and not single_cells(fit).all():
         raise refusal(
             "too_few_clusters",

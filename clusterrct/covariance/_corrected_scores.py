@@ -54,10 +54,12 @@ def hajek_pooling(fit: LeastSquaresFit) -> Pooling | None:
     counts, n_arms = fit.counts, fit.sums.n_arms
     big = spread(counts.min(axis=2) > 1, fit.block)
     unit = np.where(big, fit.cell, fit.block * n_arms)
-    size = spread(group_sums(np.ones(fit.n_clusters), unit, counts[0].size), unit)
+    size = spread(group_sums(fit.sums.copies, unit, counts[0].size), unit)
     own = big * np.sqrt(divide(size, size - 1))
     shared = np.where(big, -own / size, 1 / np.sqrt(size))
-    return Pooling(unit[:, None], counts[0].size, own[:, None], shared[:, None])
+    return Pooling(
+        unit[:, None], counts[0].size, own[:, None], shared[:, None], np.sqrt(fit.sums.copies)
+    )
 
 
 class CorrectedScores:
@@ -71,7 +73,9 @@ class CorrectedScores:
 
     def __init__(self, fit: LeastSquaresFit, phi: Array | float) -> None:
         self.fit, cells = fit, fit.cells
-        self.residuals = MeanResiduals(cells.weight, cells.group, cells.n_groups, fit.dense, phi)
+        self.residuals = MeanResiduals(
+            cells.weight, cells.group, cells.n_groups, fit.dense, phi, fit.sums.design.tallies
+        )
         self.pooling = hajek_pooling(fit) if fit.by_share and not cells.additive else None
         self.big = np.ones((len(fit.arm), 1, len(fit.effects)), bool)
         if fit.sums.model.form == SATURATED:
@@ -129,9 +133,10 @@ class CorrectedScores:
         """Return c_j for the clusters that count: (assignments, contrasts, clusters)."""
         fit = self.fit
         if self.small is None:
-            return fit.mean_weights(contrasts)
+            return fit.sums.apart(fit.mean_weights(contrasts))
         of_effects = fit.mean_weights(fit.effects) * self.counted
-        return contrasts.ate @ of_effects + fit.mean_weights(contrasts.without_effects())
+        others = fit.mean_weights(contrasts.without_effects())
+        return fit.sums.apart(contrasts.ate @ of_effects + others)
 
     def within_df(self, contrasts: Contrasts) -> Array:
         """Return tr(Q)² / tr(Q²), the degrees of freedom of g'Kg."""

@@ -101,13 +101,13 @@ class DesignBased(WithSlopes[LeastSquaresFit]):
             p = fit.counts[..., 1] / fit.counts.sum(axis=2)
             information = (p * (1 - p)) @ cells.block_weight
             loading = divide(fit.arm - spread(p, fit.block), information[:, None])[:, None]
-        spare = fit.n_clusters - cells.size - self._v(fit)
-        factor = np.sqrt(divide(fit.n_clusters, spare, np.nan))[:, None]
+        spare = fit.sums.n_units - cells.size - self._v(fit)
+        factor = np.sqrt(divide(fit.sums.n_units, spare, np.nan))[:, None]
         return factor, np.sqrt(kappa) * loading * (factor * fit.weight)[:, None]
 
     def _additive(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
         cells, (factor, on_residuals) = fit.cells, self._additive_weights(fit)
-        weights, scores = cells.expand(contrasts), on_residuals * fit.residual[:, None]
+        weights, scores = cells.expand(contrasts), on_residuals * fit.scored[:, None]
         on_blocks, on_effects = weights[:, : cells.n_groups], dense(weights[:, cells.n_groups :])
         meat = _quadratic.Meat.of(cells.group, cells.n_groups, factor * fit.group_scores, scores)
         return meat.form(
@@ -116,7 +116,7 @@ class DesignBased(WithSlopes[LeastSquaresFit]):
 
     def df(self, fit: LeastSquaresFit, contrasts: Contrasts) -> Array:
         if fit.cells.additive:
-            return (fit.n_clusters - fit.cells.size - self._v(fit) * fit.slope_share)[:, None]
+            return (fit.sums.n_units - fit.cells.size - self._v(fit) * fit.slope_share)[:, None]
         effect_df, on_effects = self._effect_df(fit), contrasts.ate != 0
         involved = on_effects | ~on_effects.any(axis=1, keepdims=True)
         df = np.where(involved, effect_df[:, None], np.inf).min(axis=2)
@@ -135,10 +135,10 @@ class DesignBased(WithSlopes[LeastSquaresFit]):
 
     def _effect_terms(self, fit: LeastSquaresFit) -> ByUnit:
         if fit.cells.additive:
-            return {"cluster": self._additive_weights(fit)[1][0] * fit.residual}
+            return {"cluster": self._additive_weights(fit)[1][0] * fit.scored}
         cells = self._cells(fit)
         between = {"block": cells.small_deviations[0]} if (cells.n_small > 1).any() else {}
-        return {"cluster": cells.on_residuals() * fit.residual, **between}
+        return {"cluster": cells.on_residuals() * fit.scored, **between}
 
     def _compares_within_cells(self, fit: LeastSquaresFit) -> bool:
         return not fit.cells.additive and not self._cells(fit).n_small.any()
@@ -153,7 +153,7 @@ class DesignBased(WithSlopes[LeastSquaresFit]):
                     "shares=\"count\" with 'T + block' is for two arms.",
                     "Leave the option out, or analyse one arm and the control at a time.",
                 )
-            if fit.n_clusters <= fit.cells.size + v:
+            if sums.n_units <= fit.cells.size + v:
                 raise too_few(fit, v, "")
             return []
         cells = self._cells(fit)

@@ -21,6 +21,7 @@ from clusterrct.numerics._linalg import spread, transpose
 
 TOO_OFTEN = 0.07
 _LIGHT = 0.01  # no leverage matters when every cluster has less of its cell and arm than this
+_OF_A_TALLY = 100  # people; more would not change the size
 _TERMS = 6_000  # draws times effective clusters, for a Monte Carlo error of about 0.002
 
 
@@ -63,7 +64,7 @@ def expected_size(
     each cluster's noise.
     """
     model = as_regression(fit)
-    if _is_light(model):
+    if is_light(model):
         return np.nan
     on_noise = model.mean_weights(model.effects)[0] * sd
     length = np.sqrt((on_noise**2).sum(axis=1))
@@ -85,12 +86,20 @@ def expected_size(
     return float(np.fmax.reduce(np.where(a > 0, 1 - between, between)))
 
 
-def _is_light(fit: LeastSquaresFit) -> bool:
+def few_of_each(fit: Fit, sd: Array | float) -> tuple[Fit, Array]:
+    """Stand in for a fit to tallies by some people of each, whose means are just as noisy."""
+    sums, entry = fit.sums.one_by_one(_OF_A_TALLY)
+    sd = sd * np.sqrt(np.bincount(entry) / fit.sums.copies)
+    return type(fit)(sums, sums.arm[None]), sd[entry]
+
+
+def is_light(fit: LeastSquaresFit) -> bool:
     """Tell whether every cell and arm has so many clusters that no test can be far out."""
     pooled = fit.sums.model.form == POOLED and fit.sums.n_blocks > 1
     cells = fit.cell_sums(fit.weight) if pooled else fit.cells.group_weight
     least = min(cells.min(), np.bincount(fit.arm[0], fit.weight).min())
-    return fit.weight.max() < _LIGHT * least and fit.n_slopes < _LIGHT * fit.n_clusters
+    heaviest = fit.sums.each(fit.weight).max()
+    return heaviest < _LIGHT * least and fit.n_slopes < _LIGHT * fit.sums.n_units
 
 
 def is_even(fit: LeastSquaresFit) -> bool:

@@ -67,13 +67,15 @@ class Groups:
     name: str
     codes: Array
     labels: list[Hashable]
+    n_units: int  # clusters, or else people
     randomized: bool = False
 
     @classmethod
     def over_time(cls, sample: Sample) -> Groups | None:
         if (panel := sample.design.panel) is None:
             return None
-        return cls(str(sample.roles.cluster), panel.clusters.codes, panel.clusters.labels, True)
+        clusters, n_units = panel.clusters, int(sample.design.counts().sum())
+        return cls(str(sample.roles.cluster), clusters.codes, clusters.labels, n_units, True)
 
     @classmethod
     def read(cls, sample: Sample, value: object) -> Groups:
@@ -109,10 +111,16 @@ class Groups:
             if used.sum() == len(own):
                 return own
             codes = codes[own.codes]
-        return cls(name, (np.cumsum(used) - 1)[codes], list(compress(levels.labels, used)))
+        labels, n_units = list(compress(levels.labels, used)), int(sample.design.counts().sum())
+        return cls(name, (np.cumsum(used) - 1)[codes], labels, n_units)
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    @property
+    def coarser(self) -> bool:
+        """Whether some group has several units."""
+        return len(self) < self.n_units
 
     def sums(self, values: Array) -> Array:
         """Sum the last axis from clusters to groups."""
@@ -129,7 +137,7 @@ class Groups:
 
     def check(self, fit: LeastSquaresFit) -> list[Note]:
         """Refuse, or warn of, groups whose scores are zero by construction."""
-        counts = self.sums(1.0 * (fit.arm == np.arange(fit.sums.n_arms)[:, None]))
+        counts = self.sums(fit.sums.copies * (fit.arm == np.arange(fit.sums.n_arms)[:, None]))
         present = counts > 0
         if present.sum(axis=1).min() < 2:
             raise refusal(
@@ -140,7 +148,7 @@ class Groups:
                 name=self.name,
             )
         found = []
-        if present.sum() == len(self) <= fit.n_clusters - _BY_CHANCE:
+        if present.sum() == len(self) <= self.n_units - _BY_CHANCE:
             text = "No group of {name!r} has more than one arm, so these seem to be what was "
             text += "randomized. Randomization tests and the design types would then be wrong."
             advice = "If so, pass them as cluster= and leave groups out of cov_kwds."
@@ -180,7 +188,7 @@ class Groups:
     def _shares_differ(self, fit: LeastSquaresFit, observed: Array) -> bool:
         """Compare the groups' counts of each arm with what the blocks imply, by Pearson's χ²."""
         design = fit.sums.design
-        expected = self.sums(design.shares()[design.block].T)
+        expected = self.sums(design.shares()[design.block].T * fit.sums.copies)
         chi2 = divide((observed - expected) ** 2, expected).sum()
         df = (len(self) - 1) * (fit.sums.n_arms - 1)
         # With rare arms in small groups its variance exceeds 2·df by about Σ 1/E - k² Σ 1/n.
@@ -199,7 +207,7 @@ class Groups:
         """Warn that a step takes the clusters as independent, unless they are the groups."""
         text = "{what} rests on the randomized units, and ignores the groups of {name!r}."
         note = Note("groups_ignored", text, what=what, name=self.name)
-        return [note] * (len(self) < len(self.codes) and not self.randomized)
+        return [note] * (self.coarser and not self.randomized)
 
     def note(self) -> Note:
         text = "The errors are clustered on {count} of {name!r}, above the randomized unit."

@@ -33,8 +33,9 @@ class Refits(NamedTuple):
 
     def deviations(self, contrasts: Contrasts) -> Array:
         """Return √(df/m) (t̄ - t_(j)) for each contrast and unit."""
-        values = self.coefficients.estimate(contrasts)
-        return np.sqrt(self.deletions.df / len(values)) * (values.mean(axis=0) - values).T
+        values, times = self.coefficients.estimate(contrasts), self.deletions.times
+        mean = np.average(values, axis=0, weights=times)
+        return np.sqrt(self.deletions.df * times / times.sum()) * (mean - values).T
 
 
 @built_in("jackknife")
@@ -97,8 +98,9 @@ class Jackknife(BuiltIn[LeastSquaresFit]):
             _limits.require(size, _limits.MATRIX_ENTRIES, what + " needs {} values", remedy)
             check_conditions(fit, bool(np.isnan(self.refits(fit)[0].coefficients.means).any()))
             return self.refits(fit)[0].warnings
-        spare = fit.n_clusters - fit.cells.size - fit.slope_share * fit.cluster_covariates[0]
-        too_few = np.bincount(fit.arm[0]).min() < 2 or spare < (fit.sums.model.form != SATURATED)
+        spare = fit.sums.n_units - fit.cells.size - fit.slope_share * fit.cluster_covariates[0]
+        fewest = fit.counts[0].sum(axis=0).min()
+        too_few = fewest < 2 or spare < (fit.sums.model.form != SATURATED)
         if too_few or np.isnan(self.refits(fit)[0].coefficients.means).any():
             raise refusal(
                 "too_few_clusters",

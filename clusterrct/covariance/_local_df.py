@@ -23,7 +23,7 @@ def local_contrasts(cells: Membership, on_groups: sparse.csr_array, on_dense: Ar
     touched = (on_groups != 0) @ np.bincount(cells.group[0], minlength=cells.n_groups)
     local, directions = np.flatnonzero(8 * touched <= n_clusters), width * (width - 1) // 2
     worth_it = len(local) > 4 * directions + 4 and directions * width * n_clusters < 30_000_000
-    return local if worth_it else local[:0]
+    return local if worth_it and cells.tallies is None else local[:0]
 
 
 def local_df(

@@ -39,13 +39,14 @@ _FLOOR = 1e-5  # dividing by a smaller variance would lose the degrees of freedo
 class Pooling(NamedTuple):
     """The matrix K = R'R of a variance g'Kg, where (Rg)_j = own_j g_j + shared_j Σ_(j's unit) g.
 
-    Each field is (assignments, 1, clusters).
+    The first arrays are (assignments, 1, clusters). ``root_copies`` is √f for a tally of f.
     """
 
     unit: Array
     n_units: int
     own: Array
     shared: Array
+    root_copies: Array
 
     def sums(self, values: Array) -> Array:
         """Give each cluster the sum over its unit of (assignments, ..., clusters) values."""
@@ -53,11 +54,12 @@ class Pooling(NamedTuple):
         return spread(group_sums(values, unit, self.n_units), unit)
 
     def root(self, values: Array) -> Array:
-        return self.own * values + self.shared * self.sums(values)
+        shared = self.shared * self.root_copies
+        return self.own * values + shared * self.sums(values * self.root_copies)
 
     def parts(self) -> tuple[Array, Array]:
         """Write K as a diagonal, plus a constant within each unit."""
-        size = self.sums(np.ones(self.unit.shape))
+        size = self.sums(np.ones(self.unit.shape) * self.root_copies**2)
         return self.own**2, self.shared * (2 * self.own + size * self.shared)
 
 
@@ -68,18 +70,25 @@ class MeanResiduals:
     """
 
     def __init__(
-        self, weight: Array, group: Array, n_groups: int, dense: Array, phi: Array | float = 1.0
+        self,
+        weight: Array,
+        group: Array,
+        n_groups: int,
+        dense: Array,
+        phi: Array | float = 1.0,
+        tallies: Array | None = None,
     ) -> None:
-        self.group, self.n_groups, self.phi = group, n_groups, phi
+        self.group, self.n_groups, self.phi, self.tallies = group, n_groups, phi, tallies
         own = divide(1.0, np.sqrt(spread(group_sums(weight, group, n_groups), group)))
         own = np.broadcast_to(own[:, None], (len(dense), 1, dense.shape[2]))
         self.x = x = np.concatenate([own, dense], axis=1)
         weight = weight[..., None, :]
+        phi_of_mean = phi if tallies is None else phi / tallies  # where weight is a total
         # T has all of Ω's border below the diagonal, so that Tx too is zero for other groups.
-        half = own * spread(self._sums(own * weight**2 * phi * x), group[:, None])
+        half = own * spread(self._sums(own * weight**2 * phi_of_mean * x), group[:, None])
         half[:, 0] /= 2
-        half[:, 1:] += gram(dense * (weight * np.sqrt(phi))) / 2 @ dense
-        self.u = half - weight * phi * x
+        half[:, 1:] += gram(dense * (weight * np.sqrt(phi_of_mean))) / 2 @ dense
+        self.u = half - weight * phi_of_mean * x
         self.variance: Array = phi + 2 * np.einsum("dcj,dcj->dj", x, self.u)  # S_jj
         self.exact: Array = self.variance < _EXACT
 
@@ -102,7 +111,7 @@ class Moments:
     """
 
     def __init__(self, residuals: MeanResiduals) -> None:
-        self.cells = Membership(residuals.group, residuals.n_groups)
+        self.cells = Membership(residuals.group, residuals.n_groups, residuals.tallies)
         self.x, self.u = residuals.x[:, None], residuals.u[:, None]
         # Noise added to a nearly exact residual keeps its variance, and loses only correlations
         # with clusters of next to no weight.
@@ -125,7 +134,8 @@ class Moments:
 
     def satterthwaite_df(self, c: Array) -> Array:
         """Return ν = 2 (E V)² / Var V for each assignment and contrast."""
-        if len(c) == 1 and self.n_terms(c.shape[1]) < self._by_columns(c.shape[1]):
+        quicker = len(c) == 1 and self.n_terms(c.shape[1]) < self._by_columns(c.shape[1])
+        if quicker and self.cells.tallies is None:
             return self._by_pairs(c)
         return np.hstack([satterthwaite_df(self.cells, self.vectors(run)) for run in self._runs(c)])
 
@@ -163,7 +173,8 @@ class PooledMoments(Moments):
         # K links the groups, so each needs a column of its own.
         member = residuals.group[:, None, None] == np.arange(residuals.n_groups)[:, None]
         self.x, self.u = (
-            np.concatenate([member * v[:, :, :1], v[:, :, 1:]], axis=2) for v in (self.x, self.u)
+            np.concatenate([member * v[:, :, :1], v[:, :, 1:]], axis=2) * pooling.root_copies
+            for v in (self.x, self.u)
         )
 
     def n_terms(self, q: int) -> int:
@@ -173,7 +184,8 @@ class PooledMoments(Moments):
         """Return E V_st and Var V_st, for A = diag(k s t) + σ (s t' + t s')/2 within each unit."""
         (k, sigma), sums, d = self.pooling.parts(), self.pooling.sums, self.diagonal
         s, t = c_s * self.scale, c_t * self.scale
-        a, std, left, right = k * s * t, s * t * d, s[:, :, None], t[:, :, None]
+        copies = self.pooling.root_copies**2
+        a, std, left, right = k * s * t / copies, s * t * d, s[:, :, None], t[:, :, None]
 
         def times_a(v: Array) -> Array:
             one = left * sums(right * v)
@@ -182,7 +194,7 @@ class PooledMoments(Moments):
 
         ax, au = times_a(self.x), times_a(self.u)
         xax, xau, uau = self.x @ transpose(ax), self.x @ transpose(au), self.u @ transpose(au)
-        adad = (a * d) ** 2 + 2 * sigma * a * d * std
+        adad = copies * (a * d) ** 2 + 2 * sigma * a * d * std
         adad += sigma**2 * (std * sums(std) + s * s * d * sums(t * t * d)) / 2
         mixed = np.einsum("dqcj,dqcj->dq", ax * d[:, None], au)
         low_rank = (xax * uau + xau * transpose(xau)).sum(axis=(2, 3))

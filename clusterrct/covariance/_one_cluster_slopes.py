@@ -76,7 +76,7 @@ class OneClusterSlopes:
 def _whole_clusters(fit: LeastSquaresFit) -> Directions:
     """Find the clusters whose mean is fitted exactly, though others share their group."""
     cells = fit.cells
-    weight, group_weight = cells.weight.ravel(), cells.own_group_weight[0]
+    weight, group_weight = fit.sums.each(cells.weight.ravel()), cells.own_group_weight[0]
     lone = np.flatnonzero((fit.leverage[0] > 1 - 1e-10) & (weight < (1 - 1e-10) * group_weight))
     root, groups = np.sqrt(weight[lone]), np.zeros((len(lone), cells.n_groups))
     groups[np.arange(len(lone)), cells.group[0, lone]] = root / group_weight[lone]

@@ -27,7 +27,7 @@ from clusterrct.numerics._matching import match_pairs
 
 def scaled_residuals(fit: Fit, residual: Array) -> Array:
     """Return Ŷ, each cluster's mean residual times its relative weight."""
-    return fit.weight / fit.weight.mean() * residual
+    return fit.weight / (fit.weight.sum() / fit.sums.n_units) * residual
 
 
 class _BetweenBlocks(BuiltIn[FitT]):
@@ -62,17 +62,20 @@ class PairClustered(_BetweenBlocks[LeastSquaresFit]):
 
     def _covariance(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
         cells, on_dense = fit.cells, fit.loadings(contrasts)[1]
-        scores = group_sums(fit.dense_scores, fit.block, fit.sums.n_blocks)
+        together = fit.sums.together
+        scores = group_sums(together(fit.dense_scores), fit.block, fit.sums.n_blocks)
         if cells.additive:  # a block's residuals sum to zero, so its own mean has no variance
             result = _quadratic.quadratic(on_dense, gram(scores), only_diagonal)
             own_mean = np.arange(cells.width)[None] < cells.n_groups
             return _quadratic.blank(result, contrasts.touch(own_mean), only_diagonal)
-        scores = np.concatenate([transpose(fit.cell_sums(fit.group_scores)), scores], axis=1)
+        on_cells = transpose(fit.cell_sums(together(fit.group_scores)))
+        scores = np.concatenate([on_cells, scores], axis=1)
         on_arms = np.broadcast_to(fit.on_arms(contrasts), (*on_dense.shape[:2], cells.n_arms))
         return _quadratic.quadratic(np.dstack([on_arms, on_dense]), gram(scores), only_diagonal)
 
     def _contributions(self, fit: Fit, contrasts: Contrasts, plain: bool) -> ByUnit:
-        return {"block": group_sums(fit.influence(contrasts)[0], fit.block, fit.sums.n_blocks)}
+        shares = fit.sums.together(fit.influence(contrasts)[0])
+        return {"block": group_sums(shares, fit.block, fit.sums.n_blocks)}
 
     def _null_terms(self, fit: LeastSquaresFit, noise: Noise) -> Array:
         scores = fit.mean_weights(fit.effects) * noise.residual[:, None]
@@ -120,7 +123,7 @@ class MatchedPair(_BetweenBlocks[Fit], WithSlopes[Fit]):
         terms, n_arms = self._terms(fit, fit.residual), fit.sums.n_arms
         odd, even = (terms[..., side] for side in self._neighbours.T)
         squares, products = gram(terms), _quadratic.both_ways(odd, even, False)
-        middle = squares - (1 - fit.sums.n_blocks / fit.n_clusters) * products
+        middle = squares - (1 - fit.sums.n_blocks / fit.sums.n_units) * products
         if n_arms > 2:  # neighbours are needed only for an arm's product with itself
             tuples = (1 - 1 / n_arms) * (squares - products) * np.eye(n_arms) + squares / n_arms
             middle = np.where((fit.counts == 1).all(axis=(1, 2))[:, None, None], tuples, middle)
@@ -128,7 +131,7 @@ class MatchedPair(_BetweenBlocks[Fit], WithSlopes[Fit]):
 
     def _mixed_terms(self, fit: Fit, contrasts: Contrasts, residual: Array) -> Array:
         """Mix neighbours by the angle that gives terms whose squares sum to equation (5)."""
-        angle = np.arcsin(1 - fit.sums.n_blocks / fit.n_clusters) / 2
+        angle = np.arcsin(1 - fit.sums.n_blocks / fit.sums.n_units) / 2
         terms = fit.on_arms(contrasts) @ self._terms(fit, residual)
         pairs = terms[..., self._neighbours]
         terms[..., self._neighbours] = np.cos(angle) * pairs - np.sin(angle) * pairs[..., ::-1]
@@ -162,7 +165,7 @@ class MatchedPair(_BetweenBlocks[Fit], WithSlopes[Fit]):
 def _block_means(sample: Sample, name: str) -> Array:
     """Average a column over each cluster, and then over the clusters of each block."""
     design, values = sample.design, sample.column(name, "match_on").floats("match_on column")
-    for groups in (design.clusters, design.blocks):
-        if groups is not None:
-            values = known_means(values, groups.codes)
+    copies = 1.0 if design.copies is None else design.copies
+    for groups in filter(None, (design.clusters, design.blocks)):
+        values, copies = known_means(values, groups.codes, copies), 1.0
     return values

@@ -65,7 +65,7 @@ class DesignRobust(BuiltIn[LeastSquaresFit]):
         if icc is None:
             return
         # One row for a cluster of known size is its mean.
-        rows = None if design.clusters is None else design.clusters.sizes
+        rows = None if design.clusters is None else design.rows_by_unit
         n = design.sizes if rows is None or rows.max() == 1 else rows
         if n is not None:
             phi = icc + (1 - icc) / n
@@ -124,7 +124,7 @@ class DesignRobust(BuiltIn[LeastSquaresFit]):
             g = g + fit.influence(contrasts.without_effects()) * scale[:, None]
         if scores.pooling is not None:
             big = scores.pooling.own > 0
-            sums = group_sums(g * ~big, fit.block, fit.sums.n_blocks)
+            sums = group_sums(fit.sums.together(g) * ~big, fit.block, fit.sums.n_blocks)
             return {"cluster": (scores.pooling.root(g) * big)[0], "block": sums[0]}
         if scores.small is None:
             return {"cluster": g[0]}

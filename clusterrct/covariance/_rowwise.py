@@ -19,8 +19,20 @@ from clusterrct.notes import Note
 from clusterrct.numerics._linalg import CHUNK, chunks, divide, spread
 
 
-def _chunks(fit: LeastSquaresFit) -> Iterator[tuple[Array, Array, Array, Array]]:
-    return map(fit.by_row, chunks(fit.sums.n_rows))
+def _copies(fit: LeastSquaresFit) -> Array | None:
+    design = fit.sums.design
+    return design.tallies if fit.sums.within is None else design.copies
+
+
+def _chunks(fit: LeastSquaresFit) -> Iterator[tuple[Array, Array, Array, Array, Array | float]]:
+    """Yield the group, one copy's weight, the dense columns, the residual, and √copies."""
+    within, copies = fit.sums.within, _copies(fit)
+    for rows in chunks(fit.n_clusters if within is None else len(within.cluster)):
+        group, weight, dense, residual = fit.by_row(rows)
+        if copies is None:
+            yield group, weight, dense, residual, 1.0
+        else:
+            yield group, weight / copies[rows], dense, residual, np.sqrt(copies[rows])
 
 
 def _shares(
@@ -41,8 +53,8 @@ class _Rowwise(BuiltIn):
 
     def _adjusted(self, fit: LeastSquaresFit) -> Iterator[tuple[Array, Array, Array]]:
         """Yield the group, the dense columns and the weighted, adjusted residual of the rows."""
-        for group, weight, dense, residual in _chunks(fit):
-            yield group, dense, weight * residual
+        for group, weight, dense, residual, root in _chunks(fit):
+            yield group, dense, root * weight * residual
 
     def _contributions(self, fit: LeastSquaresFit, contrasts: Contrasts, plain: bool) -> ByUnit:
         rows = _Rowwise._adjusted(self, fit) if plain else self._adjusted(fit)
@@ -57,7 +69,7 @@ class _Rowwise(BuiltIn):
                 "There are too few rows to estimate a variance: the formula fits each exactly.",
                 "Use fewer covariates, or 'T + block' in place of 'T*block'.",
             )
-        if sums.n_rows == sums.n_clusters:
+        if sums.n_rows == sums.n_units:
             return self._check_independent(fit)
         text = (
             "This covariance type ignores the clusters of {cluster!r}, so its standard errors are "
@@ -90,7 +102,7 @@ class White(_Rowwise):
             total.groups * inverse**2, total.border * inverse[:, None], total.corner
         )
         result = meat.form(fit.loadings(contrasts), only_diagonal)
-        if contrasts.cells is None or fit.sums.n_rows > fit.n_clusters:
+        if contrasts.cells is None or fit.sums.n_rows > fit.sums.n_units:
             return result
         return _quadratic.blank(result, contrasts.touch(single_cells(fit)), only_diagonal)
 
@@ -126,20 +138,18 @@ class UnbiasedWhite(White):
 
     def _adjusted(self, fit: LeastSquaresFit) -> Iterator[tuple[Array, Array, Array]]:
         within, inverse = fit.sums.within, divide(1.0, fit.cells.group_weight)
-        weights = fit.weight if within is None else within.weight
+        weights = fit.sums.each(fit.weight) if within is None else within.own_weight
         omega = None  # X'W²X
         if weights is not None and np.ptp(weights) > 0:
-            for group, weight, dense, _ in _chunks(fit):
-                own = weight * spread(inverse, group)
-                omega = _quadratic.Meat.of(group, fit.cells.n_groups, own, weight * dense).plus(
-                    omega
-                )
-        for group, weight, dense, residual in _chunks(fit):
+            for group, weight, dense, _, root in _chunks(fit):
+                own, rest = root * weight * spread(inverse, group), root * weight * dense
+                omega = _quadratic.Meat.of(group, fit.cells.n_groups, own, rest).plus(omega)
+        for group, weight, dense, residual, root in _chunks(fit):
             leverage = fitted = _leverage(inverse, group, weight, dense)
             if omega is not None:  # the variance of the fitted value
                 linear = 2 * spread(omega.border, group[:, None]) + omega.corner @ dense
                 fitted = spread(omega.groups, group) + (linear * dense).sum(axis=1)
-            yield group, dense, _over(weight * residual, 1 - 2 * leverage + fitted, 0.5)
+            yield group, dense, _over(root * weight * residual, 1 - 2 * leverage + fitted, 0.5)
 
 
 @built_in("HC3")
@@ -148,9 +158,9 @@ class JackknifeWhite(White):
 
     def _adjusted(self, fit: LeastSquaresFit) -> Iterator[tuple[Array, Array, Array]]:
         inverse = divide(1.0, fit.cells.group_weight)
-        for group, weight, dense, residual in _chunks(fit):
+        for group, weight, dense, residual, root in _chunks(fit):
             leverage = _leverage(inverse, group, weight, dense)
-            yield group, dense, _over(weight * residual, 1 - leverage, 1)
+            yield group, dense, _over(root * weight * residual, 1 - leverage, 1)
 
 
 @built_in("nonrobust")

@@ -47,7 +47,7 @@ class Scores(NamedTuple):
         loadings = fit.loadings(contrasts)
         n_cells, n_units = fit.cells.n_groups, self.dense.shape[2]
         few = contrasts.cells is None and 20 * len(contrasts) < self.dense.shape[1]
-        if len(self.unit) == n_units and not few:  # one entry for each unit, in their order
+        if not few and np.array_equal(self.unit, np.arange(n_units)):  # an entry for each unit
             meat = _quadratic.Meat.of(self.cell, n_cells, self.own, self.dense)
             return meat.form(loadings, only_diagonal)
         on_cells, on_dense = loadings
@@ -85,17 +85,22 @@ class Sandwich(BuiltIn):
     def _n_units(self, fit: Fit) -> int:
         return fit.n_clusters if self._coarser is None else len(self._coarser)
 
+    def _count(self, fit: Fit) -> int:
+        """Count the independent units, with all the people of a tally."""
+        return fit.sums.n_units if self._coarser is None else len(self._coarser)
+
     @property
     def _coarser(self) -> Groups | None:
         """The groups, unless they are the clusters themselves."""
         groups = self._groups
-        return groups if groups is not None and len(groups) < len(groups.codes) else None
+        return groups if groups is not None and groups.coarser else None
 
     def _scores(self, fit: LeastSquaresFit) -> Scores:
         cell, groups = fit.cells.group, self._coarser
         if groups is None:
             return Scores(cell, np.arange(fit.n_clusters), fit.group_scores, fit.dense_scores)
-        return Scores(cell, groups.codes, fit.group_scores, groups.sums(fit.dense_scores))
+        own, dense = map(fit.sums.together, (fit.group_scores, fit.dense_scores))
+        return Scores(cell, groups.codes, own, groups.sums(dense))
 
     def _covariance(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
         result = self._scores(fit).form(fit, contrasts, only_diagonal)
@@ -105,7 +110,7 @@ class Sandwich(BuiltIn):
         return _quadratic.blank(result, contrasts.touch(single), only_diagonal)
 
     def df(self, fit: LeastSquaresFit, contrasts: Contrasts) -> Array | float:
-        return self._n_units(fit) - 1
+        return self._count(fit) - 1
 
     def _contributions(self, fit: LeastSquaresFit, contrasts: Contrasts, plain: bool) -> ByUnit:
         scores = Sandwich._scores(self, fit) if plain else self._scores(fit)
@@ -151,7 +156,7 @@ class ScaledSandwich(Sandwich):
 
     def _covariance(self, fit: LeastSquaresFit, contrasts: Contrasts, only_diagonal: bool) -> Array:
         result = super()._covariance(fit, contrasts, only_diagonal)
-        return (result.T * small_sample_factor(fit, self._n_units(fit))).T
+        return (result.T * small_sample_factor(fit, self._count(fit))).T
 
     def _share_kept(self, fit: LeastSquaresFit, leverage: Array) -> Array:
         return small_sample_factor(fit, self._n_units(fit)) * (1 - leverage)

@@ -33,10 +33,14 @@ _Sums = Callable[[Array], Array]  # from clusters to absorbed groups
 
 
 class Membership(NamedTuple):
-    """Like `Cells`, the absorbed group of each unit, where these need not be the fit's clusters."""
+    """Like `Cells`, the absorbed group of each unit, where these need not be the fit's clusters.
+
+    A unit may stand for f ``tallies``. Its vectors are then √f times those of one.
+    """
 
     group: Array
     n_groups: int
+    tallies: Array | None = None
 
     def sums(self, values: Array) -> Array:
         return group_sums(values, self.group[:, None, None], self.n_groups)
@@ -100,8 +104,9 @@ def _diagonal(s: Vectors, t: Vectors) -> tuple[Array, Array]:
 def _variance(cells: Cells | Membership | None, s: Vectors, t: Vectors) -> Array:
     """Return Var V_st, summing over pairs of clusters or of columns, whichever are fewer."""
     n_columns, n_clusters = s.a.shape[2:]
-    if n_clusters > n_columns:
-        terms = Terms.of(None if cells is None else cells.sums, s, t)
+    tallies = cells.tallies if isinstance(cells, Membership) else None
+    if n_clusters > n_columns or tallies is not None:
+        terms = Terms.of(None if cells is None else cells.sums, s, t, tallies)
         return terms.outside_corners() + terms.corners.traces()
     p_st = _p(cells, s, t)
     if s is t:
@@ -171,7 +176,7 @@ class Terms(NamedTuple):
     corners: Corners
 
     @classmethod
-    def of(cls, sums: _Sums | None, s: Vectors, t: Vectors) -> Terms:
+    def of(cls, sums: _Sums | None, s: Vectors, t: Vectors, tallies: Array | None = None) -> Terms:
         def both_ways(x_s: Array, y_t: Array, x_t: Array, y_s: Array) -> _Arrow:
             first = _Arrow.of(sums, x_s, y_t)
             second = first if s is t else _Arrow.of(sums, x_t, y_s)
@@ -186,6 +191,8 @@ class Terms(NamedTuple):
         else:
             (p_ss, l_ss), (p_tt, l_tt) = _diagonal(s, s), _diagonal(t, t)
             products = [(p_st, p_st), (l_st, -l_st), (p_ss, p_tt), (l_ss, -l_tt)]
+        if tallies is not None:  # only f of a tally's f² pairs have i = j
+            products = [(x, y / tallies) for x, y in products]
         if sums is not None:
             products += aa.products(uu) + au.products(au)
         flat = [(x.reshape(*x.shape[:2], -1), y.reshape(*y.shape[:2], -1)) for x, y in products]

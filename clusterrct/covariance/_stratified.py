@@ -68,10 +68,12 @@ class Stratified(WithSlopes[_Fit]):
     def _moments(self, fit: Fit, residual: Array) -> tuple[Array, Array, Array, Array]:
         """Return p_b, π_t, the cell means of Ŷ, and Ŷ less its cell's mean."""
         scaled, counts = scaled_residuals(fit, residual), fit.counts
-        share = counts.sum(axis=2, keepdims=True) / fit.n_clusters
-        pi = counts.sum(axis=1, keepdims=True) / fit.n_clusters if self._pi is None else self._pi
+        sums = fit.sums
+        share = counts.sum(axis=2, keepdims=True) / sums.n_units
+        pi = counts.sum(axis=1, keepdims=True) / sums.n_units if self._pi is None else self._pi
         mean = divide(fit.cell_sums(scaled), counts, np.nan)
-        return share, pi, mean, scaled - spread(mean.reshape(len(mean), -1), fit.cell)
+        net = sums.each(scaled) - spread(mean.reshape(len(mean), -1), fit.cell)
+        return share, pi, mean, sums.together(net)
 
     def _pooled(self, fit: Fit) -> Array:
         """Return the covariance of the arm means."""
@@ -85,24 +87,24 @@ class Stratified(WithSlopes[_Fit]):
             between = transpose(share * mean) @ mean
             between += transpose(share * self._tau[:, None] * signed) @ signed
         within = (share * own).sum(axis=1)[..., None] * np.eye(fit.sums.n_arms)
-        return (within + between) / fit.n_clusters
+        return (within + between) / fit.sums.n_units
 
     def df(self, fit: _Fit, contrasts: Contrasts) -> Array:
         v = fit.cluster_covariates * fit.slope_share
-        return (fit.n_clusters - fit.sums.n_arms * fit.sums.n_blocks - v)[:, None]
+        return (fit.sums.n_units - fit.sums.n_arms * fit.sums.n_blocks - v)[:, None]
 
     def _effect_terms(self, fit: _Fit) -> ByUnit | None:
         if isinstance(fit, StrataAdjustedFit) or self._bernoulli:
             return None
         if fit.sums.model.form == SATURATED:
-            return {"cluster": _saturated_terms(fit, fit.residual, fit.block_effects)[0]}
+            return {"cluster": _saturated_terms(fit, fit.scored, fit.block_effects)[0]}
         within, between = self._pooled_terms(fit, fit.residual)
         return {"cluster": within[0], "block": between[0]}
 
     def _pooled_terms(self, fit: Fit, residual: Array) -> tuple[Array, Array]:
         """Return the clusters' and the strata's terms, whose squares sum to the variance."""
         share, pi, mean, net = self._moments(fit, residual)
-        on_arms, root = fit.on_arms(fit.effects), np.sqrt(share[0] / fit.n_clusters)
+        on_arms, root = fit.on_arms(fit.effects), np.sqrt(share[0] / fit.sums.n_units)
         scale = (root / np.sqrt(pi * fit.counts)).reshape(-1)[fit.cell[0]]
         return on_arms[:, fit.arm[0]] * (net * scale)[:, None], on_arms @ transpose(root * mean)
 
@@ -130,7 +132,7 @@ class Stratified(WithSlopes[_Fit]):
                 unit=sums.unit,
             )
         warnings = check_residuals(fit) if isinstance(fit, LeastSquaresFit) else []
-        expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / fit.n_clusters
+        expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / sums.n_units
         pooled = isinstance(fit, LeastSquaresFit) and sums.model.form == POOLED
         if pooled and not (self._bernoulli or self._tau.any()) and abs(counts - expected).max() > 1:
             text = (
@@ -155,7 +157,7 @@ class Stratified(WithSlopes[_Fit]):
 def _between(fit: LeastSquaresFit, block_effects: Array) -> Array:
     """Each cluster's share of the error that comes from sampling the strata's sizes."""
     deviation = block_effects - (block_effects @ fit.cells.share)[..., None]
-    return deviation[..., fit.block] * fit.weight / fit.weight.sum()
+    return deviation[..., fit.block] * fit.sums.apart(fit.weight) / fit.weight.sum()
 
 
 def _saturated_terms(fit: LeastSquaresFit, residual: Array, block_effects: Array) -> Array:

@@ -55,10 +55,12 @@ class Units:
         own = np.broadcast_to(spread(self.cell_root, fit.cells.group), fit.residual.shape)
         means = np.concatenate([own[:, None], fit.dense, fit.residual[:, None]], axis=1)
         self._means = np.ascontiguousarray(transpose(means))
+        # A tally's row is that of one of its people, who is a unit; in a group, that of them all.
+        self.tallies = fit.sums.design.tallies if groups is None else None
         if within is None:
-            rows = PseudoRows.of(
-                np.arange(fit.n_clusters), np.ones((fit.n_clusters, 1)), fit.weight
-            )
+            root = np.ones(fit.n_clusters) if groups is None else np.sqrt(fit.sums.copies)
+            weight = fit.sums.each(fit.weight)
+            rows = PseudoRows.of(np.arange(fit.n_clusters), root[:, None], weight)
         else:
             rows = within.compressed
         unit = rows.cluster if groups is None else groups.codes[rows.cluster]
@@ -97,6 +99,10 @@ class Units:
         own = values[..., :1] * (self._slot[:, cluster, None] == np.arange(self.n_slots))
         return np.concatenate([own, values[..., 1:]], axis=-1)
 
+    def for_all(self, values: Array) -> Array:
+        """Scale (assignments, units, rows, columns) so that a tally's squares count it f times."""
+        return values if self.tallies is None else values * np.sqrt(self.tallies)[:, None, None]
+
     def gather(self, parts: list[Array]) -> Array:
         """Join the batches' (assignments, units, rows, any) arrays, with the units last.
 
@@ -119,7 +125,7 @@ class Units:
     def _omega(self) -> tuple[Array, Array]:
         """Ω = X'W²X: each slot's row, as its diagonal and dense entries; and half the corner."""
         s, rows, corner = self.n_slots, [], np.zeros(())
-        for _, _, wx, _ in self.batches:
+        for wx in (self.for_all(batch.wx) for batch in self.batches):
             own = transpose(wx[..., :s]) @ wx
             rows.append(np.concatenate([diagonal(own)[..., None], own[..., s:]], axis=-1))
             corner = corner + gram(transpose(wx.reshape(len(wx), -1, wx.shape[-1])[..., s:]))

@@ -146,6 +146,9 @@ class Sequences(Assignment):
         return Sequences(self.panel, self.numbers.among(own, np.zeros(len(self.table), int)))
 
 
-def arm_counts(arm: Array, block: Array, shape: tuple[int, ...]) -> Array:
+def arm_counts(
+    arm: Array, block: Array, shape: tuple[int, ...], copies: Array | None = None
+) -> Array:
     """Return m_bt, the number of clusters in each block b and arm t."""
-    return np.bincount(block * shape[1] + arm, minlength=shape[0] * shape[1]).reshape(shape)
+    counts = np.bincount(block * shape[1] + arm, copies, shape[0] * shape[1])
+    return counts.astype(np.int64, copy=False).reshape(shape)

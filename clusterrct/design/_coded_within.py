@@ -55,7 +55,7 @@ class CodedWithin(Within):
                 parts.append(identity[:, places[varies]] @ table[varies])
                 offset[places[varies]] = own[varies]
         mix = sparse.csr_array(sparse.hstack(parts))
-        shared = plain.cluster, plain.weight, plain.deviation, plain.n_clusters
+        shared = plain.cluster, plain.weight, plain.deviation, plain.n_clusters, plain.copies
         return cls(*shared, terms, mix, offset, cluster_weight)
 
     @cached_property
@@ -140,7 +140,7 @@ class CodedWithin(Within):
 
     @cached_property
     def _plain(self) -> Within:
-        return Within(self.cluster, self.weight, self.deviation, self.n_clusters)
+        return Within(self.cluster, self.weight, self.deviation, self.n_clusters, self.copies)
 
     def grouped(self, member: sparse.csr_array) -> Array:
         size, n_sets, mix = self._starts[-1], member.shape[0], self.mix.toarray()
@@ -180,13 +180,16 @@ class CodedWithin(Within):
         both = np.zeros((1 if self.even_weights else 2, len(cluster), 1 + len(self.offset)))
         order, ends = np.argsort(self.cluster, kind="stable"), np.cumsum(self.sums(1.0), dtype=int)
         parts, mix = np.split(both, np.cumsum(counts)[:-1], axis=1), self.mix.toarray().T
+        weight = self.own_weight
         for rows, out, offset in zip(np.split(order, ends[:-1]), parts, self.offset.T, strict=True):
             places, values = self._entries(rows)
             used, local = np.unique(places, return_inverse=True)
             z = np.column_stack([np.ones(len(rows)), np.zeros((len(rows), len(used)))])
             np.put_along_axis(z, 1 + local.reshape(places.shape), values, axis=1)
-            if self.weight is not None and not self.even_weights:
-                z = np.hstack([z, z * self.weight[rows, None]])
+            if weight is not None and not self.even_weights:
+                z = np.hstack([z, z * weight[rows, None]])
+            if self.copies is not None:
+                z *= np.sqrt(self.copies[rows, None])
             root = z if len(z) <= z.shape[1] else np.asarray(np.linalg.qr(z, mode="r"))
             root = root.reshape(len(root), len(both), -1).swapaxes(0, 1)
             out[..., 0] = root[..., 0]

@@ -30,6 +30,7 @@ class Roles:
     response_weights: str | None = None
     period: str | None = None
     person: str | None = None
+    trials: str | None = None
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,8 @@ class Design:
 
     Without ``clusters`` each row is its own cluster. Arm 0 is the control. ``lost`` counts, by
     block and arm, the clusters without rows for which response weights make up. Where conditions
-    change over time, the ``panel`` says what the clusters and the blocks here stand for.
+    change over time, the ``panel`` says what the clusters and the blocks here stand for. With
+    ``trials=``, each row stands for as many people as it has ``copies``, who are alike in all.
     """
 
     clusters: Levels | None
@@ -47,6 +49,7 @@ class Design:
     sizes: Array | None
     lost: Array | None = None
     panel: Panel | None = None
+    copies: Array | None = None
 
     @classmethod
     def from_rows(
@@ -77,6 +80,45 @@ class Design:
         """Repeat a value of each cluster for each of its rows."""
         return values if self.clusters is None else values.take(self.clusters.codes, axis=-1)
 
+    def for_all(self, values: Array) -> Array:
+        """Turn one person's value in each row into the total of its copies."""
+        return values if self.copies is None else values * self.copies
+
+    def for_one(self, totals: Array) -> Array:
+        """Undo `for_all`."""
+        return totals if self.copies is None else totals / self.copies
+
+    @property
+    def tallies(self) -> Array | None:
+        """The copies, if each of them was randomized on its own."""
+        return self.copies if self.clusters is None else None
+
+    @property
+    def rows_by_unit(self) -> Array:
+        """The rows in each cluster, or else in each entry of ``arms``, with their copies."""
+        if self.clusters is None:
+            return self.for_all(np.ones(len(self.arms.codes)))
+        if self.copies is None:
+            return self.clusters.sizes
+        return np.bincount(self.clusters.codes, self.copies)
+
+    def rows_by_arm(self, among: Array | None = None) -> Array:
+        """Count each arm's rows, or those in a mask, with their copies."""
+        weights = self.copies if among is None else self.for_all(among)
+        return np.bincount(self.per_row(self.arms.codes), weights, len(self.arms)).astype(np.int64)
+
+    @property
+    def n_rows(self) -> int:
+        if self.copies is not None:
+            return int(self.copies.sum())
+        return len((self.clusters or self.arms).codes)
+
+    def counted(self, rows: Array) -> str:
+        """Count the rows in a mask for a message; with copies, their people."""
+        if self.copies is None:
+            return _count(rows.sum(), "row")
+        return _count(int(self.copies[rows].sum()), "individual")
+
     @property
     def block(self) -> Array:
         """The block of each cluster in the randomization; without blocks all are in one."""
@@ -86,6 +128,7 @@ class Design:
     def assignment(self) -> Assignment:
         """How the arms were randomized, unless the user lists the assignments."""
         if self.panel is None:
+            assert self.tallies is None, "tallies are reassigned after Sample.one_by_one"
             return WithinBlocks(self.arms.codes, self.block)
         return Sequences(self.panel, WithinBlocks(self.panel.sequence, self.panel.block))
 
@@ -111,19 +154,21 @@ class Design:
 
     @property
     def n_randomized(self) -> int:
-        return len(self.arms.codes if self.randomized is None else self.randomized)
+        return self.n_rows if self.randomized is None else len(self.randomized)
 
     def counts(self) -> Array:
         """Count the clusters in each block and arm."""
-        if self.blocks is None:
+        if self.blocks is None and self.tallies is None:
             return np.bincount(self.arms.codes, minlength=len(self.arms))[None]
-        return arm_counts(self.arms.codes, self.blocks.codes, (len(self.blocks), len(self.arms)))
+        shape = 1 if self.blocks is None else len(self.blocks), len(self.arms)
+        return arm_counts(self.arms.codes, self.block, shape, self.tallies)
 
     def inverse_shares(self, arms: Array) -> Array:
         """Return m_b / m_bt for each (assignment, cluster), by that assignment's own counts."""
         block, shape = self.block, (len(arms), -1, len(self.arms))
         cell = block * len(self.arms) + arms
-        counts = group_sums(np.ones(len(block)), cell, (block.max() + 1) * len(self.arms))
+        units = np.ones(len(block)) if self.tallies is None else self.tallies
+        counts = group_sums(units, cell, (block.max() + 1) * len(self.arms))
         counts = counts if self.lost is None else counts + self.lost.ravel()
         return spread(counts.reshape(shape).sum(axis=2), block) / spread(counts, cell)
 
@@ -177,7 +222,7 @@ class Design:
             "" if form == SATURATED else 'incomplete_blocks="keep" keeps them, as Stata does.',
             count=_count(lacking.sum(), "block"),
             block=name,
-            rows=Masked(f" ({_count(rows.sum(), 'row')})"),
+            rows=Masked(f" ({self.counted(rows)})"),
             names=self.blocks.masked(lacking, ": {}", ""),
         )
 
@@ -197,10 +242,11 @@ class Design:
     def take(self, rows: Array) -> Design:
         """Keep the rows at these positions."""
         clusters, kept = None, rows
+        copies = None if self.copies is None else self.copies[rows]
         if self.clusters is not None:
             clusters = self.clusters.take(rows)
             if len(clusters) == len(self.clusters):
-                return replace(self, clusters=clusters)
+                return replace(self, clusters=clusters, copies=copies)
             kept = np.flatnonzero(np.bincount(self.clusters.codes[rows]))
         arms = self.arms.take(kept)
         if len(arms) < len(self.arms):
@@ -208,7 +254,8 @@ class Design:
             raise refusal("empty_arm", "No rows are left in the arm {arm}.", arm=_first_few(absent))
         blocks = None if self.blocks is None else self.blocks.take(kept)
         sizes = None if self.sizes is None else self.sizes[kept]
-        return Design(clusters, arms, blocks, sizes, None, self.panel and self.panel.take(kept))
+        panel = self.panel and self.panel.take(kept)
+        return Design(clusters, arms, blocks, sizes, None, panel, copies)
 
 
 def blocks_of_clusters(roles: Roles, clusters: Levels, blocks: Levels | None) -> Levels | None:

@@ -14,6 +14,7 @@ from clusterrct.design._design import Design
 from clusterrct.design._model import POOLED, SATURATED, Model
 from clusterrct.design._sample import Sample
 from clusterrct.design._schedule import Schedule
+from clusterrct.design._tallies import as_people
 from clusterrct.design._timeline import Timeline
 from clusterrct.errors import refusal
 
@@ -72,7 +73,8 @@ def in_periods(sample: Sample, cells: Array, arms: Levels) -> Sample:
     if not len(rows):
         raise refusal("no_rows", "No row of those periods has a weight.")
     found = ordinary(sample, rows, timeline.cell[rows] // timeline.n_periods, arms)
-    return replace(found, weights=timeline.sized(rows, found.weights))
+    found = replace(found, weights=timeline.sized(rows, found.weights))
+    return as_people(found, timeline.trials_at(rows))
 
 
 def at_baseline(sample: Sample, halves: bool = False) -> Sample:
@@ -152,7 +154,8 @@ def rounds(sample: Sample) -> dict[Hashable, Sample]:
             None if timeline.sizes is None else timeline.sizes[np.unique(cluster) * n_periods + t]
         )
         design = replace(one.design, sizes=sizes)
-        found[schedule.periods[t]] = replace(one, outcome=outcome, weights=weights, design=design)
+        one = replace(one, outcome=outcome, weights=weights, design=design)
+        found[schedule.periods[t]] = as_people(one, timeline.trials_at(rows))
     return found
 
 

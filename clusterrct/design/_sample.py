@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from clusterrct.design._model import POOLED, SATURATED, Model
 from clusterrct.design._timeline import Timeline, baseline_columns
 from clusterrct.errors import DesignError, refusal
 from clusterrct.notes import Note
+from clusterrct.numerics import _limits
 
 _SHARED = {"frame", "outcome", "covariates", "weights", "timeline"}
 
@@ -87,7 +88,13 @@ class Sample:
         """Name the rows, or the first few: by the index, or by position if that repeats."""
         index = self.frame.index
         ids = index if index.is_unique else pd.RangeIndex(len(index))
-        return ids[:first] if self.rows is None else ids[self.rows[:first]]
+        if self.rows is None:
+            return ids[:first]
+        rows = self.rows[:first]
+        if self.roles.trials is None:
+            return ids[rows]
+        part = np.arange(len(rows)) - np.searchsorted(rows, rows)  # a row of the data has several
+        return pd.Index(zip(ids[rows], part.tolist(), strict=True), tupleize_cols=False)
 
     def everyone(self) -> Sample:
         """Return all the rows randomized, without covariates and with NaN for a lost outcome."""
@@ -126,15 +133,28 @@ class Sample:
             kept = kept[~incomplete[0]]
             design = self.design.take(kept)
             warnings.append(incomplete[1])
+        return replace(self.at(kept, design), warnings=warnings)
+
+    def at(self, rows: Array, design: Design | None = None) -> Sample:
+        """Keep the rows at these positions, which may repeat; ``design`` is theirs, if known."""
         return replace(
             self,
-            rows=kept if self.rows is None else self.rows[kept],
-            design=design,
-            outcome=self.outcome[kept],
-            covariates=take_rows(self.covariates, kept),
-            weights=None if self.weights is None else self.weights[kept],
-            warnings=warnings,
+            rows=rows if self.rows is None else self.rows[rows],
+            design=design or self.design.take(rows),
+            outcome=self.outcome[rows],
+            covariates=take_rows(self.covariates, rows),
+            weights=None if self.weights is None else self.weights[rows],
         )
+
+    def one_by_one(self) -> Sample:
+        """Give each person who was randomized alone a row, for the steps that move them."""
+        design = self.design
+        if design.tallies is None or design.panel is not None:
+            return self
+        what = "This step takes the {} individuals one by one"
+        _limits.require(design.n_rows, _limits.INDIVIDUALS, what, "With so many, ate holds.")
+        people = self.at(np.repeat(np.arange(len(self.outcome)), design.tallies.astype(np.intp)))
+        return replace(people, design=replace(people.design, copies=None))
 
     def with_arms(self, arms: Sequence[int] | Array) -> Sample:
         """Code the other arms as the control, so that `take` can leave out their rows."""
@@ -162,7 +182,13 @@ class Sample:
         """Put back the baseline that was subtracted from the outcome."""
         if self.timeline is None or not self.as_change:
             return self
-        return self.with_outcome(self.timeline.outcome[self.positions])
+        return self.with_outcome(self._measured(self.timeline))
+
+    def _measured(self, timeline: Timeline) -> Array:
+        if self.design.copies is None:
+            return timeline.outcome[self.positions]
+        # The timeline has the shares, and the rows their 0 or 1 less the baseline.
+        return np.rint(self.outcome + cast(Timeline, self.timeline).baseline_at(self.rows))
 
     def with_outcome(self, outcome: Array) -> Sample:
         """Take another outcome, to which the baseline is at most a covariate like any other."""
@@ -173,8 +199,7 @@ class Sample:
         """Adjust for the baseline of another timeline, in place of this one's."""
         values, gaps = baseline_columns(timeline.baseline_at(self.rows))
         if timeline.baseline_as == "change":
-            outcome = timeline.outcome[self.positions] - values
-            return replace(self, outcome=outcome, timeline=timeline)
+            return replace(self, outcome=self._measured(timeline) - values, timeline=timeline)
         new = dict(zip(timeline.columns, (values, gaps.astype(float)), strict=False))
         old = zip(self.model.covariates, self.covariates, strict=True)
         return replace(self, covariates=[new.get(name, x) for name, x in old], timeline=timeline)

@@ -6,12 +6,13 @@ import numpy as np
 
 from clusterrct._typing import Array
 from clusterrct.design._sample import Sample
+from clusterrct.design._weights import given_weights
 from clusterrct.numerics._linalg import chunks, divide
 
 
 def deviations(sample: Sample) -> tuple[Array, Array, Array]:
     """Return each row's arm, its share of the arm's weight, and its outcome less the arm's mean."""
-    arm, weight = sample.design.per_row(sample.design.arms.codes), sample.weights
+    arm, weight = sample.design.per_row(sample.design.arms.codes), given_weights(sample)
     share = (1 if weight is None else weight) / np.bincount(arm, weight).take(arm)
     example = np.empty(len(sample.design.arms))
     example[arm] = sample.outcome
@@ -22,7 +23,7 @@ def deviations(sample: Sample) -> tuple[Array, Array, Array]:
 def standard_deviations(sample: Sample) -> tuple[Array, Array]:
     """Return the standard deviation of the rows in each arm, with the user's weights, and n."""
     arm, share, deviation = deviations(sample)
-    count = np.bincount(arm)
+    count = sample.design.rows_by_arm()
     return np.sqrt(np.bincount(arm, share * deviation**2) * divide(count, count - 1, np.nan)), count
 
 
@@ -32,7 +33,7 @@ def of_control(sample: Sample, weights: Array | None) -> tuple[float, float]:
     Every effects table asks, so this is one pass that holds no long array.
     """
     design, moments, n, origin = sample.design, np.zeros((2, 3)), 0, None
-    control = design.arms.codes == 0
+    control, given = design.arms.codes == 0, given_weights(sample)
     for rows in chunks(len(sample.outcome)):
         own = np.flatnonzero(
             control[rows if design.clusters is None else design.clusters.codes[rows]]
@@ -41,8 +42,9 @@ def of_control(sample: Sample, weights: Array | None) -> tuple[float, float]:
             continue
         y = sample.outcome[rows].take(own)
         origin = y[0] if origin is None else origin  # so that a constant arm has exactly no spread
-        y, n = y - origin, n + len(y)
-        for row, weight in zip(moments, (weights, sample.weights), strict=True):
+        y = y - origin
+        n += len(y) if design.copies is None else design.copies[rows].take(own).sum()
+        for row, weight in zip(moments, (weights, given), strict=True):
             w = np.ones(len(y)) if weight is None else weight[rows].take(own)
             row += w.sum(), w @ y, (w * y) @ y
     (_, mean, _), (_, centre, square) = moments / moments[:, :1]

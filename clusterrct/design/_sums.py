@@ -30,6 +30,10 @@ class ClusterSums:
 
     ``mean`` has a row for each covariate and then the outcome, each less its weighted overall
     mean, which is in ``centre``. ``within`` is None when each cluster is one fitted row.
+
+    Without clusters, an entry may be a *tally* of f people who are alike, and were each randomized
+    alone. Its weight is that of them all, so that sums over entries are sums over people. Sums of
+    squares need `apart`.
     """
 
     roles: Roles
@@ -62,8 +66,9 @@ class ClusterSums:
             return cls(*about, weight, mean, origin, None, estimand).centred()
         origin, mean = np.zeros(len(columns)), np.zeros((len(columns), len(design.clusters)))
         origin[~coded], values = _from_first([columns[c] for c in np.flatnonzero(~coded)])
-        within = Within(design.clusters.codes, row_weight, values, len(design.clusters))
-        weight = design.clusters.sizes if row_weight is None else within.sums(row_weight)
+        clusters = design.clusters
+        within = Within(clusters.codes, row_weight, values, len(clusters), design.copies)
+        weight = clusters.sizes if row_weight is None else within.sums(row_weight)
         plain = np.array([within.sums(within.weighted(row)) for row in values]) / weight
         for rows in chunks(len(within.cluster)):
             values[:, rows] -= plain.take(within.cluster[rows], axis=1)
@@ -143,7 +148,42 @@ class ClusterSums:
 
     @property
     def n_rows(self) -> int:
-        return self.n_clusters if self.within is None else len(self.within.cluster)
+        """The rows fitted, with their copies."""
+        return self.n_units if self.within is None else self.design.n_rows
+
+    @property
+    def tallied(self) -> bool:
+        return self.design.tallies is not None
+
+    @property
+    def copies(self) -> Array:
+        """How many units each entry stands for: 1, or a tally's f."""
+        return np.ones(self.n_clusters) if self.design.tallies is None else self.design.tallies
+
+    @property
+    def n_units(self) -> int:
+        """The number m of clusters; or of people, if they were randomized."""
+        return self.design.n_rows if self.tallied else self.n_clusters
+
+    def each(self, totals: Array) -> Array:
+        """Turn the entries' totals into one unit's share."""
+        return totals / self.copies if self.tallied else totals
+
+    def apart(self, totals: Array) -> Array:
+        """Divide a tally's total by √f, so that its square is the sum of its people's squares."""
+        return totals / np.sqrt(self.copies) if self.tallied else totals
+
+    def together(self, values: Array) -> Array:
+        """Undo `apart`, for a sum over people."""
+        return values * np.sqrt(self.copies) if self.tallied else values
+
+    def one_by_one(self, most: int) -> tuple[ClusterSums, Array]:
+        """Write each tally as at most so many people, who share its weight; and say whose."""
+        times = np.minimum(self.copies, most).astype(np.intp)
+        entry = np.repeat(np.arange(self.n_clusters), times)
+        design = replace(self.design.take(entry), copies=None)
+        weight = (self.weight / times)[entry]
+        return replace(self, design=design, weight=weight, mean=self.mean[:, entry]), entry
 
     @property
     def unit(self) -> str:

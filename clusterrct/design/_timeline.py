@@ -25,6 +25,7 @@ class Timeline:
     columns : the names of the covariates that hold the baseline, and the flag of its gaps.
     named : whether the user named the baseline, or the schedule decides it.
     common, absorbed : whether the formula has one effect for all periods; the factor absorbed.
+    trials : the people of each row, of whom the outcome is then a share; NaN where unknown.
     """
 
     schedule: Schedule
@@ -38,6 +39,7 @@ class Timeline:
     named: bool = True
     common: bool = False
     absorbed: str | None = None
+    trials: Array | None = None
 
     @property
     def n_periods(self) -> int:
@@ -67,14 +69,21 @@ class Timeline:
             return weights
         cell = self.cells(rows)
         known = np.ones(len(cell)) if weights is None else weights
-        total = np.bincount(cell, np.nan_to_num(known), len(self.sizes))
+        total = np.bincount(cell, np.nan_to_num(self._for_all(rows, known)), len(self.sizes))
         return known * divide(self.sizes, total)[cell]
+
+    def trials_at(self, rows: Array | None) -> Array | None:
+        return self.trials if self.trials is None or rows is None else self.trials[rows]
+
+    def _for_all(self, rows: Array | None, weights: Array) -> Array:
+        trials = self.trials_at(rows)
+        return weights if trials is None else weights * trials
 
     def baseline_at(self, rows: Array | None) -> Array:
         """Return the weighted mean baseline of each row's person or cluster; NaN if it has none."""
         before = np.flatnonzero(self.of_cells(self.schedule.baseline))
         weight = self.sized(before, None if self.weights is None else self.weights[before])
-        weight = np.ones(len(before)) if weight is None else weight
+        weight = self._for_all(before, np.ones(len(before)) if weight is None else weight)
         usable = (weight > 0) & ~np.isnan(self.outcome[before])
         before, weight = before[usable], weight[usable]
         if self.person is None:

@@ -22,7 +22,21 @@ def rescales(sample: Sample, estimand: str) -> bool:
 
 
 def row_weights(sample: Sample, estimand: str) -> Array | None:
-    """Return the row weights that define an estimand; None when all are 1.
+    """Return the row weights that define an estimand, for all copies; None when all are 1."""
+    return _for_all(sample.design, _own_weights(sample, estimand))
+
+
+def given_weights(sample: Sample) -> Array | None:
+    """Return the user's own weights, likewise."""
+    return _for_all(sample.design, sample.weights)
+
+
+def _for_all(design: Design, weights: Array | None) -> Array | None:
+    return design.copies if weights is None else design.for_all(weights)
+
+
+def _own_weights(sample: Sample, estimand: str) -> Array | None:
+    """Return one person's weight in each row.
 
     Response weights multiply the estimand's weights on everyone randomized. Rescaled among the
     respondents, they would cancel wherever they are the same for a whole cluster.
@@ -63,13 +77,14 @@ def _rescaling(design: Design, user: Array | None, estimand: str) -> Array:
     if design.clusters is None:
         total = np.ones(len(design.arms.codes)) if user is None else user
     else:
-        total = design.clusters.sizes if user is None else np.bincount(design.clusters.codes, user)
+        codes = design.clusters.codes
+        total = design.rows_by_unit if user is None else np.bincount(codes, design.for_all(user))
     if estimand == "block":
         if design.blocks is None:
             raise _needs_blocks()
         block = design.blocks.codes
         if design.clusters is None:
-            return divide(1.0, np.bincount(block, total))[block]
+            return divide(1.0, np.bincount(block, design.for_all(total)))[block]
         total = total * np.bincount(block)[block]
     wanted = design.sizes if estimand == "individual" and design.sizes is not None else 1.0
     return design.per_row(divide(wanted, total))
@@ -80,7 +95,7 @@ def _over_time(design: Design, panel: Panel, user: Array | None, estimand: str) 
     if estimand == "block" and panel.schedule.blocks is None:
         raise _needs_blocks()
     cluster = design.per_row(panel.clusters.codes)
-    total = np.bincount(cluster, user).astype(float)
+    total = np.bincount(cluster, _for_all(design, user)).astype(float)
     if estimand == "block":
         total *= np.bincount(panel.block)[panel.block]
     return divide(1.0, total)[cluster]

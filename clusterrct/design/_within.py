@@ -33,12 +33,16 @@ class PseudoRows(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Within:
-    """The rows' deviations from their cluster's mean: covariates, then the outcome."""
+    """The rows' deviations from their cluster's mean: covariates, then the outcome.
+
+    If a row has ``copies``, its ``weight`` is that of them all.
+    """
 
     cluster: Array
     weight: Array | None
     deviation: Array
     n_clusters: int
+    copies: Array | None
 
     def sums(self, values: Array | float) -> Array:
         """Sum row-level values by cluster."""
@@ -132,16 +136,27 @@ class Within:
         own = spread(transpose(loadings), arm[:, None] if loadings.shape[1] > 1 else 0 * arm[0])
         return (self.products @ own.transpose(2, 1, 0)).transpose(2, 1, 0)
 
+    @property
+    def _sizes(self) -> Array:
+        return self.sums(1.0 if self.copies is None else self.copies)
+
+    @property
+    def own_weight(self) -> Array | None:
+        """The weight of one copy of each row."""
+        if self.weight is None or self.copies is None:
+            return self.weight
+        return self.weight / self.copies
+
     @cached_property
     def _mean_weight(self) -> Array:
         if self.weight is None:
             return np.ones(self.n_clusters)
-        return self.sums(self.weight) / self.sums(1.0)
+        return self.sums(self.weight) / self._sizes
 
     @cached_property
     def even_weights(self) -> bool:
         """Whether the rows of each cluster weigh the same."""
-        weight = self.weight
+        weight = self.own_weight
         return weight is None or np.allclose(weight, self._mean_weight[self.cluster], 1e-13, 0)
 
     @cached_property
@@ -154,14 +169,15 @@ class Within:
         """Take a square root of each cluster's cross-products, whatever its size."""
         size = len(self.deviation) + 1
         cluster = np.repeat(np.arange(self.n_clusters), self.n_pseudo_rows)
-        if self.weight is None or self.even_weights:
+        if (weight := self.own_weight) is None or self.even_weights:
             moments = np.zeros((self.n_clusters, size, size))
-            moments[:, 0, 0] = self.sums(1.0)
+            moments[:, 0, 0] = self._sizes
             moments[:, 1:, 1:] = self.products / self._mean_weight[:, None, None]
             plain = _square_root(moments).reshape(-1, size)
             return PseudoRows.of(cluster, plain, self._mean_weight)
         columns = [np.ones(len(self.cluster)), *self.deviation]
-        m0, m1, m2 = (self._products(columns, self.weight**power) for power in range(3))
+        copies = 1.0 if self.copies is None else self.copies
+        m0, m1, m2 = (self._products(columns, copies * weight**power) for power in range(3))
         root = _square_root(np.block([[m0, m1], [m1, m2]])).reshape(-1, 2 * size)
         return PseudoRows(cluster, root[:, :size], root[:, size:])
 

@@ -54,4 +54,4 @@ def _gap(means: ClusterMeans) -> tuple[Array, Array]:
     by_size = share[:, means.block] * fit.on_arms(fit.effects)[:, means.arm] * in_cell
     by_precision = fit.cells.root[0].T @ fit.cells.dense[0] * fit.weight
     change = by_precision - by_size
-    return change @ means.values, np.sqrt(means.variance * change**2 @ means.phi)
+    return change @ means.values, np.sqrt(means.variance * fit.sums.apart(change) ** 2 @ means.phi)

@@ -25,7 +25,7 @@ def enough_events(sample: Sample, cov: CovarianceType[Fit], use_t: bool) -> floa
     But its df count every cluster, which flatters an arm the more, the smaller its share of them.
     """
     if use_t and isinstance(cov, Jackknife):
-        clusters = np.bincount(sample.design.arms.codes)
+        clusters = sample.design.counts().sum(axis=0)
         return np.clip(1 + 0.75 * clusters.sum() / clusters, ENOUGH_FOR_SATTERTHWAITE, 6)
     return ENOUGH_FOR_SATTERTHWAITE if use_t and cov._small_sample_joint else ENOUGH
 
@@ -55,10 +55,12 @@ def few_events(sample: Sample, estimand: str, both_ways: bool, enough: float | A
     (Kish). Odds need those without the event just as much, which ``both_ways`` asks for.
     ``enough`` is one number, or one for each arm.
     """
-    arms, effective = sample.design.arms, {}
+    arms, tallies, effective = sample.design.arms, sample.design.tallies, {}
     for what, events in events_by_cluster(sample, estimand, both_ways).items():
         share = events / np.bincount(arms.codes, events)[arms.codes]
-        effective[what] = 1 / np.bincount(arms.codes, share**2)
+        effective[what] = 1 / np.bincount(
+            arms.codes, share**2 / (1 if tallies is None else tallies)
+        )
         if (panel := sample.design.panel) is not None:  # a cluster's periods count as one
             in_arm = share * (arms.codes == np.arange(len(arms))[:, None])
             by_cluster = group_sums(in_arm, panel.clusters.codes, len(panel.clusters))

@@ -9,6 +9,7 @@ from scipy import special
 
 from clusterrct._typing import Array
 from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.numerics._linalg import known_means
 
 
 class ClusterMeans:
@@ -19,6 +20,7 @@ class ClusterMeans:
 
     def __init__(self, fit: LeastSquaresFit) -> None:
         self.fit, self.arm, self.block = fit, fit.arm[0], fit.block
+        self.copies = fit.sums.copies
 
     @cached_property
     def values(self) -> Array:
@@ -32,25 +34,24 @@ class ClusterMeans:
     @cached_property
     def residual(self) -> Array:
         """The means net of the arms and of the blocks too."""
-        by_block = np.bincount(self.block, self.values) / np.bincount(self.block)
-        return self.values - by_block[self.block]
+        return self.values - known_means(self.values, self.block, self.copies)[self.block]
 
     @property
     def df(self) -> float:
         fit = self.fit
         slopes = fit.slope_share * fit.cluster_covariates[0]
-        return fit.n_clusters - fit.sums.n_blocks - (fit.sums.n_arms - 1) - slopes
+        return fit.sums.n_units - fit.sums.n_blocks - (fit.sums.n_arms - 1) - slopes
 
     @property
     def rows(self) -> Array:
-        clusters = self.fit.sums.design.clusters
-        return np.ones(len(self.arm)) if clusters is None else clusters.sizes
+        design = self.fit.sums.design
+        return np.ones(len(self.arm)) if design.clusters is None else design.rows_by_unit
 
     @cached_property
     def icc(self) -> float:
         """ρ from the mean squares within and between clusters; 1 if there is no telling."""
         fit, rows = self.fit, self.rows
-        spare = fit.sums.n_rows - fit.n_clusters - fit.n_slopes
+        spare = fit.sums.n_rows - fit.sums.n_units - fit.n_slopes
         if spare < 1 or self.df < 1:
             return 1.0
         weight = fit.cells.weight.ravel()
@@ -65,15 +66,15 @@ class ClusterMeans:
     @property
     def variance(self) -> float:
         """The factor on φ_j."""
-        return float((self.residual**2 / self.phi).sum() / self.df)
+        return float((self.copies * self.residual**2 / self.phi).sum() / self.df)
 
     def unequal_spread(self) -> Array | None:
         """Return the standard deviation in each cluster's arm, if F tells the arms apart at 5%."""
-        count = np.bincount(self.arm)
-        rough = np.bincount(self.arm, self.residual**2) / count
+        count, squares = np.bincount(self.arm, self.copies), self.copies * self.residual**2
+        rough = np.bincount(self.arm, squares) / count
         if rough.max() < 2 * rough.min():
             return None
-        variance = np.bincount(self.arm, self.residual**2 / self.phi) / np.maximum(count - 1, 1)
+        variance = np.bincount(self.arm, squares / self.phi) / np.maximum(count - 1, 1)
         df, most, least = count * self.df / len(self.arm), variance.argmax(), variance.argmin()
         if df.min() < 2 or not variance[least] > 0:
             return None

@@ -45,11 +45,12 @@ def size_bias_notes(means: ClusterMeans, std_err: Array, margin: Array, by_glm: 
     """Warn of the bias, or else of an error that nearly fills an interval of this half-width."""
     fit, sums, roles = means.fit, means.fit.sums, means.fit.sums.roles
     in_blocks = sums.model.form != POOLED and sums.n_blocks > 1
-    if fit.n_size_slopes or np.ptp(fit.weight) < 1e-9 * fit.weight.max():
+    weight = sums.each(fit.weight)
+    if fit.n_size_slopes or np.ptp(weight) < 1e-9 * weight.max():
         return []
-    if not in_blocks and fit.weight.max() < _LIGHT * fit.weight.sum():
+    if not in_blocks and weight.max() < _LIGHT * fit.weight.sum():
         return []
-    z = size_measure(fit.weight, in_blocks)
+    z = size_measure(weight, in_blocks, sums.copies)
     if (slopes := size_slopes(means, z)) is None:
         return []
     error, how = np.zeros(len(std_err)), "which in blocks this small biases the estimate"
@@ -81,10 +82,10 @@ def size_bias_notes(means: ClusterMeans, std_err: Array, margin: Array, by_glm: 
     return [note]
 
 
-def size_measure(weight: Array, in_blocks: bool) -> Array:
+def size_measure(weight: Array, in_blocks: bool, copies: Array | float = 1.0) -> Array:
     """Return z: the log weight; or without blocks the weight, whose extremes do the harm there."""
     z = np.log(weight) if in_blocks else weight / weight.mean()
-    return z - z @ weight / weight.sum()
+    return z - z @ (copies * weight) / (copies * weight).sum()
 
 
 def mean_imbalance(fit: LeastSquaresFit, z: Array) -> Array:
@@ -100,14 +101,14 @@ def _saturated_shares(fit: LeastSquaresFit) -> tuple[Array, Array]:
     drawn without replacement. Two lognormal quantiles with R's mean and variance stand for it.
     The results, for the control and for the other arm, are (arms - 1, clusters).
     """
-    w, block, cells = fit.weight, fit.block, fit.cells
-    others = np.bincount(block)[block] - 1
+    w, block, cells, copies = fit.sums.each(fit.weight), fit.block, fit.cells, fit.sums.copies
+    others = np.bincount(block, copies)[block] - 1
     mean = (cells.block_weight[block] - w) / others
-    relative = (np.bincount(block, w**2)[block] - w**2) / others / mean**2 - 1
+    relative = (np.bincount(block, copies * w**2)[block] - w**2) / others / mean**2 - 1
     drawn = spread(fit.counts[0].T, block) - 1
     relative = np.maximum(relative, 0) * divide(others - drawn, drawn * (others - 1))
     stretch, median = np.exp(np.sqrt(np.log1p(relative))), drawn * mean / np.sqrt(1 + relative)
-    share = w / (w + median * stretch) + w / (w + median / stretch)
+    share = copies * (w / (w + median * stretch) + w / (w + median / stretch))
     share *= spread(cells.share / group_sums(share, block, cells.n_blocks), block)
     return np.broadcast_to(share[0], share[1:].shape), share[1:]
 
@@ -117,7 +118,7 @@ def _additive_shares(fit: LeastSquaresFit) -> tuple[Array, Array]:
     w, block, counts = fit.weight, fit.block, fit.counts[0].T
     size = counts.sum(axis=0)
     share = spread(divide(counts[:1] * counts[1:], size * (size - 1)), block)
-    share = share * w * (1 - w / fit.cells.block_weight[block])
+    share = share * w * (1 - fit.sums.each(w) / fit.cells.block_weight[block])
     share = divide(share, share.sum(axis=1, keepdims=True))
     return share, share
 
@@ -129,12 +130,13 @@ def size_slopes(means: ClusterMeans, z: Array) -> SizeSlopes | None:
     """
     fit, block, n_arms = means.fit, means.block, means.fit.sums.n_arms
     in_arm = fit.arm == np.arange(n_arms)[:, None]
-    columns, weight = np.vstack([in_arm[1:], in_arm * z, means.values]), np.sqrt(fit.weight)
+    columns = np.vstack([in_arm[1:], in_arm * z, means.values])
+    weight = fit.sums.together(np.sqrt(fit.weight))
     total = columns[:-1] ** 2 @ weight
     by_block = group_sums(columns * weight, block, fit.sums.n_blocks) / np.bincount(block, weight)
     columns = (columns - spread(by_block, block)) * np.sqrt(weight)
     root, kept = inverse_root(gram(columns[:-1]), total)
-    spare = fit.n_clusters - fit.sums.n_blocks - kept.sum()
+    spare = fit.sums.n_units - fit.sums.n_blocks - kept.sum()
     if spare < _LEAST_DF or not kept[n_arms - 1 :].any():
         return None
     basis, y, loading = root @ columns[:-1], columns[-1], root[:, n_arms - 1 :].T

@@ -50,9 +50,9 @@ def _imbalance(counts: Array) -> Array:
 
 def _skewness(means: ClusterMeans) -> tuple[float, float]:
     """Return g and its error. Of the third moment, a block of n keeps (n - 1)(n - 2)/n times."""
-    size = np.bincount(means.block)
+    size = np.bincount(means.block, means.copies)
     kept = ((size - 1) * (size - 2) / size).sum()
     if kept == 0 or not means.variance > NEGLIGIBLE * means.fit.sums.outcome_scale**2:
         return 0.0, np.inf
     standardized = means.residual / np.sqrt(means.phi * means.variance)
-    return float((standardized**3).sum() / kept), float(np.sqrt(6 / kept))
+    return float((means.copies * standardized**3).sum() / kept), float(np.sqrt(6 / kept))

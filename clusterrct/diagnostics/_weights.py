@@ -50,7 +50,7 @@ def _cancel(sample: Sample, weights: Array, estimand: str) -> bool:
     """
     design = sample.design
     cluster = design.per_row(np.arange(len(design.arms.codes)))
-    mean, total = known_means(weights, cluster), np.bincount(cluster, weights)
+    mean, total = known_means(weights, cluster), np.bincount(cluster, design.for_all(weights))
     sizes = design.sizes if estimand == "individual" else None
     if _alike(mean) or (sizes is not None and _alike(total / sizes)):
         return False

@@ -136,7 +136,7 @@ def attrition(
         return _by_round(est, unadjusted, spec, columns, alpha)
     everyone = randomized(est.sample).with_form(unadjusted.model.form)
     effects = _table(_compared(everyone, spec), baseline_warnings(est), alpha)
-    fitted = np.bincount(est.sample.design.per_row(est.sample.design.arms.codes))
+    fitted = est.sample.design.rows_by_arm()
     described = _described(everyone, spec.estimand, fitted, columns, alpha)
     return AttritionResults(effects, *described, list(effects.notes))
 
@@ -175,7 +175,8 @@ def _by_round(
     """Compare the conditions in each period, as in a trial of that period alone."""
     timeline, name = _rounds.timeline_of(sample, "This"), sample.roles.period
     schedule, n_arms = timeline.schedule, len(sample.design.arms)
-    rows_fitted = np.bincount(timeline.cells(sample.rows), minlength=schedule.conditions.size)
+    cells, copies = timeline.cells(sample.rows), sample.design.copies
+    rows_fitted = np.bincount(cells, copies, schedule.conditions.size)
     effects, described, notes = {}, {}, []
     for label, everyone in _rounds.rounds(sample).items():
         t, level = schedule.periods.index(label), f"{name} = {label}"
@@ -243,8 +244,7 @@ def _effect_on_missing(everyone: Sample, spec: Specification) -> Estimate:
 
 
 def _counts(design: Design, lost: Array, fitted: Array, arms: pd.Index) -> pd.DataFrame:
-    arm = design.per_row(design.arms.codes)
-    counts = {"randomized": np.bincount(arm), "missing": np.bincount(arm, lost)}
+    counts = {"randomized": design.rows_by_arm(), "missing": design.rows_by_arm(lost)}
     counts["fitted"] = fitted
     if design.clusters is not None:
         empty = np.bincount(design.clusters.codes, ~lost) == 0
@@ -259,11 +259,13 @@ def _lost_less_kept(
     design, lost = everyone.design, np.isnan(everyone.outcome)
     arm = design.per_row(design.arms.codes)
     cluster = design.per_row(np.arange(len(design.arms.codes)))
+    copies = np.ones(len(design.arms.codes)) if design.tallies is None else design.tallies
     figures = []
     for values in variables.values():
         for code in range(len(design.arms)):
             rows = (arm == code) & ~np.isnan(values)
-            figures.append(_difference(values[rows], lost[rows], weight[rows], cluster[rows]))
+            own = values[rows], lost[rows], weight[rows], cluster[rows]
+            figures.append(_difference(*own, copies))
     kept_mean, lost_mean, std_err, df = np.array(figures).T
     index = pd.MultiIndex.from_product(
         [list(variables), design.arms.index()], names=["column", everyone.roles.treatment]
@@ -272,7 +274,7 @@ def _lost_less_kept(
     return pd.concat([pd.DataFrame({"kept": kept_mean, "lost": lost_mean}, index), table], axis=1)
 
 
-def _difference(x: Array, lost: Array, weight: Array, cluster: Array) -> list[float]:
+def _difference(x: Array, lost: Array, weight: Array, cluster: Array, copies: Array) -> list[float]:
     """Return the means of the kept and the lost, and the error and df of their difference.
 
     A cluster holds both kinds. With a_j its share of a kind's weight and s_j its share of the
@@ -285,11 +287,12 @@ def _difference(x: Array, lost: Array, weight: Array, cluster: Array) -> list[fl
             means.append(np.nan)
             continue
         part = weight * kind / weight[kind].sum()
-        share, first = np.bincount(cluster, part), x[kind][0]
+        share, first = np.bincount(cluster, part, len(copies)) / copies, x[kind][0]
         means.append(first + part @ (x - first))  # exact for a constant column
-        if np.count_nonzero(share) > 1:
-            scores.append(np.bincount(cluster, part * (x - means[-1])) / np.sqrt(1 - share))
-            dfs.append(max(1 / float(share @ share) - 1, 1.0))
+        if copies @ (share > 0) > 1:
+            score = np.bincount(cluster, part * (x - means[-1]), len(copies))
+            scores.append(score / np.sqrt(copies * (1 - share)))
+            dfs.append(max(1 / float(copies * share @ share) - 1, 1.0))
     if len(scores) < 2:
         return [*means, np.nan, np.nan]
     return [*means, float(np.linalg.norm(scores[1] - scores[0])), min(dfs)]

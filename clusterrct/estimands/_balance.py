@@ -15,10 +15,11 @@ from clusterrct._display import Printable
 from clusterrct._typing import Array, Seed
 from clusterrct.data._labels import identify_known
 from clusterrct.design import _rounds
+from clusterrct.design._averages import needs_people
 from clusterrct.design._model import POOLED, SATURATED
 from clusterrct.design._sample import Sample
 from clusterrct.design._spread import standard_deviations
-from clusterrct.errors import DesignError, _count, _first_few, refusal
+from clusterrct.errors import DesignError, _first_few, refusal
 from clusterrct.estimands._descriptive import trial_arm_means
 from clusterrct.estimands._joint_balance import (
     complete_rows,
@@ -38,6 +39,7 @@ from clusterrct.numerics import _limits
 from clusterrct.numerics._linalg import inverse_root
 from clusterrct.pipeline import Estimate, Specification
 
+WARNINGS = ("joint_test_rejects_too_often", "balance_of_exposure", "rows_are_not_people")
 Columns: TypeAlias = str | ArrayLike | pd.DataFrame | Collection[str | ArrayLike]
 
 
@@ -92,12 +94,12 @@ def balance(
     sample, spec = at_baseline(est)
     variables = _variables(sample, columns)
     effects, by_arm, pooled_sd, notes = {}, [], [], baseline_warnings(est)
-    notes += _when_compared(est.sample, sample)
+    notes += [*when_compared(est.sample, sample), *_not_of_people(est.sample, sample)]
     for name, values in variables.items():
         one = _compare(sample, spec, name, values)
         part = one.sample
-        if missing := np.isnan(values).sum():
-            text, rows = "{name!r} is missing in {rows}.", _count(missing, "row")
+        if (missing := np.isnan(values)).any():
+            text, rows = "{name!r} is missing in {rows}.", sample.design.counted(missing)
             notes.append(Note("missing_baseline", text, name=name, rows=rows))
         notes += [note._within("For {name!r}: {note}", name=name) for note in part.warnings]
         effects[name] = Effects.of(one, notes=[])
@@ -183,6 +185,7 @@ def joint_randomization_test(
     counts as one of these, so the test keeps its size with any number of draws.
     """
     sample, spec = at_baseline(est)
+    sample = sample.one_by_one()
     complete, values = complete_rows(sample, spec, _variables(sample, columns).values())
     estimates = distinct_estimates(complete, spec, values)
     sums, n_effects = estimates[0].sums, len(estimates[0].arms)
@@ -249,7 +252,21 @@ def at_baseline(est: Estimate, halves: bool = False) -> tuple[Sample, Specificat
     return sample if sample.timeline is None else _rounds.at_baseline(sample, halves), spec
 
 
-def _when_compared(fitted: Sample, compared: Sample) -> list[Note]:
+def _not_of_people(fitted: Sample, compared: Sample) -> list[Note]:
+    """Warn if the comparison is not one of people: of person-time, or of rows that are averages."""
+    if not fitted.roles.exposure:
+        return needs_people(fitted, "The standard deviations are then those of the rows.")
+    note = Note(
+        "balance_of_exposure",
+        "The baseline values are weighted by the exposure {name!r}, so they are of person-time and "
+        "not of people. If the treatment changes that, the arms can differ for no other reason.",
+        'For people, use balance_table(style="consort"), or a fit without exposure=.',
+        name=fitted.roles.exposure,
+    )
+    return [note] if compared.weights is not None and np.ptp(compared.weights) else []
+
+
+def when_compared(fitted: Sample, compared: Sample) -> list[Note]:
     if fitted.timeline is None:
         return []
     schedule = fitted.timeline.schedule
@@ -290,15 +307,15 @@ def baseline_warnings(est: Estimate) -> list[Note]:
     return [*est.data_warnings, *(note for note in on_covariance if note.code not in of_outcome)]
 
 
-def numeric_columns(sample: Sample, name: object) -> dict[str, Array]:
-    """Return a column as floats with NaN for missing, or indicators of its levels."""
+def numeric_columns(sample: Sample, name: object, every_level: bool = False) -> dict[str, Array]:
+    """Return a column as floats with NaN for missing, or indicators of its levels (one of two)."""
     column = sample.column(name, "baseline")
     if column.labels is None or not (column.declared or column.stray_text()):
         return {column.name: column.floats("baseline variable")}
     levels = identify_known(column, "baseline")
     remedy = "If it holds numbers, convert it with pd.to_numeric; otherwise merge levels."
     _limits.require(len(levels), _limits.SUBGROUPS, f"{column.name!r} has {{}} levels", remedy)
-    first = int(len(levels) == 2)
+    first = int(len(levels) == 2 and not every_level)
     return {
         f"{column.name}[{x}]": levels.indicator(i)
         for i, x in enumerate(levels.labels)

@@ -9,7 +9,7 @@ import numpy as np
 from clusterrct._typing import Array
 from clusterrct.errors import DesignError
 from clusterrct.inference._quantities import Quantities
-from clusterrct.numerics._linalg import independent_rows
+from clusterrct.numerics._linalg import independent_rows, known_means
 from clusterrct.pipeline import Estimate
 
 
@@ -28,12 +28,12 @@ def as_one_fit(estimates: Sequence[Estimate | None], weights: Sequence[Array]) -
         return Quantities(first, first.fit.reported.combined(on_arms))
     outcome = first.sample.outcome
     for est, own in used[1:]:
-        if est is None or own.shape != on_arms.shape or (rows := _same_rows(first, est)) is None:
+        if est is None or own.shape != on_arms.shape or (other := _beside(first, est)) is None:
             return None
         factor = (own * on_arms).sum() / (on_arms**2).sum()
         if not np.allclose(own, factor * on_arms, rtol=1e-12, atol=0):
             return None
-        outcome = outcome + factor * est.sample.outcome[rows]
+        outcome = outcome + factor * other
     try:
         combined = first.with_outcome(outcome)
     except DesignError:
@@ -49,15 +49,21 @@ def free_effects(est: Estimate) -> Array:
     return every[independent_rows(factorial[1:] * 1.0, (factorial[1:] ** 2).sum(axis=1))]
 
 
-def _same_rows(one: Estimate, other: Estimate) -> Array | None:
-    """Find one fit's rows among another's, if the two are linear and differ only in the outcome."""
+def _beside(one: Estimate, other: Estimate) -> Array | None:
+    """Give one fit's rows another's outcome, if the two are linear and differ in nothing else."""
     if one.spec.family or _analysis(one) != _analysis(other):
         return None
     if any(est.sample.timeline and est.sample.timeline.adjusts for est in (one, other)):
         return None  # each has the baseline of its own outcome
-    rows = other.sample.row_ids().get_indexer(one.sample.row_ids())
+    ids, own, outcome = other.sample.row_ids(), one.sample.row_ids(), other.sample.outcome
+    if (copies := other.sample.design.copies) is not None:  # clusters' sums need only the shares
+        row, ids = other.sample.index.factorize()
+        own, outcome = one.sample.index, known_means(outcome, row, copies)
+        if not other.sample.frame.index.is_unique:
+            return None
+    rows = ids.get_indexer(own)
     same = (rows >= 0).all() and np.allclose(_moments(one), _moments(other), rtol=1e-10, atol=0)
-    return rows if same else None
+    return outcome[rows] if same else None
 
 
 def _analysis(est: Estimate) -> tuple[object, ...]:
@@ -65,7 +71,7 @@ def _analysis(est: Estimate) -> tuple[object, ...]:
     options = {key: value if np.isscalar(value) else None for key, value in spec.cov_kwds.items()}
     method = spec.estimand, spec.estimator, spec.family, est.cov_type, options, est.use_t
     roles = vars(est.sample.roles) | {"outcome": None}
-    return *method, roles, model.form, model.slopes, est.arms.tolist(), len(est.sample.outcome)
+    return *method, roles, model.form, model.slopes, est.arms.tolist(), est.sample.design.n_rows
 
 
 def _moments(est: Estimate) -> Array:

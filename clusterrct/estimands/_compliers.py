@@ -16,7 +16,7 @@ from clusterrct._typing import Array, ColumnLike
 from clusterrct.data._columns import Column
 from clusterrct.design._sample import Sample
 from clusterrct.design._sums import ClusterSums
-from clusterrct.errors import DesignError, _count, _warn, refusal
+from clusterrct.errors import DesignError, _warn, refusal
 from clusterrct.estimands._descriptive import trial_arm_means
 from clusterrct.estimands._equal_effects import together
 from clusterrct.estimands._subgroups import own_warnings
@@ -41,6 +41,10 @@ def read_receipt(sample: Sample, received: ColumnLike) -> tuple[str, Array]:
     receipt = column.floats("receipt variable")
     check_receipt(receipt, column.name)
     require_recorded(sample, column, "receipt variable")
+    if sample.design.tallies is not None and ((receipt > 0) & (receipt < 1)).any():
+        text = "The share {name!r} does not say which individuals of a row received the treatment."
+        advice = "Give the events and trials of those who did and of the rest in separate rows."
+        raise refusal("needs_people", text, advice, name=column.name)
     return column.name, receipt
 
 
@@ -63,7 +67,7 @@ def where_known(est: Estimate, columns: Mapping[str, Array]) -> tuple[Estimate, 
         return est, est.warnings
     missing = np.any(list(gaps.values()), axis=0)
     part = pipeline.estimate(est.sample.take(~missing), est.spec)
-    rows, names = _count(missing.sum(), "row"), " or ".join(map(repr, gaps))
+    rows, names = est.sample.design.counted(missing), " or ".join(map(repr, gaps))
     left_out = Note("dropped_rows", "Left out {rows} with no {names}.", rows=rows, names=names)
     return part, [*est.warnings, left_out, *part.sample.warnings, *own_warnings(part, est)]
 

@@ -20,6 +20,7 @@ from clusterrct import pipeline
 from clusterrct._typing import Array
 from clusterrct.data._columns import Column
 from clusterrct.data._frames import has_column
+from clusterrct.design._averages import kind_of_rows
 from clusterrct.design._weights import estimand_weights
 from clusterrct.diagnostics._design import uses_blocks
 from clusterrct.errors import DesignError, _first_few, refusal
@@ -122,6 +123,7 @@ def check_fit(est: Estimate, step: str) -> None:
         advice = "Where conditions change, fit one period at a time, with subset=."
         raise refusal("conditions_change", text, advice, step=step)
     averaged = sample.design.sizes is not None and est.sums.n_rows == est.sums.n_clusters
+    averaged = averaged or kind_of_rows(sample) == "shares"
     if sample.roles.exposure or averaged:
         text = "{step} needs each person's own outcome, and these rows are {what}."
         what = "rates" if sample.roles.exposure else "averages of clusters"

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from clusterrct._typing import Array
+from clusterrct.design._averages import needs_people
 from clusterrct.design._model import ADDITIVE, POOLED, Model
 from clusterrct.design._sample import Sample
 from clusterrct.design._spread import deviations, standard_deviations
@@ -42,17 +43,34 @@ def _outcome_means(sums: ClusterSums) -> ClusterSums:
     return replace(sums, model=bare, mean=sums.mean[-1:], centre=sums.centre[-1:], within=None)
 
 
-def effect_size(est: Estimate, sd: float | None) -> pd.DataFrame:
-    if sd is None:
-        sd = standard_deviations(est.sample.as_measured())[0][0]
-        if not sd > 0:
+def effect_size(est: Estimate, sd: float | str | None) -> pd.DataFrame:
+    pooled, notes = isinstance(sd, str) and sd == "pooled", []
+    if sd is None or pooled:
+        sample = est.sample.as_measured()
+        by_arm, count = standard_deviations(sample)
+        scale = hedges_scale(by_arm, count) if pooled else by_arm[0]
+        if not np.all(scale > 0):
             text = "The outcome does not vary in the control arm."
             raise refusal("constant_control", text, "Give a scale as sd=.")
-    elif not (isinstance(sd, numbers.Real) and 0 < float(sd) < np.inf):
-        raise DesignError(f"sd is a positive number, not {sd!r}.")
+        problem = "The effect size is then in standard deviations of the rows, not of people."
+        notes = needs_people(sample, problem, "Or give their standard deviation as sd=.")
+    elif isinstance(sd, numbers.Real) and 0 < float(sd) < np.inf:
+        scale = np.array(float(sd))
+    else:
+        raise DesignError(f'sd is a positive number or "pooled", not {sd!r}.')
     value, std_err, df = est.effects
-    scaled = Effects.of(est).with_errors(std_err / sd, df).about("effect_size")
-    return replace(scaled, figures=Figures(value / sd, std_err / sd, df)).table()
+    scaled = Effects.of(est).with_errors(std_err / scale, df).noting(notes)
+    scaled = replace(scaled, figures=Figures(value / scale, std_err / scale, df))
+    return scaled.about("hedges" if pooled else "effect_size").table()
+
+
+def hedges_scale(sd: Array, count: Array) -> Array:
+    """Return s/J for each arm and the control, so that the effect over it is Hedges' g:
+
+    s² = ((n_t - 1) s_t² + (n_0 - 1) s_0²) / ν,     J = 1 - 3 / (4ν - 1),     ν = n_t + n_0 - 2.
+    """
+    squares, df = (count - 1) * np.nan_to_num(sd) ** 2, count[1:] + count[0] - 2
+    return np.sqrt((squares[1:] + squares[0]) / df) / (1 - 3 / (4 * df - 1))
 
 
 def design_effect(est: Estimate) -> float:
@@ -70,14 +88,16 @@ def _design_effect(sample: Sample, sums: ClusterSums) -> float:
         return 1.0
     share = sums.weight / np.bincount(sums.arm, sums.weight)[sums.arm]
     deviation = sums.mean[-1] - np.bincount(sums.arm, share * sums.mean[-1])[sums.arm]
-    clustered = _finite_variance(sums.arm, share, deviation)
-    return float(divide(clustered.sum(), _finite_variance(*deviations(sample)).sum(), np.nan))
+    clustered = _finite_variance(sums.arm, (share * deviation) ** 2, np.bincount(sums.arm))
+    arm, share, deviation = deviations(sample)
+    squares = sample.design.for_one((share * deviation) ** 2)
+    by_row = _finite_variance(arm, squares, sample.design.rows_by_arm())
+    return float(divide(clustered.sum(), by_row.sum(), np.nan))
 
 
-def _finite_variance(arm: Array, share: Array, deviation: Array) -> Array:
-    """Equation (5.10) for each arm, from each unit's share of its arm's weight."""
-    count = np.bincount(arm)
-    variance = np.bincount(arm, (share * deviation) ** 2) * divide(count, count - 1, np.nan)
+def _finite_variance(arm: Array, squares: Array, count: Array) -> Array:
+    """Equation (5.10) for each arm, from the squared errors of its ``count`` units in its mean."""
+    variance = np.bincount(arm, squares) * divide(count, count - 1, np.nan)
     sd = np.sqrt(count * variance)
     return variance[1:] + variance[0] - (sd[1:] - sd[0]) ** 2 / count.sum()
 
@@ -87,10 +107,10 @@ def rct_yes_icc(est: Estimate, effect: float | None = None) -> float:
 
     With unequal clusters this also absorbs the spread of their sizes, and so exceeds `anova_icc`.
     """
-    sample, n_cells = est.sample, est.sums.n_clusters
+    sample, n_cells = est.sample, est.sums.n_units
     if sample.timeline is not None:
         n_cells = len(np.unique(sample.timeline.cells(sample.rows)))
-    mean_size = len(sample.outcome) / n_cells
+    mean_size = sample.design.n_rows / n_cells
     if mean_size == 1:
         return np.nan
     return ((design_effect(est) if effect is None else effect) - 1) / (mean_size - 1)

@@ -79,7 +79,7 @@ def equal_effects(
         return Equality(test, test.hotelling(df))
 
     if not each[0].est.use_t:  # whose df say nothing, so count those of two equal arms
-        least = 2 * min(np.bincount(part.fit.arm[0]).min() for part in each) - 2
+        least = 2 * min(part.fit.counts[0].sum(axis=0).min() for part in each) - 2
     elif each[0].est.sums.design.panel is None and (
         least < _PLENTY_OF_DF * len(contrast) or any(x.est.expected_size > _EXACT for x in each)
     ):
@@ -87,7 +87,9 @@ def equal_effects(
         if of_parts and (corrected := _corrected(each, icc)) is not None:
             effects = together(corrected)
         least = effects.figures.df[tested].min()
-        df = wishart_df(_by_cluster(each, icc), n_levels, effects.figures.df, contrast)
+        tallied = each[0].est.sums.tallied
+        copies = np.concatenate([part.est.sums.copies for part in each]) if tallied else 1.0
+        df = wishart_df(_by_cluster(each, icc), n_levels, effects.figures.df, contrast, copies)
     small = _wald(effects, contrast, len(arms), covariance).hotelling(df)
     unknown = Wald(np.nan, test.size)
     if n_levels <= MANY_LEVELS:
@@ -133,7 +135,9 @@ def _corrected(parts: Sequence[Quantities], icc: float) -> list[Quantities] | No
     return found
 
 
-def wishart_df(c: Array, n_levels: int, df: Array, contrast: Array) -> float:
+def wishart_df(
+    c: Array, n_levels: int, df: Array, contrast: Array, copies: Array | float = 1.0
+) -> float:
     """Return HTZ's η = q(q + 1) / Σ_j [tr(A_j)² + tr(A_j²)], for the q rows of the ``contrast`` C.
 
     Cluster j's noise has the weights c_gj in the effects of level g, and adds to their covariance
@@ -141,17 +145,18 @@ def wishart_df(c: Array, n_levels: int, df: Array, contrast: Array) -> float:
         S_j = diag_g(c_gj c_gj'),      and      A_j = P S_j,     P = C'(C Σ_j S_j C')⁻¹C.
 
     One effect alone would have (Σ c²)² / Σ c⁴ degrees of freedom. Where its own ``df`` are fewer,
-    as residuals and pairs make them, its part of each A_j is scaled up to match.
+    as residuals and pairs make them, its part of each A_j is scaled up to match. A j that stands
+    for several ``copies`` has √copies times the c of one.
     """
     width = len(c) // n_levels
     total = contrast @ (np.kron(np.eye(n_levels), np.ones((width, width))) * (c @ c.T)) @ contrast.T
-    noisier = np.maximum(divide((c**2).sum(axis=1) ** 2, df * (c**4).sum(axis=1)), 1)
+    noisier = np.maximum(divide((c**2).sum(axis=1) ** 2, df * (c**4 / copies).sum(axis=1)), 1)
     root = inverse_root(total, np.diag(total))[0] @ contrast * noisier**0.25
     p, c = (root.T @ root).reshape(n_levels, width, n_levels, width), c.reshape(n_levels, width, -1)
     s = (c[:, :, None] * c[:, None]).reshape(n_levels * width**2, -1)  # each S_j, level by level
     trace = np.einsum("gagb->gab", p).ravel() @ s
     of_square = (np.einsum("gahc,gbhd->gabhcd", p, p).reshape(len(s), -1) @ s * s).sum(axis=0)
-    return len(contrast) * (len(contrast) + 1) / float((trace**2 + of_square).sum())
+    return len(contrast) * (len(contrast) + 1) / float(((trace**2 + of_square) / copies).sum())
 
 
 def _by_cluster(parts: Sequence[Quantities], icc: float) -> Array:
@@ -162,7 +167,8 @@ def _by_cluster(parts: Sequence[Quantities], icc: float) -> Array:
         if not isinstance(fit, LeastSquaresFit):
             fit, contrasts = means.fit, means.fit.effects
         clusters = part.est.sample.design.clusters
-        ids = part.est.sample.positions if clusters is None else clusters.labels
-        shares = Shares(ids, fit.mean_weights(contrasts)[0] * np.sqrt(icc + (1 - icc) / means.rows))
+        ids = part.est.sample.row_ids() if clusters is None else clusters.labels
+        weights = fit.sums.apart(fit.mean_weights(contrasts)[0])
+        shares = Shares(ids, weights * np.sqrt(icc + (1 - icc) / means.rows))
         placed.append((level * len(contrasts), Contributions({"cluster": shares})))
     return Contributions.summed(placed, len(parts) * len(contrasts)).levels["cluster"].values

@@ -31,7 +31,7 @@ def pooled_covariance(estimates: Sequence[Estimate]) -> Array:
     """Equation (7.17a) in each block: at baseline every arm has the same variance."""
     fit = _regression(estimates[0])
     cells = fit.cells
-    count = cells.sums(np.ones(fit.n_clusters))
+    count = cells.sums(fit.sums.copies)
     scaled = np.vstack([_regression(a).group_scores for a in estimates]) * spread(
         count, cells.group
     )
@@ -78,7 +78,7 @@ def distinct_estimates(sample: Sample, spec: Specification, columns: list[Array]
 def joint_test(estimates: list[Estimate], min_per_covariate: float) -> Wald:
     """Hotelling's T² on the stacked differences."""
     unit = estimates[0].sums.unit
-    if estimates[0].sums.n_clusters < min_per_covariate * len(estimates):
+    if estimates[0].sums.n_units < min_per_covariate * len(estimates):
         text = "It needs {least:g} {unit}s for each of the {count} columns."
         fields = {"least": min_per_covariate, "unit": unit, "count": len(estimates)}
         raise refusal("too_few_per_column", text, **fields)
@@ -97,7 +97,7 @@ def joint_test(estimates: list[Estimate], min_per_covariate: float) -> Wald:
 
 def _df_left(est: Estimate, df: float) -> float:
     """Take the blocks' terms off a type's degrees of freedom, unless it has counted them."""
-    left = est.sums.n_clusters - _regression(est).cells.size
+    left = est.sums.n_units - _regression(est).cells.size
     return df if est.cov._design_based else min(df, left)
 
 

@@ -75,7 +75,7 @@ def lee_bounds(
 def _of_one_period(
     sample: Sample, estimand: str, reps: int, rng: np.random.Generator, alpha: float
 ) -> LeeBounds:
-    everyone = randomized(sample)
+    everyone = randomized(sample).one_by_one()
     if sample.roles.exposure and everyone.weights is None:
         text = "Lee bounds on a rate need the exposure {name!r} and weights of the lost rows too."
         advice = "Fill in the person-time that was planned, or bound each row's own rate."

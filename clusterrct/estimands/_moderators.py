@@ -13,7 +13,7 @@ from clusterrct._typing import Array, Seed
 from clusterrct.data._labels import identify_known
 from clusterrct.design._model import SATURATED
 from clusterrct.design._sample import Sample
-from clusterrct.errors import DesignError, _count, refusal
+from clusterrct.errors import DesignError, refusal
 from clusterrct.estimands._balance import Columns, listed_columns
 from clusterrct.estimands._compliers import where_known
 from clusterrct.estimands._effect_at import require_regression
@@ -126,7 +126,7 @@ def _interaction(est: Estimate, spec: Specification, column: object) -> tuple[Ef
 def _left_out(sample: Sample, columns: list[object]) -> list[Note]:
     found = (sample.column(one, "moderator") for one in columns)
     gaps = [
-        f"{_count((~x.known).sum(), 'row')} with no {x.name!r}" for x in found if not x.known.all()
+        f"{sample.design.counted(~x.known)} with no {x.name!r}" for x in found if not x.known.all()
     ]
     text = "Left out {rows}, from that variable's own fit."
     return [Note("dropped_rows", text, rows=listed(gaps))] if gaps else []

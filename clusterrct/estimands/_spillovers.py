@@ -220,7 +220,9 @@ class Stages:
         in these is ignored, so they are used only where many rows inform each.
         """
         sample, clusters = self.est.sample, self.usable("direct")[0] & (self.est.sums.arm == arm)
-        design = Design(None, Levels(self.offer, [0, 1]), self.clusters, None)
+        design = Design(
+            None, Levels(self.offer, [0, 1]), self.clusters, None, copies=sample.design.copies
+        )
         roles = replace(sample.roles, treatment=self.name, block=sample.roles.cluster, cluster=None)
         weights = self.row_weight * self._inverse_shares[self.clusters.codes]
         covariates = dict(zip(sample.model.covariates, sample.covariates, strict=True))
@@ -230,7 +232,7 @@ class Stages:
         if not covariates:
             return plain, []
         slopes = _least_squares(sample.with_form(ADDITIVE)).slopes
-        if len(sample.outcome) - clusters.sum() < _ROWS_PER_SLOPE * slopes.kept.sum():
+        if sample.design.n_rows - clusters.sum() < _ROWS_PER_SLOPE * slopes.kept.sum():
             text = "The direct effect is not adjusted: its clusters have too few members for that."
             return plain, [Note("direct_unadjusted", text, "Use fewer covariates.")]
         explained = sum(b * x[:] for b, x in zip(slopes.coef[0], sample.covariates, strict=True))
@@ -281,6 +283,7 @@ class Stages:
     def _reweighted(self, weights: Array | None) -> Sample:
         """Return the rows with these weights in place of the estimand's, and no blocks' terms."""
         sample, design = self.est.sample, replace(self.est.sums.design, sizes=None)
+        weights = None if weights is None else design.for_one(weights)
         return replace(
             sample.with_form(POOLED), design=design, weights=weights, stands_for=None, warnings=[]
         )
@@ -319,7 +322,8 @@ def _of_clusters(sample: Sample, outcome: Array, weights: Array) -> Sample:
     assert clusters is not None
     rows = np.empty(len(clusters), np.intp)
     rows[clusters.codes] = sample.positions
-    design = replace(sample.design, clusters=Levels(np.arange(len(clusters)), clusters.labels))
+    one_each = Levels(np.arange(len(clusters)), clusters.labels)
+    design = replace(sample.design, clusters=one_each, copies=None)
     plain = sample.without_covariates()
     return replace(plain, rows=rows, design=design, outcome=outcome, weights=weights, warnings=[])
 

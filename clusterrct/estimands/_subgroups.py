@@ -14,7 +14,7 @@ from clusterrct._display import Printable
 from clusterrct._typing import Array, ColumnLike
 from clusterrct.data._labels import identify_known
 from clusterrct.design._sample import Sample
-from clusterrct.errors import DesignError, _count, _first_few, refusal
+from clusterrct.errors import DesignError, _first_few, refusal
 from clusterrct.estimands._equal_effects import MANY_LEVELS, equal_effects, together
 from clusterrct.estimands._ratios import check_scale, log_ratios
 from clusterrct.inference._contributions import Contributions
@@ -159,7 +159,7 @@ def split(sample: Sample, column: ColumnLike) -> tuple[str, Parts, list[Note]]:
     values, notes = sample.column(column, "subgroup"), []
     levels = identify_known(values, "subgroup")
     if values.missing is not None:
-        text, rows = "Left out {rows} with no {name!r}.", _count(values.missing.sum(), "row")
+        text, rows = "Left out {rows} with no {name!r}.", sample.design.counted(values.missing)
         notes.append(Note("no_subgroup_value", text, rows=rows, name=values.name))
     if len(levels) < 2:
         text = "The subgroup variable {name!r} needs two or more levels."

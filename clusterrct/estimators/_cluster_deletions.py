@@ -24,6 +24,7 @@ class ClusterDeletions(Deletions):
     def __init__(self, fit: Fit, panel: Panel) -> None:
         self.fit, self.panel, self.noun = fit, panel, "cluster"
         self.arm, self.unit, self.size = fit.arm[0], panel.clusters.codes, len(panel.clusters)
+        self.times = np.ones(self.size)
         self.by_period = fit.sums.model.form == SATURATED
         self.df = self.size - (panel.block.max() + 1 if self.by_period else 1)
         self.weight, self.estimand = fit.linear.weight, fit.sums.estimand

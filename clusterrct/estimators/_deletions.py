@@ -30,6 +30,7 @@ class Deletions:
     ----------
     unit : (clusters,) the code of each cluster's unit.
     first, whole : (units,) a cluster of each unit, and whether the unit is a block.
+    times : (units,) how many like units each stands for: the people of a tally, or 1.
     rebuilt : whether leaving a unit out changes the weights of others.
     """
 
@@ -40,7 +41,8 @@ class Deletions:
         key = np.where(whole, block, sums.n_blocks + np.arange(sums.n_clusters))
         _, self.first, self.unit = np.unique(key, return_index=True, return_inverse=True)
         self.size, self.whole = len(self.first), whole[self.first]
-        self.df = self.size - 1
+        self.times = np.where(self.whole, 1, sums.copies[self.first])
+        self.df = int(self.times.sum()) - 1
         self.rebuilt = (fit.by_share or sums.estimand == "block") and not whole.all()
         self.noun = sums.design.block_noun if whole.all() else sums.unit
         if whole.any() and not whole.all():
@@ -52,11 +54,15 @@ class Deletions:
         # Without a cluster, the factors on the rest of its block and on the rest of its cell.
         on_block, weight = np.ones(sums.n_clusters), fit.linear.weight
         if sums.estimand == "block":
-            on_block = divide(1.0, 1 - weight / np.bincount(block, weight)[block])
+            on_block = divide(1.0, 1 - sums.each(weight) / np.bincount(block, weight)[block])
         self._in_means = self._in_fit = on_block, on_block
         if fit.by_share:
             on_block = on_block * (in_block - 1) / in_block
             self._in_fit = on_block, on_block * divide(in_cell, in_cell - 1)
+
+    def remains(self, units: Array) -> Array:
+        """Return the (units, clusters) share of each cluster that is left without each unit."""
+        return 1 - (self.unit == units[:, None]) / self.times[units, None]
 
     def factors(self, units: Array, clusters: Array | slice, in_fit: bool) -> Array | float:
         """Return the (units, clusters) factors on what remains: in the fit, or in the means."""

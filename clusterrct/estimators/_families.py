@@ -41,7 +41,10 @@ class Family(NamedTuple):
 
     def check(self, sample: Sample) -> None:
         if self.binomial:
-            advice = 'Code no as 0 and yes as 1, or use family="poisson" for a count.'
+            advice = (
+                "Code no as 0 and yes as 1. For events out of a total give that as trials=, and "
+                'for another count use family="poisson".'
+            )
             require_proportion(sample, "A logistic model", advice)
         else:
             needs = "A Poisson model needs an outcome of 0 or more"
@@ -61,7 +64,7 @@ def require_proportion(sample: Sample, what: str, advice: str) -> None:
             "rate_has_no_odds",
             "{what} is for a yes/no outcome or a proportion, and with an exposure the outcome "
             "is a rate.",
-            advice + " For events out of trials, fit their share, with the trials as weights=.",
+            advice + " For events out of a number of people, give that as trials=.",
             what=what,
         )
     require_range(sample, 1, f"{what} needs an outcome between 0 and 1", advice)

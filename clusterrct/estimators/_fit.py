@@ -238,7 +238,7 @@ class Fit:
     @cached_property
     def counts(self) -> Array:
         """The number of clusters in each block and arm."""
-        return self.cell_sums(np.ones(self.n_clusters))
+        return self.cell_sums(self.sums.copies)
 
     @property
     def covariates(self) -> list[str]:

@@ -186,7 +186,7 @@ class GLMFit(LeastSquaresFit):
         weights = self.row_weight * self._share_weight[self.row_cluster] * variance
         residual = (sample.outcome - self.fitted) / variance
         design = replace(sums.design, sizes=None)
-        working = replace(sample, outcome=residual, weights=weights, design=design)
+        working = replace(sample, outcome=residual, weights=design.for_one(weights), design=design)
         step = ClusterSums.from_sample(working, "individual")
         centre = np.append(sums.centre[:-1], 0)
         mean = step.mean + (step.centre - centre)[:, None]
@@ -271,8 +271,8 @@ class GLMFit(LeastSquaresFit):
                 "In {count} of the {size} fits that leave out one {unit}, " + text + ", and the "
                 "standard error may be off.",
                 "Use fewer covariates, or merge rare levels.",
-                count=int(marked.any(axis=1).sum()),
-                size=len(marked),
+                count=int(deletions.times @ marked.any(axis=1)),
+                size=int(deletions.times.sum()),
                 unit=deletions.noun,
                 names=self._names(marked),
             )

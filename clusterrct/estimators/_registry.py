@@ -81,6 +81,12 @@ class Estimator:
                 form=sums.model.form,
                 others=", ".join(REGRESSIONS),
             )
+        if sums.tallied and self.name not in ("wls", "means", "hajek", "glm"):
+            text = (
+                "estimator={name!r} is for clusters, and with trials= the people were randomized."
+            )
+            advice = 'Use estimator="wls"; or name the clusters with cluster=, if there are any.'
+            raise refusal("wrong_estimator", text, advice, name=self.name)
         if self.name not in ("wls", "means"):
             sums.model.require_own_means("glm" if self.family else f"estimator={self.name!r}")
         fit = self.fit(self.prepare(sums), sums.arm[None])

@@ -200,7 +200,7 @@ class LeastSquaresFit(Fit):
         return Coefficients.stack([self._without(deletions, units) for units in batches]), []
 
     def _without(self, deletions: Deletions, units: Array) -> Coefficients:
-        remains, every = deletions.unit != units[:, None], slice(None)
+        remains, every = deletions.remains(units), slice(None)
         found = self.reweighted(
             np.broadcast_to(deletions.arm, remains.shape),
             remains * deletions.share_weight * deletions.factors(units, every, True),
@@ -248,7 +248,7 @@ class LeastSquaresFit(Fit):
 
     @property
     def leverage(self) -> Array:
-        return leverage(self.cells, self.dense)
+        return self.sums.each(leverage(self.cells, self.dense))
 
     @cached_property
     def within_loadings(self) -> Array:
@@ -259,15 +259,20 @@ class LeastSquaresFit(Fit):
         mix[:, :, -1] = self._to_residual
         return mix @ self.products.selection
 
+    @property
+    def scored(self) -> Array:
+        """The residuals that scores are made of, whose squares then count each of a tally."""
+        return self.sums.apart(self.residual)
+
     @cached_property
     def group_scores(self) -> Array:
         """Each cluster's share of the error in its group's mean."""
-        return divide(self.cells.weight * self.residual, self.cells.own_group_weight)
+        return divide(self.cells.weight * self.scored, self.cells.own_group_weight)
 
     @cached_property
     def dense_scores(self) -> Array:
         """Each cluster's weighted sums of residual times dense column."""
-        return self.dense_products(self.residual, self.within_loadings[:, :, -1])
+        return self.dense_products(self.scored, self.within_loadings[:, :, -1])
 
     def dense_products(self, mean: Array, loading: Array, onto: Array | None = None) -> Array:
         """Sum weight * dense column * variable by cluster; or so for combinations ``onto``.
@@ -294,10 +299,10 @@ class LeastSquaresFit(Fit):
 
     def influence(self, contrasts: Contrasts) -> Array:
         on_groups, on_dense = self.loadings(contrasts)
-        own = self.cells.own(on_groups) * (self.cells.weight * self.residual)[:, None]
+        own = self.cells.own(on_groups) * (self.cells.weight * self.scored)[:, None]
         if "dense_scores" in vars(self) or 20 * len(contrasts) > self.n_slopes:
             return own + on_dense @ self.dense_scores
-        return own + self.dense_products(self.residual, self.within_loadings[:, :, -1], on_dense)
+        return own + self.dense_products(self.scored, self.within_loadings[:, :, -1], on_dense)
 
     def mean_weights(self, contrasts: Contrasts) -> Array:
         """Return how far each contrast moves when all of a cluster's outcomes rise by 1."""
@@ -354,7 +359,7 @@ class LeastSquaresFit(Fit):
                     "not adjusted for it, and may depend on which level of a factor went."
                 )
             found.append(Note(code, text, advice, names=_first_few(dropped)))
-        spare, unit = self.n_clusters - self.cells.size, self.sums.unit
+        spare, unit = self.sums.n_units - self.cells.size, self.sums.unit
         written = self.slopes.cluster_level[0, self.n_size_slopes :].any()
         if written and spare < 2 * (v := self.cluster_covariates[0]):
             note = Note(
@@ -375,7 +380,7 @@ def with_common_slopes(all_sums: Sequence[ClusterSums], n_clusters: int) -> list
     products = [CrossProducts(sums, sums.arm[None]) for sums in all_sums]
     slopes = Slopes.solve(*products)
     fits = [
-        LeastSquaresFit(sums, sums.arm[None], part, slopes, sums.n_clusters / n_clusters)
+        LeastSquaresFit(sums, sums.arm[None], part, slopes, sums.n_units / n_clusters)
         for sums, part in zip(all_sums, products, strict=True)
     ]
     for fit in fits:

@@ -75,7 +75,7 @@ class WorkingModel:
         held = sparse.csr_array((weight, (np.tile(unit, 2), place)), (deletions.size, ends.size))
         held.eliminate_zeros()
         total = held.sum(axis=0)
-        held.data /= total[held.indices]
+        held.data /= total[held.indices] * deletions.times.repeat(np.diff(held.indptr))
         used = np.flatnonzero(total)
         example = order[first[used // 2]]
         cluster, base, y = self.cluster[example], self.base[:, example], ends.ravel()[used]
@@ -106,7 +106,7 @@ class LeaveOut:
         rows = self.model.rows
         by_group = sparse.csr_array((marked * 1, (np.arange(len(marked)), rows.group)))
         counts = (self.held != 0) @ by_group
-        return counts, counts.sum(axis=0)
+        return counts, self.deletions.times @ counts
 
     def without(self, units: Array) -> tuple[Solution, Array]:
         """Return the solutions and the arms' means without each of these units."""

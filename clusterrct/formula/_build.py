@@ -18,6 +18,7 @@ from clusterrct.formula._layout import Layout
 from clusterrct.formula._over_time import BuilderOverTime
 from clusterrct.formula._parse import Formula, parse
 from clusterrct.formula._rows import Request
+from clusterrct.formula._trials import check_request
 
 
 def build_sample(
@@ -43,6 +44,7 @@ def checked_frame(data: object, request: Request) -> pd.DataFrame:
             "baseline=, baseline_as= and person= are for a row in each round: name the column of "
             "time with period=. A baseline in a column of its own is a covariate: 'y ~ T + y0'."
         )
+    check_request(request)
     frame = as_frame(data)
     if not len(frame):
         raise DesignError("The data have no rows.")

@@ -18,8 +18,9 @@ from clusterrct.data.files._value_labels import notes_on_dummy
 from clusterrct.design._design import Design, Roles
 from clusterrct.design._model import ADDITIVE, POOLED, Model
 from clusterrct.design._sample import Randomized, Sample
+from clusterrct.design._tallies import as_people
 from clusterrct.errors import DesignError, _count, _first_few, refusal
-from clusterrct.formula import _arm_checks, _group_checks, _roles, _time_checks
+from clusterrct.formula import _arm_checks, _count_checks, _group_checks, _roles, _time_checks
 from clusterrct.formula._across_rows import across_rows
 from clusterrct.formula._arms import combine_arms, read_arms, treatment_name
 from clusterrct.formula._contrasts import in_order
@@ -29,6 +30,7 @@ from clusterrct.formula._parse import Formula, Value
 from clusterrct.formula._rows import Request, UsableRows
 from clusterrct.formula._taken import RolesTaken
 from clusterrct.formula._terms import build_model
+from clusterrct.formula._trials import learned_from_rows, read_trials, share_of_trials
 from clusterrct.notes import Note
 from clusterrct.numerics._linalg import known_means
 
@@ -196,6 +198,7 @@ class Builder:
             )
         outcome, weights = self.per_exposure(outcome, data.rows)
         self.remarks, changed = across_rows(data, values)
+        self.remarks += learned_from_rows(formula) if data.given["trials"] else []
         described = [*data.dropped, *self.remarks]
         warnings = [*self.warnings, *notes, *changed]
         warnings += [*_arm_checks.warnings(taken), *_group_checks.warnings(taken)]
@@ -213,13 +216,26 @@ class Builder:
 
     def with_everyone(self, sample: Sample) -> Sample:
         """Add the rows that were randomized, and the response weights that make up for them."""
-        data, everyone = self.data, Randomized(partial(self._everyone, sample))
+        data, everyone = self.data, Randomized(partial(self._all_people, sample))
         if data.rows is not None:
             sample = replace(sample, randomized=everyone)
         if (response := data.numbers("response_weights", data.rows)) is not None:
             weights = response if sample.weights is None else sample.weights * response
             sample = replace(sample, weights=weights, stands_for=everyone)
-        return sample
+        trials = read_trials(data, data.rows)
+        if on_counts := _count_checks.warnings(sample, trials, self._table()):
+            sample = replace(sample, warnings=[*sample.warnings, *on_counts])
+        return as_people(sample, trials)
+
+    def _all_people(self, sample: Sample) -> Sample:
+        everyone = self._everyone(sample)
+        trials = read_trials(self.data, everyone.rows)
+        if trials is not None and (unknown := np.isnan(trials).sum()):
+            text = "Attrition does not count {rows} without a number of trials."
+            advice = "If their people were lost, give their number as trials=, without events."
+            note = Note("unplaced_rows", text, advice, rows=_count(unknown, "row"))
+            everyone = replace(everyone, warnings=[*everyone.warnings, note])
+        return as_people(everyone, trials)
 
     def _row_blocks(self, design: Design, factors: list[str]) -> Levels | None:
         """Give each row its block, which a term that crosses it with a covariate needs."""
@@ -249,10 +265,13 @@ class Builder:
         return arms, layout, treatment_name(names, table)
 
     def per_exposure(self, outcome: Array, rows: Array | None) -> tuple[Array, Array | None]:
-        """Return the outcome and the weights; with exposure, the rate and weights times it."""
+        """Return the outcome and the weights; with exposure, the rate and weights times it.
+
+        With trials, the outcome is the share of them that had the event.
+        """
         weights, exposure = (self.data.numbers(role, rows) for role in ("weights", "exposure"))
         if exposure is None:
-            return outcome, weights
+            return share_of_trials(self.data, outcome, rows), weights
         if (outcome < 0).any():
             raise DesignError(
                 f"With exposure=, the outcome {self.formula.outcome!r} is a count, but it is "

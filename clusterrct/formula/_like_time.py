@@ -41,13 +41,15 @@ class Table(NamedTuple):
         names = self.frame.columns if unique else self.frame.columns.drop_duplicates(keep=False)
         return [name for name in names.tolist() if name not in self.taken]
 
-    def coded(self, name: Hashable, rows: Array) -> tuple[Array, Sequence[Hashable]]:
-        """Code a column in a few of the rows in use. Amounts and lists get a single level."""
+    def coded(
+        self, name: Hashable, rows: Array, amounts: bool = False
+    ) -> tuple[Array, Sequence[Hashable]]:
+        """Code a column in some of the rows in use. Lists get one level; by default amounts too."""
         series, rows = self.frame[name], rows if self.rows is None else self.rows[rows]
         plain = isinstance(series.dtype, np.dtype) and series.dtype.kind not in "mM"
         values = series.to_numpy() if plain else series.array
         with suppress(TypeError, NotImplementedError):
-            if series.dtype != float or not (np.modf(values[rows[:8]])[0] > 0).any():
+            if amounts or series.dtype != float or not (np.modf(values[rows[:8]])[0] > 0).any():
                 return pd.factorize(values[rows], use_na_sentinel=False)
         return np.zeros(len(rows), np.intp), [None]
 

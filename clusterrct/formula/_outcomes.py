@@ -43,7 +43,7 @@ class SharedRightSide:
         self.columns: dict[str, Column] = {}
         self._parts: dict[bytes, Sample | None] = {}  # by the rows that they lack
         plain = [name for name in formulas if name in self.frame.columns]
-        if len(plain) > 1 and not request.over_time:
+        if len(plain) > 1 and not request.over_time and request.trials is None:
             with suppress(DesignError):  # each outcome's own attempt will say why
                 self._build(parsed_into(self.frame, formulas[plain[0]], namespace), plain, request)
 

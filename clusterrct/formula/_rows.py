@@ -41,6 +41,7 @@ class Request:
     baseline: object = None
     baseline_as: BaselineAs = "covariate"
     person: ColumnLike | None = None
+    trials: ColumnLike | None = None
 
     @property
     def over_time(self) -> bool:
@@ -72,6 +73,7 @@ class UsableRows:
             "exposure": self._argument("exposure"),
             "response_weights": self._argument("response_weights"),
             "period": self._argument("period"),
+            "trials": self._argument("trials"),
         }
         self.person = self._argument("person", ids=True)  # which a row may lack
         self.event = self._argument("event") if isinstance(request, EventRequest) else []
@@ -103,17 +105,17 @@ class UsableRows:
         """Drop rows with a note on why; and without one, those of the frame not ``wanted``."""
         if self._in_subset is not None:
             self.drop(~self._in_subset, "outside subset=")
-        for role in ("weights", "cluster_size", "exposure", "response_weights"):
+        for role in ("weights", "cluster_size", "exposure", "response_weights", "trials"):
             for column in self.given[role]:
                 values = column.take(self.rows).floats(role)
-                may_be_zero = role.endswith("weights")
+                may_be_zero = role.endswith(("weights", "trials"))
                 wrong = values < 0 if may_be_zero else values <= 0
                 if wrong.any():
                     raise DesignError(
                         f"{role}={column.name!r} is negative{'' if may_be_zero else ' or 0'} "
                         f"in the rows {self._labels(wrong)}. Correct them or set them to missing."
                     )
-                self.drop(values == 0, "with zero weight")
+                self.drop(values == 0, "with no trials" if role == "trials" else "with zero weight")
         if wanted is not None:
             self.drop(~(wanted if self.rows is None else wanted[self.rows]), None)
         needed = required_variables(self.formula.factors.values())

@@ -24,6 +24,8 @@ _SPELLINGS = [
     (rf"(poly)\(\s*{_NAME}[^()]*\)", r"\2 + I(\2**2)"),
 ]
 _SURV = rf"(?<![\w.])Surv\((?:\s*{_NAME}\s*,\s*{_NAME}\s*\))?"
+_CBIND = r"(?<![\w.])cbind\(\s*(?:([^(),]+?)\s*,\s*([^(),]+?)\s*\))?"
+_OFFSET = rf"(?<![\w.])offset\((?:\s*(?:np\.)?(?:log|ln)\(\s*{_NAME}\s*\))?"
 _TYPED = [(re.compile(r"(?<![\w.])" + typed), ours) for typed, ours in _SPELLINGS]
 
 
@@ -37,6 +39,7 @@ def refuse_other_spellings(text: str, columns: pd.Index, namespace: Mapping[str,
             'For the time until an event, use survival("{time} ~ ...", data, event="{column}").'
         )
         raise refusal("time_to_event", text, advice, time=time, column=event)
+    _refuse_counts(text, namespace)
     for match, ours in _matches(text):
         word, is_call = match[1].partition(".")[0], match[0][len(match[1])] == "("
         if is_call and callable(namespace.get(word)):
@@ -58,6 +61,25 @@ def refuse_other_spellings(text: str, columns: pd.Index, namespace: Mapping[str,
             exponent=power[2],
         )
         _warn(note)
+
+
+def _refuse_counts(text: str, namespace: Mapping[str, object]) -> None:
+    """Answer R's ways to give events with their failures, or with their person-time."""
+    if (both := re.search(_CBIND, text)) and not callable(namespace.get("cbind")):
+        events, failures = both[1] or "events", both[2] or "failures"
+        total = re.fullmatch(rf"{_NAME}\s*-\s*{re.escape(events)}", failures)
+        way = f"'{events} + {failures} ~ ...' in glm(), or give their total as trials="
+        raise DesignError(
+            "A formula takes no cbind(). For events out of a total, write "
+            + (f"'{events} ~ ...' with trials=\"{total[1]}\"" if total else way)
+            + ". For several outcomes, write 'y1 + y2 ~ ...' in wls()."
+        )
+    if (offset := re.search(_OFFSET, text)) and not callable(namespace.get("offset")):
+        column = f'"{offset[1]}"' if offset[1] else ""
+        raise DesignError(
+            "A formula takes no offset(). Leave it out, and give the person-time itself, not its "
+            f"logarithm, as exposure={column}."
+        )
 
 
 @lru_cache(maxsize=256)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from clusterrct.errors import DesignError, _first_few
 from clusterrct.formula import _schedule
 from clusterrct.formula._builder import outcome_of
 from clusterrct.formula._rows import UsableRows
+from clusterrct.formula._trials import read_trials
 from clusterrct.numerics import _limits
 
 _PerExposure = Callable[[Array, None], tuple[Array, Array | None]]
@@ -54,7 +56,8 @@ def read_timeline(
     measured, (value,) = data.known_value([data.formula.factors[data.formula.outcome]], rows)
     outcome, weights = per_exposure(_spread(outcome_of(value), measured, n_rows, np.nan), None)
     person, sizes = _people(data, cell), _cell_sizes(data, cell, size)
-    return Timeline(schedule, cell, person, outcome, weights, sizes, named=named is not None)
+    found = Timeline(schedule, cell, person, outcome, weights, sizes, named=named is not None)
+    return replace(found, trials=read_trials(data, None))
 
 
 def _periods(data: UsableRows, rows: Array | None) -> tuple[Column, bool]:

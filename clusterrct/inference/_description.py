@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from clusterrct.design._averages import is_binary
 from clusterrct.design._design import Roles
 from clusterrct.design._model import POOLED
 from clusterrct.design._sample import Sample
@@ -117,9 +118,9 @@ def describe(est: Estimate, parts: Sequence[Estimate] = ()) -> Description:
         dummies=_named_after_columns(sample),
         effects_add_up=sample.model.factorial is not None,
         block_noun=randomized.block_noun,
-        n_rows=len(sample.outcome),
+        n_rows=design.n_rows,
         n_clusters=design.n_randomized,
-        yes_no=all(((y == 0) | (y == 1)).all() for y in (sample.outcome[:20], sample.outcome)),
+        yes_no=is_binary(sample.outcome),
         control_mean=mean,
         control_sd=sd,
         estimand=estimand,

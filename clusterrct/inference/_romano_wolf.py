@@ -51,7 +51,12 @@ def _bootstraps(estimates: Sequence[Estimate | None]) -> list[WildBootstrap]:
     """Return each effect's bootstrap; none, unless all of them hold and test what the fits do."""
     tests = []
     for est in estimates:
-        if est is None or est.spec.family or not est.cov._has_reference(est.fit):
+        if (
+            est is None
+            or est.spec.family
+            or est.sums.tallied
+            or not est.cov._has_reference(est.fit)
+        ):
             return []
         try:
             tests += [WildBootstrap(est, 1, 0, 0, "two-sided", x, "rademacher") for x in est.arms]

@@ -33,6 +33,7 @@ class Units:
     errors_by: str  # what the covariance type takes as independent
     first_rows: frozenset[Hashable]
     n_positions: int | None  # the length of the data, if the rows go by position
+    tallied: str | None  # the outcome, if its events split the rows into the units
 
     @classmethod
     def of(cls, est: Estimate) -> Units:
@@ -55,6 +56,7 @@ class Units:
             errors_by=errors_by,
             first_rows=frozenset(sample.row_ids(_FIRST_ROWS)),
             n_positions=len(sample.frame) if by_row and not sample.frame.index.is_unique else None,
+            tallied=roles.outcome if by_row and roles.trials else None,
         )
 
 
@@ -135,6 +137,9 @@ def require_one_trial(names: Sequence[Hashable], units: Sequence[Units]) -> None
         if own.errors_by != first.errors_by:
             how = f"one has errors by {first.errors_by}, and the other by {own.errors_by}"
             raise conflict(0, j, how, "Give both the same cov_type= and groups.")
+        if own.tallied != first.tallied:
+            how = "events out of trials do not say which individuals had which outcomes"
+            raise conflict(0, j, how, "Fit a row for each person, or name clusters with cluster=.")
         if own.n_positions != first.n_positions:
             how = "the index of the data repeats labels, so their rows cannot be matched"
             raise conflict(0, j, how, "Fit both on one data frame, choosing rows with subset=.")

@@ -16,6 +16,7 @@ SQUARE_MATRIX = 10_000
 JOINED_ROWS = 500
 VALUES = 10_000
 DRAWS = 10_000_000
+INDIVIDUALS = 10_000_000  # of trials=, who are reassigned one by one
 _SPARE = 25_000_000  # floats, for the temporary arrays beside a large one
 
 

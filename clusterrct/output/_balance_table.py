@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,12 @@ from numpy.typing import ArrayLike
 
 from clusterrct import pipeline
 from clusterrct._typing import Seed
-from clusterrct.errors import DesignError, _warn
+from clusterrct.errors import DesignError, _check_choice, _warn
 from clusterrct.estimands import _balance
 from clusterrct.inference._description import Description, describe
 from clusterrct.inference._fitted import Results, as_results
 from clusterrct.output import _words
+from clusterrct.output._consort_table import consort_table
 from clusterrct.output._names import Names
 from clusterrct.output._table import Row, Table
 from clusterrct.output._words import NumberStyle, figure, over, p_value
@@ -34,6 +36,8 @@ def balance_table(
     assignments: ArrayLike | pd.DataFrame | None = None,
     min_per_covariate: float = 5,
     title: str | None = None,
+    style: Literal["tests", "consort"] = "tests",
+    analysed: bool = False,
 ) -> Table:
     """Make the table of baseline balance for a paper, among the rows of a fit.
 
@@ -53,6 +57,12 @@ def balance_table(
         For that test, as in `ClusterResults.randomization_test`.
     min_per_covariate : float
         As in `ClusterResults.balance`.
+    style : {"tests", "consort"}
+        "consort" gives the first table of a medical journal instead: for the clusters and then the
+        people of each arm, n (%) or mean (s.d.), with no weights and no tests. It describes all
+        who were randomized.
+    analysed : bool
+        Let that style describe the rows of the fit, as the other always does.
 
     Returns
     -------
@@ -68,6 +78,11 @@ def balance_table(
     ['Pretest', 'sex: girl']
     """
     figures, est = NumberStyle(decimals, stars), as_results(result, "balance_table")._estimate
+    _check_choice("style", style, ("tests", "consort"))
+    if style == "consort":
+        if figures.levels or assignments is not None:
+            raise DesignError('style="consort" has no tests. Leave out stars= and assignments=.')
+        return consort_table(est, columns, labels, decimals, title, analysed)
     reassigns = randomization and assignments is None
     _warn(*(est.assignment_warnings if reassigns else est.sample.block_warnings))
     found = _balance.balance(est, columns, min_per_covariate)
@@ -143,13 +158,13 @@ def _layout(
 
 def _counts(est: Estimate, names: Names, width: int) -> list[Row]:
     design = est.sample.design
-    counts = {"Observations": design.per_row(design.arms.codes)}
+    counts = {"Observations": design.rows_by_arm()}
     if design.clusters is not None:
-        counts["Clusters"] = design.arms.codes
+        counts["Clusters"] = np.bincount(design.arms.codes)
     blank = [""] * (width - len(design.arms))
     return [
-        Row("Sample", names.fixed(words), [*(f"{n:,}" for n in np.bincount(codes)), *blank])
-        for words, codes in counts.items()
+        Row("Sample", names.fixed(words), [*(f"{n:,}" for n in by_arm), *blank])
+        for words, by_arm in counts.items()
     ]
 
 

@@ -11,21 +11,23 @@ from clusterrct._typing import Array
 from clusterrct.compat._coefficients import piece_contrasts
 from clusterrct.compat._columns import CROSSED, Columns
 from clusterrct.compat._regression import Regression
+from clusterrct.design._averages import is_binary
 from clusterrct.design._design import Roles
 from clusterrct.design._model import ADDITIVE, POOLED
 from clusterrct.design._sample import Sample
 from clusterrct.design._schedule import PARALLEL
 from clusterrct.design._sums import ClusterSums
-from clusterrct.errors import _count, _first_few
+from clusterrct.errors import DesignError, _count, _first_few
 from clusterrct.estimands._attrition import attrition_notes
 from clusterrct.estimands._comparison import remedies
+from clusterrct.estimands._counts import event_counts
 from clusterrct.estimators._fit import Contrasts
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.formula._layout import Piece, crossed_factors
 from clusterrct.inference._description import OverTime, plain_name
 from clusterrct.inference._quantities import Quantities
 from clusterrct.notes import Note
-from clusterrct.output._words import some_periods
+from clusterrct.output._words import events_of_totals, some_periods
 from clusterrct.pipeline import Estimate
 
 _MOST_COVARIATES = 15
@@ -56,13 +58,15 @@ def summarize(
         ("Effect on", _estimand(sums.roles, est.spec.estimand) + _reweighted(sums.roles)),
         ("Estimator", f"{est.estimator.name}: {est.estimator.description}"),
         ("Std. errors", ", ".join([est.cov_type, *options, *est.cov._setting(est.fit), reference])),
+        *_events(est.sample),
     ]
     notes = [*est.notes, *on_coefficients, *attrition_notes(est), *_reading_notes(regression)]
     if sums.design.randomized is None:
         alone = Note(
             "no_clusters",
-            "No cluster= was given, so each row is taken as randomized on its own{where}.",
+            "No cluster= was given, so each {row} is taken as randomized on its own{where}.",
             "If whole groups were assigned together, name them with cluster=.",
+            row="individual" if sums.roles.trials else "row",
             where="" if sums.design.blocks is None else " within its block",
         )
         notes = [alone, *notes]
@@ -85,18 +89,34 @@ def _randomized(sums: ClusterSums) -> str:
     text += ", one by one" if roles.cluster is None else f" ({roles.cluster})"
     if design.blocks is not None:
         text += f" within {_count(len(design.blocks), design.block_noun)} ({roles.block})"
+    if roles.trials and roles.cluster:
+        return f"{text}; {_count(sums.n_rows, 'individual')} ({roles.trials})"
     return text + ("" if roles.cluster is None else f"; {_count(sums.n_rows, 'row')}")
 
 
 def _arms(sample: Sample) -> str:
-    design, arm = sample.design, sample.design.arms.codes
+    design, counts = sample.design, sample.design.counts().sum(axis=0)
     unit = "individual" if design.clusters is None else "cluster"
     if (panel := design.panel) is not None:
         cell = panel.cluster * len(panel.schedule.periods) + panel.period
-        unit, arm = "cluster-period", arm[np.unique(cell, return_index=True)[1]]
-    arms = zip(design.arms.labels, np.bincount(arm), strict=True)
+        first = np.unique(cell, return_index=True)[1]
+        unit, counts = "cluster-period", np.bincount(design.arms.codes[first])
+    arms = zip(design.arms.labels, counts, strict=True)
     control, *others = (f"{label} ({_count(count, unit)})" for label, count in arms)
     return f"{sample.roles.treatment}: {', '.join(others)} against the control {control}"
+
+
+def _events(sample: Sample) -> list[tuple[str, str]]:
+    """Give each arm's events and total, if the outcome is yes/no or has an exposure."""
+    if not (sample.roles.exposure or is_binary(sample.as_measured().outcome)):
+        return []
+    try:
+        counts = event_counts(sample)
+    except DesignError:
+        return []
+    cells = events_of_totals(counts)
+    arms = [f"{cell} in the arm {arm}" for arm, cell in zip(counts.index, cells, strict=True)]
+    return [("Events", "; ".join(arms) + ", without weights" * bool(counts.notes))]
 
 
 def _over_time(sample: Sample) -> list[tuple[str, str]]:
@@ -139,12 +159,10 @@ def _estimand(roles: Roles, estimand: str) -> str:
     if roles.cluster_size:
         text = f"the average person: clusters count by their size ({roles.cluster_size})"
         return text + (f", with weights {roles.weights} inside them" if roles.weights else "")
-    how = (
-        f"rows count by their weight ({roles.weights})"
-        if roles.weights
-        else "every row counts equally"
-    )
-    return f"the average person: {how}"
+    row = "individual" if roles.trials else "row"
+    if roles.weights:
+        return f"the average person: {row}s count by their weight ({roles.weights})"
+    return f"the average person: every {row} counts equally"
 
 
 def _reweighted(roles: Roles) -> str:

@@ -84,7 +84,7 @@ class SpilloverTable(EffectsTable):
             # Its blocks are the clusters, so design_sp takes the spread of their own effects.
             spec = Specification(cov_type="design_sp")
             sample, _ = stages.within_sample(stages.est.sums.design.arms.labels.index(label))
-            fitted = pipeline.estimate(sample, spec)
+            fitted = pipeline.estimate(sample.one_by_one(), spec)
             moved = f"{stages.name} is reassigned within each {roles.cluster}"
         else:
             if assignments is None:

@@ -8,6 +8,7 @@ from collections.abc import Hashable, Sequence
 from itertools import groupby
 
 import numpy as np
+import pandas as pd
 
 from clusterrct._display import listed, places
 from clusterrct.data._time import period_text
@@ -67,6 +68,15 @@ def figure(value: float, decimals: int) -> str:
 def over(value: float, spread: float, decimals: int, stars: str = "") -> str:
     """Write a figure over its standard error or standard deviation."""
     return f"{figure(value, decimals)}{stars}\n({figure(spread, decimals)})"
+
+
+def events_of_totals(counts: pd.DataFrame) -> list[str]:
+    """Write each row of `event_counts` as n/N, with the percentage if it is a risk."""
+    cells = []
+    for events, total, mean in counts.to_numpy(float):
+        size = f"{total:,.0f}" if total % 1 == 0 or total >= 1000 else f"{total:.4g}"
+        cells.append(f"{events:,.10g}/{size}" + f" ({mean:.1%})" * ("risk" in counts))
+    return cells
 
 
 def p_value(value: float) -> str:

@@ -112,6 +112,11 @@ def select_covariates(
             "The lasso needs one mean for each cluster, so it does not take period=. Select on one "
             "period with subset=, and pass the formula chosen to wls()."
         )
+    if sample.design.tallies is not None:
+        raise DesignError(
+            "The lasso holds out some of those randomized, so with trials= it needs cluster=. "
+            "Otherwise give it a row for each person."
+        )
     columns = [c.take(sample.rows) for c in named_columns(sample.frame, candidates, "candidates")]
 
     parsed = parse(formula, sample.frame, caller_namespace())

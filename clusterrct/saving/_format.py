@@ -58,14 +58,15 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "roles": (
         Roles,
         "outcome treatment cluster block weights cluster_size exposure response_weights period "
-        "person",
+        "person trials",
     ),
-    "design": (Design, "clusters arms blocks sizes lost panel"),
+    "design": (Design, "clusters arms blocks sizes lost panel copies"),
     "panel": (Panel, "schedule cluster period absorbs"),
     "schedule": (Schedule, "clusters periods conditions baseline blocks ordered"),
     "timeline": (
         Timeline,
-        "schedule cell person outcome weights sizes baseline_as columns named common absorbed",
+        "schedule cell person outcome weights sizes baseline_as columns named common absorbed "
+        "trials",
     ),
     "over_time": (
         OverTime,

@@ -6,7 +6,7 @@ from typing import Any
 
 from clusterrct.errors import DesignError
 
-FORMAT = 5
+FORMAT = 6
 State = dict[str, Any]
 
 # The defaults of the release that wrote format 1, which stored only the options typed.
@@ -38,6 +38,8 @@ def upgrade(state: State) -> State:
         state = state | {"format": 4}
     if state.get("format") == 4:  # it had no periods
         state = state | {"format": 5}
+    if state.get("format") == 5:  # it had no trials
+        state = state | {"format": 6}
     if state.get("format") != FORMAT:
         raise DesignError(
             f"This result was saved in format {state.get('format')}, and this release reads up to "
