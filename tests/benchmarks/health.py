@@ -1,4 +1,7 @@
-"""The cost of a ratio and of glm: python -m tests.benchmarks.health."""
+"""The cost of a ratio, of glm and of trials=: python -m tests.benchmarks.health."""
+
+import warnings
+from functools import partial
 
 import numpy as np
 import pyfixest as pf
@@ -50,6 +53,23 @@ def main():
         show(
             f"{what}, against {CLUSTERS} fits of statsmodels' GLM", own, peer * CLUSTERS / PEER_FITS
         )
+
+    for cluster in ("school", None):
+        for model in (crt.wls, crt.glm):
+            fits = [partial(counted, model, tallies(n), cluster) for n in (1_000_000, 100)]
+            what = f"`{model.__name__}` with `trials=` (2,000 rows, `cluster={cluster!r}`)"
+            show(f"{what}: a million people a row, against a hundred", *seconds(*fits))
+
+
+def tallies(people):
+    data = trial(2_000, 200, 10).assign(x1=lambda d: 1 * (d["x1"] > 0), n=people)
+    return data.assign(y=np.random.default_rng(0).binomial(people, 0.3, len(data)))
+
+
+def counted(model, data, cluster):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", crt.DesignWarning)
+        return model("y ~ T + block + x1", data, cluster=cluster, trials="n").summary()
 
 
 if __name__ == "__main__":
