@@ -9,9 +9,9 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, cast
 from weakref import WeakSet
 
-from clusterrct._display import typeset
 from clusterrct.errors import DesignError
 from clusterrct.notes import Note
+from clusterrct.output._rounding import typeset_apart
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,8 +73,15 @@ def kept_apart(labels: Sequence[object], width: int = 30) -> list[str]:
     ]
 
 
-def figure(value: float, places: int) -> str:
-    return typeset(value, places, most_decimals=6, largest=1e9)
+def figure(value: float, places: int, mark: float = math.nan) -> str:
+    """Write a number; with more places, if these would not tell it from ``mark``."""
+    return typeset_apart(value, places, mark, most_decimals=6, largest=1e9)
+
+
+def beside(ax: Axes, y: float, text: str) -> None:
+    """Write a row's figures to the right of the Axes."""
+    at = ax.get_yaxis_transform()
+    ax.annotate(text, (1, y), (8, 0), at, "offset points", va="center", fontsize="small", **PLAIN)
 
 
 def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[object], **options: Any) -> None:

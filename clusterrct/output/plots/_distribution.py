@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from clusterrct import _display
 from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _count
 from clusterrct.inference._resampling import as_extreme
+from clusterrct.output._rounding import p_statement
 from clusterrct.output.plots import _canvas
 from clusterrct.output.plots._canvas import INK, PLAIN
 
@@ -69,7 +69,7 @@ def randomization_distribution(test: Any, *, ax: Axes | None = None) -> Axes:
         (line,), beyond = ax.plot(edge, top / 4, arrow, color=INK, markersize=9), " (off the scale)"
     labels = [
         f"Observed: {_canvas.figure(observed, 2)}{beyond}",
-        f"As extreme: {_display.p_equals(test.pvalue)}",
+        f"As extreme: {p_statement(test.pvalue)}",
     ]
     _canvas.legend(ax, [line, tail], labels, loc="upper center", ncols=2, borderaxespad=0)
     claim = "no effect" if test.null == 0 else f"an effect of {test.null:g}"

@@ -17,6 +17,7 @@ from clusterrct.estimands._ratios import SCALES
 from clusterrct.inference._description import plain_name
 from clusterrct.inference._parts import names_of, parts_of
 from clusterrct.inference._table import EffectsTable
+from clusterrct.output._rounding import p_statement
 from clusterrct.output.plots import _canvas
 from clusterrct.output.plots._canvas import GREY, INK, PALE, PLAIN
 
@@ -134,7 +135,9 @@ def forest(
     ax.set_xlabel(xlabel, **PLAIN)
     _canvas.caution(ax, [*rows.notes, *pooled.notes])
     if values:
-        _print_values(ax, labelled, np.vstack([cells[: 0 if crowded else None], pooled]))
+        null = _no_effect([rows, pooled]) if reference is None else reference
+        shown = np.vstack([cells[: 0 if crowded else None], pooled])
+        _print_values(ax, labelled, shown, np.nan if null is None else null)
     return ax
 
 
@@ -173,7 +176,7 @@ def balance(
     table.index.names = [None] * table.index.nlevels
     xlabel = "Standardized difference and confidence interval"
     if not np.isnan(results.pvalue):
-        xlabel += f"\nJoint test of balance: {_display.p_equals(results.pvalue)}"
+        xlabel += f"\nJoint test of balance: {p_statement(results.pvalue)}"
     ax = forest(table, ax=ax, xlabel=xlabel)
     for side in () if threshold is None else (-threshold, threshold):
         ax.axvline(side, color=GREY, linewidth=0.8, linestyle="--", zorder=1.5)
@@ -311,7 +314,7 @@ def _draw_rows(
             ax.plot(estimate[mask], y[mask], shape, color=colour, zorder=3, **style)  # type: ignore[arg-type]
 
 
-def _print_values(ax: Axes, y: Array, cells: Array) -> None:
+def _print_values(ax: Axes, y: Array, cells: Array, null: float) -> None:
     with np.errstate(invalid="ignore"):
         widths = (cells[:, 2] - cells[:, 1]) / 2
     usable = widths if (np.isfinite(widths) & (widths > 0)).any() else abs(cells[:, 0])
@@ -321,15 +324,8 @@ def _print_values(ax: Axes, y: Array, cells: Array) -> None:
         # Rows share their decimals, but for one on another scale altogether.
         places = _display.places(width if 0 < width < typical / 10 else typical)
         places = max(places, 2) if ax.get_xscale() == "log" else places
-        estimate, low, high = (_canvas.figure(value, places) for value in row)
+        low, high = (_canvas.figure(end, places, null) for end in row[1:])
+        clear = row[1] > null or row[2] < null
+        estimate = _canvas.figure(row[0], places, null if clear else np.nan)
         text = estimate if np.isnan(row[1:]).any() else f"{estimate}  [{low}, {high}]"
-        ax.annotate(
-            "not estimated" if np.isnan(row[0]) else text,
-            (1, height),
-            (8, 0),
-            ax.get_yaxis_transform(),
-            "offset points",
-            va="center",
-            fontsize="small",
-            **PLAIN,
-        )
+        _canvas.beside(ax, height, "not estimated" if np.isnan(row[0]) else text)

@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from clusterrct._display import places
 from clusterrct._typing import Array
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError
 from clusterrct.notes import Note
+from clusterrct.output._rounding import places_apart
 
 
 class Withheld(DesignError):
@@ -150,35 +152,63 @@ def decimals_for(people: Array) -> Array:
     return np.searchsorted([1_000, 10_000], np.nan_to_num(people), side="right")
 
 
-def as_percent(columns: dict[str, Any]) -> None:
+def as_percent(columns: dict[str, Any], alpha: float) -> None:
     """Put a table's rows about 0/1 variables in percent, rounded where they have ``decimals``.
 
-    The other figures of those rows are rounded too, since they would give the digits back.
+    The other figures of those rows are rounded too, since they would give the digits back. An end
+    of an interval, or a clear effect, keeps the one digit that tells it from no effect.
     """
     rows = ~np.isnan(columns["decimals"])
-    unit = 10 ** columns["decimals"][rows]
+    decimals = columns["decimals"][rows].astype(int)
+    clear = columns.get("significant", np.zeros(len(rows), bool))[rows]
     for name, values in columns.items():
         if "measure" in columns and name in _OF_A_RATIO:  # as fine as its means, as shares
-            values[rows] = (values[rows] * 100 * unit).round() / (100 * unit)
+            wanted, null = decimals + 2, 1.0
         elif name in _IN_UNITS:
             values[columns["percent"]] *= 100
-            values[rows] = (values[rows] * unit).round() / unit + 0.0
+            wanted, null = decimals, 0.0
         elif name.startswith(("effect_size", "statistic")):
-            values[rows] = values[rows].round(2) + 0.0
-        elif name.startswith("pvalue"):
-            values[rows] = [float(f"{p:.3g}") for p in values[rows]]
+            wanted, null = np.full(len(decimals), 2), 0.0
+        else:
+            if name.startswith("pvalue"):
+                values[rows] = [_rounded_pvalue(p, alpha) for p in values[rows]]
+            continue
+        is_end = name.endswith(("_low", "_high")) or name in ("lower", "upper", "unadjusted")
+        apart = [places_apart(*pair, null) for pair in zip(values[rows], wanted, strict=True)]
+        kept = is_end | (clear & (name == "estimate"))
+        kept &= "gap" not in columns  # the intervals of balance are never printed, and are released
+        unit = 10.0 ** np.where(kept, apart, wanted)
+        values[rows] = (values[rows] * unit).round() / unit
 
 
-def to_three_digits(columns: dict[str, Any], rows: Array) -> None:
+def to_three_digits(columns: dict[str, Any], rows: Array, alpha: float) -> None:
     """Round the figures of some rows whose units allow no fixed number of decimals."""
     for name, values in columns.items():
-        if name in _IN_UNITS or name.startswith(("statistic", "pvalue", "first_stage")):
+        if name.startswith("pvalue"):
+            values[rows] = [_rounded_pvalue(p, alpha) for p in values[rows]]
+        elif name in _IN_UNITS or name.startswith(("statistic", "first_stage")):
             values[rows] = [float(f"{value:.3g}") for value in values[rows]]
+
+
+def _rounded_pvalue(pvalue: float, alpha: float) -> float:
+    """Keep three digits, or more if those would not tell it from ``alpha``."""
+    if not pvalue > 1e-100:
+        return float(f"{pvalue:.3g}")
+    return round(float(pvalue), places_apart(pvalue, places(pvalue, 3), alpha))
 
 
 _OF_A_RATIO = {"estimate", "std_err", "conf_low", "conf_high"}
 _IN_UNITS = {
     *("mean", "treated_mean", "control_mean", "estimate", "std_err", "conf_low", "conf_high"),
     *("anderson_rubin_low", "anderson_rubin_high", "effects_sd", "effects_range"),
-    *("robust_low", "robust_high", "lower", "upper", "kept_mean", "lost_mean"),
+    *(
+        "robust_low",
+        "robust_high",
+        "lower",
+        "upper",
+        "unadjusted",
+        "kept_mean",
+        "lost_mean",
+        "rate",
+    ),
 }

@@ -169,8 +169,8 @@ def _finish(name: str, found: TableRows, plan: Plan) -> pd.DataFrame:
         rounded = columns["percent"] & plan["round_binary"]
         whole = rounded & (name not in _PER_UNIT)
         columns["decimals"] = np.where(whole, decimals_for(smaller), np.nan)
-        as_percent(columns)
-        to_three_digits(columns, rounded & ~whole)
+        as_percent(columns, plan["alpha"])
+        to_three_digits(columns, rounded & ~whole, plan["alpha"])
     if name == "compliers" and plan["round_binary"]:
         columns["compliance"] = columns["compliance"].round(2)
     if "caveats" in TABLES[name]:
@@ -179,6 +179,8 @@ def _finish(name: str, found: TableRows, plan: Plan) -> pd.DataFrame:
     for key in columns:
         if key.partition("_")[0] in ("n", "clusters", "blocks", "decimals"):
             columns[key] = pd.array(columns[key].round(), dtype="Int64")
+        elif columns[key].dtype == float:
+            columns[key] = columns[key] + 0.0  # no -0
     table = pd.DataFrame({key: columns[key] for key in TABLES[name]})
     if name in ("left_out", "notes", "descriptives", "nonresponse"):  # the control comes up often
         table = table.drop_duplicates(ignore_index=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from clusterrct.estimands._wins import NO_EFFECT
 from clusterrct.output._grid import Grid, Panel
 from clusterrct.output._subjects import EFFECT_NAMES, KINDS
 from clusterrct.report.render._effect_sections import by_outcome, footnote
@@ -50,7 +51,7 @@ def quantiles(page: Page) -> Section:
 
 def wins(page: Page) -> Section:
     def cells(row: Any, own: Any) -> list[str]:
-        return page.effect_cells(row, page.decimals(own, row))
+        return page.effect_cells(row, page.decimals(own, row), NO_EFFECT)
 
     table = page.tables["win_probabilities"]
     grid = by_outcome(page, table, page.effect_header("Chance"), cells, footnote(page, table))

@@ -7,7 +7,6 @@ from typing import Any
 
 import pandas as pd
 
-from clusterrct._display import p_equals
 from clusterrct.output._grid import Grid, Panel
 from clusterrct.report.render import _layout as write
 from clusterrct.report.render._layout import Cell, Fold, Forest, Part, Section
@@ -18,7 +17,6 @@ from clusterrct.report.render._page import (
     both,
     groups,
     ratio_decimals,
-    std_err,
 )
 
 _PLOTTED = ["estimate", "conf_low", "conf_high"]
@@ -59,7 +57,7 @@ def impacts(page: Page) -> Section:
     def cells(row: Any, own: pd.DataFrame) -> list[str]:
         return [
             *page.effect_cells(row, page.decimals(own, row)),
-            write.pvalue(row.pvalue_adjusted, row.significant_adjusted) * page.adjusts,
+            page.pvalue(row.pvalue_adjusted, row.significant_adjusted) * page.adjusts,
             write.number(row.effect_size, 2),
             write.number(row.icc, 3),
             *arms_cells(row, page.decimals(own, row)),
@@ -118,7 +116,7 @@ def periods(page: Page) -> Section:
 
 def ratios(page: Page) -> Section:
     def cells(row: Any, own: pd.DataFrame) -> list[str]:
-        estimate, _, *test = page.effect_cells(row, ratio_decimals(own))
+        estimate, _, *test = page.effect_cells(row, ratio_decimals(own), null=1)
         means = page.decimals(page.about("impacts", row), row)
         return [estimate, *test, *arms_cells(row, means)]
 
@@ -170,17 +168,14 @@ def _by_subgroup(
         for first, part in groups(own, ["variable", "arm"]):
             rows = [[row.level, *cells(row, own)] for row in part.itertuples()]
             heading = first.variable + (f" · {first.arm}" if page.several_arms else "")
-            found.append(_tested(heading, rows, part))
+            found.append(_tested(page, heading, rows, part))
             heading = f"{title} · {first.variable}"
             for row in part.itertuples():
                 decimals = ratio_decimals(own) if ratio else page.decimals(own, row)
-                spread = write.interval(row.conf_low, row.conf_high, decimals)
-                text = f"{write.number(row.estimate, decimals)} "
-                text += f"({spread if ratio else std_err(row, decimals)})" + (
-                    "*" if row.significant else ""
-                )
+                size, error, spread, _ = page.effect_cells(row, decimals, 1 if ratio else 0)
+                text = f"{size} ({spread if ratio else error})" + ("*" if row.significant else "")
                 overview.append(Cell(heading, row.level, row.arm, text, row.caveats))
-            test = write.pvalue(first.pvalue_equal_small_sample)
+            test = page.pvalue(first.pvalue_equal_small_sample)
             overview.append(Cell(heading, "Equality, p", first.arm, test))
         caption = f"{title}, by subgroup" if ratio else title
         parts.append(Grid(["Subgroup", *header], found, note, caption, brief=5 if ratio else 6))
@@ -207,15 +202,15 @@ def _in_order(column: pd.Series) -> pd.Series:
     return pd.Series(pd.factorize(column)[0], column.index)
 
 
-def _tested(heading: str, rows: list[list[str]], table: pd.DataFrame) -> Panel:
+def _tested(page: Page, heading: str, rows: list[list[str]], table: pd.DataFrame) -> Panel:
     """Head one variable's subgroups with the test of equality, and the share in none of them."""
     first, remarks = table.iloc[0], []
     small, large = first["pvalue_equal_small_sample"], first["pvalue_equal"]
     test = f"test of equal {'ratios' if 'measure' in first else 'impacts'}: "
     if pd.notna(small):
-        remarks.append(f"{test}{p_equals(small)}; chi-squared {p_equals(large)}")
+        remarks.append(f"{test}{page.p_equals(small)}; chi-squared {page.p_equals(large)}")
     elif pd.notna(large):
-        remarks.append(f"{test}chi-squared {p_equals(large)}")
+        remarks.append(f"{test}chi-squared {page.p_equals(large)}")
     missing = [first.get(key, 0) for key in ("missing_treated", "missing_control")]
     if any(missing):
         shares = map(write.share, missing)
@@ -239,7 +234,7 @@ def compliers(page: Page) -> Section:
         for first, part in groups(own, ["arm", "variable"]):
             rows = [cells(row, page.decimals(own, row)) for row in part.itertuples()]
             heading = page.heading(first, f"receipt: {first.receipt}", first.variable)
-            found.append(_tested(heading, rows, part))
+            found.append(_tested(page, heading, rows, part))
     header = ["Sample", *page.effect_header("Effect"), "Effect size", "Compliers"]
     header += ["Anderson-Rubin interval", page.arms_header[0]]
     intro = (

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
-from clusterrct._display import listed, p_equals
+from clusterrct._display import listed
+from clusterrct.estimands._wins import NO_EFFECT
 from clusterrct.output._grid import sharing
 from clusterrct.report.render import _layout as write
 from clusterrct.report.render._layout import Finding, Part, Section
@@ -53,13 +55,16 @@ def _unit(page: Page, row: Any) -> str:
     return " standard deviations" if outcome.index else ""
 
 
-def _effect(page: Page, table: pd.DataFrame, row: Any, unit: str, sign: int = 1) -> str:
+def _effect(
+    page: Page, table: pd.DataFrame, row: Any, unit: str, sign: int = 1, null: float = 0.0
+) -> str:
     """Write an estimate and its interval; with a ``sign`` of -1, as the size of a fall."""
     low, high = sorted([sign * row.conf_low, sign * row.conf_high])
     decimals = page.decimals(table, row)
+    size = write.estimate(row._replace(estimate=sign * row.estimate), decimals, null)
     return (
-        f"{write.number(sign * row.estimate, decimals)}{unit} ({page.level} interval "
-        f"{write.interval(low, high, decimals)}; {p_equals(row.pvalue)})"
+        f"{size}{unit} ({page.level} interval "
+        f"{write.interval(low, high, decimals, null)}; {page.p_equals(row.pvalue)})"
     )
 
 
@@ -85,8 +90,7 @@ def _impacts(page: Page, table: pd.DataFrame) -> list[str]:
         each = [_effect(page, table, row, unit * (i == 0)) for i, row in enumerate(unclear)]
         detail = f"{'estimates are' if each[1:] else 'estimate is'} {listed(each)}"
         if len(each) > 2:
-            size = write.span([row.estimate for row in unclear], decimals)
-            detail = f"estimates, arm by arm, are {size}{unit}"
+            detail = f"estimates {_range([row.estimate for row in unclear], decimals)}{unit}"
         found.append(f"{listed(row.arm for row in unclear)} had no clear effect: the {detail}.")
     mean = write.span(table["control_mean"], decimals, "%" if rows[0].percent else "")
     return [*found, f"The mean under {page.control} was {mean}."]
@@ -97,11 +101,17 @@ def _ratios(page: Page, table: pd.DataFrame) -> list[str]:
     if table.empty:
         return []
     decimals, row = ratio_decimals(table), next(table.itertuples())
-    size, measure = write.span(table["estimate"], decimals), row.measure.lower()
+    measure = row.measure.lower()
     if page.several_arms and len(table) > 1:
-        return [f"The {measure} is {size}, depending on the arm."]
-    interval = write.interval(row.conf_low, row.conf_high, decimals)
-    return [f"The {measure}{_of(page, row)} is {size} ({interval})."]
+        return [f"The arms' {measure}s {_range(table['estimate'], decimals)}."]
+    size, _, interval, _ = page.effect_cells(row, decimals, null=1)
+    return [f"The {measure}{_of(page, row)} is {size} ({page.level} interval {interval})."]
+
+
+def _range(values: Iterable[float], decimals: int) -> str:
+    """Word the span of some estimates so that it is not read as an interval."""
+    span = write.span(values, decimals)
+    return f"range from {span}" if " to " in span else f"are all {span}"
 
 
 def _of(page: Page, row: Any) -> str:
@@ -158,11 +168,11 @@ def _subgroups(page: Page, table: pd.DataFrame) -> list[str]:
         clear = tests[tests["pvalue_equal_small_sample"] < page.plan["alpha"]]
         found += [
             f"The effect{_of(page, row)} differs by {row.variable} "
-            f"({p_equals(row.pvalue_equal_small_sample)}, not adjusted for multiple tests)."
+            f"({page.p_equals(row.pvalue_equal_small_sample)}, not adjusted for multiple tests)."
             for row in clear.itertuples()
         ]
         if len(tests) and clear.empty:
-            pvalue = p_equals(tests["pvalue_equal_small_sample"].min())
+            pvalue = page.p_equals(tests["pvalue_equal_small_sample"].min())
             alike.append(f"{first.variable} ({'smallest ' * (len(tests) > 1)}{pvalue})")
     return found + [f"The effect does not differ clearly by {' or '.join(alike)}."] * bool(alike)
 
@@ -198,7 +208,7 @@ def _beyond(page: Page, first: Any) -> list[str]:
         table = page.about("win_probabilities", first)
         found += [
             f"The chance of a higher outcome under {row.arm} than under {page.control} is "
-            f"{_effect(page, table, row, '')}."
+            f"{_effect(page, table, row, '', null=NO_EFFECT)}."
             for row in table.itertuples()
         ]
     return found

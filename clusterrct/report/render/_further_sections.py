@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from clusterrct._display import p_equals, places
+from clusterrct._display import places
 from clusterrct.output._grid import Grid, Panel
 from clusterrct.report.render import _layout as write
 from clusterrct.report.render._effect_sections import footnote
@@ -44,12 +44,14 @@ def moderators(page: Page) -> Section:
             [
                 row.variable,
                 *page.effect_cells(row, places(row.std_err)),
-                write.pvalue(row.pvalue_adjusted),
+                page.pvalue(row.pvalue_adjusted),
             ]
             for row in part.itertuples()
         ]
         test = (
-            f"joint test{whose}: {p_equals(first.pvalue_joint)}" if first.pvalue_joint >= 0 else ""
+            f"joint test{whose}: {page.p_equals(first.pvalue_joint)}"
+            if first.pvalue_joint >= 0
+            else ""
         )
         found.append(Panel(page.heading(first), rows, test, list(part["caveats"])))
     header = ["Moderator", *page.effect_header("Interaction"), "Adj. p"]
@@ -72,7 +74,7 @@ def joint_tests(page: Page) -> Section:
             row.domain,
             write.number(row.df_num),
             write.number(row.statistic, 2),
-            write.pvalue(row.pvalue, row.pvalue < page.plan["alpha"]),
+            page.pvalue(row.pvalue, row.pvalue < page.plan["alpha"]),
         ]
         for row in table.itertuples()
     ]

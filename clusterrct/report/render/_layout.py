@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from clusterrct._display import listed, typeset
+from clusterrct._display import listed
 from clusterrct.output._grid import Grid, Panel, sharing
+from clusterrct.output._rounding import typeset_apart
 
 NOTHING = "–"
 _MOST_ABREAST, _ROOM = 7, 96  # columns, and their letters, that fit a printed page
@@ -128,7 +129,12 @@ class Section:
 def number(value: Any, decimals: int = 0, suffix: str = "") -> str:
     if pd.isna(value):
         return NOTHING
-    return typeset(value, decimals, most_decimals=7, largest=1e12) + suffix * math.isfinite(value)
+    return apart(value, decimals, math.nan) + suffix * math.isfinite(value)
+
+
+def apart(value: float, decimals: int, null: float = 0.0) -> str:
+    """Write a number with the places that tell it from ``null``, the value of no effect."""
+    return typeset_apart(value, decimals, null, most_decimals=7, largest=1e12)
 
 
 def span(values: Iterable[float], decimals: int, suffix: str = "") -> str:
@@ -142,14 +148,19 @@ def share(value: Any, decimals: int = 1) -> str:
     return number(100 * value, decimals, "%")
 
 
-def interval(low: float, high: float, decimals: int) -> str:
+def interval(low: float, high: float, decimals: int, null: float = 0.0) -> str:
     if math.isinf(low) and math.isinf(high):
         return "unbounded"
-    return NOTHING if pd.isna(low) else f"{number(low, decimals)} to {number(high, decimals)}"
+    if pd.isna(low) or pd.isna(high):
+        return NOTHING
+    return f"{apart(low, decimals, null)} to {apart(high, decimals, null)}"
 
 
-def pvalue(value: float, significant: bool = False) -> str:
-    return ("<0.001" if value < 0.001 else number(value, 3)) + ("*" if significant else "")
+def estimate(row: Any, decimals: int, null: float = 0.0) -> str:
+    """Write a row's estimate, which reads as no effect only if its interval allows that."""
+    return (
+        apart(row.estimate, decimals, null) if row.significant else number(row.estimate, decimals)
+    )
 
 
 def sentence_case(text: str) -> str:

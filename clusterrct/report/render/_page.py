@@ -9,6 +9,7 @@ import pandas as pd
 
 from clusterrct._display import places
 from clusterrct.errors import _count
+from clusterrct.output._rounding import p_statement, pvalue_text
 from clusterrct.report.plan._plan import Plan
 from clusterrct.report.render import _layout as write
 
@@ -136,13 +137,20 @@ class Page:
     def effect_header(self, effect: str) -> list[str]:
         return [effect, "SE", f"{self.level} interval", "p-value"]
 
-    def effect_cells(self, row: Any, decimals: int) -> list[str]:
+    def effect_cells(self, row: Any, decimals: int, null: float = 0.0) -> list[str]:
         return [
-            write.number(row.estimate, decimals),
+            write.estimate(row, decimals, null),
             std_err(row, decimals),
-            write.interval(row.conf_low, row.conf_high, decimals),
-            write.pvalue(row.pvalue, row.significant),
+            write.interval(row.conf_low, row.conf_high, decimals, null),
+            self.pvalue(row.pvalue, row.significant),
         ]
+
+    def pvalue(self, value: float, significant: bool = False) -> str:
+        text = write.NOTHING if pd.isna(value) else pvalue_text(value, self.plan["alpha"])
+        return text + ("*" if significant else "")
+
+    def p_equals(self, value: float) -> str:
+        return p_statement(value, self.plan["alpha"])
 
 
 def std_err(row: Any, decimals: int) -> str:

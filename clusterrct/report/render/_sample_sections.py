@@ -7,7 +7,6 @@ from typing import Any
 
 import pandas as pd
 
-from clusterrct._display import p_equals
 from clusterrct.output._grid import Grid, Panel
 from clusterrct.report.render import _layout as write
 from clusterrct.report.render._effect_sections import by_outcome
@@ -48,7 +47,7 @@ def flow(page: Page) -> Section:
                 _stages(row, "n"),
                 write.share(row["attrition"]),
                 write.number(100 * row["differential"], 1),
-                write.pvalue(row["pvalue"], row["pvalue"] < page.plan["alpha"]),
+                page.pvalue(row["pvalue"], row["pvalue"] < page.plan["alpha"]),
             ]
             for row in part.to_dict("records")
         ]
@@ -153,7 +152,11 @@ def balance(page: Page) -> Section:
             size = _GAPS.get(row.gap, "") + write.number(row.effect_size, 2)
             cells = [difference, error, pvalue, size, *arms_cells(row, page.decimals(own))]
             rows.append([row.variable + (" (%)" if row.percent else ""), *cells])
-        joint = "" if pd.isna(first.pvalue_joint) else f"joint test: {p_equals(first.pvalue_joint)}"
+        joint = (
+            ""
+            if pd.isna(first.pvalue_joint)
+            else f"joint test: {page.p_equals(first.pvalue_joint)}"
+        )
         found.append((first, Panel(first.arm * page.several_arms, rows, joint)))
     header = ["Variable", "Difference", "SE", "p-value", "In standard deviations"]
     marks = (
@@ -193,7 +196,7 @@ def _overview(page: Page, found: list[tuple[Any, Panel]], note: str) -> list[Gri
                 text = (size if scaled else difference) + ("*" if pvalue.endswith("*") else "")
                 cells.append(Cell(heading, label, column, text))
             if panel.subheading:
-                joint = write.pvalue(first.pvalue_joint)
+                joint = page.pvalue(first.pvalue_joint)
                 cells.append(Cell(heading, "Joint test, p-value", column, joint))
     return write.side_by_side(
         "Variable", cells, ("In standard deviations. " if scaled else "") + note

@@ -150,7 +150,7 @@ def _variation(page: Page) -> Grid:
             write.number(row.design_effect, 2),
             *(write.number(spread, decimals) for spread in (row.effects_sd, row.effects_range)),
             write.share(row.share_positive, 0),
-            write.pvalue(row.pvalue_equal),
+            page.pvalue(row.pvalue_equal),
         ]
 
     table, noun = page.tables["variation"], page.plan.noun
