@@ -7,6 +7,8 @@ from itertools import product
 
 import numpy as np
 
+from clusterrct.design._sample import Sample
+from clusterrct.design._weights import estimand_weights
 from clusterrct.errors import DesignError
 from clusterrct.estimands import _attrition as core
 from clusterrct.estimands._lee import lee_bounds
@@ -18,6 +20,12 @@ from clusterrct.report.compute._covariates import checked_columns
 from clusterrct.report.compute._data import is_binary
 from clusterrct.report.compute._disclosure import Withheld, withholding
 from clusterrct.report.compute._rows import TableRows
+
+_NOTHING_TO_BOUND = Note(
+    "nothing_to_bound",
+    "Nobody in the data lacks the outcome, so there is no loss to allow for. The data may lack "
+    "some who were randomized.",
+)
 
 
 def differential_pvalues(analysis: OutcomeAnalysis, est: Estimate, found: TableRows) -> list[float]:
@@ -124,14 +132,36 @@ def bounds(analysis: OutcomeAnalysis, est: Estimate, found: TableRows) -> None:
     text = "Left out the {blocks} without both this arm and the control."
     dropped = Note("dropped_blocks", text, blocks=plan.noun("blocks"))
     notes = [dropped if note.code == dropped.code else note for note in table.notes]
-    size, caveats = rules.by_arm(est.sample), found.caveats(*notes, lead="Lee bounds: ")
-    for arm, n, row in zip(analysis.arms, size[1:], table.to_dict("records"), strict=True):
-        own, smaller = found.about(arm=arm), min(n, size[0])
-        if 1e-9 < row["trimmed"] * smaller < rules.min_group_size and not analysis.percent:
+    size, everyone = rules.by_arm(est.sample), core.randomized(est.sample)
+    lost = rules.by_arm(everyone, np.isnan(everyone.outcome))
+    for code, row in enumerate(table.to_dict("records"), 1):
+        own, smaller = found.about(arm=analysis.arm_names[code]), min(size[code], size[0])
+        row["unadjusted"] = _untrimmed(everyone, est.spec.estimand, code)
+        gap = abs(row["unadjusted"] - est.effects.value[code - 1])
+        if not lost[[0, code]].any() and gap > 1e-6 * est.effects.std_err[code - 1]:
+            own.leave_out("Lee bounds", Withheld(_NOTHING_TO_BOUND))
+        elif 1e-9 < row["trimmed"] * smaller < rules.min_group_size and not analysis.percent:
             own.leave_out(
                 "Lee bounds",
                 f"The arms lost nearly the same share, so the bounds would reveal the outcomes of "
                 f"the few {rules.noun} that they trim.",
             )
         else:
+            caveats = found.caveats(*notes, lead="Lee bounds: ")
             own.add("bounds", smaller=smaller, caveats=caveats, **row)
+
+
+def _untrimmed(everyone: Sample, estimand: str, code: int) -> float:
+    """Return the difference that an arm's bounds enclose: with their weights, and nobody trimmed.
+
+    Those weights are set before any loss, so a fit without covariates can lie outside the bounds.
+    """
+    design = everyone.design
+    complete = (design.counts()[:, [0, code]] > 0).all(axis=1)[design.block]
+    of_unit = complete * design.inverse_shares(design.arms.codes[None])[0]
+    weight = estimand_weights(everyone, estimand) * design.per_row(of_unit)
+    arm = np.where(np.isnan(everyone.outcome), -1, design.per_row(design.arms.codes))
+    control, treated = (
+        np.average(everyone.outcome[arm == t], weights=weight[arm == t]) for t in (0, code)
+    )
+    return float(treated - control)

@@ -49,7 +49,8 @@ TABLES = {
         "win_probabilities": f"{_KEYS} {_TEST} percent decimals caveats",
         "survival": f"{_KEYS} time {_GROUPS} {_TEST} percent decimals caveats",
         "joint_tests": "domain statistic df_num df_denom pvalue caveats",
-        "bounds": f"{_KEYS} lower upper conf_low conf_high trimmed percent decimals caveats",
+        "bounds": f"{_KEYS} lower upper conf_low conf_high trimmed unadjusted percent decimals "
+        "caveats",
         "nonresponse": f"{_KEYS} variable n_kept n_lost kept_mean lost_mean {_TEST} percent "
         "decimals",
         "sample": "arm n clusters blocks mean_size",

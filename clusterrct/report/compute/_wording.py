@@ -72,6 +72,8 @@ _FOR_READERS = {
     "{count:.1f} {own.units}, so the interval is only a rough guide.",
     "too_few_respondents": "Lee bounds need outcomes from two or more {own.units} of each arm, in "
     "{own.blocks} that have both arms compared.",
+    "nobody_lost": "Nobody in the data lacks the outcome, so the bounds are the impact itself. "
+    "They do not allow for any who were randomized and are not in the data.",
     "lasso_size": "The lasso chose among {candidates} with few {own.units}. The standard error "
     "takes the choice as given, so a 5% test can find an effect where there is none over 7% of the "
     "time.",
@@ -132,6 +134,7 @@ _ADVICE = {
     "unlike_variances": 'Set block_terms = "main".',
     "skewed_items": 'Give the outcome index_sd = "all".',
     "nobody_lost": "Add their rows, with the outcome empty.",
+    "nothing_to_bound": "If some were lost, add their rows, with the outcome empty.",
     "weights_cancel": "To make up for those who were lost, list predictors in response_weights.",
     "block_covariates": _KEEP_SPREAD,
     "narrow_for_population": _KEEP_SPREAD,

@@ -25,7 +25,7 @@ def findings(page: Page) -> Section:
         detail = [
             *_restricted(page, first),
             *_sample(page, first, rows),
-            *_bounds(page, page.about("bounds", first)),
+            *_bounds(page, first, rows),
             *_subgroups(page, page.about("subgroups", first)),
             *_compliers(page, page.about("compliers", first)),
             *_beyond(page, first),
@@ -151,13 +151,33 @@ def _adjusted(page: Page, covariates: str) -> str:
     return f"adjusted for {listed(covariates.split('; ')) if split else covariates}"
 
 
-def _bounds(page: Page, table: pd.DataFrame) -> list[str]:
+def _bounds(page: Page, first: Any, impacts: pd.DataFrame) -> list[str]:
+    """Give Lee's bounds, with the estimate that they enclose where that is not the impact."""
+    table = page.about("bounds", first)
+    rows = list(table[table["trimmed"] > 0].itertuples())
+    if not rows:
+        return []
+    own = impacts.set_index("arm").loc[[row.arm for row in rows]]
+    adjusted = (own["adjusted_for"] != "").any()
+    pairs = zip(rows, own["estimate"], strict=True)
+    apart = adjusted or any(not row.lower <= impact <= row.upper for row, impact in pairs)
+    bounds, centres = [], []
+    for i, row in enumerate(rows):
+        decimals, unit = page.decimals(table, row), _unit(page, row) * (i == 0)
+        interval = write.interval(row.conf_low, row.conf_high, decimals)
+        bounds.append(
+            f"{write.interval(row.lower, row.upper, decimals)}{unit}{_of(page, row)} "
+            f"({page.level} interval {interval})"
+        )
+        centres.append(write.apart(row.unadjusted, decimals) + _of(page, row))
+    if not apart:
+        return [f"Allowing for those lost, the effect is bounded at {listed(bounds)}."]
+    why = (
+        "use no covariates" if adjusted else f"weight the {page.plan.noun('people')} as randomized"
+    )
     return [
-        f"Allowing for those lost, the effect{_of(page, row)} is bounded at "
-        f"{write.interval(row.lower, row.upper, page.decimals(table, row))} ({page.level} interval "
-        f"{write.interval(row.conf_low, row.conf_high, page.decimals(table, row))})."
-        for row in table.itertuples()
-        if row.trimmed > 0
+        f"Bounds that allow for those lost {why}, so they go not with the impact above but with "
+        f"the unadjusted impact, which is {listed(centres)}. They are {listed(bounds)}."
     ]
 
 

@@ -110,7 +110,11 @@ def _lost(page: Page) -> list[Part]:
     """Show what the losses may mean, where the plan asks."""
 
     def cells(row: Any, own: pd.DataFrame) -> list[str]:
+        impacts = page.about("impacts", row)
+        impact = next(impacts[impacts["arm"] == row.arm].itertuples())
         return [
+            write.estimate(impact, page.decimals(impacts, impact)),
+            write.apart(row.unadjusted, page.decimals(own, row)),
             write.interval(row.lower, row.upper, page.decimals(own, row)),
             write.interval(row.conf_low, row.conf_high, page.decimals(own, row)),
             write.share(row.trimmed),
@@ -118,10 +122,13 @@ def _lost(page: Page) -> list[Part]:
 
     parts, found = list[Part](), []
     if len(bounds := page.tables["bounds"]):
-        header = ["Bounds on the impact", f"{page.level} interval", "Share trimmed"]
+        header = ["Main impact", "Unadjusted impact", "Bounds on the unadjusted impact"]
+        header += [f"{page.level} interval", "Share trimmed"]
         note = (
             "The bounds are for those who would have data in either arm. They assume that the "
-            "treatment moves response one way only, and use no covariates."
+            "treatment moves response one way only. They use no covariates, and weight the "
+            f"{page.plan.noun('people')} as they were randomized, so they enclose the unadjusted "
+            "impact, which does the same, and need not enclose the main one."
         )
         parts.append(by_outcome(page, bounds, header, cells, note, caption="Lee bounds"))
     for first, part in groups(page.tables["nonresponse"], ["domain", "outcome", "variable"]):
