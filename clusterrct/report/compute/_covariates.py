@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -104,8 +105,14 @@ def within_limits(analysis: OutcomeAnalysis, sample: Sample, columns: dict[str, 
             "The impacts within {blocks} use up nearly all the units, which leaves too few to "
             "estimate slopes."
         )
-        raise Withheld(Note("no_spare_units", text, blocks=analysis.data.plan.noun("blocks")))
+        raise Withheld(_no_spare_units(analysis.method, text))
     return sample
+
+
+def _no_spare_units(method: Method, text: str, **fields: str) -> Note:
+    """Say why a matched trial lost covariates. Its readers ask how to keep them, so say that too."""
+    fields |= {"blocks": method.plan.noun("blocks"), "remedy": method.to_keep_covariates}
+    return Note("no_spare_units", text + " {remedy}", **fields)
 
 
 def completed(analysis: OutcomeAnalysis, sample: Sample, found: TableRows) -> Sample:
@@ -125,14 +132,33 @@ def overfits(analysis: OutcomeAnalysis, samples: Sequence[Sample]) -> bool:
 
     One triple among pairs would otherwise set a slope for the whole trial.
     """
-    method, clusters = analysis.method, samples[0].design.clusters
-    if not (method.matched and method.form == SATURATED):
-        return False
-    columns = samples[0].covariates
-    if method.estimator == "wls" and clusters is not None:  # it can use the rows too
-        columns = [x for x in columns if not varies_within(np.asarray(x), clusters)]
+    slopes = _slopes_between_units(analysis.method, samples[0], samples[0].covariates)
     spare = sum((sample.design.counts() - 1).sum() for sample in samples)
-    return bool(0 < spare < method.plan["min_per_covariate"] * len(columns))
+    return bool(0 < spare < analysis.method.plan["min_per_covariate"] * slopes)
+
+
+def crowded_out(data: TrialData, sample: Sample, method: Method) -> bool:
+    """Tell whether an impact for each block would cost any analysis of the plan its covariates."""
+    plan, spare = data.plan, (sample.design.counts() - 1).clip(0).sum()
+    for domain in plan.domains:
+        learned = domain.select_covariates + domain.prognostic_score[:1]
+        for names in (domain.covariates + learned, *(one.covariates for one in domain.subgroups)):
+            each = [list(data.indicators(name, "covariate").values()) for name in names or ()]
+            columns = [x[sample.positions] for own in each for x in own[len(own) > 1 :]]
+            slopes = _slopes_between_units(method, sample, columns)
+            if spare < max(plan["min_per_covariate"], 1) * slopes:
+                return True
+    return False
+
+
+def _slopes_between_units(method: Method, sample: Sample, columns: Sequence[Any]) -> int:
+    """Count the covariates whose slopes rest on the units that a matched design has to spare."""
+    if not (method.matched and method.form == SATURATED):
+        return 0
+    clusters = sample.design.clusters
+    if method.estimator == "wls" and clusters is not None:  # it can use the rows too
+        return sum(not varies_within(np.asarray(x), clusters) for x in columns)
+    return len(columns)
 
 
 def describe(
@@ -153,19 +179,18 @@ def describe(
         for arm, share in zip(analysis.arms, treated, strict=True):
             found.add("covariates", arm=arm, missing_treated=share, **row)
     unused = [name for name in names if name not in est.covariates]
-    blocks = analysis.data.plan.noun("blocks")
     if unused and method.samples_blocks and method.cov_kwds.get("block_covariates"):
         text = (
             "Beside the impacts within {blocks} there is no variation left to estimate a slope for "
             "{names}, which can change the standard error but not the impact."
         )
-        note = Note("no_spare_units", text, names=", ".join(unused), blocks=blocks)
+        note = _no_spare_units(method, text, names=", ".join(unused))
         return found.omissions() + found.caveats(note)
     for name in unused:
         why = "It adds nothing to the design and the covariates before it."
         if method.matched and method.form == SATURATED:
             text = "The impacts within {blocks} leave no variation to estimate its slope."
-            why = Note("no_spare_units", text, blocks=blocks)
+            why = _no_spare_units(method, text)
         leave_out(found, name, why)
     return found.omissions()
 

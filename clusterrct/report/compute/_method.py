@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from clusterrct._display import listed
 from clusterrct.covariance import _registry as registry
 from clusterrct.design._design import Design
 from clusterrct.design._model import ADDITIVE, POOLED, SATURATED
@@ -26,7 +27,9 @@ class Method:
     matched: bool
 
     @classmethod
-    def choose(cls, plan: Plan, design: Design) -> Method:
+    def choose(cls, plan: Plan, design: Design, form: str | None = None) -> Method:
+        """Follow the plan; ``form`` stands in for its ``block_terms``."""
+        asked = form or plan.form
         rct_yes, blocked = plan.defaults == "rct-yes", design.blocks is not None
         if design.panel is not None:
             return cls._where_conditions_change(plan)
@@ -34,7 +37,7 @@ class Method:
         matched = len(counts) > 1 and bool((counts.min(axis=1) < 2).all())
         on_means = rct_yes and design.clusters is not None
         estimator = get_estimator(plan["estimator"] or ("means" if on_means else "wls"))
-        form = (plan.form or SATURATED) if blocked else POOLED
+        form = (asked or SATURATED) if blocked else POOLED
 
         cov_type, options = plan["cov_type"] or estimator.cov_type, dict[str, Any]()
         if plan["period"] and not plan["cov_type"] and cov_type == "design":
@@ -59,12 +62,12 @@ class Method:
         cov_type, options = registry.canonical_name(cov_type), options | (plan["cov_kwds"] or {})
 
         cov = registry.get(cov_type, False)(**options)
-        forms = [form] if plan.form else [form, POOLED]
+        forms = [form] if asked else [form, POOLED]
         forms = [
             f for f in forms if f in estimator.forms and cov._accepts(estimator.name, f, blocked)
         ]
         if not forms:
-            if plan.form and form not in estimator.forms:
+            if asked and form not in estimator.forms:
                 raise DesignError(
                     f"The estimator {estimator.name!r} does not take block_terms = "
                     f'"{plan["block_terms"]}". Leave block_terms out.'
@@ -98,6 +101,20 @@ class Method:
         """Whether the variance comes from the spread of the blocks' effects."""
         sampled = self.cov_type == "design_sp" and self.cov_kwds.get("parameter") != "CATE"
         return sampled and self.form == SATURATED
+
+    @property
+    def to_keep_covariates(self) -> str:
+        """Name the change of plan that lets a matched trial adjust for covariates."""
+        plan, cov = self.plan, registry.get(self.cov_type, False)(**self.cov_kwds)
+        in_the_way = {
+            "estimator": ADDITIVE not in get_estimator(self.estimator).forms,
+            "population": plan["population"] in ("PATE", "UATE"),
+            "cov_type": not cov._accepts(self.estimator, ADDITIVE, True),
+            "cov_kwds": self.cov_type == "design_sp",
+        }
+        stray = [name for name, wrong in in_the_way.items() if wrong and plan[name]]
+        without = f", without {listed(stray)}" if stray else ""
+        return f'To keep covariates, the plan needs block_terms = "main"{without}.'
 
     @property
     def by_share(self) -> bool:

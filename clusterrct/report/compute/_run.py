@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import pandas as pd
 
+from clusterrct.design._model import ADDITIVE
+from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError
 from clusterrct.estimands._compliers import check_receipt
 from clusterrct.estimands._spillovers import check_offer
@@ -14,6 +17,7 @@ from clusterrct.report.compute import _attrition, _baseline, _beyond, _slopes, _
 from clusterrct.report.compute._analysis import OutcomeAnalysis
 from clusterrct.report.compute._by_period import impacts_by_period
 from clusterrct.report.compute._compliers import complier_impacts, complier_subgroups
+from clusterrct.report.compute._covariates import crowded_out
 from clusterrct.report.compute._data import TrialData
 from clusterrct.report.compute._disclosure import Withheld
 from clusterrct.report.compute._family import as_a_family
@@ -51,7 +55,7 @@ def run_plan(data: TrialData) -> tuple[dict[str, pd.DataFrame], list[Method]]:
     samples = [data.comparison(arms) for arms in groups if len(arms) > 1 and large[0] == 0]
     if len(samples) > 1 and any(domain.iv for domain in plan.domains):
         raise DesignError("iv takes all the arms as instruments at once. Set joint_arms = true.")
-    methods = [Method.choose(plan, sample.design) for sample in samples]
+    methods = _methods(data, samples)
     for domain in plan.domains:
         family = []
         for outcome in domain.outcomes:
@@ -71,6 +75,16 @@ def run_plan(data: TrialData) -> tuple[dict[str, pd.DataFrame], list[Method]]:
         why = [f"{r.get('outcome') or r['arm']}: {r['detail']}" for r in found.rows["left_out"]]
         raise DesignError("No outcome can be reported. " + " ".join(list(dict.fromkeys(why))[:5]))
     return found.tables(plan), methods
+
+
+def _methods(data: TrialData, samples: list[Sample]) -> list[Method]:
+    """Choose each comparison's method. Under "auto" all take the block terms that one needs."""
+    methods = [Method.choose(data.plan, sample.design) for sample in samples]
+    pairs = zip(samples, methods, strict=True)
+    if data.plan["block_terms"] == "auto" and any(crowded_out(data, *pair) for pair in pairs):
+        with suppress(DesignError):  # the plan's other settings forbid it, as a caveat will say
+            return [Method.choose(data.plan, sample.design, ADDITIVE) for sample in samples]
+    return methods
 
 
 def _attempt(

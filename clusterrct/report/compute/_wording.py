@@ -152,7 +152,6 @@ _ADVICE = {
     "unequal_shares": _BY_BLOCK,
     "unbalanced_strata": _BY_BLOCK,
     "many_covariates": 'Use fewer covariates, or set block_terms = "main".',
-    "no_spare_units": 'To adjust for covariates, set block_terms = "main".',
     "differential_attrition": "Consider lee_bounds = true, compare_lost and response_weights.",
     "extreme_weights": "List fewer columns in response_weights, or set response_classes = 5.",
     "no_similar_respondents": "lee_bounds = true does not need similar respondents.",
@@ -220,12 +219,15 @@ def dropped_blocks(plan: Plan, count: int) -> Note:
 
 
 def advice(note: str) -> str:
-    return _ADVICE.get(note.code, "") if isinstance(note, Note) else ""
+    if not isinstance(note, Note):
+        return ""
+    return str(note.fields.get("remedy") or _ADVICE.get(note.code, ""))
 
 
 def for_analyst(note: str) -> str:
     """Word a note in full, with the names that a report masks, and with advice on the plan."""
-    return f"{_statement(note)} {advice(note)}".strip()
+    statement, remedy = str(_statement(note)), advice(note)
+    return f"{statement.removesuffix(remedy).strip()} {remedy}".strip()
 
 
 def _statement(value: object) -> object:

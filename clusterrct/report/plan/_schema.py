@@ -300,7 +300,7 @@ _PLAN: dict[str, _Check] = {
     "estimand": _choice(*ESTIMANDS),
     "estimator": _choice(*ESTIMATORS),
     "population": _choice("finite", "PATE", "UATE", "CATE"),
-    "block_terms": _choice("interactions", "main", "none"),
+    "block_terms": _choice("interactions", "main", "none", "auto"),
     "small_blocks": _choice("keep", "drop"),
     "incomplete_blocks": _choice("drop", "keep"),
     "joint_arms": _flag,

@@ -56,10 +56,13 @@ version = {version}  # the format of this file; leave it as it is
 # line; population ("finite", "PATE", "UATE" or "CATE") then chooses among its variances.
 cov_type = "design_robust"
 
+# An impact for each block ("interactions"); but in pairs, where that leaves nothing to estimate
+# the covariates' slopes from, block effects only ("main"). For RCT-YES's rule, remove this line.
+block_terms = "auto"
+
 # The values shown below are the defaults.
 # defaults = "rct-yes"  # or "wls": people count equally, and no covariate is imputed
 # estimand = "cluster"  # the average "cluster", "individual" or "block"
-# block_terms = "interactions"  # or "main", for block effects only
 # alpha = 0.05
 # adjust = "benjamini-hochberg"  # within each domain; or "romano-wolf", "holm", "none"
 # joint_test = false  # the test that all the impacts of a domain are zero

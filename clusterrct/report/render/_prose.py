@@ -157,6 +157,8 @@ def _estimation(data: TrialData, tables: _Tables, methods: Sequence[Method]) -> 
     found += _over_time(data)
     if plan["block"] and not methods[0].by_share and data.everyone.design.panel is None:
         found.append(_worded(_FORMS[methods[0].form], plan))
+        if plan["block_terms"] == "auto" and methods[0].form == ADDITIVE:
+            found.append(_worded("An impact for each {block} would crowd out covariates.", plan))
     elif plan["block"] and methods[0].estimator == "size_adjusted":
         found.append(_worded(_BY_SHARE, plan))
     if methods[0].drops_small_blocks:

@@ -206,7 +206,10 @@ def _methods(page: Page, paragraphs: list[str]) -> Section:
     header = ["For", "Covariates", "Weights", "Preparation", "Specification"]
     remarks = [page.tables["notes"], page.tables["left_out"].rename(columns={"reason": "note"})]
     advised = pd.concat([one[one["advice"] != ""][["note", "advice"]] for one in remarks])
-    advice = [[first.advice, first.note] for first, _ in groups(advised, ["advice"])]
+    advice = [
+        [first.advice, first.note.removesuffix(first.advice).strip()]
+        for first, _ in groups(advised, ["advice"])
+    ]
     parts = _sentences(header, models, "Models")
     parts += _sentences(["Remedy", "For"], advice, "What the analyst can change in the plan")
     return Section("methods", "Methods", [*paragraphs, *parts])
