@@ -26,8 +26,8 @@ from clusterrct.saving._files import save
 
 _Path = str | os.PathLike[str]
 _FINDINGS = (
-    "impacts", "joint_tests", "periods", "ratios", "subgroups", "moderators", "compliers", "iv",
-    "spillovers", "quantiles", "win_probabilities", "survival", "left_out", "notes",
+    "impacts", "events", "joint_tests", "periods", "ratios", "subgroups", "moderators", "compliers",
+    "iv", "spillovers", "quantiles", "win_probabilities", "survival", "left_out", "notes",
 )  # fmt: skip
 _BRIEF = (*_FINDINGS, "attrition", "balance", "models")
 
@@ -50,6 +50,8 @@ class Report:
     ----------
     impacts, subgroups, compliers, balance : DataFrame
         Effects tables, with the arms' sizes and means and with effect sizes.
+    events : DataFrame
+        For 0/1 outcomes, counts with an exposure and times until an event: each arm's totals.
     ratios, bounds, nonresponse, periods : DataFrame
         Empty unless the plan has ``scale``, ``lee_bounds``, ``compare_lost`` or ``period``.
     iv, moderators, joint_tests : DataFrame
@@ -77,6 +79,7 @@ class Report:
     """
 
     impacts = _table("impacts", "The average effect of each arm on each outcome.")
+    events = _table("events", "Each arm's events, out of its people or its person-time.")
     subgroups = _table("subgroups", "The effects within subgroups, and the tests of equality.")
     compliers = _table("compliers", "The effects on compliers.")
     ratios = _table("ratios", "The ratios of risks, rates, means or odds, also by subgroup.")
@@ -187,7 +190,8 @@ class Report:
         """Write the tables of `to_html` as LaTeX, which needs the packages booktabs and graphicx.
 
         Each is a float with a label, such as ``tab:impacts``. What was left out and the notes
-        follow as lists. The findings in words and the pictures are not written.
+        follow as lists. The subgroups' plots are drawn by LaTeX itself; the other pictures and the
+        findings in words are not written.
 
         Parameters
         ----------
@@ -227,7 +231,7 @@ class Report:
         >>> data = crt.datasets.blocked_trial(seed=1)
         >>> report = crt.evaluate(data, treatment="T", cluster="school", outcomes="y")
         >>> print(report.to_csv(table="sample").splitlines()[0])
-        arm,n,clusters,blocks,mean_size
+        arm,n,clusters,blocks,mean_size,sd_size
         """
         if table is None:
             # As objects, so that counts stay whole beside the gaps that stacking leaves.

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from itertools import product
 
 import numpy as np
 
+from clusterrct._typing import Array
 from clusterrct.design._sample import Sample
 from clusterrct.design._weights import estimand_weights
 from clusterrct.errors import DesignError
@@ -54,18 +55,10 @@ def caveats(analysis: OutcomeAnalysis, pvalue: float, found: TableRows) -> list[
 
 
 def flow(
-    analysis: OutcomeAnalysis,
-    fits: Sequence[Estimate],
-    pvalues: Mapping[str, float],
-    found: TableRows,
+    analysis: OutcomeAnalysis, analysed: Array, pvalues: Mapping[str, float], found: TableRows
 ) -> None:
-    """Count the control and the arms in ``pvalues`` at each stage.
-
-    The control's rows count as analysed if any of the outcome's ``fits`` uses them.
-    """
-    data, analysed = analysis.data, np.zeros(len(analysis.values), bool)
-    for est in fits:
-        analysed[est.sample.positions] = True
+    """Count the control and the arms in ``pvalues`` at each stage; ``analysed`` is a mask."""
+    data = analysis.data
     stages = {
         "": data.full,
         "_observed": data.full & ~np.isnan(analysis.values),
@@ -76,6 +69,9 @@ def flow(
         counts["n" + stage], counts["clusters" + stage] = data.rules.tally(
             data.everyone, rows[data.rows]
         )
+    if data.plan.counts_people:
+        sizes = data.rules.cluster_sizes(data.everyone, analysed[data.rows])
+        counts["mean_size_analysed"], counts["sd_size_analysed"] = sizes
     lost = 1 - divide(counts["n_observed"], counts["n"])
     for code, arm in enumerate(data.arm_names.values()):
         row = {name: values[code] for name, values in counts.items()}

@@ -24,6 +24,7 @@ def randomized(data: TrialData, found: TableRows) -> list[int]:
     """Report the size of each arm; return the codes of those that are large enough."""
     design, large, full = data.everyone.design, [], data.full[data.rows]
     size, clusters = data.rules.tally(data.everyone, full)
+    mean, sd = data.rules.cluster_sizes(data.everyone, full)
     for code, arm in enumerate(data.arm_names.values()):
         if size[code] < data.rules.min_group_size:
             reason = f"It has fewer than {data.rules.min_group_size} {data.rules.noun}."
@@ -31,7 +32,7 @@ def randomized(data: TrialData, found: TableRows) -> list[int]:
             continue
         row = {"n": size[code], "clusters": clusters[code]}
         if data.plan.counts_people:
-            row["mean_size"] = size[code] / clusters[code]
+            row |= {"mean_size": mean[code], "sd_size": sd[code]}
         if (blocks := design.strata) is not None:
             own = full & design.per_row(design.arms.codes == code)
             row["blocks"] = np.count_nonzero(np.bincount(design.per_row(blocks.codes), own))

@@ -74,6 +74,24 @@ class DisclosureRules:
             return people, np.bincount(np.unique(seen) % len(people), minlength=len(people))
         return people, np.bincount(design.arms.codes, present)
 
+    def cluster_sizes(self, sample: Sample, rows: Array) -> tuple[Array, Array]:
+        """Return each arm's mean and standard deviation of the people in a cluster, among some rows.
+
+        A median or a range would be single clusters' sizes, and so would the spread of two.
+        """
+        design, people = sample.design, self.headcount(sample)
+        mean, sd = np.full((2, len(design.arms)), np.nan)
+        if design.clusters is None:
+            return mean, sd
+        size = np.bincount(design.clusters.codes, rows if people is None else rows * people)
+        cluster = np.arange(len(size)) if design.panel is None else design.panel.cluster
+        for arm in range(len(mean)):
+            own = np.bincount(cluster, size * (design.arms.codes == arm))
+            own = own[own > 0]
+            mean[arm] = own.mean() if len(own) else np.nan
+            sd[arm] = own.std(ddof=1) if len(own) > 2 else np.nan
+        return mean, sd
+
     def is_small(self, sample: Sample, rows: Array) -> bool:
         """Tell whether a mask picks too few people in some arm."""
         return bool(self.by_arm(sample, rows).min() < self.min_group_size)

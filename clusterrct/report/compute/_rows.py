@@ -32,6 +32,7 @@ TABLES = {
     for name, columns in {
         "impacts": f"{_KEYS} {_SCALED} pvalue_adjusted significant_adjusted percent decimals icc "
         "adjusted_for robust_low robust_high caveats",
+        "events": f"{_KEYS} events n person_time rate percent decimals",
         "subgroups": f"{_KEYS} variable level {_SCALED} {_EQUAL} missing_treated missing_control "
         "percent decimals caveats",
         "compliers": f"{_KEYS} receipt variable level compliance {_SCALED} anderson_rubin_low "
@@ -53,9 +54,9 @@ TABLES = {
         "caveats",
         "nonresponse": f"{_KEYS} variable n_kept n_lost kept_mean lost_mean {_TEST} percent "
         "decimals",
-        "sample": "arm n clusters blocks mean_size",
+        "sample": "arm n clusters blocks mean_size sd_size",
         "attrition": f"{_KEYS} n n_observed attrition differential clusters clusters_observed "
-        "clusters_analysed n_analysed pvalue",
+        "clusters_analysed n_analysed pvalue mean_size_analysed sd_size_analysed",
         "descriptives": f"{_KEYS} role variable n mean sd p5 p25 p50 p75 p95 percent decimals",
         "balance": f"{_KEYS} variable {_EFFECT} pvalue_joint percent decimals gap",
         "covariates": f"{_KEYS} covariate missing_treated missing_control r2_others correlation",

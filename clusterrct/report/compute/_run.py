@@ -6,13 +6,16 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
+from clusterrct._typing import Array
 from clusterrct.design._model import ADDITIVE
 from clusterrct.design._sample import Sample
 from clusterrct.errors import DesignError
 from clusterrct.estimands._compliers import check_receipt
 from clusterrct.estimands._spillovers import check_offer
+from clusterrct.pipeline import Estimate
 from clusterrct.report.compute import _attrition, _baseline, _beyond, _slopes, _until_event
 from clusterrct.report.compute._analysis import OutcomeAnalysis
 from clusterrct.report.compute._by_period import impacts_by_period
@@ -20,6 +23,7 @@ from clusterrct.report.compute._compliers import complier_impacts, complier_subg
 from clusterrct.report.compute._covariates import crowded_out
 from clusterrct.report.compute._data import TrialData
 from clusterrct.report.compute._disclosure import Withheld
+from clusterrct.report.compute._events import events
 from clusterrct.report.compute._family import as_a_family
 from clusterrct.report.compute._impacts import FullSample, impacts
 from clusterrct.report.compute._method import Method
@@ -67,7 +71,10 @@ def run_plan(data: TrialData) -> tuple[dict[str, pd.DataFrame], list[Method]]:
                     fits.append(whole.est)
                     pvalues |= whole.attrition_pvalues
             if fits:
-                _attrition.flow(analysis, fits, pvalues, own)
+                analysed = _rows_in(fits, data)
+                _attrition.flow(analysis, analysed, pvalues, own)
+                if plan["show_events"]:
+                    _attempt(own, "Events", events, analysis, analysed)
             family += fits
         if family:
             as_a_family(plan, family, found.about(domain=domain.name))
@@ -85,6 +92,14 @@ def _methods(data: TrialData, samples: list[Sample]) -> list[Method]:
         with suppress(DesignError):  # the plan's other settings forbid it, as a caveat will say
             return [Method.choose(data.plan, sample.design, ADDITIVE) for sample in samples]
     return methods
+
+
+def _rows_in(fits: list[Estimate], data: TrialData) -> Array:
+    """Mark the rows of the data that any of an outcome's comparisons uses."""
+    analysed = np.zeros(len(data.frame), bool)
+    for est in fits:
+        analysed[est.sample.positions] = True
+    return analysed
 
 
 def _attempt(

@@ -52,6 +52,7 @@ _COMMON = {
     "min_group_size": 10,
     "min_binary_count": 5,
     "round_binary": True,
+    "show_events": True,
     "select_products": False,
     "reps": 999,
     "seed": 0,
@@ -322,6 +323,7 @@ _PLAN: dict[str, _Check] = {
     "min_group_size": _whole(3),
     "min_binary_count": _whole(0),
     "round_binary": _flag,
+    "show_events": _flag,
 }
 NAMES = tuple(_PLAN)
 

@@ -386,6 +386,8 @@ def _disclosure(data: TrialData, tables: _Tables) -> list[str]:
             "Yes-or-no variables are in whole percentage points, with one decimal from 1,000 "
             f"{rules.noun} in the smaller arm and two from 10,000."
         )
+    if len(tables["events"]):
+        found.append("Each arm's count of events is exact.")
     return found
 
 

@@ -39,12 +39,14 @@ def merged(page: Page, found: list[tuple[Any, Panel]]) -> list[Panel]:
 
 def flow(page: Page) -> Section:
     found, table = [], page.tables["attrition"]
+    sample = page.tables["sample"].set_index("arm")
     for first, part in groups(table, ["domain", "outcome"]):
         rows = [
             [
                 row["arm"],
                 _stages(row, "clusters") * page.plan.counts_people,
                 _stages(row, "n"),
+                " / ".join(filter(None, [_size(sample.loc[row["arm"]]), _size(row, "_analysed")])),
                 write.share(row["attrition"]),
                 write.number(100 * row["differential"], 1),
                 page.pvalue(row["pvalue"], row["pvalue"] < page.plan["alpha"]),
@@ -52,12 +54,23 @@ def flow(page: Page) -> Section:
             for row in part.to_dict("records")
         ]
         found.append((first, Panel("", rows)))
-    header = ["Arm", page.clusters, page.n, "Attrition", "Gap to control, in points", "p-value"]
+    size = f"Mean {page.plan.noun('clusters', 1)} size (SD)"
+    header = [
+        "Arm",
+        page.clusters,
+        page.n,
+        size,
+        "Attrition",
+        "Gap to control, in points",
+        "p-value",
+    ]
     note = (
         "Counts are those randomized / with data / analysed. Attrition is the share of the "
         f"{page.plan.noun(page.unit)} in the data file who have no value of the outcome; the file "
         "may lack some who were randomized."
     )
+    if sample["mean_size"].notna().any():
+        note += f" Sizes are as randomized / as analysed. {_about_sizes(page)}"
     if page.plan["period"]:
         note += " The counts are of the rows in the periods compared; the test is made in each."
     if table["pvalue"].notna().any():
@@ -73,17 +86,36 @@ def _stages(row: dict[Any, Any], count: str) -> str:
     return "" if pd.isna(counts[0]) else " / ".join(map(write.number, counts))
 
 
+def _size(row: Any, stage: str = "", sd_is: str = "") -> str:
+    """Write the mean size of an arm's clusters, with the standard deviation if it may be shown."""
+    mean, sd = row["mean_size" + stage], row["sd_size" + stage]
+    spread = "" if pd.isna(sd) else f" ({sd_is}{write.number(sd, 1)})"
+    return "" if pd.isna(mean) else write.number(mean, 1) + spread
+
+
+def _size_line(row: Any, stage: str = "") -> list[str]:
+    size = _size(row, stage, "SD\N{NO-BREAK SPACE}")
+    return [f"Mean size {size}"] if size else []
+
+
+def _about_sizes(page: Page) -> str:
+    cluster = page.plan.noun("clusters", 1)
+    return f"Each {cluster}'s size counts its {page.n.lower()} in the data. SD: standard deviation."
+
+
 def _diagrams(page: Page, keys: _Keys) -> list[Flow]:
     """Follow each arm through the stages, for outcomes that share their counts."""
     sample = page.tables["sample"]
     table = page.tables["attrition"].groupby(["domain", "outcome"]).get_group(keys[0])
     rows, arms = {row["arm"]: row for row in table.to_dict("records")}, {}
     for arm in sample.itertuples():
-        boxes = [page.sizes(arm.n, arm.clusters)]
+        boxes = [page.sizes(arm.n, arm.clusters) + _size_line(arm._asdict())]
         if row := rows.get(arm.arm):
             steps = (("", "_observed", "Lost"), ("_observed", "_analysed", "Left out"))
             for before, after, verb in steps:
                 boxes.append(page.sizes(row["n" + after], row["clusters" + after]))
+                if after == "_analysed":
+                    boxes[-1] += _size_line(row, after)
                 people, clusters = (
                     (row[count + before] or 0) - (row[count + after] or 0)
                     for count in ("n", "clusters")
@@ -96,6 +128,8 @@ def _diagrams(page: Page, keys: _Keys) -> list[Flow]:
     caption = "Flow through the trial."
     if len(keys) < len(page.reported):
         caption = f"Flow through the trial for {page.outcomes(keys)}. The table has the others."
+    if sample["mean_size"].notna().any():
+        caption += f" {_about_sizes(page)}"
     omitted = page.tables["left_out"]
     if ((omitted["outcome"] == "") & ~omitted["arm"].isin(["", *sample["arm"]])).any():
         caption += " Arms too small to report are not counted."

@@ -14,6 +14,7 @@ from clusterrct.report.render import _effect_sections as effects
 from clusterrct.report.render import _further_sections as further
 from clusterrct.report.render import _layout as write
 from clusterrct.report.render import _sample_sections as sample
+from clusterrct.report.render._event_sections import events
 from clusterrct.report.render._findings import findings
 from clusterrct.report.render._layout import Fold, Part, Section
 from clusterrct.report.render._page import Page, groups
@@ -32,6 +33,7 @@ def sections(page: Page, methods: list[str], only: Collection[str] | None = None
     """Build the findings, and the sections of ``only`` those tables that have rows."""
     builders = {
         "impacts": effects.impacts,
+        "events": events,
         "joint_tests": further.joint_tests,
         "periods": effects.periods,
         "ratios": effects.ratios,
