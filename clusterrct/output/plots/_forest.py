@@ -14,6 +14,7 @@ from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _check_choice, _first_few
 from clusterrct.estimands._balance import BalanceResults
 from clusterrct.estimands._ratios import SCALES
+from clusterrct.estimands._subgroups import SubgroupResults
 from clusterrct.inference._description import plain_name
 from clusterrct.inference._parts import names_of, parts_of
 from clusterrct.inference._table import EffectsTable
@@ -64,6 +65,7 @@ def forest(
     values : bool, default True
         Whether to print the numbers right of the rows.
     xlabel : str
+        Under the default, the result of ``subgroups`` also gets its test of equal effects.
     scale : {"risk", "odds", "log"}, optional
         Draw ratios, on a log axis: those of each result's ``ratio(scale)``, or with "log" those
         in a table of your own. A table that ``ratio()`` made needs no ``scale``.
@@ -81,7 +83,7 @@ def forest(
     ['1', '2', '3', '4', 'Overall']
     """
     _check_choice("scale", scale, (None, *_RATIOS))
-    rows = _effects(table, scale)
+    rows, usual = _effects(table, scale), xlabel == _ESTIMATE
     scale = rows.attrs["scale"]
     pooled = rows.iloc[:0] if overall is None else _effects(overall, scale)
     _one_scale([rows, pooled])
@@ -91,8 +93,11 @@ def forest(
     if scale is not None:
         if (pd.concat([rows, pooled]) < 0).to_numpy().any() or (reference or 1) < 0:
             raise DesignError("A log axis is for ratios, but some of these numbers are negative.")
-        if xlabel == _ESTIMATE:
+        if usual:
             xlabel = f"{_RATIOS[scale]} and confidence interval (log scale)"
+    if usual and isinstance(table, SubgroupResults) and not np.isnan(table.small_sample_pvalue):
+        test = p_statement(table.small_sample_pvalue)
+        xlabel += f"\nTest of equal {'effects' if scale is None else 'ratios'}: {test}"
     crowded = len(rows) > _MOST_LABELLED
     sort = crowded if sort is None else sort
     index = _telling_levels(rows.index)

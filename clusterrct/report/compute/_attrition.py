@@ -153,7 +153,7 @@ def _untrimmed(everyone: Sample, estimand: str, code: int) -> float:
     Those weights are set before any loss, so a fit without covariates can lie outside the bounds.
     """
     design = everyone.design
-    complete = (design.counts()[:, [0, code]] > 0).all(axis=1)[design.block]
+    complete = design.counts()[:, [0, code]].min(axis=1)[design.block] > 0
     of_unit = complete * design.inverse_shares(design.arms.codes[None])[0]
     weight = estimand_weights(everyone, estimand) * design.per_row(of_unit)
     arm = np.where(np.isnan(everyone.outcome), -1, design.per_row(design.arms.codes))

@@ -18,6 +18,7 @@ from clusterrct.pipeline import Estimate
 from clusterrct.report.compute._analysis import OutcomeAnalysis
 from clusterrct.report.compute._data import TrialData, varies_within
 from clusterrct.report.compute._disclosure import Withheld
+from clusterrct.report.compute._method import Method
 from clusterrct.report.compute._rows import TableRows
 
 
@@ -110,7 +111,7 @@ def within_limits(analysis: OutcomeAnalysis, sample: Sample, columns: dict[str, 
 
 
 def _no_spare_units(method: Method, text: str, **fields: str) -> Note:
-    """Say why a matched trial lost covariates. Its readers ask how to keep them, so say that too."""
+    """Say why a matched trial lost covariates and, since its readers ask, how to keep them."""
     fields |= {"blocks": method.plan.noun("blocks"), "remedy": method.to_keep_covariates}
     return Note("no_spare_units", text + " {remedy}", **fields)
 

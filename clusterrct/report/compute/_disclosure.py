@@ -75,7 +75,7 @@ class DisclosureRules:
         return people, np.bincount(design.arms.codes, present)
 
     def cluster_sizes(self, sample: Sample, rows: Array) -> tuple[Array, Array]:
-        """Return each arm's mean and standard deviation of the people in a cluster, among some rows.
+        """Return the mean and the standard deviation of each arm's cluster sizes, in some rows.
 
         A median or a range would be single clusters' sizes, and so would the spread of two.
         """

@@ -2,14 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
 from typing import Any
 
 import pandas as pd
 
 from clusterrct.output._grid import Grid, Panel
 from clusterrct.report.render import _layout as write
-from clusterrct.report.render._layout import Cell, Fold, Forest, Part, Section
+from clusterrct.report.render._by_subgroup import (
+    Cells,
+    by_subgroup,
+    fewer_blocks,
+    tested,
+    why_apart,
+)
+from clusterrct.report.render._layout import (
+    MOST_PLOTTED,
+    Forest,
+    Part,
+    Section,
+)
 from clusterrct.report.render._page import (
     Page,
     adjustment,
@@ -20,9 +32,6 @@ from clusterrct.report.render._page import (
 )
 
 _PLOTTED = ["estimate", "conf_low", "conf_high"]
-_MOST_PLOTTED = 24  # rows of a plot that fit a printed page
-_MOST_PANELS = 4  # more than these are merged, with a column for each arm
-_Cells = Callable[[Any, pd.DataFrame], list[str]]  # from a row and those of its outcome
 
 
 def footnote(page: Page, table: pd.DataFrame) -> str:
@@ -31,7 +40,7 @@ def footnote(page: Page, table: pd.DataFrame) -> str:
 
 
 def by_outcome(
-    page: Page, table: pd.DataFrame, header: list[str], cells: _Cells, note: str, **more: Any
+    page: Page, table: pd.DataFrame, header: list[str], cells: Cells, note: str, **more: Any
 ) -> Grid:
     """Lay out a row for each outcome, under its domain; or for each arm, under its outcome."""
     found = []
@@ -69,9 +78,18 @@ def impacts(page: Page) -> Section:
     if page.adjusts:
         note += f" Adj. p: {adjustment(page.plan)} adjustment within the domain."
     note += " Effect size: in standard deviations." if table["effect_size"].notna().any() else ""
-    shown = by_outcome(page, table, header, cells, note + _about_icc(page), brief=7)
+    note += _about_icc(page) + _about_means(page)
+    shown = by_outcome(page, table, header, cells, note, brief=7)
     plots = _forests(page, table, _levels(page, table), "Impacts")
     return Section("impacts", "Impacts", [shown, *plots])
+
+
+def _about_means(page: Page) -> str:
+    how = "weighted as the impact is, and " if page.weighted else ""
+    return (
+        f" The control's mean is {how}not adjusted for covariates; the treated mean is that plus "
+        "the impact."
+    )
 
 
 def _about_icc(page: Page) -> str:
@@ -121,24 +139,43 @@ def ratios(page: Page) -> Section:
         return [estimate, *test, *arms_cells(row, means)]
 
     table, parts = page.tables["ratios"], list[Part]()
-    note = (
-        f"{page.star} A ratio compares the arms' means, adjusted like the impact; 1 is no effect."
-    )
+    note, mean = f"{page.star} A ratio compares the arms' means; 1 is no effect.", page.mean
+    if _has_other_means(page):
+        mean = "Adjusted mean"
+        note += (
+            " Here both means are adjusted as the impact is, so the control's can differ from the "
+            "unadjusted one beside the impact."
+        )
+    arms = [f"{mean},\ntreated / control", page.arms_header[1]]  # in two lines, for a terminal
     for first, rows in groups(table, ["measure"]):
-        header = [first.measure, f"{page.level} interval", "p-value", *page.arms_header]
+        header = [first.measure, f"{page.level} interval", "p-value", *arms]
         full, within = rows[rows["variable"] == ""], rows[rows["variable"] != ""]
         if len(full):
             parts.append(by_outcome(page, full, header, cells, note, brief=5))
             caption = f"{first.measure} against {page.control}, on a log axis"
             parts += _plots(page, full, _levels(page, full), first.measure, caption)
         if len(within):
-            parts += _by_subgroup(page, within, header, cells, note, first.measure)
+            parts += why_apart(page)
+            parts += by_subgroup(page, within, header, cells, note, first.measure)
     return Section("ratios", "Ratios", parts)
+
+
+def _has_other_means(page: Page) -> bool:
+    """Tell whether any ratio's control mean is not the one that stands beside its impact."""
+    keys = ["domain", "outcome", "arm", "variable", "level"]
+    impacts = page.tables["impacts"].assign(variable="", level="")
+    beside = {
+        tuple(key): mean
+        for table in (impacts, page.tables["subgroups"])
+        for *key, mean in table[[*keys, "control_mean"]].to_numpy()
+    }
+    rows = page.tables["ratios"][[*keys, "control_mean"]].to_numpy()
+    return not all(math.isclose(mean, beside[tuple(key)]) for *key, mean in rows)
 
 
 def subgroups(page: Page) -> Section:
     table = page.tables["subgroups"]
-    blocks = pd.concat([table["blocks"], page.tables["impacts"]["blocks"]]).nunique() > 1
+    blocks = fewer_blocks(page)
 
     def cells(row: Any, own: pd.DataFrame) -> list[str]:
         return [
@@ -149,73 +186,8 @@ def subgroups(page: Page) -> Section:
         ]
 
     header = [*page.effect_header("Impact"), "Effect size", *page.arms_header, page.blocks]
-    parts = _by_subgroup(page, table, header, cells, footnote(page, table), "Impact")
-    intro = (
-        f"A subgroup is analysed in the {page.plan.noun('blocks')} where it has data in both arms, "
-        "so the subgroups' impacts need not average to the full sample's."
-    )
-    return Section("subgroups", "Impacts by subgroup", [*[intro] * blocks, *parts])
-
-
-def _by_subgroup(
-    page: Page, table: pd.DataFrame, header: list[str], cells: _Cells, note: str, what: str
-) -> list[Part]:
-    """Give each outcome a table and a plot; with many arms, fold these under an overview."""
-    parts, overview, ratio = list[Part](), list[Cell](), "measure" in table
-    for outcome, own in groups(table, ["domain", "outcome"]):
-        found, title = [], page.heading(outcome, arm=False)
-        own = own.sort_values("variable", key=_in_order, kind="stable")
-        for first, part in groups(own, ["variable", "arm"]):
-            rows = [[row.level, *cells(row, own)] for row in part.itertuples()]
-            heading = first.variable + (f" · {first.arm}" if page.several_arms else "")
-            found.append(_tested(page, heading, rows, part))
-            heading = f"{title} · {first.variable}"
-            for row in part.itertuples():
-                decimals = ratio_decimals(own) if ratio else page.decimals(own, row)
-                size, error, spread, _ = page.effect_cells(row, decimals, 1 if ratio else 0)
-                text = f"{size} ({spread if ratio else error})" + ("*" if row.significant else "")
-                overview.append(Cell(heading, row.level, row.arm, text, row.caveats))
-            test = page.pvalue(first.pvalue_equal_small_sample)
-            overview.append(Cell(heading, "Equality, p", first.arm, test))
-        caption = f"{title}, by subgroup" if ratio else title
-        parts.append(Grid(["Subgroup", *header], found, note, caption, brief=5 if ratio else 6))
-        own = own.assign(level=own["variable"] + ": " + own["level"])
-        levels = ["arm", "level"] if page.several_arms else ["level"]
-        if ratio:
-            parts += _plots(page, own, levels, what, f"{caption}, on a log axis")
-        else:
-            parts += _forests(page, own, levels, f"{title}: impacts by subgroup")
-    panels = len(table.drop_duplicates(["domain", "outcome", "variable", "arm"]))
-    if page.several_arms and panels > _MOST_PANELS:
-        spread = f"{page.level} interval" if ratio else "SE"
-        note = f"{what} ({spread}) against {page.control}. {note} The test is the small-sample one."
-        fold = Fold(f"{what} by subgroup: each arm's table and plots", parts)
-        return [*write.side_by_side("Subgroup", overview, note), fold]
-    plots = [part for part in parts if isinstance(part, Forest)]
-    if len(plots) > 1:
-        tables = [part for part in parts if isinstance(part, Grid)]
-        return [*tables, Fold(f"{what} by subgroup: plots", [*plots])]
-    return parts
-
-
-def _in_order(column: pd.Series) -> pd.Series:
-    return pd.Series(pd.factorize(column)[0], column.index)
-
-
-def _tested(page: Page, heading: str, rows: list[list[str]], table: pd.DataFrame) -> Panel:
-    """Head one variable's subgroups with the test of equality, and the share in none of them."""
-    first, remarks = table.iloc[0], []
-    small, large = first["pvalue_equal_small_sample"], first["pvalue_equal"]
-    test = f"test of equal {'ratios' if 'measure' in first else 'impacts'}: "
-    if pd.notna(small):
-        remarks.append(f"{test}{page.p_equals(small)}; chi-squared {page.p_equals(large)}")
-    elif pd.notna(large):
-        remarks.append(f"{test}chi-squared {page.p_equals(large)}")
-    missing = [first.get(key, 0) for key in ("missing_treated", "missing_control")]
-    if any(missing):
-        shares = map(write.share, missing)
-        remarks.append("not known for {} of treatment, {} of control".format(*shares))
-    return Panel(heading, rows, "; ".join(remarks), list(table["caveats"]))
+    parts = by_subgroup(page, table, header, cells, footnote(page, table), "Impact")
+    return Section("subgroups", "Impacts by subgroup", [*why_apart(page), *parts])
 
 
 def compliers(page: Page) -> Section:
@@ -234,9 +206,9 @@ def compliers(page: Page) -> Section:
         for first, part in groups(own, ["arm", "variable"]):
             rows = [cells(row, page.decimals(own, row)) for row in part.itertuples()]
             heading = page.heading(first, f"receipt: {first.receipt}", first.variable)
-            found.append(_tested(page, heading, rows, part))
+            found.append(tested(page, heading, rows, part))
     header = ["Sample", *page.effect_header("Effect"), "Effect size", "Compliers"]
-    header += ["Anderson-Rubin interval", page.arms_header[0]]
+    header += ["Anderson-Rubin interval", "Compliers' mean, treated / control"]
     intro = (
         "Compliers are those who take the treatment if they are assigned to it, and not otherwise. "
         "Where they are few, trust the Anderson-Rubin interval over the usual one."
@@ -261,6 +233,6 @@ def _forests(page: Page, table: pd.DataFrame, levels: list[str], title: str) -> 
 def _plots(page: Page, rows: pd.DataFrame, levels: list[str], axis: str, text: str) -> list[Forest]:
     effects = rows.set_index(levels)[_PLOTTED].rename_axis([None] * len(levels))
     caption = f"{text}, with {page.level} intervals."
-    parts = write.in_parts(effects, _MOST_PLOTTED)
+    parts = write.in_parts(effects, MOST_PLOTTED)
     exact = bool(rows["decimals"].isna().all())  # the plot would pad rounded figures with zeros
     return [Forest(part, axis, caption, "measure" in rows, exact) for part in parts]

@@ -93,7 +93,8 @@ def _impacts(page: Page, table: pd.DataFrame) -> list[str]:
             detail = f"estimates {_range([row.estimate for row in unclear], decimals)}{unit}"
         found.append(f"{listed(row.arm for row in unclear)} had no clear effect: the {detail}.")
     mean = write.span(table["control_mean"], decimals, "%" if rows[0].percent else "")
-    return [*found, f"The mean under {page.control} was {mean}."]
+    mean += ", depending on the arm compared with it" if " to " in mean else ""
+    return [*found, f"The {page.mean.lower()} under {page.control} was {mean}."]
 
 
 def _ratios(page: Page, table: pd.DataFrame) -> list[str]:
@@ -161,23 +162,23 @@ def _bounds(page: Page, first: Any, impacts: pd.DataFrame) -> list[str]:
     adjusted = (own["adjusted_for"] != "").any()
     pairs = zip(rows, own["estimate"], strict=True)
     apart = adjusted or any(not row.lower <= impact <= row.upper for row, impact in pairs)
-    bounds, centres = [], []
+    each = []
     for i, row in enumerate(rows):
         decimals, unit = page.decimals(table, row), _unit(page, row) * (i == 0)
         interval = write.interval(row.conf_low, row.conf_high, decimals)
-        bounds.append(
-            f"{write.interval(row.lower, row.upper, decimals)}{unit}{_of(page, row)} "
-            f"({page.level} interval {interval})"
-        )
-        centres.append(write.apart(row.unadjusted, decimals) + _of(page, row))
+        bounds = write.interval(row.lower, row.upper, decimals)
+        if apart:
+            text = f"{write.apart(row.unadjusted, decimals)}{unit}{_of(page, row)}, bounded at "
+            each.append(f"{text}{bounds} ({page.level} interval {interval})")
+        else:
+            each.append(f"{bounds}{unit}{_of(page, row)} ({page.level} interval {interval})")
     if not apart:
-        return [f"Allowing for those lost, the effect is bounded at {listed(bounds)}."]
-    why = (
-        "use no covariates" if adjusted else f"weight the {page.plan.noun('people')} as randomized"
-    )
+        return [f"Allowing for those lost, the effect is bounded at {listed(each)}."]
+    people = page.plan.noun("people")
+    why = "use no covariates" if adjusted else f"weight the {people} as they were randomized"
     return [
-        f"Bounds that allow for those lost {why}, so they go not with the impact above but with "
-        f"the unadjusted impact, which is {listed(centres)}. They are {listed(bounds)}."
+        f"The bounds that allow for those lost {why}, so they belong with the unadjusted impact, "
+        f"not the one above. That is {'; '.join(each)}."
     ]
 
 
@@ -253,5 +254,8 @@ def _notes(page: Page, first: Any, rows: pd.DataFrame) -> list[str]:
     balance = page.about("balance", first)
     for row, own in groups(balance[balance["gap"] == "large"], ["variable"]):
         text = f"The arms differed at baseline by over 0.25 standard deviations in {row.variable}."
+        used = [x.split("; ") for x in rows["adjusted_for"][rows["arm"].isin(own["arm"])]]
+        if used and all(row.variable in names for names in used):
+            text += " The impact is adjusted for it."
         found.append(write.with_holders(text, list(own["arm"]), len(rows)))
     return found

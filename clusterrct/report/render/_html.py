@@ -6,7 +6,7 @@ import base64
 import re
 
 from clusterrct.output._html import templates
-from clusterrct.report.render._layout import Flow, Forest, Section
+from clusterrct.report.render._layout import Picture, Section
 from clusterrct.report.render._pictures import picture
 
 _FONTS = "font-family: 'Helvetica Neue', Arial, 'Liberation Sans', sans-serif"
@@ -20,7 +20,7 @@ def as_html(title: str, lead: str, sections: list[Section], *, whole_page: bool)
     )
 
 
-def _data_url(part: Forest | Flow, narrow: bool) -> str:
+def _data_url(part: Picture, narrow: bool) -> str:
     svg = picture(part, "svg", narrow).decode()
     svg = re.sub(r"font-family: 'DejaVu Sans'[^;\"]*", _FONTS, svg)
     return "data:image/svg+xml;base64," + base64.b64encode(svg.encode()).decode()

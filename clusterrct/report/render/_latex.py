@@ -1,4 +1,4 @@
-"""A report's tables as LaTeX."""
+"""A report's tables, and the plots of its subgroups, as LaTeX."""
 
 from __future__ import annotations
 
@@ -7,7 +7,8 @@ from dataclasses import replace
 
 from clusterrct.output import _latex
 from clusterrct.output._grid import Grid, Panel, in_sequence
-from clusterrct.report.render._layout import Fold, Part, Section
+from clusterrct.report.render._latex_plot import figure
+from clusterrct.report.render._layout import Fold, Part, Section, SubgroupPlot
 
 _ACROSS, _DOWN = 140, 36  # the letters and the lines that fit a page
 _MOST_WAITING = 10  # LaTeX holds only so many floats
@@ -26,6 +27,7 @@ def as_latex(sections: list[Section], standalone: bool) -> str:
             parts = in_sequence([part for page in pages for part in page.split(_ACROSS)], caption)
             label = f"tab:{section.key}" + (f"-{number}" if number > 1 else "")
             floats += [_latex.write(part, label) for part in parts]
+        floats += [figure(part) for part in section.parts if isinstance(part, SubgroupPlot)]
     runs = (floats[i : i + _MOST_WAITING] for i in range(0, len(floats), _MOST_WAITING))
     body = "\n\\clearpage\n".join([*map("\n".join, runs), *filter(None, ["\n".join(remarks)])])
     return _latex.whole(body, standalone)

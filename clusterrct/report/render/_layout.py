@@ -14,6 +14,7 @@ from clusterrct.output._grid import Grid, Panel, sharing
 from clusterrct.output._rounding import typeset_apart
 
 NOTHING = "–"
+MOST_PLOTTED = 24  # rows of a plot that fit a printed page
 _MOST_ABREAST, _ROOM = 7, 96  # columns, and their letters, that fit a printed page
 
 
@@ -98,6 +99,34 @@ class Forest:
     values: bool
 
 
+class Point(NamedTuple):
+    """A row of a plot, with its figures as the table has them in ``text``."""
+
+    label: str
+    estimate: float
+    conf_low: float
+    conf_high: float
+    text: str
+
+
+class Subgroups(NamedTuple):
+    """One variable's subgroups and the test that their effects are equal; ``arm`` may be empty."""
+
+    arm: str
+    test: str
+    points: list[Point]
+
+
+@dataclass(frozen=True)
+class SubgroupPlot:
+    """A forest plot in which each set of subgroups stands under its test."""
+
+    sets: list[Subgroups]
+    axis: str
+    caption: str
+    ratios: bool
+
+
 @dataclass(frozen=True)
 class Flow:
     """A CONSORT diagram: the lines of its top box, and of each arm's box at each stage."""
@@ -116,7 +145,8 @@ class Fold:
     parts: list[Part]
 
 
-Part = str | Grid | Finding | Forest | Flow | Fold
+Picture = Forest | SubgroupPlot | Flow
+Part = str | Grid | Finding | Picture | Fold
 
 
 @dataclass(frozen=True)

@@ -53,7 +53,14 @@ class Page:
         self.changing = bool((tables["models"]["model"] == "T*period").any())
         if plan["period"] and plan.counts_people:  # a person may have a row in each
             self.n = "Observations"
-        self.arms_header = ["Mean, treated / control", f"{self.n}, treated / control"]
+        models = tables["models"]
+        by_unit = plan["cluster"] and (models["estimand"] != "individual").any()
+        by_row = (models[["weights", "response_weights"]] != "").any(axis=None)
+        # Whether the means beside the impacts can differ from the raw ones by their weights.
+        self.weighted = bool(by_unit or by_row or plan["block"] or plan["cluster_size"])
+        self.weighted |= self.changing or (plan["cluster_averages"] and plan.counts_people)
+        self.mean = "Weighted mean" if self.weighted else "Mean"
+        self.arms_header = [f"{self.mean}, treated / control", f"{self.n}, treated / control"]
         self.tables["impacts"] = impacts.assign(caveats=list(map(self._caveats, rows)))
 
     def _caveats(self, row: Any) -> str:

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import io
+import math
 import textwrap
 import unicodedata
 import warnings
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 from clusterrct.output._grid import printable
-from clusterrct.report.render._layout import Flow, Forest, in_parts
+from clusterrct.output.plots._canvas import beside
+from clusterrct.report.render._layout import Flow, Forest, Picture, Point, SubgroupPlot, in_parts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,7 +25,7 @@ _WIDER_FONTS = ["Arial Unicode MS", "Microsoft YaHei", "Nirmala UI", "Noto Sans 
 _LINE, _PAD, _GAP = 0.165, 0.07, 0.2  # inches: a line of text, around it, and between boxes
 
 
-def picture(part: Forest | Flow, kind: str, narrow: bool = False) -> bytes:
+def picture(part: Picture, kind: str, narrow: bool = False) -> bytes:
     """Return an "svg" or "png" file. A phone gets its own, since shrunken text cannot be read."""
     from matplotlib import font_manager, style
 
@@ -33,7 +37,12 @@ def picture(part: Forest | Flow, kind: str, narrow: bool = False) -> bytes:
     file, width = io.BytesIO(), 3.9 if narrow else 7.6
     with style.context(["default", settings]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently")  # a table has the labels
-        figure = _flow(part, width) if isinstance(part, Flow) else _forest(part, width, narrow)
+        if isinstance(part, Flow):
+            figure = _flow(part, width)
+        elif isinstance(part, Forest):
+            figure = _forest(part, width, narrow)
+        else:
+            figure = _subgroups(part, width, narrow)
         figure.savefig(file, format=kind, **options)
     return file.getvalue()
 
@@ -51,6 +60,25 @@ def _forest(plot: Forest, width: float, narrow: bool) -> Figure:
     plots.forest(
         effects, ax=ax, values=values, xlabel=plot.axis, scale="log" if plot.ratios else None
     )
+    return figure
+
+
+def _subgroups(plot: SubgroupPlot, width: float, narrow: bool) -> Figure:
+    """Draw a forest with an empty row above each set of subgroups, and write its test there."""
+    rows, tests = list[Point](), {}
+    for arm, test, points in plot.sets:
+        tests[len(rows)] = test
+        rows += [Point(arm, math.nan, math.nan, math.nan, ""), *points]
+    effects = pd.DataFrame(rows).set_index("label").rename_axis(None)
+    figure = _forest(Forest(effects, plot.axis, plot.caption, plot.ratios, False), width, narrow)
+    (ax,) = figure.axes
+    for y, test in tests.items():
+        ax.axhspan(y - 0.45, y + 0.45, color=_PALE, linewidth=0, zorder=2.5)
+        at = ax.get_yaxis_transform()
+        ax.text(0.01, y, test, transform=at, va="center", fontsize="small", color=_NAVY)
+        ax.get_yticklabels()[y].set_fontweight("bold")
+    for y, row in enumerate([] if narrow else rows):
+        beside(ax, y, row.text)
     return figure
 
 

@@ -15,7 +15,7 @@ from clusterrct.report.compute._data import TrialData
 from clusterrct.report.compute._method import Method
 from clusterrct.report.plan import _toml
 from clusterrct.report.plan._plan import Plan
-from clusterrct.report.render._layout import sentence_case
+from clusterrct.report.render._layout import sentence_case, span
 from clusterrct.report.render._page import adjustment, counted
 
 _Tables = Mapping[str, pd.DataFrame]
@@ -80,6 +80,10 @@ def describe_design(data: TrialData, tables: _Tables) -> str:
         within = f" within {counted(plan, len(design.blocks), 'blocks')}"
         if design.block_noun == "pair" and "blocks" not in (plan["nouns"] or {}):
             within = f" within {len(design.blocks):,} pairs"
+        sizes = design.counts().sum(axis=1)
+        if plan.noun("blocks") == "pairs" and (sizes != 2).any():  # or the counts would not add up
+            units = plan.noun("people" if design.clusters is None else "clusters")
+            within += f" (of {span(sizes, 0)} {units} each)"
     how = " one by one" if design.clusters is None else ""
     control, *others = sample["arm"]
     arms = f"{', '.join(others)} or {control}"

@@ -69,7 +69,7 @@ def _background(page: Page) -> Section:
     builders = {"descriptives": _descriptives, "covariates": _covariates, "variation": _variation}
     tables = [_arms(page), *(make(page) for key, make in builders.items() if len(page.tables[key]))]
     parts: list[Part] = [
-        Fold(one.caption, [one]) if len(one.rows) >= _LONG else one for one in tables
+        Fold(one.caption, [one]) if len(one.rows) >= _LONG else one for one in tables if one.rows
     ]
     return Section("background", "Background tables", parts)
 
@@ -98,7 +98,10 @@ def _descriptives(page: Page) -> Grid:
     found: list[Panel] = []
     shared: list[tuple[Any, Panel]] = []
     keys = ["domain", "outcome", "role", "variable"]
+    counted = {(row.domain, row.outcome) for row in page.tables["events"].itertuples()}
     for first, part in groups(page.tables["descriptives"], keys):
+        if first.role == "outcome" and (first.domain, first.outcome) in counted:
+            continue  # Events has its raw percentage
         decimals = 1 if first.percent else places(part["sd"].max(), 3)
         if part["decimals"].notna().any():
             decimals = part["decimals"].min()
@@ -114,8 +117,11 @@ def _descriptives(page: Page) -> Grid:
             found.append(Panel(heading, rows))
         else:
             shared.append((first, Panel(heading, rows)))
-    header = ["Arm", page.n, "Mean", "SD", "5th", "25th", "Median", "75th", "95th"]
-    note = "Without weights or adjustment, so the means can differ from those beside the impacts."
+    header = ["Arm", page.n, "Raw mean", "SD", "5th", "25th", "Median", "75th", "95th"]
+    note = (
+        "Of all with data, without weights or adjustment, so these means can differ from those "
+        "beside the impacts."
+    )
     note += " The conditions fall in different periods, so their gap is no impact." * page.changing
     if (page.tables["descriptives"]["role"] == "follow-up").any():
         note += " Follow-up ends with the event or is censored, so its median is not survival's."
