@@ -103,3 +103,22 @@ def test_a_long_name_is_cut_between_words():
     data = DATA.assign(arm=DATA["T"].map({0: "Control", 1: name}))
     ax = crt.plots.cluster_means(crt.wls("y ~ arm", data, cluster="school"))
     assert ax.get_xticklabels()[1].get_text().splitlines()[1] == "…plus nutrition"
+
+
+@pytest.mark.parametrize(
+    ("row", "scale", "text"),
+    [
+        ([11, 0.04, 23], None, "11  [0.04, 23]"),
+        ([0.88, 0.77, 0.9996], "log", "0.88  [0.77, 0.9996]"),
+    ],
+)
+def test_a_printed_end_is_not_rounded_onto_no_effect(row, scale, text):
+    table = pd.DataFrame([row], columns=["estimate", "conf_low", "conf_high"])
+    assert crt.plots.forest(table, scale=scale).texts[0].get_text() == text
+
+
+def test_a_forest_of_subgroups_has_their_test():
+    res = crt.wls("y ~ T", crt.datasets.blocked_trial(2, 6, seed=1), cluster="school")
+    found = res.subgroups("sex")
+    assert crt.plots.forest(found).get_xlabel().endswith(f"p = {found.small_sample_pvalue:.3f}")
+    assert crt.plots.forest(found, xlabel="Mine").get_xlabel() == "Mine"

@@ -97,7 +97,7 @@ def test_terminal_and_notebook(report):
     assert max(map(len, repr(report).splitlines())) <= 80
     assert LABELS["y"] in repr(report) and "Effects on compliers" in repr(report)
     fragment = Page(report._repr_html_())
-    assert "table" in fragment.tags and not fragment.tags & {"body", "b"}
+    assert {"table", "figure"} <= fragment.tags and not fragment.tags & {"body", "b"}
 
 
 def test_the_methods_follow_the_plan(report):

@@ -14,7 +14,7 @@ import clusterrct as crt
 from clusterrct import pipeline
 from clusterrct.cli import main
 from clusterrct.output._grid import Grid, Panel
-from clusterrct.report.render._layout import Finding, Flow, Fold, Forest
+from clusterrct.report.render._layout import Finding, Flow, Fold, Forest, Picture, SubgroupPlot
 from clusterrct.report.render._pictures import picture
 from tests.report.test_output import Page
 from tests.report.trials import evaluate, trial
@@ -110,7 +110,10 @@ def test_the_flow_counts_losses_and_the_partners_dropped_with_them():
     control, treated = flow.arms.values()
     partners, n = (data["pair"].eq(1) & ~lost).sum(), data["T"].eq(0).sum()
     assert control[1] == ["20 schools", f"{n} pupils"]
-    assert control[2][1:] == [f"{n - partners} pupils", f"(Left out: 1 school, {partners} pupils)"]
+    assert control[2][1::2] == [
+        f"{n - partners} pupils",
+        f"(Left out: 1 school, {partners} pupils)",
+    ]
     assert treated[1][2] == f"(Lost: 1 school, {lost.sum()} pupils)"
 
 
@@ -157,7 +160,7 @@ def test_ratios_bounds_and_those_lost_are_shown(report):
     assert all(plot.ratios for plot in parts(report, "ratios", Forest))
     _, bounds, lost = parts(report, "sample", Grid)
     expected = list(report.bounds.loc[0, ["lower", "upper"]])
-    assert figures(bounds.rows[0][1]) == pytest.approx(expected, abs=0.005)
+    assert figures(bounds.rows[0][3]) == pytest.approx(expected, abs=0.005)
     assert figures(lost.rows[0][1]) == pytest.approx([report.nonresponse["estimate"][0]], abs=0.005)
 
 
@@ -169,7 +172,8 @@ def test_many_arms_are_merged_into_columns():
     assert len(overview.panels) == 2 and len(fold.parts[0].panels) == 14
     expected = report.balance.query("outcome == 'y' and variable == 'x'")["effect_size"]
     assert figures(" ".join(overview.rows[0][1:])) == list(expected.round(2))
-    assert parts(report, "subgroups", Fold) and not parts(report, "subgroups", Forest)
+    assert all(isinstance(x, Grid) for x in parts(report, "subgroups", Fold)[0].parts)
+    assert [len(plot.sets) for plot in parts(report, "subgroups", SubgroupPlot)] == [7, 7]
 
 
 def test_word_has_the_pages_cells_as_text_and_costs_no_fit(report, monkeypatch):
@@ -185,7 +189,7 @@ def test_word_has_the_pages_cells_as_text_and_costs_no_fit(report, monkeypatch):
     shown = [part for section in layout(report) for part in section.parts]
     assert {x for t in shown if isinstance(t, Grid) for row in t.rows for x in row} <= cells
     assert "=Score </w:t> $x$" in cells
-    assert len(document.inline_shapes) >= sum(isinstance(x, Flow | Forest) for x in shown) > 2
+    assert len(document.inline_shapes) >= sum(isinstance(x, Picture) for x in shown) > 2
 
 
 def test_the_command_writes_word(tmp_path, monkeypatch):

@@ -31,6 +31,8 @@ from clusterrct.report.compute._rows import TableRows
 from clusterrct.report.compute._wording import dropped_blocks
 from clusterrct.report.plan._plan import Domain, Outcome
 
+BASELINE = "the baseline"  # as a covariate
+
 
 @dataclass(frozen=True)
 class OutcomeAnalysis:
@@ -253,7 +255,7 @@ class OutcomeAnalysis:
             return est.covariates
         of_design = (f"{self.data.plan['period']}[T.", *timeline.columns)
         names = [name for name in est.covariates if not name.startswith(of_design)]
-        return ["the baseline"] * (timeline.baseline_as == "covariate") + names
+        return [BASELINE] * (timeline.baseline_as == "covariate" and not lost_baseline(est)) + names
 
     def effect_rows(self, est: Estimate, effects: Figures | None = None) -> list[dict[str, Any]]:
         """Describe each arm's effect: that of the fit, or one derived from it."""
@@ -282,6 +284,14 @@ class OutcomeAnalysis:
             }
             for i, arm in enumerate(self.arms)
         ]
+
+
+def lost_baseline(est: Estimate) -> bool:
+    """Tell whether a fit was to adjust for the baseline, and could estimate no slope for it."""
+    timeline = est.sample.timeline
+    if timeline is None or timeline.baseline_as != "covariate":
+        return False
+    return not set(timeline.columns[:1]) & set(est.covariates)  # any other marks its gaps
 
 
 def _blocks_among(sample: Sample, rows: Array) -> int:

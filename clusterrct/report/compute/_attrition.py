@@ -50,8 +50,13 @@ def caveats(analysis: OutcomeAnalysis, pvalue: float, found: TableRows) -> list[
     """Mark a difference that is clear even among all the trial's arms."""
     if not pvalue < core._CLEAR / (len(analysis.data.arm_names) - 1):
         return []
-    text = "Attrition differs clearly from the control's, which can bias the impact."
-    return found.caveats(Note("differential_attrition", text))
+    data, sample, rates = analysis.data, analysis.randomized, ""
+    if not data.plan["period"]:  # over time, the test is of each period's rates
+        full, missing = data.full[sample.positions], np.isnan(analysis.values[sample.positions])
+        lost = data.rules.by_arm(sample, full & missing) / data.rules.by_arm(sample, full)
+        rates = f" ({lost[analysis.arm_names.index(found.keys['arm'])]:.1%} against {lost[0]:.1%})"
+    text = "Attrition differs clearly from the control's{rates}, which can bias the impact."
+    return found.caveats(Note("differential_attrition", text, rates=rates))
 
 
 def flow(

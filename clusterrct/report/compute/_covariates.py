@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,11 @@ from clusterrct._typing import Array
 from clusterrct.design._impute import impute
 from clusterrct.design._model import SATURATED
 from clusterrct.design._sample import Sample
-from clusterrct.errors import _count
+from clusterrct.errors import DesignError, _count
 from clusterrct.notes import Note
 from clusterrct.numerics._linalg import divide, inverse_root
 from clusterrct.pipeline import Estimate
-from clusterrct.report.compute._analysis import OutcomeAnalysis
+from clusterrct.report.compute._analysis import BASELINE, OutcomeAnalysis, lost_baseline
 from clusterrct.report.compute._data import TrialData, varies_within
 from clusterrct.report.compute._disclosure import Withheld
 from clusterrct.report.compute._method import Method
@@ -140,13 +141,21 @@ def overfits(analysis: OutcomeAnalysis, samples: Sequence[Sample]) -> bool:
 
 def crowded_out(data: TrialData, sample: Sample, method: Method) -> bool:
     """Tell whether an impact for each block would cost any analysis of the plan its covariates."""
+    if not (method.matched and method.form == SATURATED):
+        return False
     plan, spare = data.plan, (sample.design.counts() - 1).clip(0).sum()
+    # The clusters' baseline means are a covariate too.
+    baseline = sample.timeline is not None and bool(sample.timeline.schedule.baseline.any())
+    baseline &= plan["baseline_as"] in (None, "covariate")
     for domain in plan.domains:
         learned = domain.select_covariates + domain.prognostic_score[:1]
         for names in (domain.covariates + learned, *(one.covariates for one in domain.subgroups)):
-            each = [list(data.indicators(name, "covariate").values()) for name in names or ()]
-            columns = [x[sample.positions] for own in each for x in own[len(own) > 1 :]]
-            slopes = _slopes_between_units(method, sample, columns)
+            columns = []
+            for name in names or ():
+                with suppress(DesignError):  # the analysis will say what is wrong with it
+                    own = list(data.indicators(name, "covariate").values())
+                    columns += [x[sample.positions] for x in own[len(own) > 1 :]]
+            slopes = baseline + _slopes_between_units(method, sample, columns)
             if spare < max(plan["min_per_covariate"], 1) * slopes:
                 return True
     return False
@@ -180,6 +189,7 @@ def describe(
         for arm, share in zip(analysis.arms, treated, strict=True):
             found.add("covariates", arm=arm, missing_treated=share, **row)
     unused = [name for name in names if name not in est.covariates]
+    unused += [BASELINE] * lost_baseline(est)
     if unused and method.samples_blocks and method.cov_kwds.get("block_covariates"):
         text = (
             "Beside the impacts within {blocks} there is no variation left to estimate a slope for "

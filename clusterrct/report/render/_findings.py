@@ -15,7 +15,8 @@ from clusterrct.report.render import _layout as write
 from clusterrct.report.render._layout import Finding, Part, Section
 from clusterrct.report.render._page import Page, groups, ratio_decimals
 
-_MOST_COVARIATES = 8
+_MOST_COVARIATES, _MOST_BOUNDS = 8, 2
+_OFTEN_MISSING = 0.05  # the share of an arm from which a finding speaks of imputation
 
 
 def findings(page: Page) -> Section:
@@ -25,6 +26,7 @@ def findings(page: Page) -> Section:
         detail = [
             *_restricted(page, first),
             *_sample(page, first, rows),
+            *_imputed(page, first, rows),
             *_bounds(page, first, rows),
             *_subgroups(page, page.about("subgroups", first)),
             *_compliers(page, page.about("compliers", first)),
@@ -152,10 +154,37 @@ def _adjusted(page: Page, covariates: str) -> str:
     return f"adjusted for {listed(covariates.split('; ')) if split else covariates}"
 
 
+def _imputed(page: Page, first: Any, rows: pd.DataFrame) -> list[str]:
+    table = page.about("covariates", first)
+    share = table[["missing_treated", "missing_control"]].max(axis=1)
+    used = "; ".join(["", *rows["adjusted_for"], ""])
+    often = [
+        f"{name} (up to {write.share(most, 0)} of an arm)"
+        for name, most in share.groupby(table["covariate"], sort=False).max().items()
+        if most >= _OFTEN_MISSING and f"; {name}; " in used
+    ]
+    if not often or page.plan["missing_covariates"] != "impute":
+        return []
+    if len(often) > _MOST_COVARIATES:
+        often = ["the covariates"]
+    return [f"Missing values of {listed(often)} were filled in."]
+
+
 def _bounds(page: Page, first: Any, impacts: pd.DataFrame) -> list[str]:
-    """Give Lee's bounds, with the estimate that they enclose where that is not the impact."""
+    """Give Lee's bounds; among many arms, only those of the clear effects."""
     table = page.about("bounds", first)
-    rows = list(table[table["trimmed"] > 0].itertuples())
+    trimmed = table[table["trimmed"] > 0]
+    if len(trimmed) <= _MOST_BOUNDS:
+        return _bounds_of(page, table, list(trimmed.itertuples()), impacts)
+    clear = trimmed[trimmed["arm"].isin(impacts["arm"][impacts["significant"]])]
+    rest = "Each arm's unadjusted impact is bounded, for those lost, under Sample and attrition."
+    return [*_bounds_of(page, table, list(clear.itertuples()), impacts), rest]
+
+
+def _bounds_of(
+    page: Page, table: pd.DataFrame, rows: list[Any], impacts: pd.DataFrame
+) -> list[str]:
+    """Word some arms' bounds, with the estimate that they enclose where that is not the impact."""
     if not rows:
         return []
     own = impacts.set_index("arm").loc[[row.arm for row in rows]]
@@ -258,4 +287,9 @@ def _notes(page: Page, first: Any, rows: pd.DataFrame) -> list[str]:
         if used and all(row.variable in names for names in used):
             text += " The impact is adjusted for it."
         found.append(write.with_holders(text, list(own["arm"]), len(rows)))
+    for row, own in groups(balance[balance["pvalue_joint"] < page.plan["alpha"]], ["pvalue_joint"]):
+        text = (
+            f"The arms differed at baseline by the joint test ({page.p_equals(row.pvalue_joint)})."
+        )
+        found.append(write.with_holders(text, list(own["arm"].unique()), len(rows)))
     return found

@@ -72,6 +72,7 @@ def _subgroups(plot: SubgroupPlot, width: float, narrow: bool) -> Figure:
     effects = pd.DataFrame(rows).set_index("label").rename_axis(None)
     figure = _forest(Forest(effects, plot.axis, plot.caption, plot.ratios, False), width, narrow)
     (ax,) = figure.axes
+    ax.set_ylim(top=-0.45)
     for y, test in tests.items():
         ax.axhspan(y - 0.45, y + 0.45, color=_PALE, linewidth=0, zorder=2.5)
         at = ax.get_yaxis_transform()

@@ -11,6 +11,7 @@ from clusterrct.design._model import ADDITIVE, POOLED, SATURATED
 from clusterrct.design._schedule import CROSSOVER, PARALLEL
 from clusterrct.inference._description import OverTime
 from clusterrct.output._words import some_periods
+from clusterrct.report.compute._analysis import BASELINE
 from clusterrct.report.compute._data import TrialData
 from clusterrct.report.compute._method import Method
 from clusterrct.report.plan import _toml
@@ -113,7 +114,7 @@ def _design_over_time(data: TrialData, found: OverTime, arms: list[str]) -> str:
     return text
 
 
-def _over_time(data: TrialData) -> list[str]:
+def _over_time(data: TrialData, models: pd.DataFrame) -> list[str]:
     if (found := OverTime.of(data.everyone)) is None:
         return []
     plan, changing = data.plan, data.everyone.design.panel is not None
@@ -124,8 +125,11 @@ def _over_time(data: TrialData) -> list[str]:
     ] * (len(found.fitted) > 1)
     whose = f"each {plan.noun('people' if plan['person'] else 'clusters', 1)}'s mean outcome"
     uses = {"covariate": "is a covariate", "change": "is subtracted", "none": "is not used"}
+    use = plan["baseline_as"] or "covariate"
+    if use == "covariate" and not models["covariates"].str.startswith(BASELINE).any():
+        use = "none"  # the design left it no slope
     if found.baseline:
-        sentences.append(f"At the baseline, {whose} {uses[plan['baseline_as'] or 'covariate']}.")
+        sentences.append(f"At the baseline, {whose} {uses[use]}.")
     return sentences + ["This assumes that no impact carries over."] * (found.kind == CROSSOVER)
 
 
@@ -158,7 +162,7 @@ def _estimation(data: TrialData, tables: _Tables, methods: Sequence[Method]) -> 
         if kinds.ngroups > 1:
             text = f"For {listed(part['outcome'].unique())}, {text}"
         found.append(f"{sentence_case(text)}.")
-    found += _over_time(data)
+    found += _over_time(data, models)
     if plan["block"] and not methods[0].by_share and data.everyone.design.panel is None:
         found.append(_worded(_FORMS[methods[0].form], plan))
         if plan["block_terms"] == "auto" and methods[0].form == ADDITIVE:

@@ -160,9 +160,9 @@ def _lost(page: Page) -> list[Part]:
         header += [f"{page.level} interval", "Share trimmed"]
         note = (
             "The bounds are for those who would have data in either arm. They assume that the "
-            "treatment moves response one way only. They use no covariates, and weight the "
-            f"{page.plan.noun('people')} as they were randomized, so they enclose the unadjusted "
-            "impact, which does the same, and need not enclose the main one."
+            "treatment moves response one way only. They need not enclose the main impact: like "
+            "the unadjusted one, they use no covariates and weight the "
+            f"{page.plan.noun('people')} as they were randomized, before any loss."
         )
         parts.append(by_outcome(page, bounds, header, cells, note, caption="Lee bounds"))
     for first, part in groups(page.tables["nonresponse"], ["domain", "outcome", "variable"]):
@@ -202,7 +202,8 @@ def balance(page: Page) -> Section:
     header = ["Variable", "Difference", "SE", "p-value", "In standard deviations"]
     marks = (
         " By the What Works Clearinghouse's bounds, △ marks a gap over 0.05 standard deviations, "
-        "which calls for adjustment, and ▲ one over 0.25, which adjustment may not mend."
+        "which calls for adjustment, and ▲ one over 0.25, which adjustment may not mend; both "
+        "before rounding."
     )
     note = page.star + marks * bool(table["effect_size"].notna().any())
     shown = Grid([*header, *page.arms_header], merged(page, found), f"{note} SE: standard error.")
