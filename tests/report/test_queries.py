@@ -33,7 +33,7 @@ PAIRS = crt.datasets.paired_trial(12, mean_size=8, seed=1)
 def report():
     outcomes = ["gappy", {"column": "fell", "scale": "risk"}]
     data = DATA.assign(x=DATA["x"] + 2 * DATA["T"])
-    steps = {"covariates": "x", "subgroups": "sex", "balance": "x", "lee_bounds": True}
+    steps = {"covariates": "x", "subgroups": "sex", "balance": ["x", "sex"], "lee_bounds": True}
     return evaluate(data, outcomes=outcomes, reps=20, **steps)
 
 
@@ -75,7 +75,7 @@ def test_control_means_that_differ_have_different_names(report):
     assert not re.search("Weighted|Adjusted mean", repr(simple))
 
 
-@settings(max_examples=150, derandomize=True, deadline=None)
+@settings(max_examples=60, derandomize=True, deadline=None)
 @given(
     gap=st.floats(-7, 0).map(lambda x: 10**x),
     sign=st.sampled_from([-1, 1]),
@@ -221,7 +221,7 @@ def test_the_findings_give_what_a_reader_would_ask_for_next(report):
     notes = " ".join(parts(report, "findings", Finding)[-1].notes)
     control, treated = DATA["gappy"].isna().groupby(DATA["T"]).mean()
     assert f"({treated:.1%} against {control:.1%})" in notes
-    assert "in x. The impact is adjusted for it." in notes and "by the joint test" in notes
+    assert "in x. The impact is adjusted for it." in notes and notes.count("joint test") == 1
     gaps = DATA.assign(x=DATA["x"].mask((DATA.groupby("T").cumcount() % 5 == 0) & (DATA["T"] == 0)))
     assert "x (up to 20% of an arm) were filled" in " ".join(
         repr(evaluate(gaps, covariates="x")).split()

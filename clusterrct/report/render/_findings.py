@@ -287,9 +287,10 @@ def _notes(page: Page, first: Any, rows: pd.DataFrame) -> list[str]:
         if used and all(row.variable in names for names in used):
             text += " The impact is adjusted for it."
         found.append(write.with_holders(text, list(own["arm"]), len(rows)))
-    for row, own in groups(balance[balance["pvalue_joint"] < page.plan["alpha"]], ["pvalue_joint"]):
+    tests = balance.drop_duplicates("arm")
+    for row, own in groups(tests[tests["pvalue_joint"] < page.plan["alpha"]], ["pvalue_joint"]):
         text = (
             f"The arms differed at baseline by the joint test ({page.p_equals(row.pvalue_joint)})."
         )
-        found.append(write.with_holders(text, list(own["arm"].unique()), len(rows)))
+        found.append(write.with_holders(text, list(own["arm"]), len(rows)))
     return found
