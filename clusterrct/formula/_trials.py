@@ -35,25 +35,38 @@ def read_trials(data: UsableRows, rows: Array | None) -> Array | None:
     """Return the whole number of people in some rows; NaN where it is unknown."""
     if (trials := data.numbers("trials", rows)) is None:
         return None
-    name = data.given["trials"][0].name
-    if (broken := _not_whole(trials)).any():
-        raise refusal(
-            "trials_not_whole",
-            "The trials {name!r} count people, but are not whole numbers in the rows {rows}.",
-            "For sampling weights use weights=, and for person-time exposure=.",
-            name=name,
-            rows=_labels(data, rows, broken),
-        )
-    if np.nansum(trials) > _MOST_PEOPLE:
-        raise DesignError(f"The trials {name!r} are too large to count. Check that column.")
-    return np.rint(trials)
+    return whole_trials(trials, data.given["trials"][0].name, _index(data, rows))
 
 
 def share_of_trials(data: UsableRows, events: Array, rows: Array | None) -> Array:
     """Divide the outcome of some rows by their trials, if there are any."""
     if (trials := read_trials(data, rows)) is None:
         return events
-    fields = {"outcome": data.formula.outcome, "name": data.given["trials"][0].name}
+    names = data.formula.outcome, data.given["trials"][0].name
+    events = whole_events(events, trials, *names, _index(data, rows))
+    return events / np.where(trials > 0, trials, np.nan)
+
+
+def _index(data: UsableRows, rows: Array | None) -> pd.Index:
+    return data.frame.index if rows is None else data.frame.index[rows]
+
+
+def whole_trials(trials: Array, name: str, index: pd.Index) -> Array:
+    if (broken := _not_whole(trials)).any():
+        raise refusal(
+            "trials_not_whole",
+            "The trials {name!r} count people, but are not whole numbers in the rows {rows}.",
+            "For sampling weights use weights=, and for person-time exposure=.",
+            name=name,
+            rows=_first_few(index[broken]),
+        )
+    if np.nansum(trials) > _MOST_PEOPLE:
+        raise DesignError(f"The trials {name!r} are too large to count. Check that column.")
+    return np.rint(trials)
+
+
+def whole_events(events: Array, trials: Array, outcome: str, name: str, index: pd.Index) -> Array:
+    fields = {"outcome": outcome, "name": name}
     if (broken := _not_whole(events)).any():
         raise refusal(
             "events_not_whole",
@@ -61,7 +74,7 @@ def share_of_trials(data: UsableRows, events: Array, rows: Array | None) -> Arra
             "the rows {rows}.",
             "If it is their share, multiply it by the trials, and round it. If it is the mean of a "
             "measurement, give the number of people as cluster_size= or weights=.",
-            rows=_labels(data, rows, broken),
+            rows=_first_few(index[broken]),
             **fields,
         )
     events = np.rint(events)
@@ -71,19 +84,15 @@ def share_of_trials(data: UsableRows, events: Array, rows: Array | None) -> Arra
             "The events {outcome!r} are negative, or more than the trials {name!r}, in the rows "
             "{rows}.",
             "Correct them. If a person can have several events, give the person-time as exposure=.",
-            rows=_labels(data, rows, impossible),
+            rows=_first_few(index[impossible]),
             **fields,
         )
-    return events / np.where(trials > 0, trials, np.nan)
+    return events
 
 
 def _not_whole(values: Array) -> Array:
     """A share times its trials misses a whole number by rounding error, even in 32 bits."""
     return abs(values - np.rint(values)) > np.minimum(1e-6 * (1 + abs(values)), 0.01)
-
-
-def _labels(data: UsableRows, rows: Array | None, marked: Array) -> str:
-    return _first_few((data.frame.index if rows is None else data.frame.index[rows])[marked])
 
 
 def with_failures(

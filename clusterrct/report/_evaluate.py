@@ -16,6 +16,7 @@ from clusterrct.notes import Note
 from clusterrct.report._report import Report
 from clusterrct.report.compute._data import TrialData
 from clusterrct.report.compute._run import run_plan
+from clusterrct.report.compute._trials import row_for_each
 from clusterrct.report.plan._plan import Plan
 from clusterrct.report.render._prose import describe_design, describe_methods
 
@@ -49,7 +50,7 @@ def evaluate(
         - ``covariates``, ``weights``, ``subgroups``, ``receipt`` and ``balance``, for all
           domains or for each;
         - ``cov_type="design_robust"``, for intervals that hold with few or unequal clusters;
-        - ``scale``, ``exposure``, ``lee_bounds`` and ``response_weights``;
+        - ``scale``, ``exposure``, ``trials``, ``lee_bounds`` and ``response_weights``;
         - ``iv``, ``moderators``, ``joint_test`` and ``adjust``;
         - ``offered``, ``quantiles`` and ``win_probability``;
         - ``title``, ``labels`` and ``arm_labels``;
@@ -113,7 +114,7 @@ def build_report(data: Any, plan: Any, **settings: Any) -> Report:
     checked = Plan.read(plan, settings)
     frame, file = _data(data, checked)
     checked = checked.with_labels(frame.attrs.get("variable_labels"))
-    trial = TrialData(frame, checked)
+    trial = TrialData(row_for_each(frame, checked) if checked["trials"] else frame, checked)
     tables, methods = run_plan(trial)
     design, words = describe_design(trial, tables), describe_methods(trial, tables, methods)
     inputs = [path.resolve() for path in (file, checked.file) if path is not None]

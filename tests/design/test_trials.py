@@ -224,3 +224,15 @@ def test_people_of_an_unknown_number_are_not_lost_in_silence():
     table = both()[0].assign(n=lambda d: d["n"].mask(d["ill"].isna()))
     _, said = heard(crt.wls("ill ~ T", table, cluster="school", trials="n").attrition)
     assert "without a number of trials" in said["unplaced_rows"]
+
+
+def test_a_report_is_that_of_the_people():
+    table, people = both()
+    plan = {"treatment": "T", "cluster": "school", "outcomes": "ill", "covariates": "age"}
+    ours, right = crt.evaluate(table, plan, trials="n"), crt.evaluate(people, plan)
+    for name in ("impacts", "events", "attrition"):
+        pd.testing.assert_frame_equal(getattr(ours, name), getattr(right, name))
+    with pytest.raises(crt.DesignError, match="cannot take exposure"):
+        crt.evaluate(table, plan, trials="n", exposure="u")
+    with pytest.raises(crt.DesignError, match="more than the trials"):
+        crt.evaluate(table.eval("ill = ill + 1"), plan, trials="n")

@@ -115,6 +115,7 @@ def baseline_balance(analysis: OutcomeAnalysis, est: Estimate, found: TableRows)
     needed = least * est.sums.n_clusters / n_units if plan["joint_balance_test"] else np.inf
     with withholding():
         result = balance(est, columns, needed, rct_yes=plan.defaults == "rct-yes")
+    found.note(*(n for n in result.notes if n.code == "balance_of_exposure"), lead="Balance: ")
     for note in result.notes if plan["joint_balance_test"] else ():
         if note.code == "joint_test_ignores_blocks":
             found.note(note, lead="Baseline balance: ")

@@ -121,6 +121,8 @@ class Plan:
         listed = self["domains"] or [{"name": "Outcomes"}]
         self.domains = [self._domain(one, number) for number, one in enumerate(listed, 1)]
         _refuse_repeats([domain.name for domain in self.domains], "domains", "name")
+        if self["trials"]:
+            self._check_trials()
 
     @classmethod
     def read(cls, plan: Any, keywords: Mapping[str, Any]) -> Plan:
@@ -214,6 +216,23 @@ class Plan:
             name = 'defaults = "rct-yes"' if self.defaults == "rct-yes" else stray[0]
             raise DesignError(
                 f"RCT-YES's methods are for one period. With period, leave out {name}."
+            )
+
+    def _check_trials(self) -> None:
+        """Counts of events do not say who had them, so nothing may need two outcomes of one."""
+        outcomes = [one for domain in self.domains for one in domain.outcomes]
+        stray = [name for name in ("cluster_averages", "person") if self[name]]
+        stray += [x for x in ("exposure", "event", "index") if any(getattr(o, x) for o in outcomes)]
+        by_row = not self["cluster"] or str(self["cov_type"]).upper().startswith(("HC", "NON"))
+        if by_row and len(outcomes) > 1:
+            stray += ["joint_test"] * self["joint_test"]
+            stray += ['adjust = "romano-wolf"'] * (self["adjust"] == "romano-wolf")
+        counts = {one.column for one in outcomes}
+        stray += [f"{x!r} as a {r}" for r, x in self.columns() if x in counts and r != "outcome"]
+        if stray:
+            raise DesignError(
+                f"With trials, each outcome counts the events among a row's people, so the plan "
+                f"cannot take {stray[0]}. Leave it out, or give a row for each person."
             )
 
     def _domain(self, settings: Mapping[str, Any], number: int) -> Domain:

@@ -292,6 +292,7 @@ _PLAN: dict[str, _Check] = {
     "cluster_averages": _flag,
     "full_sample": _column,
     "count": _column,
+    "trials": _column,
     **_DOMAIN,
     "domains": _domains,
     "labels": _mapping(_text),

@@ -45,6 +45,9 @@ version = {version}  # the format of this file; leave it as it is
 # baseline = 2020  # the period before the treatment, or false
 # person = "column"  # if the same people are followed
 
+# If each outcome counts the events among the people of its row:
+# trials = "column"  # their number
+
 # For data with a row of averages for each cluster:
 # cluster_averages = true
 # count = "column"  # the number of people behind each row
