@@ -37,6 +37,7 @@ _POWER = {
     "effect": "in the units of --sd, or a difference of proportions or rates",
     "clusters": "in all arms together",
     "power": "such as 0.8",
+    "margin": "for non-inferiority, the effect to rule out: negative where higher is better",
     "cluster_size": "the mean number of members measured",
     "icc": "the intraclass correlation",
     "size_cv": "the standard deviation of cluster size over its mean (0)",
@@ -70,6 +71,12 @@ _ANSWERS = {
     "effect": ("Minimum detectable effect", "{:.4g}"),
     "clusters": ("Clusters needed, in both arms together", "{:d}"),
     "power": ("Power", "{:.3f}"),
+    "cluster_size": ("Members needed in a cluster", "{:d}"),
+    "person_time": ("Person-time needed in a cluster", "{:d}"),
+}
+_WITH_MARGIN = {
+    "effect": "Worst true effect at which non-inferiority is shown",
+    "power": "Power to show non-inferiority",
 }
 
 
@@ -92,9 +99,12 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     add_output(parser, "CSV", "by default it is printed")
     parser.add_argument("--force", action="store_true", help="replace a file of that name")
 
-    about = "find the power, the detectable effect or the clusters needed"
+    about = "find the power, the detectable effect, or the number or size of clusters needed"
     parser = add_command(commands, "power", _power, about)
-    how = "Give two of --effect, --clusters and --power. Several values make a table."
+    how = (
+        "Give two of --effect, --clusters and --power, or all three without --cluster-size. "
+        "Several values make a table."
+    )
     parser.description = f"{about}. {how}"
     for name, text in _POWER.items():
         parser.add_argument(flag(name), type=float, nargs="+", metavar="X", help=text)
@@ -237,6 +247,8 @@ def _as_csv(table: pd.DataFrame) -> str:
 def _power(args: argparse.Namespace) -> None:
     import pandas as pd
 
+    from clusterrct.planning._power import left_out
+
     numbers, options = given(args, _POWER), given(args, _POWER_CHOICES)
     if options.get("blocks", "").isdecimal():
         options["blocks"] = int(options["blocks"])
@@ -244,8 +256,10 @@ def _power(args: argparse.Namespace) -> None:
         options["sequences"] = _sequences(args.sequences)
     grid = pd.DataFrame(itertools.product(*numbers.values()), columns=list(numbers))
     varied = [name for name, values in numbers.items() if len(values) > 1]
-    solved = next((name for name in _ANSWERS if name not in numbers), "power")
+    solved = left_out(numbers)
     title, style = _ANSWERS[solved]
+    if "margin" in numbers:
+        title = _WITH_MARGIN.get(solved, title)
     if max(numbers.get("arms", [2])) > 2:
         title = title.replace("both", "all")
     if args.sequences is not None:

@@ -38,6 +38,7 @@ class PlannedTrial:
     alpha: float
     side: int  # the sign that the test looks for, or 0 for either
     sequences: PlannedSequences | None = None
+    margin: float = 0.0  # the effect that the test rules out
 
     @property
     def weight_cv2(self) -> float:
@@ -90,17 +91,17 @@ class Statistic:
         critical = -(
             special.ndtri(level) if math.isinf(self.df) else special.stdtrit(self.df, level)
         )
-        return min(
-            1.0, sum(self._tail(sign * effect, sign * self.skew, critical) for sign in signs)
-        )
+        return min(1.0, sum(self._tail(effect, sign, critical) for sign in signs))
 
-    def _tail(self, effect: float, skew: float, critical: float) -> float:
+    def _tail(self, effect: float, sign: int, critical: float) -> float:
+        """Give P(sign · (estimate − margin) > critical · standard error)."""
         std_err = math.sqrt(self.expected + self.spread * effect**2)
         # A standard error that rises with the estimate cancels part of the estimate's noise.
-        covariance = max(effect, 0) * self.coupling + skew / 2
+        coupled = max(sign * effect, sign * self.plan.margin)
+        covariance = coupled * self.coupling + sign * self.skew / 2
         cancelled = critical * covariance / (self.variance * std_err)
         noise = math.sqrt(self.variance) * math.exp(-min(cancelled, 2))
-        bar, shift = critical * std_err / noise, effect / noise
+        bar, shift = critical * std_err / noise, sign * (effect - self.plan.margin) / noise
         if math.isinf(self.effective_df):
             return float(special.ndtr(shift - bar))
         tail = math.nan

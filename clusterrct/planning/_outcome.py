@@ -111,6 +111,17 @@ def read_outcome(case: Mapping[str, float]) -> PlannedOutcome:
     return PlannedOutcome(between, within, n)
 
 
+def size_keyword(given: Collection[str]) -> str:
+    """Name the argument of `power` that holds a cluster's size, for this kind of outcome."""
+    return "person_time" if any(name in given for name in _RATE) else "cluster_size"
+
+
+def smallest_size(case: Mapping[str, float]) -> int:
+    """Give the least whole size that `read_outcome` accepts."""
+    varies = case["size_cv"] and size_keyword(case) == "cluster_size"
+    return max(2 if varies else 1, math.ceil(case.get("subclusters", 1)))
+
+
 def _rate(case: Mapping[str, float]) -> Rate:
     others = ("control_proportion", "cluster_size", "icc", *_SUBCLUSTERS, "r2_individual")
     if stray := [name for name in others if case.get(name)]:

@@ -1,9 +1,9 @@
-"""Closed-form power, minimum detectable effect and number of clusters."""
+"""Closed-form power, minimum detectable effect, and the number and size of clusters."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -13,7 +13,7 @@ from clusterrct._typing import Alternative, Array
 from clusterrct.errors import DesignError, _check_choice, _first_few, _warn
 from clusterrct.numerics import _limits
 from clusterrct.planning._closed_form import PlannedTrial
-from clusterrct.planning._outcome import read_outcome
+from clusterrct.planning._outcome import read_outcome, size_keyword
 from clusterrct.planning._sequences import PlannedSequences, read_sequences
 from clusterrct.planning._solve import notes_on, solve
 
@@ -41,6 +41,7 @@ _AT_LEAST_ONE: _Rule = ("at least 1", lambda x: x >= 1)
 _CV: _Rule = ("from 0 to 5 (standard deviation over mean)", lambda x: (x >= 0) & (x <= 5))
 _RULES: dict[str, _Rule] = {
     "effect": ("finite", np.isfinite),
+    "margin": ("negative where higher is better, or positive where lower is", lambda x: x != 0),
     "clusters": _COUNT,
     "power": _PROPORTION,
     "cluster_size": _AT_LEAST_ONE,
@@ -102,8 +103,11 @@ def power(
     cac: ArrayLike = 1.0,
     iac: ArrayLike = 0.0,
     analysis: _Analysis = "design",
+    margin: ArrayLike | None = None,
 ) -> float | Array:
     """Solve for whichever of ``effect``, ``clusters`` and ``power`` is left out.
+
+    Given all three, solve for ``cluster_size``, or for a rate's ``person_time``.
 
     The trial is analysed by ``wls("y ~ T*block + x", ...)``. Describe a measurement by
     ``cluster_size`` and ``icc``; add ``control_proportion`` for a yes/no outcome; or describe a
@@ -118,7 +122,7 @@ def power(
     clusters : int, optional
         The number of clusters in all arms together.
     power : float, optional
-        The chance of rejecting the hypothesis of no effect.
+        The chance of rejecting the hypothesis of no effect, or of showing non-inferiority.
     cluster_size : float
         The mean number of members measured in a cluster, over all its subclusters.
     icc : float
@@ -181,12 +185,19 @@ def power(
     analysis : {"design", "mixed"}, default "design"
         With ``sequences``, the default analysis of `wls`; or Hussey and Hughes's mixed model with
         known variances, which assumes an effect that is the same at every time.
+    margin : float, optional
+        For non-inferiority, the effect to rule out, in the units of ``effect``: negative where
+        higher is better, and positive where lower is. The power is the chance that the two-sided
+        1 − ``alpha`` interval lies wholly on its good side, a one-sided test at ``alpha`` / 2.
+        With a one-sided ``alternative`` the test is at ``alpha``.
 
     Returns
     -------
     float, int or ndarray
         The quantity left out. ``clusters`` is rounded up to a whole number, to whole pairs, or with
-        more than two equal arms to a multiple of their number, or to one of the ``sequences``.
+        more than two equal arms to a multiple of their number, or to one of the ``sequences``. A
+        size is the least whole number that reaches the power; if none does, the error gives the
+        most power that these clusters can have, and the fewest that would do.
 
     See Also
     --------
@@ -219,16 +230,17 @@ def power(
     0.69
     >>> round(crt.power(effect=0.3, sequences=4, clusters=24, cluster_size=20, icc=0.05), 2)
     0.92
+    >>> crt.power(effect=0.3, clusters=40, power=0.8, icc=0.05)  # members of a cluster
+    17
+    >>> cured = dict(control_proportion=0.85, cluster_size=30, icc=0.03)
+    >>> crt.power(effect=0, margin=-0.1, power=0.8, **cured)
+    28
     """
     numbers = dict(locals())
     matrix = _take_sequences(numbers)
     _check_choice("estimand", numbers.pop("estimand"), get_args(_Estimand))
     _check_choice("alternative", numbers.pop("alternative"), SIDES)
-    left_out = [name for name in ("effect", "clusters", "power") if numbers[name] is None]
-    if len(left_out) != 1:
-        raise DesignError(
-            "Give exactly two of effect=, clusters= and power=; the third is solved for."
-        )
+    unknown = left_out([name for name, value in numbers.items() if value is not None])
     _check_choice("cov_type", numbers.pop("cov_type"), (None, *get_args(_CovType)))
     optional = {name for name, default in (_power.__kwdefaults__ or {}).items() if default is None}
     numbers = {k: v for k, v in numbers.items() if v is not None or k not in optional}
@@ -236,16 +248,14 @@ def power(
         _check_choice("blocks", numbers.pop("blocks"), ("pairs",))
 
     arrays = _broadcast({name: checked(name, value) for name, value in numbers.items()})
-    answers = np.empty(arrays["alpha"].shape, dtype=int if clusters is None else float)
+    answers = np.empty(
+        arrays["alpha"].shape, dtype=float if unknown in ("effect", "power") else int
+    )
+    planner = partial(_plan, estimand, alternative, cov_type, matrix, analysis)
     solved = []
     for index in np.ndindex(answers.shape):
         case = {name: float(array[index]) for name, array in arrays.items()}
-        plan = _plan(case, estimand, alternative, cov_type)
-        if sequences is not None:
-            rows = read_sequences(case["sequences"]) if matrix is None else matrix
-            over_time = PlannedSequences(rows, case["cac"], case["iac"], analysis == "mixed")
-            plan = replace(plan, sequences=over_time)
-        solved.append(solve(plan, case))
+        solved.append(solve(planner, case, unknown))
         answers[index] = solved[-1].answer
     _warn(*notes_on(solved))
     return answers if answers.ndim else answers.item()
@@ -281,6 +291,7 @@ def mde(
     cac: ArrayLike = 1.0,
     iac: ArrayLike = 0.0,
     analysis: _Analysis = "design",
+    margin: ArrayLike | None = None,
 ) -> float | Array:
     """Give the minimum detectable effect: the smallest that is found with the stated power.
 
@@ -298,6 +309,9 @@ def mde(
         The design and the test, as in :func:`power`.
     sequences, cac, iac, analysis
         A trial over time, as in :func:`power`.
+    margin : float, optional
+        As in :func:`power`. The result is then the worst true effect at which non-inferiority is
+        shown with this power. It may be a loss, or a gain that the treatment would need.
 
     Returns
     -------
@@ -316,6 +330,34 @@ def mde(
 
 
 _power = power  # mde's argument hides the function's name
+
+
+def left_out(given: Collection[str]) -> str:
+    """Name the quantity to solve for, from the names of the arguments that were given."""
+    lacking = [name for name in ("effect", "clusters", "power") if name not in given]
+    size = size_keyword(given)
+    if len(lacking) == 1 or (not lacking and size not in given):
+        return lacking[0] if lacking else size
+    equal = "margin" in given and "effect" in lacking
+    hint = " With margin=, give effect=0 if the arms are equally good." if equal else ""
+    raise DesignError(
+        "Give exactly two of effect=, clusters= and power=; the third is solved for. Or give all "
+        f"three, and leave out {size}=.{hint}"
+    )
+
+
+def side_and_level(alternative: Alternative, alpha: float, margin: float) -> tuple[int, float]:
+    """Give the sign that the test looks for, or 0 for either, and its level."""
+    side = SIDES[alternative]
+    if not margin:
+        return side, alpha
+    if side * margin > 0:
+        sign, better = ("negative", "higher") if margin < 0 else ("positive", "lower")
+        raise DesignError(
+            f"A {sign} margin= means that {better} is better, but alternative={alternative!r} "
+            "looks the other way. Leave out alternative=, or change the margin's sign."
+        )
+    return (1 if margin < 0 else -1), (alpha if side else alpha / 2)
 
 
 def _take_sequences(given: dict[str, Any]) -> Array | None:
@@ -371,7 +413,12 @@ def _broadcast(arrays: dict[str, Array]) -> dict[str, Array]:
 
 
 def _plan(
-    case: dict[str, float], estimand: _Estimand, alternative: Alternative, cov_type: _CovType | None
+    estimand: _Estimand,
+    alternative: Alternative,
+    cov_type: _CovType | None,
+    matrix: Array | None,
+    analysis: _Analysis,
+    case: Mapping[str, float],
 ) -> PlannedTrial:
     blocks = int(case["blocks"]) if "blocks" in case else None
     if blocks is None and case["share"] != 0.5:
@@ -389,6 +436,18 @@ def _plan(
             f"cov_type={cov_type!r} tests the effect in the trial's own blocks, and effect_sd= "
             "makes them a sample, for cov_type='design_sp'. Leave out one of the two."
         )
+    margin = case.get("margin", 0.0)
+    if margin and case["compliance"] != 1:
+        raise DesignError(
+            "Partial take-up makes the arms alike, which favours non-inferiority, so margin= does "
+            "not go with compliance=. Leave it out, and multiply effect= by it; to rule out the "
+            "margin among those who comply, multiply margin= too."
+        )
+    side, level = side_and_level(alternative, case["alpha"], margin)
+    rows = read_sequences(case["sequences"]) if "sequences" in case else matrix
+    over_time = None
+    if rows is not None:
+        over_time = PlannedSequences(rows, case["cac"], case["iac"], analysis == "mixed")
     return PlannedTrial(
         read_outcome(case),
         size_cv2=case["size_cv"] ** 2,
@@ -399,6 +458,8 @@ def _plan(
         share=case["share"],
         covariates=int(case["cluster_covariates"]),
         robust=cov_type == "design_robust",
-        alpha=case["alpha"],
-        side=SIDES[alternative],
+        alpha=level,
+        side=side,
+        sequences=over_time,
+        margin=margin / case["sd"],
     )

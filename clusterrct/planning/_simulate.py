@@ -244,7 +244,7 @@ class _Simulation:
 
     def _review(self, where: str, size: Array, error: Array, made: Array) -> Iterator[Note]:
         if (size - 2 * error > 1.5 * self.alpha).any():
-            yield overstated(where, size.max(), "Compare other covariance types.")
+            yield overstated(where, size.max(), "Compare other covariance types.", 0)
         if (lost := 1 - made.min()) > 1e-9:
             text = "{where} gave no standard error in {lost:.1%} of the trials. They count as not "
             text += "rejecting."

@@ -1,9 +1,9 @@
-"""Solve the closed form for the power, the effect or the clusters, and say when to doubt it."""
+"""Solve the closed form for the power, effect, clusters or size, and say when to doubt it."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 from scipy.optimize import brentq
@@ -11,11 +11,13 @@ from scipy.optimize import brentq
 from clusterrct.errors import DesignError
 from clusterrct.notes import Note
 from clusterrct.planning._closed_form import PlannedTrial, obstacle, statistic
+from clusterrct.planning._outcome import smallest_size
 
-_MOST_CLUSTERS = 10**9
+_MOST_CLUSTERS = _LARGEST_SIZE = 10**9
 _MOST_CHECKED_CV = 0.6
 _FEWEST_EVENTS = 10
 _TOO_SMALL = 0.9  # expected over true variance
+SIZES = {"cluster_size": "cluster size", "person_time": "person-time in a cluster"}
 
 
 class SolvedTrial(NamedTuple):
@@ -27,27 +29,48 @@ class SolvedTrial(NamedTuple):
     effect: float  # of assignment, in the units of the plan's outcome
 
 
-def solve(plan: PlannedTrial, case: Mapping[str, float]) -> SolvedTrial:
-    """Find whichever of effect, clusters and power the case lacks."""
+_Planner = Callable[[Mapping[str, float]], PlannedTrial]
+
+
+def solve(planner: _Planner, case: Mapping[str, float], unknown: str) -> SolvedTrial:
+    """Find the one quantity that the case lacks. ``planner`` makes the trial of a case."""
+
+    def with_size(size: int) -> PlannedTrial:
+        return planner({**case, unknown: size})
+
+    plan = with_size(_LARGEST_SIZE) if unknown in SIZES else planner(case)
     scale = case["compliance"] / case["sd"]
+    _require_possible(plan, "margin", plan.margin)
     if case.get("power", 1) <= plan.alpha:
         raise DesignError(f"power= must be above alpha, {plan.alpha:g}; got {case['power']:g}.")
-    if "effect" not in case:
+    if unknown == "effect":
         clusters = int(case["clusters"])
         effect = _detectable_effect(plan, clusters, case["power"])
         return SolvedTrial(effect / scale, plan, clusters, effect)
     effect = case["effect"] * scale
-    if abs(effect) > plan.outcome.room(effect) * (1 + 1e-12):
-        raise DesignError(
-            f"The treated arm would have {plan.outcome.control + effect:g}, which is impossible. "
-            f"effect= is the difference from the control's {plan.outcome.control:g}, not a ratio "
-            "or a percentage."
-        )
-    if "clusters" not in case:
+    _require_possible(plan, "effect", effect)
+    if unknown == "clusters":
         clusters = _clusters_needed(plan, effect, case["power"])
         return SolvedTrial(clusters, plan, clusters, effect)
     clusters = int(case["clusters"])
-    return SolvedTrial(_power(plan, clusters, effect), plan, clusters, effect)
+    if unknown == "power":
+        return SolvedTrial(_power(plan, clusters, effect), plan, clusters, effect)
+    _require_enough_clusters(plan, clusters, effect, case["power"], SIZES[unknown])
+    smallest = smallest_size(case)
+    size = _least(lambda n: _power(with_size(n), clusters, effect) >= case["power"], smallest)
+    return SolvedTrial(size, with_size(size), clusters, effect)
+
+
+def _require_possible(plan: PlannedTrial, keyword: str, effect: float) -> None:
+    if abs(effect) > plan.outcome.room(effect) * (1 + 1e-12):
+        raise impossible(keyword, plan.outcome.control, effect)
+
+
+def impossible(keyword: str, control: float, effect: float) -> DesignError:
+    return DesignError(
+        f"The treated arm would have {control + effect:g}, which is impossible. {keyword}= is the "
+        f"difference from the control's {control:g}, not a ratio or a percentage."
+    )
 
 
 def _power(plan: PlannedTrial, clusters: int, effect: float) -> float:
@@ -55,20 +78,27 @@ def _power(plan: PlannedTrial, clusters: int, effect: float) -> float:
 
 
 def _detectable_effect(plan: PlannedTrial, clusters: int, target: float) -> float:
-    null, sign = statistic(plan, clusters, 0), plan.side or 1
-    if null.power(0) >= target:
+    margin, sign = plan.margin, plan.side or 1
+    null = statistic(plan, clusters, margin)
+    if null.power(margin) >= target:
+        when = "the effect at the margin" if margin else "no effect at all"
         raise DesignError(
-            f"This design rejects {null.power(0):.0%} of the time with no effect at all. "
+            f"This design rejects {null.power(margin):.0%} of the time with {when}. "
             "Ask for more power."
         )
 
-    def excess(size: float) -> float:
-        return _power(plan, clusters, sign * size) - target
+    def excess(distance: float) -> float:
+        return _power(plan, clusters, margin + sign * distance) - target
 
     for doublings in range(40):
-        high = min(math.sqrt(null.variance) * 2**doublings, plan.outcome.room(sign))
+        high = min(math.sqrt(null.variance) * 2**doublings, plan.outcome.room(sign) + abs(margin))
         if excess(high) >= 0:
-            return sign * brentq(excess, 0, high, xtol=high * 1e-12)
+            return margin + sign * brentq(excess, 0, high, xtol=high * 1e-12)
+    if plan.outcome.control and margin:
+        raise DesignError(
+            f"No possible effect rules out the margin with a power of {target:g}. Use more "
+            "clusters."
+        )
     if plan.outcome.control:
         raise DesignError(
             f"No possible {'rise' if sign > 0 else 'fall'} from {plan.outcome.control:g} reaches "
@@ -81,31 +111,56 @@ def _detectable_effect(plan: PlannedTrial, clusters: int, target: float) -> floa
 
 
 def _clusters_needed(plan: PlannedTrial, effect: float, target: float) -> int:
-    if effect == 0 or effect * plan.side < 0:
+    if plan.margin and (effect - plan.margin) * plan.side <= 0:
+        better = "above" if plan.side > 0 else "below"
+        raise DesignError(
+            f"No number of clusters shows non-inferiority unless effect= is {better} margin=. A "
+            "margin is negative where higher is better, and positive where lower is."
+        )
+    if not plan.margin and (effect == 0 or effect * plan.side < 0):
         raise DesignError(
             "No number of clusters detects an effect that is zero, or on the side that "
             "alternative= does not test. Change effect= or alternative=."
         )
     step = plan.arms if not plan.blocks or (plan.arms > 2 and plan.share == 0.5) else 1
-    high = plan.arms * (plan.blocks or 1)
+    fewest = plan.arms * (plan.blocks or 1)
     if plan.sequences is not None:
-        step = high = len(plan.sequences.rows)
+        step = fewest = len(plan.sequences.rows)
 
     def enough(clusters: int) -> bool:
-        return not obstacle(plan, clusters) and _power(plan, clusters, effect) >= target
-
-    low = high - step
-    while not enough(high):
-        if high > _MOST_CLUSTERS and plan.effect_sd and plan.blocks:
+        if not obstacle(plan, clusters) and _power(plan, clusters, effect) >= target:
+            return True
+        if clusters > _MOST_CLUSTERS and plan.effect_sd and plan.blocks:
             raise DesignError(
                 f"With {plan.blocks:,} sampled blocks, no number of clusters gives more power "
-                f"than {_power(plan, high, effect):.2f}. Use more blocks."
+                f"than {_power(plan, clusters, effect):.2f}. Use more blocks."
             )
-        if high > _MOST_CLUSTERS:
+        if clusters > _MOST_CLUSTERS:
             raise DesignError(
                 f"Over {_MOST_CLUSTERS:,} clusters would be needed. Check that effect= is in the "
                 f"units of {'the outcome' if plan.outcome.control else 'sd='}."
             )
+        return False
+
+    return _least(enough, fewest, step)
+
+
+def _require_enough_clusters(
+    largest: PlannedTrial, clusters: int, effect: float, target: float, size: str
+) -> None:
+    """Refuse if even the ``largest`` clusters fall short, and say how many would not."""
+    if (most := _power(largest, clusters, effect)) < target:
+        raise DesignError(
+            f"No {size} is enough: with {clusters:,} clusters the power cannot pass "
+            f"{math.floor(1000 * most) / 1000:.3f}. A power of {target:g} needs at least "
+            f"{_clusters_needed(largest, effect, target):,} clusters, however large they are."
+        )
+
+
+def _least(enough: Callable[[int], bool], start: int, step: int = 1) -> int:
+    """Find the least multiple of ``step``, from ``start`` on, that is enough."""
+    low, high = start - step, start
+    while not enough(high):
         low, high = high, 2 * high
     while high - low > step:
         middle = (low + high) // (2 * step) * step
@@ -113,9 +168,10 @@ def _clusters_needed(plan: PlannedTrial, effect: float, target: float) -> int:
     return high
 
 
-def overstated(test: str, size: float, advice: str) -> Note:
-    text = "{test} rejects {size:.1%} of the time with no effect; the power includes that excess."
-    return Note("power_overstated", text, advice, test=test, size=size)
+def overstated(test: str, size: float, advice: str, margin: float) -> Note:
+    text = "{test} rejects {size:.1%} of the time with {null}; the power includes that excess."
+    null = "the effect at the margin" if margin else "no effect"
+    return Note("power_overstated", text, advice, test=test, size=size, null=null)
 
 
 def _too_small_to_trust(trial: SolvedTrial) -> bool:
@@ -136,14 +192,15 @@ def _periods(plan: PlannedTrial) -> int:
 
 def notes_on(solved: list[SolvedTrial]) -> Iterator[Note]:
     """Give one warning of each kind, for the worst of these trials."""
-    tests = (statistic(s.plan, s.clusters, 0) for s in solved if s.plan.sequences is None)
-    if sizes := [test.power(0) for test in tests if test.expected < _TOO_SMALL * test.variance]:
+    one_period = (s for s in solved if s.plan.sequences is None)
+    tests = (statistic(s.plan, s.clusters, s.plan.margin) for s in one_period)
+    if sizes := [t.power(t.plan.margin) for t in tests if t.expected < _TOO_SMALL * t.variance]:
         test = (
             "With so few clusters of unequal size in each arm of a block, the default standard "
             "error is too small: at worst the test"
         )
         advice = "Plan for cov_type='design_robust', or use more clusters or larger blocks."
-        yield overstated(test, max(sizes), advice)
+        yield overstated(test, max(sizes), advice, solved[0].plan.margin)
     # simulate_power() is for one period.
     advice = "" if any(s.plan.sequences for s in solved) else "Use simulate_power()."
     if any(s.plan.size_cv2 > _MOST_CHECKED_CV**2 for s in solved):

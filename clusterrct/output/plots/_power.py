@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _NAMES = {
     "effect": "Effect",
+    "margin": "Margin of non-inferiority",
     "clusters": "Clusters in the trial",
     "cluster_size": "Members measured in a cluster",
     "icc": "Intraclass correlation",
