@@ -60,6 +60,7 @@ _POWER = {
     "iac": "with --sequences: the same for people, if they are followed (0)",
 }
 _SEQUENCES = "over time: the steps of a stepped wedge, or rows of conditions such as 00,01"
+_EXAMPLES = {"shares": "0.3 or 2,1", "counts": "12 or 20,10,10"}
 _POWER_CHOICES = {
     "blocks": "their number (1), or pairs",
     "estimand": "individual (default) or cluster",
@@ -94,6 +95,9 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     parser.add_argument("--coin-flips", action="store_true", help="assign each cluster by itself")
     parser.add_argument("--arms", help="their number (2), or labels such as control,cash,tutoring")
     parser.add_argument("--shares", help="the treated share, or a ratio such as 2,1")
+    parser.add_argument("--counts", help="the number treated, or each arm's, such as 20,10,10")
+    add_columns(parser, "block_shares", "each block's treated share, or one column for each arm")
+    add_columns(parser, "block_counts", "each block's number treated, or one column for each arm")
     parser.add_argument("--sequences", help=_SEQUENCES)
     parser.add_argument("--seed", type=int, help="a whole number; by default one is drawn")
     add_output(parser, "CSV", "by default it is printed")
@@ -124,7 +128,7 @@ def _assign(args: argparse.Namespace) -> None:
         raise DesignError("--allowed lists what --balance-on allows, and needs that option.")
     data = read(args)
     typed = _as_typed(args, data)
-    roles = ("cluster", "block", "match_on", "balance_on")
+    roles = ("cluster", "block", "match_on", "balance_on", "block_shares", "block_counts")
     options: dict[str, Any] = {role: columns(getattr(args, role), data) for role in roles}
     for role in ("cluster", "block"):
         _keep_ids_apart(data, typed, options[role])
@@ -132,8 +136,8 @@ def _assign(args: argparse.Namespace) -> None:
     if args.arms is not None:
         labels = [label.strip() for label in args.arms.split(",")]
         options["arms"] = int(args.arms) if args.arms.isdecimal() else labels
-    if args.shares is not None:
-        options["shares"] = _shares(args.shares)
+    for name, text in given(args, _EXAMPLES).items():
+        options[name] = _by_arm(text, name)
     if args.sequences is not None:
         options["sequences"] = _sequences(args.sequences)
     drawn = clusterrct.assign(data, seed=args.seed, coin_flips=args.coin_flips, **options)
@@ -207,11 +211,12 @@ def _keep_ids_apart(data: pd.DataFrame, typed: pd.DataFrame, ids: str | list[str
             _warn(Note("ids_kept_apart", text, advice, ids=_first_few(merged), name=name))
 
 
-def _shares(text: str) -> float | list[float]:
+def _by_arm(text: str, name: str) -> float | list[float]:
     try:
         parts = [Fraction(part) for part in text.replace(":", ",").split(",")]
     except (ValueError, ZeroDivisionError):
-        raise DesignError(f"--shares takes numbers, such as 0.3 or 2,1; not {text!r}.") from None
+        problem = f"{flag(name)} takes numbers, such as {_EXAMPLES[name]}; not {text!r}."
+        raise DesignError(f"{problem} For a column by block, give block_{name}=.") from None
     numbers = [int(part) if part.denominator == 1 else float(part) for part in parts]
     return numbers if len(numbers) > 1 else numbers[0]
 

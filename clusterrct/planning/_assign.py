@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import numbers
 import secrets
-from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
-from typing import Literal, NamedTuple, get_args
+import warnings
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence, Set
+from contextlib import suppress
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -14,19 +16,27 @@ from numpy.typing import ArrayLike
 from clusterrct._typing import Array
 from clusterrct.data._frames import as_frame
 from clusterrct.data._labels import Levels, lookalikes, natural_order
-from clusterrct.errors import DesignError, _check_choice, _count, _first_few, _unknown, _warn
+from clusterrct.errors import DesignError, DesignWarning, _check_choice, _count, _first_few, _warn
 from clusterrct.notes import Note
 from clusterrct.numerics import _limits
 from clusterrct.numerics._matching import whiten
 from clusterrct.planning import _draw
 from clusterrct.planning._constrained import KEEP, Constraint, standardize
-from clusterrct.planning._roster import cluster_values, read_ids, rows_as_clusters, stratum_of
+from clusterrct.planning._roster import (
+    cluster_values,
+    read_ids,
+    rows_as_clusters,
+    stratum_of,
+    with_sorted_levels,
+)
 from clusterrct.planning._sequences import read_sequences
+from clusterrct.planning._shares import ROUNDING, Arms, notes_on_shares, read_chances
 from clusterrct.planning._tuples import matched_blocks
 
 _Leftovers = Literal["independent", "balanced"]
+_Counts = int | Sequence[int] | Mapping[Any, int]
+_ByBlock: TypeAlias = str | Sequence[str] | Mapping[Any, Any] | pd.Series | pd.DataFrame
 _LARGEST_TUPLE = 20
-_ROUNDING = 1e-9
 
 
 def assign(
@@ -44,6 +54,9 @@ def assign(
     leftovers: _Leftovers = "independent",
     coin_flips: bool = False,
     sequences: ArrayLike | None = None,
+    counts: _Counts | None = None,
+    block_shares: _ByBlock | None = None,
+    block_counts: _ByBlock | None = None,
 ) -> pd.DataFrame:
     """Assign clusters to arms at random: completely, in blocks, matched or under a constraint.
 
@@ -82,6 +95,15 @@ def assign(
     sequences : int or matrix, optional
         In place of arms, draw sequences of conditions: the number of steps of a stepped wedge, or
         a 0/1 matrix as in `power`. A row that is repeated gets that many shares.
+    counts : int, sequence or dict, optional
+        In place of ``shares``, each arm's number of clusters, in every block if there are blocks.
+        With ``arms=2``, one number is the number treated. A dict may leave out one arm, which
+        gets the rest.
+    block_shares, block_counts : dict, Series, DataFrame, str or list of str, optional
+        ``shares`` or ``counts`` for each block: a dict or Series by the blocks' labels, or a
+        DataFrame of blocks by arms. Or the name of a column of ``data`` with the share or number
+        treated, or a column's name for each arm. Where the blocks' chances differ, a warning says
+        that the analysis must be within blocks.
 
     Returns
     -------
@@ -117,6 +139,10 @@ def assign(
     1      B     78          1      2
     2      C     49          0      1
     3      D     80          0      2
+    >>> villages = pd.DataFrame({"region": ["east"] * 6 + ["west"] * 9})
+    >>> drawn = crt.assign(villages, block="region", block_counts={"east": 2, "west": 3})
+    >>> drawn.groupby("block")["treatment"].sum().tolist()
+    [2, 3]
     """
     drawn = _randomize(**locals())
     cluster_of_row, blocks = drawn.clusters.codes, drawn.blocks
@@ -149,6 +175,9 @@ def allowed_assignments(
     candidates: int | None = None,
     leftovers: _Leftovers = "independent",
     sequences: ArrayLike | None = None,
+    counts: _Counts | None = None,
+    block_shares: _ByBlock | None = None,
+    block_counts: _ByBlock | None = None,
 ) -> pd.DataFrame:
     """List the assignments that constrained randomization draws from.
 
@@ -160,6 +189,8 @@ def allowed_assignments(
         As in `assign`. ``balance_on`` is required.
     sequences : int or matrix, optional
         As in `assign`. The table then holds the sequences' numbers.
+    counts, block_shares, block_counts
+        As in `assign`.
 
     Returns
     -------
@@ -233,17 +264,24 @@ def _randomize(
     leftovers: _Leftovers,
     coin_flips: bool,
     sequences: object,
+    counts: object,
+    block_shares: object,
+    block_counts: object,
 ) -> _Drawn:
+    keyword, given = _allocation(
+        shares=shares, counts=counts, block_shares=block_shares, block_counts=block_counts
+    )
     if sequences is not None:
-        if shares is not None or not (isinstance(arms, numbers.Integral) and int(arms) == 2):
+        if given is not None or not (isinstance(arms, numbers.Integral) and int(arms) == 2):
             raise DesignError(
-                "sequences= takes the place of arms= and shares=. For unequal shares, repeat a "
+                f"sequences= takes the place of arms= and {keyword}=. For unequal shares, repeat a "
                 "row of its matrix."
             )
-        shares = _sequences(sequences)[1].tolist()
-        arms = list(range(1, len(shares) + 1))
+        given = _sequences(sequences)[1]
+        arms = list(range(1, len(given) + 1))
     _check_choice("leftovers", leftovers, get_args(_Leftovers))
     _check_choice("coin_flips", coin_flips, (True, False, np.True_, np.False_))
+    _check_allocation(keyword, block is not None, match_on is not None, coin_flips)
     balanced = leftovers == "balanced"
     if coin_flips and (balanced or match_on is not None or balance_on is not None):
         raise DesignError(
@@ -262,31 +300,40 @@ def _randomize(
         rows_as_clusters(frame, strata) if cluster is None else read_ids(frame, cluster, "cluster")
     )
     labels = _arm_labels(arms, len(clusters))
-    chances = _probabilities(shares, labels, numbered=isinstance(arms, numbers.Integral))
     stratum = stratum_of(clusters, strata)
+    size, planned = np.bincount(stratum), Arms(labels, isinstance(arms, numbers.Integral))
+    given = [1] * len(labels) if given is None else given
+    chances = read_chances(keyword, given, planned, frame, strata, size)
+    _warn(*notes_on_shares(chances, labels))
 
     if match_on is None:
         blocks = Levels(stratum, _block_labels(strata))
     else:
-        size = _tuple_size(chances)
+        chances = chances[0]  # the same in every tuple
+        tuple_size = _tuple_size(chances)
         points = whiten(*cluster_values(frame, match_on, clusters, "match_on"))
-        codes = matched_blocks(points, stratum, size)
+        codes = matched_blocks(points, stratum, tuple_size)
         blocks = Levels(codes, list(range(1, codes.max() + 2)))
     if coin_flips:
-        arm = _draw.by_coin_flips(len(clusters), chances, seed)
+        arm = _draw.by_coin_flips(stratum, chances, seed)
         _warn_of_empty_arms(strata, stratum, arm, len(labels))
     else:
-        _warn_of_missing_arms(strata, np.bincount(stratum), chances, blocked=block is not None)
+        _warn_of_missing_arms(strata, size, chances, blocked=block is not None)
         arm = _draw.within_blocks(blocks.codes, chances, seed, balanced)
-    constraint = None
-    if balance_on is not None:  # the draw above settles how many clusters each arm gets
-        z = standardize(*cluster_values(frame, balance_on, clusters, "balance_on"), blocks.codes)
-        constraint = Constraint(z, arm, blocks.codes, keep, candidates, seed)
-        arm = constraint.chosen
-        # A test of sequences moves them all at once, and not two at a time.
-        skipped = None if sequences is None else "few_allowed_assignments"
-        _warn(*(note for note in constraint.notes(clusters, labels) if note.code != skipped))
-    return _Drawn(frame.index, clusters, blocks, labels, arm, seed, constraint)
+    if balance_on is None:
+        return _Drawn(frame.index, clusters, blocks, labels, arm, seed, None)
+
+    def constrain(roster: pd.DataFrame) -> Constraint:
+        """Rearrange the draw above, which settles how many clusters each arm gets."""
+        z = standardize(*cluster_values(roster, balance_on, clusters, "balance_on"), blocks.codes)
+        return Constraint(z, arm, blocks.codes, keep, candidates, seed)
+
+    constraint = constrain(frame)
+    # A test of sequences moves them all at once, and not two at a time.
+    skipped = None if sequences is None else "few_allowed_assignments"
+    _warn(*(note for note in constraint.notes(clusters, labels) if note.code != skipped))
+    _warn_of_level_order(frame, balance_on, constraint, constrain)
+    return _Drawn(frame.index, clusters, blocks, labels, constraint.chosen, seed, constraint)
 
 
 def _sequences(given: object) -> tuple[Array, Array]:
@@ -330,35 +377,63 @@ def _arm_labels(arms: object, clusters: int) -> list[Hashable]:
     return list(labels)
 
 
-def _probabilities(shares: object, labels: list[Hashable], numbered: bool) -> Array:
-    if shares is None:
-        shares = [1] * len(labels)
-    elif isinstance(shares, (Mapping, pd.Series)):
-        by_label = dict(shares)
-        if strays := [label for label in by_label if label not in labels]:
-            raise _unknown("arm in shares", strays[0], labels)
-        shares = [by_label[label] for label in labels if label in by_label]
-    elif isinstance(shares, numbers.Real) and numbered and len(labels) == 2:
-        shares = [1 - shares, shares]
-    try:
-        values = np.asarray(shares, dtype=float)
-    except (TypeError, ValueError):
-        values = np.empty(0)
-    if values.shape != (len(labels),):
-        raise DesignError(f"shares= needs one number for each of the arms {_first_few(labels)}.")
-    positive = (np.isfinite(values) & (values > 0)).all()
-    if not positive or not (abs(values.sum() - 1) < _ROUNDING or (values % 1 == 0).all()):
+def _allocation(**keywords: object) -> tuple[str, object]:
+    """Pick the one keyword that says how many clusters each arm gets."""
+    given = [(name, value) for name, value in keywords.items() if value is not None]
+    if len(given) > 1:
+        raise DesignError(f"Give either {given[0][0]}= or {given[1][0]}=, not both.")
+    return given[0] if given else ("shares", None)
+
+
+def _check_allocation(keyword: str, blocked: bool, matched: bool, coin_flips: bool) -> None:
+    if keyword.startswith("block_") and not blocked:
         raise DesignError(
-            "shares= must be positive, and either sum to 1 or be a ratio of whole numbers such as "
-            f"[2, 1]; got {_first_few(values)}."
+            f"{keyword}= needs block=. Without blocks, give {keyword.removeprefix('block_')}=."
         )
-    return values / values.sum()
+    if keyword != "shares" and matched:
+        raise DesignError(
+            f"All matched tuples are split alike, so match_on= takes shares= and not {keyword}=. "
+            "To match in other shares in each block, assign the blocks one at a time."
+        )
+    if keyword.endswith("counts") and coin_flips:
+        raise DesignError(
+            f"Coin flips leave the arms' sizes to chance. Leave out coin_flips=, or give "
+            f"{keyword.replace('counts', 'shares')}= in place of {keyword}=."
+        )
+
+
+def _warn_of_level_order(
+    frame: pd.DataFrame,
+    balance_on: object,
+    constraint: Constraint,
+    constrain: Callable[[pd.DataFrame], Constraint],
+) -> None:
+    """Warn if the same values, with their levels sorted as text is, allow other assignments."""
+    if not (changed := with_sorted_levels(frame, balance_on)):
+        return
+    other = frame.copy(deep=False)
+    for name, values in changed.items():
+        other[name] = values
+    # A refusal is another result too.
+    with warnings.catch_warnings(action="ignore", category=DesignWarning), suppress(DesignError):
+        if np.array_equal(constrain(other).allowed, constraint.allowed):
+            return
+    for name in changed:
+        text = (
+            "The assignments allowed depend on the order of the categories of {name!r}, so the "
+            "same seed may give another one from the same values as text, or from another file."
+        )
+        advice = (
+            "To repeat an assignment that was drawn so, keep this order. For a new one, read the "
+            "file with as_text={name!r}, or in Python take pd.Categorical(list(data[{name!r}]))."
+        )
+        _warn(Note("level_order", text, advice, name=name))
 
 
 def _tuple_size(chances: Array) -> int:
     """Find the fewest clusters that can be split in exactly these shares."""
     for size in range(len(chances), max(_LARGEST_TUPLE, len(chances)) + 1):
-        if np.allclose(size * chances, np.rint(size * chances), rtol=0, atol=_ROUNDING):
+        if np.allclose(size * chances, np.rint(size * chances), rtol=0, atol=ROUNDING):
             return size
     raise DesignError(
         f"No matched tuple of up to {_LARGEST_TUPLE} clusters splits in the shares "
@@ -373,7 +448,7 @@ def _block_labels(strata: Levels) -> list[Hashable]:
 
 
 def _warn_of_missing_arms(strata: Levels, size: Array, chances: Array, blocked: bool) -> None:
-    short = size * chances.min() < 1 - _ROUNDING
+    short = size * chances.min(axis=-1) < 1 - ROUNDING
     if short.any() and blocked:
         text = (
             "{blocks} have too few clusters to be sure of every arm, and the analysis drops a "

@@ -25,27 +25,34 @@ def uniforms(seed: int, purpose: str, count: int) -> Array:
     return (np.frombuffer(_stream(seed, purpose, 8 * count), "<u8") >> np.uint64(11)) / 2.0**53
 
 
-def by_coin_flips(clusters: int, chances: Array, seed: int) -> Array:
+def by_coin_flips(block: Array, chances: Array, seed: int) -> Array:
     """Give each cluster an arm independently (Bugni, Canay, Shaikh and Tabord-Meehan, 3.2)."""
-    return _cut(uniforms(seed, "coin", clusters), chances)
+    return _cut(uniforms(seed, "coin", len(block)), chances, block)
 
 
 def within_blocks(block: Array, chances: Array, seed: int, balanced: bool) -> Array:
     """Shuffle each block, space it evenly along (0, 1) from a random start, and cut by share.
 
-    If ``balanced``, the blocks' counts are instead rounded together.
+    ``chances`` are the arms', or a row of them for each block. If ``balanced``, the blocks' counts
+    are instead rounded together.
     """
     size = np.bincount(block)
+    chances = np.broadcast_to(chances, (len(size), chances.shape[-1]))
     order = np.lexsort((uniforms(seed, "order", len(block)), block))
     if balanced:
-        arms = np.tile(np.arange(len(chances)), len(size))
+        arms = np.tile(np.arange(chances.shape[1]), len(size))
         return np.repeat(arms, _balanced_counts(size, chances, seed).ravel())[np.argsort(order)]
     place = np.argsort(order) - (np.cumsum(size) - size)[block]
-    return _cut((place + uniforms(seed, "start", len(size))[block]) / size[block], chances)
+    return _cut((place + uniforms(seed, "start", len(size))[block]) / size[block], chances, block)
 
 
-def _cut(position: Array, chances: Array) -> Array:
-    return np.searchsorted(np.cumsum(chances)[:-1], position, side="right")
+def _cut(position: Array, chances: Array, block: Array) -> Array:
+    """Count the arms whose stretch of (0, 1), in a cluster's block, ends by its position."""
+    arm, end = np.zeros(len(block), np.intp), np.zeros(len(chances))
+    for chance in chances.T[:-1]:
+        end += chance
+        arm += position >= end[block]
+    return arm
 
 
 def _balanced_counts(size: Array, chances: Array, seed: int) -> Array:
@@ -55,20 +62,22 @@ def _balanced_counts(size: Array, chances: Array, seed: int) -> Array:
     cycles. Adding to and taking from a cycle's cells in turn keeps all sums. Move until a cell is
     whole, up or down with the odds that keep every mean; and repeat.
     """
-    ends = [Fraction(end).limit_denominator(10**6) for end in np.cumsum(chances).tolist()]
-    one = math.lcm(*(end.denominator for end in ends))  # count in whole parts, without rounding
-    parts = [int((high - low) * one) for low, high in itertools.pairwise([Fraction(0), *ends])]
+    kinds, kind = np.unique(chances, axis=0, return_inverse=True)
+    exact = [_as_fractions(row) for row in kinds]
+    one = math.lcm(*(x.denominator for row in exact for x in row))  # to count without rounding
+    parts, arms = [[int(x * one) for x in row] for row in exact], chances.shape[1]
     order = np.argsort(uniforms(seed, "blocks", len(size)), kind="stable")
-    table = [[n * part for part in parts] for n in size[order].tolist()]
+    blocks = zip(size[order].tolist(), kind.ravel()[order].tolist(), strict=True)
+    table = [[n * part for part in parts[k]] for n, k in blocks]
     table.append([-sum(column) % one for column in zip(*table, strict=True)])  # makes totals whole
 
     links: dict[_Node, deque[_Node]] = defaultdict(deque)
-    for b, t in itertools.product(range(len(table)), range(len(parts))):
+    for b, t in itertools.product(range(len(table)), range(arms)):
         if table[b][t] % one:
             links["block", b].append(("arm", t))
             links["arm", t].append(("block", b))
-    coins = iter(uniforms(seed, "leftovers", len(table) * len(parts)).tolist())
-    for start in [("arm", t) for t in range(len(parts))]:
+    coins = iter(uniforms(seed, "leftovers", len(table) * arms).tolist())
+    for start in [("arm", t) for t in range(arms)]:
         while links[start]:
             cells = _cycle(links, start)
             signs = [(-1) ** i for i in range(len(cells))]
@@ -81,6 +90,11 @@ def _balanced_counts(size: Array, chances: Array, seed: int) -> Array:
                     links["block", b].remove(("arm", t))
                     links["arm", t].remove(("block", b))
     return np.array([[cell // one for cell in row] for row in table[:-1]])[np.argsort(order)]
+
+
+def _as_fractions(chances: Array) -> list[Fraction]:
+    ends = [Fraction(end).limit_denominator(10**6) for end in np.cumsum(chances).tolist()]
+    return [high - low for low, high in itertools.pairwise([Fraction(0), *ends])]
 
 
 def _cycle(links: dict[_Node, deque[_Node]], start: _Node) -> list[tuple[int, int]]:

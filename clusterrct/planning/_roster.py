@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -68,11 +69,8 @@ def cluster_values(
     frame: pd.DataFrame, given: object, clusters: Levels, keyword: str
 ) -> tuple[Array, list[str]]:
     """Give the cluster means of the variables to match or balance on, and a name for each."""
-    names = list(given) if isinstance(given, (list, tuple, pd.Index)) else [given]
-    if not names or not all(isinstance(name, (str, int)) for name in names):
-        raise DesignError(f"{keyword}= takes a column name or a list of them.")
     variables, role = [], _ROLES[keyword]
-    for name in names:
+    for name in _names(given, keyword):
         if name != _SIZE or has_column(frame, name):
             column = clean(get_column(frame, name, f"{keyword} column"), str(name))
             text = column.labels is not None and (column.declared or column.stray_text())
@@ -89,6 +87,31 @@ def cluster_values(
                 "name the column that holds the sizes."
             )
     return np.column_stack([values for values, _ in variables]), [name for _, name in variables]
+
+
+def _names(given: object, keyword: str) -> list[Any]:
+    names = list(given) if isinstance(given, (list, tuple, pd.Index)) else [given]
+    if not names or not all(isinstance(name, (str, int)) for name in names):
+        raise DesignError(f"{keyword}= takes a column name or a list of them.")
+    return names
+
+
+def with_sorted_levels(frame: pd.DataFrame, balance_on: object) -> dict[Hashable, pd.Categorical]:
+    """Sort the levels of the Categoricals to balance for which that changes the one left out.
+
+    Of two levels, either one's share holds all that the other's does.
+    """
+    changed = {}
+    for name in _names(balance_on, "balance_on"):
+        if not has_column(frame, name):
+            continue
+        values = get_column(frame, name, "balance_on column")
+        column = clean(values, str(name))
+        if column.declared and len(levels := column.used_labels()) > 2:
+            in_order = pd.Categorical(values.tolist())
+            if clean(in_order, str(name)).used_labels()[0] != levels[0]:
+                changed[name] = in_order
+    return changed
 
 
 def _level_shares(column: Column, clusters: Levels, role: str) -> Array:
@@ -160,11 +183,11 @@ def _text_rank(labels: list[Hashable]) -> Array:
 
     Recorded seeds depend on this order: it must never change.
     """
-
-    def text(label: object) -> str:
-        if isinstance(label, tuple):
-            return "\0".join(map(text, label))
-        return str(int(label) if isinstance(label, float) and label.is_integer() else label)
-
-    texts = [text(label) for label in labels]
+    texts = [label_text(label) for label in labels]
     return np.argsort(sorted(range(len(texts)), key=texts.__getitem__))
+
+
+def label_text(label: object) -> str:
+    if isinstance(label, tuple):
+        return "\0".join(map(label_text, label))
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
