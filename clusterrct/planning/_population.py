@@ -49,11 +49,17 @@ class Population:
         self.tuples = len(counts) > 1 and np.median(rarest) < 1.5
         self.tuple_size = int(np.median(self.block_size))
 
-        sums = ClusterSums.from_sample(sample, spec.estimand)
+        self.observed, self.pilot = sample, pilot
+        self.sums = sums = ClusterSums.from_sample(sample, spec.estimand)
         self.block = sums.block
         self.members = np.argsort(self.block, kind="stable")
-        on_rows = spec.estimator in ("wls", "hajek", "size_adjusted")
-        shift = self._shift(sums if on_rows else sums.aggregated(), pilot)
+        self.on_rows = spec.estimator in ("wls", "hajek", "size_adjusted")
+        self.effects = np.zeros(sums.n_arms)  # a pilot's
+        self.df_left_by_effects = 1.0  # the share of the residuals' df that fitting these leaves
+        self.inflation = 1.0  # the factor on the residuals' variance
+        shift = np.zeros(sums.n_clusters)
+        if pilot or clusters is not None:
+            shift = self._shift(sums if self.on_rows else sums.aggregated(), pilot)
         self.sample = replace(sample, outcome=sample.outcome + design.per_row(shift))
         if clusters is None:
             return
@@ -76,21 +82,20 @@ class Population:
 
         Without that, a small pilot would promise too much power.
         """
-        if not pilot and self.clusters is None:
-            return np.zeros(sums.n_clusters)
-        additive = replace(sums, model=replace(sums.model, form=ADDITIVE))
-        fit = LeastSquaresFit(additive, sums.arm[None] * pilot)
-        effects = np.append(0, fit.ate[0]) if pilot else np.zeros(sums.n_arms)
+        fit = fit_in_form(sums, ADDITIVE, pilot)
+        if pilot:
+            self.effects = np.append(0, fit.ate[0])
         m, h, v = sums.n_clusters, sums.n_blocks, fit.cluster_covariates[0]
         left = m - h - v - pilot * (sums.n_arms - 1)
-        if left < 1 or np.isnan(effects).any():
+        if left < 1 or np.isnan(self.effects).any():
             raise DesignError(
                 f"The data have too few {sums.unit}s within blocks to show how outcomes vary. Use "
                 "fewer covariates or blocks, or power() with figures from another study."
             )
         # The degrees of freedom that a trial drawn from here takes to be in the residuals.
         assumed = m - h - v if self.clusters is None else m - h if self.tuples else m
-        return (np.sqrt(assumed / left) - 1) * fit.residual[0] - effects[sums.arm]
+        self.inflation, self.df_left_by_effects = assumed / left, left / (m - h - v)
+        return (np.sqrt(self.inflation) - 1) * fit.residual[0] - self.effects[sums.arm]
 
     @property
     def fixed(self) -> bool:
@@ -154,6 +159,12 @@ class Population:
             covariates=take_rows(sample.covariates, rows),
             weights=None if sample.weights is None else sample.weights[rows],
         )
+
+
+def fit_in_form(sums: ClusterSums, form: str, with_arms: bool = False) -> LeastSquaresFit:
+    """Fit the covariates in this form; unless ``with_arms``, as if all were in the control arm."""
+    in_form = replace(sums, model=replace(sums.model, form=form))
+    return LeastSquaresFit(in_form, sums.arm[None] * with_arms)
 
 
 def _round_at_random(expected: Array, rng: np.random.Generator) -> Array:

@@ -22,13 +22,14 @@ from clusterrct.formula._rows import Request
 from clusterrct.inference._randomization import footprint
 from clusterrct.inference._resampling import studentize
 from clusterrct.notes import Note
-from clusterrct.numerics._batches import check_reps, progress, seed_sequence
+from clusterrct.numerics._batches import BATCH_FLOATS, check_reps, progress, seed_sequence
 from clusterrct.numerics._distributions import critical_value
 from clusterrct.pipeline import Estimate, Specification
 from clusterrct.planning._baseline import read_sample
+from clusterrct.planning._events import Events, is_yes_no, sums_with
 from clusterrct.planning._population import Population
-from clusterrct.planning._power import SIDES, checked
-from clusterrct.planning._solve import overstated
+from clusterrct.planning._power import SIDES, checked, side_and_level
+from clusterrct.planning._solve import impossible, overstated
 
 # Preparing a set of clusters costs a pass over the rows, so each set serves many assignments.
 _MOST_SETS = 200
@@ -40,7 +41,10 @@ _OF_ONE_DRAW = (
     "unequal_block_effects",
     "narrow_for_population",
 )
+_LARGE_FOR_A_COUNT = 0.25  # an effect over the mean
 _ONE_PERIOD = "Keep one period with subset=, or plan a trial over time with power(sequences=...)."
+
+_Fits = Iterator[tuple[int, Fit]]  # each with the position of its effect
 
 
 def simulate_power(
@@ -68,12 +72,15 @@ def simulate_power(
     missing: Missing = "drop",
     subset: ArrayLike | None = None,
     exposure: ArrayLike | None = None,
+    margin: float | None = None,
+    draw_events: bool = True,
     **unknown: object,
 ) -> pd.DataFrame:
     """Estimate the power of an analysis from baseline or pilot data.
 
     Clusters are assigned at random within their blocks, ``effect`` is added to the outcome of
-    every treated row, and the trial is analysed as `wls` would.
+    every treated row, and the trial is analysed as `wls` would. A yes/no outcome is instead drawn
+    anew in each trial, from risks that have the data's ICC and dependence on the covariates.
 
     Parameters
     ----------
@@ -103,6 +110,12 @@ def simulate_power(
         As in `wls`.
     cov_kwds, use_t, missing, subset, exposure
         As in `wls`.
+    margin : float, optional
+        The effect to rule out, as in `power`. The power is then that to show non-inferiority, and
+        ``rejection_rate`` is how often it is shown when the effect is at the margin.
+    draw_events : bool, default True
+        With False, the effect is added to an outcome with two values as to a measurement. That
+        leaves its variance as in the data, and so overstates the power for a rise from a low risk.
 
     Returns
     -------
@@ -131,6 +144,8 @@ def simulate_power(
         raise _unknown("keyword", name, list(inspect.signature(simulate_power).parameters)[:-1])
     _check_choice("alternative", alternative, SIDES)
     effects, alpha, reps = _numbers("effect", effect), _number("alpha", alpha), check_reps(reps)
+    margin = 0.0 if margin is None else _number("margin", margin)
+    _check_choice("draw_events", draw_events, (True, False, np.True_, np.False_))
     sizes = [None] if clusters is None else _numbers("clusters", clusters).astype(int).tolist()
     share = None if share is None else _number("share", share)
     named = np.asarray(cov_type, object)
@@ -143,7 +158,9 @@ def simulate_power(
     sample, pilot = read_sample(formula, data, caller_namespace(), request)
     specs = [Specification(estimand, estimator, name, cov_kwds or {}, use_t) for name in types]
 
-    simulation = _Simulation(specs, effects, alpha, SIDES[alternative])
+    side, level = side_and_level(alternative, alpha, margin)
+    as_events = draw_events and exposure is None and is_yes_no(sample.outcome)
+    simulation = _Simulation(specs, effects, level, side, margin, as_events, exposure is not None)
     populations = (Population(sample, pilot, specs[0], share, size) for size in sizes)
     entropy = seed_sequence(seed)
     tables = [simulation.run(p, reps, np.random.default_rng(entropy)) for p in populations]
@@ -176,13 +193,27 @@ def _number(name: str, value: object) -> float:
 class _Simulation:
     """Rejection rates for each covariance type, effect and arm."""
 
-    def __init__(self, specs: list[Specification], effects: Array, alpha: float, side: int):
-        self.specs, self.alpha, self.side = specs, alpha, side
-        self.effects = np.append(0.0, effects)
+    def __init__(
+        self,
+        specs: list[Specification],
+        effects: Array,
+        alpha: float,
+        side: int,
+        margin: float,
+        as_events: bool,
+        is_rate: bool,
+    ) -> None:
+        self.specs, self.alpha, self.side, self.margin = specs, alpha, side, margin
+        self.as_events, self.is_rate = as_events, is_rate
+        self.effects = np.append(margin, effects)  # the null comes first
+        self.keywords = {margin: "margin"} | dict.fromkeys(effects.tolist(), "effect")
         self.warnings: list[Note] = []
 
     def run(self, population: Population, reps: int, rng: np.random.Generator) -> pd.DataFrame:
         sets = 1 if population.fixed else int(np.clip(reps // 5, 2, _MOST_SETS))
+        events = Events(population, self.keywords) if self.as_events else None
+        if events is None:
+            self.warnings += self._check_added(population)
         means = []
         with progress(sets, "Simulated power") as bar:
             for number in range(sets):
@@ -192,15 +223,21 @@ class _Simulation:
                     self.warnings += [note for note in notes if note.code not in _OF_ONE_DRAW]
                 sums, each = estimates[0].sums, reps // sets + (number < reps % sets)
                 draws = sums.design.assignment.draws(each or 1, rng)
-                means.append(self._means(estimates, draws))
+                if events is None:
+                    trials, fits = draws.size, self._with_effects_added(estimates, draws)
+                else:  # one assignment has many outcomes
+                    repeats = -(-(each or 1) // draws.size)
+                    trials = draws.size * repeats
+                    fits = self._with_events(estimates[0], draws, repeats, events, rng)
+                means.append(self._totals(estimates, fits) / trials)
                 bar.update(sets > 1)
         rate, made, std_err = np.mean(means, axis=0)
         if sets > 1:  # assignments of the same clusters are not independent trials
             error = np.std(means, axis=0, ddof=1)[0] / np.sqrt(sets)
         else:
-            error = np.sqrt(rate * (1 - rate) / draws.size)
+            error = np.sqrt(rate * (1 - rate) / trials)
         # A rate of 0 or 1 has an error too, unless every assignment was tried.
-        error = np.maximum(error, 1 / (reps + 1)) * (sets > 1 or not draws.exact)
+        error = np.maximum(error, 1 / (reps + 1)) * (sets > 1 or self.as_events or not draws.exact)
         names = [est.cov_type for est in estimates]
         for name, *figures in zip(names, rate[:, 0], error[:, 0], made, strict=True):
             where = f"With {_count(sums.n_clusters, sums.unit)}, cov_type={name!r}"
@@ -222,29 +259,71 @@ class _Simulation:
             size = "" if population.clusters is None else f" with clusters={population.clusters}"
             raise DesignError(f"The planned trial{size} cannot be analysed. {error}") from error
 
-    def _means(self, estimates: list[Estimate], draws: Draws) -> Array:
-        """Average rejections, tests made and standard errors: (3, types, effects, arms)."""
+    def _with_effects_added(self, estimates: list[Estimate], draws: Draws) -> _Fits:
         first = estimates[0]
-        totals = np.zeros((3, len(estimates), len(self.effects), first.sums.n_arms - 1))
         prepared = first.estimator.prepare(first.sums)
         for _, batch in draws.batches(max(map(footprint, estimates)), "Simulated power"):
             for column, effect in enumerate(self.effects):
                 for fit in _fits(first, prepared, batch, effect):
-                    for row, est in enumerate(estimates):
-                        totals[:, row, column] += self._test(est, fit)
-        return totals / draws.size
+                    yield column, fit
+
+    def _with_events(
+        self, est: Estimate, draws: Draws, repeats: int, events: Events, rng: np.random.Generator
+    ) -> _Fits:
+        estimator = est.estimator
+        for _, batch in draws.batches(BATCH_FLOATS, "Simulated power"):  # a few at a time
+            for arm in np.repeat(batch, repeats, axis=0):
+                for column, outcome in enumerate(events.draw(est.sample, arm, self.effects, rng)):
+                    sums = sums_with(outcome, est.sample, est.sums)
+                    yield column, estimator.fit(estimator.prepare(sums), arm[None])
+
+    def _totals(self, estimates: list[Estimate], fits: _Fits) -> Array:
+        """Add up rejections, tests made and standard errors: (3, types, effects, arms)."""
+        totals = np.zeros((3, len(estimates), len(self.effects), estimates[0].sums.n_arms - 1))
+        for column, fit in fits:
+            for row, est in enumerate(estimates):
+                totals[:, row, column] += self._test(est, fit)
+        return totals
 
     def _test(self, est: Estimate, fit: Fit) -> Array:
         estimate, std_err = est.evaluate(fit)
-        statistic = studentize(estimate, std_err)
+        statistic = studentize(estimate - self.margin, std_err)
         bar = critical_value(est.df(fit, fit.effects), self.alpha * (1 + abs(self.side)))
         made = ~np.isnan(statistic + bar)
         rejected = (self.side * statistic if self.side else abs(statistic)) >= bar
         return np.sum([rejected, made, np.where(made, std_err, 0)], axis=1)
 
+    def _check_added(self, population: Population) -> Iterator[Note]:
+        """Say where a count, a rate or a share cannot take these effects as a measurement does."""
+        sample, sums = population.observed, population.sums
+        outcome, name = sample.outcome, sample.roles.outcome
+        if outcome.min() < 0:
+            return
+        mean = sums.centre[-1] - population.effects[sums.arm] @ sums.weight / sums.weight.sum()
+        top = 1 if outcome.max() <= 1 and not self.is_rate else np.inf
+        beyond = [effect for effect in self.keywords if not 0 <= mean + effect <= top]
+        is_count = self.is_rate or (outcome.min() == 0 and (outcome == outcome.round()).all())
+        if beyond and self.is_rate:
+            raise impossible(self.keywords[beyond[0]], mean, beyond[0])
+        if beyond:
+            text = (
+                "An effect of {effect:g} takes the mean of {name!r} to {mean:.3g}, which is "
+                "impossible if it is a count or a share."
+            )
+            advice = "Give the effect in the outcome's units."
+            fields = {"effect": beyond[0], "name": name, "mean": mean + beyond[0]}
+            yield Note("effect_out_of_range", text, advice, **fields)
+        elif is_count and abs(self.effects).max() > _LARGE_FOR_A_COUNT * mean:
+            text = (
+                "The effect is added to {name!r} as to a measurement. If it counts events, its "
+                "variance would move with its mean: a rise has less power than shown, a fall more."
+            )
+            advice = "Check with power(), by control_rate= or control_proportion=."
+            yield Note("count_as_measurement", text, advice, name=name)
+
     def _review(self, where: str, size: Array, error: Array, made: Array) -> Iterator[Note]:
         if (size - 2 * error > 1.5 * self.alpha).any():
-            yield overstated(where, size.max(), "Compare other covariance types.", 0)
+            yield overstated(where, size.max(), "Compare other covariance types.", self.margin)
         if (lost := 1 - made.min()) > 1e-9:
             text = "{where} gave no standard error in {lost:.1%} of the trials. They count as not "
             text += "rejecting."
