@@ -11,7 +11,7 @@ So every arm has the data's ICC and R², as `power` assumes.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from scipy.optimize import brentq
@@ -23,6 +23,7 @@ from clusterrct.design._sums import ClusterSums
 from clusterrct.design._weights import estimand_weights
 from clusterrct.errors import DesignError
 from clusterrct.estimators._wls import LeastSquaresFit
+from clusterrct.notes import Note
 from clusterrct.numerics._linalg import divide
 from clusterrct.planning._population import Population, fit_in_form
 from clusterrct.planning._solve import impossible
@@ -30,12 +31,47 @@ from clusterrct.planning._solve import impossible
 _STEPS, _CLOSE = 30, 1e-3
 _MOST_STRETCH = 10.0  # near 0 or 1, risks may be unable to vary as much as the data's
 _ROUNDING = 1e-9
+_LARGE_FOR_A_COUNT = 0.25  # an effect, over the mean's distance from its bound
 
 
 def is_yes_no(outcome: Array) -> bool:
     """Tell an outcome with two values, however they are coded, or with 0 or 1 alone."""
     low, high = outcome.min(), outcome.max()
     return bool(((outcome == low) | (outcome == high)).all() and (low < high or low in (0, 1)))
+
+
+def notes_on_added(
+    population: Population, effects: Mapping[float, str], is_rate: bool, may_count: bool
+) -> Iterator[Note]:
+    """Say where a count, a rate or a share cannot take these effects as a measurement does."""
+    outcome, name = population.observed.outcome, population.observed.roles.outcome
+    if outcome.min() < 0:
+        return
+    sums = population.sums
+    mean = sums.centre[-1] - np.average(population.effects[sums.arm], weights=sums.weight)
+    top = 1 if outcome.max() <= 1 and not is_rate else np.inf
+    beyond = [effect for effect in effects if not 0 <= mean + effect <= top]
+    if beyond and is_rate:
+        raise impossible(effects[beyond[0]], mean, beyond[0])
+    counts = is_rate or top == 1 or (outcome.min() == 0 and (outcome == outcome.round()).all())
+    large = max(map(abs, effects)) > _LARGE_FOR_A_COUNT * min(mean, top - mean)
+    if beyond:
+        text = (
+            "An effect of {effect:g} takes the mean of {name!r} to {mean:.3g}, which is impossible "
+            "if it is a count or a share."
+        )
+        fields = {"effect": beyond[0], "name": name, "mean": mean + beyond[0]}
+        yield Note("effect_out_of_range", text, "Give effects in the outcome's units.", **fields)
+    elif may_count and counts and large:
+        text = (
+            "The effect is added to {name!r} as to a measurement. If it is a count, rate or share "
+            "of events, its variance would move with its mean, and the power can be far off."
+        )
+        advice = (
+            "Use power() with control_rate= or control_proportion=, or give a 0/1 row for each "
+            "person. If it is a measurement, say so with draw_events=False."
+        )
+        yield Note("count_as_measurement", text, advice, name=name)
 
 
 def sums_with(outcome: Array, sample: Sample, sums: ClusterSums) -> ClusterSums:

@@ -26,10 +26,10 @@ from clusterrct.numerics._batches import BATCH_FLOATS, check_reps, progress, see
 from clusterrct.numerics._distributions import critical_value
 from clusterrct.pipeline import Estimate, Specification
 from clusterrct.planning._baseline import read_sample
-from clusterrct.planning._events import Events, is_yes_no, sums_with
+from clusterrct.planning._events import Events, is_yes_no, notes_on_added, sums_with
 from clusterrct.planning._population import Population
 from clusterrct.planning._power import SIDES, checked, side_and_level
-from clusterrct.planning._solve import impossible, overstated
+from clusterrct.planning._solve import overstated
 
 # Preparing a set of clusters costs a pass over the rows, so each set serves many assignments.
 _MOST_SETS = 200
@@ -41,7 +41,6 @@ _OF_ONE_DRAW = (
     "unequal_block_effects",
     "narrow_for_population",
 )
-_LARGE_FOR_A_COUNT = 0.25  # an effect over the mean
 _ONE_PERIOD = "Keep one period with subset=, or plan a trial over time with power(sequences=...)."
 
 _Fits = Iterator[tuple[int, Fit]]  # each with the position of its effect
@@ -114,8 +113,8 @@ def simulate_power(
         The effect to rule out, as in `power`. The power is then that to show non-inferiority, and
         ``rejection_rate`` is how often it is shown when the effect is at the margin.
     draw_events : bool, default True
-        With False, the effect is added to an outcome with two values as to a measurement. That
-        leaves its variance as in the data, and so overstates the power for a rise from a low risk.
+        False declares the outcome a measurement, to which the effect is added even if it has two
+        values. For a yes/no outcome that overstates the power for a rise from a low risk.
 
     Returns
     -------
@@ -159,11 +158,16 @@ def simulate_power(
     specs = [Specification(estimand, estimator, name, cov_kwds or {}, use_t) for name in types]
 
     side, level = side_and_level(alternative, alpha, margin)
-    as_events = draw_events and exposure is None and is_yes_no(sample.outcome)
-    simulation = _Simulation(specs, effects, level, side, margin, as_events, exposure is not None)
-    populations = (Population(sample, pilot, specs[0], share, size) for size in sizes)
-    entropy = seed_sequence(seed)
-    tables = [simulation.run(p, reps, np.random.default_rng(entropy)) for p in populations]
+    simulation = _Simulation(specs, effects, level, side, margin)
+    keywords = {margin: "margin"} | dict.fromkeys(effects.tolist(), "effect")
+    entropy, tables, is_rate = seed_sequence(seed), [], exposure is not None
+    for size in sizes:
+        population, events = Population(sample, pilot, specs[0], share, size), None
+        if draw_events and not is_rate and is_yes_no(sample.outcome):
+            events = Events(population, keywords)
+        else:
+            simulation.warnings += notes_on_added(population, keywords, is_rate, draw_events)
+        tables.append(simulation.run(population, events, reps, np.random.default_rng(entropy)))
     _warn(*dict.fromkeys(map(_advised, simulation.warnings)))
     table = pd.concat(tables, keys=[size or 0 for size in sizes], names=["clusters"])
     listed = [np.asarray(clusters).ndim, named.ndim, True, len(sample.design.arms) > 2]
@@ -194,26 +198,16 @@ class _Simulation:
     """Rejection rates for each covariance type, effect and arm."""
 
     def __init__(
-        self,
-        specs: list[Specification],
-        effects: Array,
-        alpha: float,
-        side: int,
-        margin: float,
-        as_events: bool,
-        is_rate: bool,
+        self, specs: list[Specification], effects: Array, alpha: float, side: int, margin: float
     ) -> None:
         self.specs, self.alpha, self.side, self.margin = specs, alpha, side, margin
-        self.as_events, self.is_rate = as_events, is_rate
         self.effects = np.append(margin, effects)  # the null comes first
-        self.keywords = {margin: "margin"} | dict.fromkeys(effects.tolist(), "effect")
         self.warnings: list[Note] = []
 
-    def run(self, population: Population, reps: int, rng: np.random.Generator) -> pd.DataFrame:
+    def run(
+        self, population: Population, events: Events | None, reps: int, rng: np.random.Generator
+    ) -> pd.DataFrame:
         sets = 1 if population.fixed else int(np.clip(reps // 5, 2, _MOST_SETS))
-        events = Events(population, self.keywords) if self.as_events else None
-        if events is None:
-            self.warnings += self._check_added(population)
         means = []
         with progress(sets, "Simulated power") as bar:
             for number in range(sets):
@@ -237,7 +231,9 @@ class _Simulation:
         else:
             error = np.sqrt(rate * (1 - rate) / trials)
         # A rate of 0 or 1 has an error too, unless every assignment was tried.
-        error = np.maximum(error, 1 / (reps + 1)) * (sets > 1 or self.as_events or not draws.exact)
+        error = np.maximum(error, 1 / (reps + 1)) * (
+            sets > 1 or events is not None or not draws.exact
+        )
         names = [est.cov_type for est in estimates]
         for name, *figures in zip(names, rate[:, 0], error[:, 0], made, strict=True):
             where = f"With {_count(sums.n_clusters, sums.unit)}, cov_type={name!r}"
@@ -292,34 +288,6 @@ class _Simulation:
         made = ~np.isnan(statistic + bar)
         rejected = (self.side * statistic if self.side else abs(statistic)) >= bar
         return np.sum([rejected, made, np.where(made, std_err, 0)], axis=1)
-
-    def _check_added(self, population: Population) -> Iterator[Note]:
-        """Say where a count, a rate or a share cannot take these effects as a measurement does."""
-        sample, sums = population.observed, population.sums
-        outcome, name = sample.outcome, sample.roles.outcome
-        if outcome.min() < 0:
-            return
-        mean = sums.centre[-1] - population.effects[sums.arm] @ sums.weight / sums.weight.sum()
-        top = 1 if outcome.max() <= 1 and not self.is_rate else np.inf
-        beyond = [effect for effect in self.keywords if not 0 <= mean + effect <= top]
-        is_count = self.is_rate or (outcome.min() == 0 and (outcome == outcome.round()).all())
-        if beyond and self.is_rate:
-            raise impossible(self.keywords[beyond[0]], mean, beyond[0])
-        if beyond:
-            text = (
-                "An effect of {effect:g} takes the mean of {name!r} to {mean:.3g}, which is "
-                "impossible if it is a count or a share."
-            )
-            advice = "Give the effect in the outcome's units."
-            fields = {"effect": beyond[0], "name": name, "mean": mean + beyond[0]}
-            yield Note("effect_out_of_range", text, advice, **fields)
-        elif is_count and abs(self.effects).max() > _LARGE_FOR_A_COUNT * mean:
-            text = (
-                "The effect is added to {name!r} as to a measurement. If it counts events, its "
-                "variance would move with its mean: a rise has less power than shown, a fall more."
-            )
-            advice = "Check with power(), by control_rate= or control_proportion=."
-            yield Note("count_as_measurement", text, advice, name=name)
 
     def _review(self, where: str, size: Array, error: Array, made: Array) -> Iterator[Note]:
         if (size - 2 * error > 1.5 * self.alpha).any():

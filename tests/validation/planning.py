@@ -141,8 +141,10 @@ def with_covariate(rng, effect):
     mean = 0.15 + effect * np.arange(2)
     spread = 0.4 * np.sqrt(mean * (1 - mean) * 4.5)  # for an R² of 0.16
     risks = np.clip(mean[:, None] + spread[:, None] * [-1 / 3, 2 / 3], 1e-3, 1)
-    quantile = rng.random(CLUSTERS)[:, None]
-    by_cluster = beta(quantile, risks[np.arange(CLUSTERS) % 2], 0.04)
+    icc = 0.03 * mean * (1 - mean) / (np.sqrt(risks * (1 - risks)) @ [2 / 3, 1 / 3]) ** 2  # given x
+    quantile, by_cluster = rng.random((CLUSTERS, 1)), np.empty((CLUSTERS, 2))
+    for arm in (0, 1):
+        by_cluster[arm::2] = beta(quantile[arm::2], risks[arm], icc[arm])
     y = 1 * (rng.random(len(cluster)) < by_cluster[cluster, 1 * x])
     return {"cluster": cluster, "x": 1 * x, "y": y}
 
@@ -205,10 +207,10 @@ STUDIES = [
         "planning-margin",
         "Power for non-inferiority",
         f"""
-A cell is the percentage of {MARGIN_REPS:,} simulated trials whose 95% interval from `wls` lies on the
-good side of the margin, with what `power` promised in brackets. It is bold if the two are over
-{TOLERANCE} points apart. Sizes are lognormal with a coefficient of variation of 0.3. Measurements are
-normal (20 members, ICC 0.1), and yes/no outcomes beta-binomial (30 or 40 members, ICC 0.02 to
+A cell is the percentage of {MARGIN_REPS:,} simulated trials whose 95% interval from `wls` lies on
+the good side of the margin, with what `power` promised in brackets. It is bold if the two are over
+{TOLERANCE} points apart. Sizes are lognormal with a coefficient of variation of 0.3. Measurements
+are normal (20 members, ICC 0.1), and yes/no outcomes beta-binomial (30 or 40 members, ICC 0.02 to
 0.05). The margin is negative where higher is better, and positive where lower is, as for the ill.
 Margins and effects shrink with the root of the number of clusters.
 """,
@@ -220,11 +222,12 @@ Margins and effects shrink with the root of the number of clusters.
         "Simulated power for yes/no outcomes",
         f"""
 A cell is the power from `simulate_power`, with that of fresh beta-binomial trials in brackets; it
-is bold if the two are over {TOLERANCE} points apart. A row gives the control's proportion, the ICC within
-blocks, the share of the variance between blocks, and the two effects. Trials have {CLUSTERS} clusters of
-{SIZE}, and the same ICC in both arms. The fresh ones are {FRESH_REPS:,} analysed in plain numpy, or with the
-covariate {FITTED_REPS:,} fitted by `wls`. `simulate_power` runs {EVENT_REPS:,} trials on each of the {BASELINES} most
-typical of {CANDIDATES:,} simulated baselines, so that the table shows its error and not a baseline's luck.
+is bold if the two are over {TOLERANCE} points apart. A row gives the control's proportion, the ICC
+within blocks, the share of the variance between blocks, and the two effects. Trials have {CLUSTERS}
+clusters of {SIZE}, and the same ICC in both arms. The fresh ones are {FRESH_REPS:,} analysed in
+plain numpy, or with the covariate {FITTED_REPS:,} fitted by `wls`. `simulate_power` runs
+{EVENT_REPS:,} trials on each of the {BASELINES} most typical of {CANDIDATES:,} simulated baselines,
+so that the table shows its error and not a baseline's luck.
 """,
         events_jobs,
         table=as_table,
