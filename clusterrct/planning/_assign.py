@@ -14,6 +14,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from clusterrct._typing import Array
+from clusterrct.data._columns import clean
 from clusterrct.data._frames import as_frame
 from clusterrct.data._labels import Levels, lookalikes, natural_order
 from clusterrct.errors import DesignError, DesignWarning, _check_choice, _count, _first_few, _warn
@@ -418,14 +419,17 @@ def _warn_of_level_order(
     with warnings.catch_warnings(action="ignore", category=DesignWarning), suppress(DesignError):
         if np.array_equal(constrain(other).allowed, constraint.allowed):
             return
-    for name in changed:
+    for name, values in changed.items():
+        # Levels that spell numbers would be balanced as one number, if they were read as text.
+        words = clean(values, "").stray_text()
         text = (
             "The assignments allowed depend on the order of the categories of {name!r}, so the "
             "same seed may give another one from the same values as text, or from another file."
         )
         advice = (
-            "To repeat an assignment that was drawn so, keep this order. For a new one, read the "
-            "file with as_text={name!r}, or in Python take pd.Categorical(list(data[{name!r}]))."
+            "To repeat an assignment that was drawn so, keep this order. For a new one, "
+            + ("read the file with as_text={name!r}, or " if words else "sort them: ")
+            + "in Python take pd.Categorical(list(data[{name!r}]))."
         )
         _warn(Note("level_order", text, advice, name=name))
 

@@ -21,7 +21,7 @@ from clusterrct.design._model import ADDITIVE, POOLED
 from clusterrct.design._sample import Sample
 from clusterrct.design._sums import ClusterSums
 from clusterrct.design._weights import estimand_weights
-from clusterrct.errors import DesignError
+from clusterrct.errors import DesignError, _count
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
 from clusterrct.numerics._linalg import divide
@@ -31,6 +31,7 @@ from clusterrct.planning._solve import impossible
 _STEPS, _CLOSE = 30, 1e-3
 _MOST_STRETCH = 10.0  # near 0 or 1, risks may be unable to vary as much as the data's
 _ROUNDING = 1e-9
+_FEWEST_EVENTS = 10
 _LARGE_FOR_A_COUNT = 0.25  # an effect, over the mean's distance from its bound
 
 
@@ -112,6 +113,19 @@ class Events:
         self.risks = {effect: self._risks(control + effect / self.step) for effect in {0, *effects}}
         self.row_at = np.zeros(len(self.sample.frame), np.intp)
         self.row_at[self.sample.positions] = np.arange(len(outcome))
+
+    def notes(self) -> Iterator[Note]:
+        """Say if the data have too few events to show their proportion and ICC."""
+        event = 1.0 * (self.sample.outcome > self.low)
+        event = self._by_cluster(event) if self.shared else event
+        if (rarer := round(min(event.sum(), (1 - event).sum()))) < _FEWEST_EVENTS:
+            text = (
+                "The data have the rarer value of {name!r} only {times}, so its proportion and ICC "
+                "are rough, and the power with them."
+            )
+            advice = "Try a range of control_proportion= and icc= in power()."
+            name, times = self.sample.roles.outcome, _count(rarer, "time")
+            yield Note("few_events_in_data", text, advice, name=name, times=times)
 
     def draw(self, trial: Sample, arm: Array, effects: Array, rng: np.random.Generator) -> Array:
         """Draw the (effects, rows) outcomes of one assignment, with the same luck under each."""

@@ -170,11 +170,11 @@ def notes_on_shares(chances: Array, labels: list[Hashable]) -> Iterator[Note]:
         arm = len(labels) - 1 - spread[::-1].argmax()  # a treated arm, in a tie
         yield Note(
             "shares_by_block",
-            "The chance of arm {arm!r} differs across the blocks, from {least:.0%} to {most:.0%}, "
-            "so a comparison that ignores them is biased, and one with a term for each block "
-            "weights them by their shares as well as their size.",
+            "The chance of arm {arm!r} differs across the blocks, from {least:.3g}% to "
+            "{most:.3g}%, so a comparison that ignores them can be biased, and one that only "
+            "adds their terms weights them by their shares as well as their size.",
             "Keep the blocks with the data, and analyse with 'y ~ treatment*block'.",
             arm=labels[arm],
-            least=chances[:, arm].min(),
-            most=chances[:, arm].max(),
+            least=100 * chances[:, arm].min(),
+            most=100 * chances[:, arm].max(),
         )

@@ -165,6 +165,7 @@ def simulate_power(
         population, events = Population(sample, pilot, specs[0], share, size), None
         if draw_events and not is_rate and is_yes_no(sample.outcome):
             events = Events(population, keywords)
+            simulation.warnings += events.notes()
         else:
             simulation.warnings += notes_on_added(population, keywords, is_rate, draw_events)
         tables.append(simulation.run(population, events, reps, np.random.default_rng(entropy)))

@@ -139,13 +139,15 @@ def test_refuses(options, message):
     ("options", "codes"),
     [
         ({"effect": 0.05}, []),
+        ({"effect": 0.05, "formula": "I(1 * (y > 2)) ~ T"}, []),
+        ({"effect": 0.05, "formula": "I(1 * (y > 2) * (school < 20)) ~ T"}, ["few_events_in_data"]),
         ({"effect": 1}, ["count_as_measurement"]),
         ({"effect": 1, "draw_events": False}, []),
         ({"effect": -1}, ["effect_out_of_range"]),
     ],
 )
-def test_warns_where_a_count_is_no_measurement(options, codes):
+def test_warns_of_counts_and_of_few_events(options, codes):
     counts = RARE.assign(y=np.random.default_rng(0).poisson(0.5, len(RARE)))
     with warnings.catch_warnings(record=True, action="always") as caught:
-        crt.simulate_power("y ~ T", counts, reps=20, **OPTIONS, **options)
+        crt.simulate_power(**{"formula": "y ~ T", "data": counts, "reps": 10} | OPTIONS | options)
     assert [warning.message.code for warning in caught] == codes
