@@ -83,6 +83,7 @@ class Statistic:
     skew: float  # the estimate's third cumulant, which is also a covariance of the two
     df: float  # of the analysis
     effective_df: float  # of the chi-square that the estimated variance resembles
+    fourth: float = 0.0  # the estimate's fourth cumulant, were the clusters' means gamma
 
     def power(self, effect: float) -> float:
         """Give the chance of rejecting."""
@@ -102,6 +103,8 @@ class Statistic:
         cancelled = critical * covariance / (self.variance * std_err)
         noise = math.sqrt(self.variance) * math.exp(-min(cancelled, 2))
         bar, shift = critical * std_err / noise, sign * (effect - self.plan.margin) / noise
+        if self.plan.margin:
+            shift += self._for_shape(shift - bar, sign, critical)
         if math.isinf(self.effective_df):
             return float(special.ndtr(shift - bar))
         tail = math.nan
@@ -112,6 +115,17 @@ class Statistic:
             ratio = max(shift, 0) / bar
             return float(special.chdtr(self.effective_df, self.effective_df * ratio**2))
         return tail
+
+    def _for_shape(self, z: float, sign: int, critical: float) -> float:
+        """Give γ(z² − 1)/6 + cκ/8, with γ the estimate's skewness and κ its excess kurtosis.
+
+        The first is Edgeworth's term, and the second is how far heavy tails lower the mean
+        standard error. Both are bounded, so that power still rises with the effect. Figures
+        without a margin are released, and have neither.
+        """
+        skewness = max(-1, min(sign * self.skew / self.variance**1.5, 1))
+        kurtosis = min(self.fourth / self.variance**2, 1)
+        return skewness * (min(z**2, 4) - 1) / 6 + min(critical, 4) * kurtosis / 8
 
 
 def obstacle(plan: PlannedTrial, clusters: int) -> str | None:
@@ -179,6 +193,7 @@ def statistic(plan: PlannedTrial, clusters: int, effect: float) -> Statistic:
         skew=sum((c.between + c.within) * c.skew for c in cells),
         df=total**2 / sum(part.mean**2 / part.df for part in parts),
         effective_df=total**2 / sum(part.mean**2 / part.effective_df for part in parts),
+        fourth=1.5 * sum((c.between + c.within) * c.skew**2 for c in cells),
     )
 
 

@@ -234,7 +234,7 @@ def power(
     17
     >>> cured = dict(control_proportion=0.85, cluster_size=30, icc=0.03)
     >>> crt.power(effect=0, margin=-0.1, power=0.8, **cured)
-    28
+    27
     """
     numbers = dict(locals())
     matrix = _take_sequences(numbers)

@@ -140,7 +140,7 @@ def test_refuses(options, message):
     [
         ({"effect": 0.05}, []),
         ({"effect": 0.05, "formula": "I(1 * (y > 2)) ~ T"}, []),
-        ({"effect": 0.05, "formula": "I(1 * (y > 2) * (school < 20)) ~ T"}, ["few_events_in_data"]),
+        ({"effect": 0.05, "formula": "I(1 * (y > 2) * (school < 12)) ~ T"}, ["few_events_in_data"]),
         ({"effect": 1}, ["count_as_measurement"]),
         ({"effect": 1, "draw_events": False}, []),
         ({"effect": -1}, ["effect_out_of_range"]),

@@ -30,6 +30,7 @@ def test_a_margin_is_a_one_sided_noncentral_t(effect, margin):
     ("plan", "effect", "margin"),
     [
         (CURED | {"size_cv": 0.3}, -0.04, -0.14),
+        (trials.OUTCOMES["proportion 0.05"] | {"share": 0.25, "size_cv": 0.4}, -0.015, 0.03),
         (RATE | {"share": 0.25}, 0.002, 0.013),
         (MEASURED | {"blocks": "pairs", "size_cv": 0.5}, 0.6, 1.1),
         (MEASURED | {"blocks": 6, "effect_sd": 0.2, "cov_type": "design_sp"}, 0, -0.6),
