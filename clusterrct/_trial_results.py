@@ -29,6 +29,8 @@ from clusterrct.estimands import (
     _instruments,
     _lee,
     _moderators,
+    _noninferiority,
+    _other_models,
     _quantiles,
     _subgroups,
     _wins,
@@ -51,7 +53,8 @@ from clusterrct.saving import _format, _snapshot
 from clusterrct.saving._upgrade import State
 
 _Noted = TypeVar("_Noted", bound="_HasNotes")
-_QUIET = ("lone_cluster", "one_instrument_each")  # these notes only describe
+# These notes only describe.
+_QUIET = ("lone_cluster", "one_instrument_each", "block_terms", "unweighted_icc", "noninferiority")
 
 
 class _HasNotes(Protocol):
@@ -311,6 +314,44 @@ class TrialResults(CoefficientResults, Results):
         check_scale(scale)
         return self._warned(self._effects(scale).table(alpha))
 
+    def noninferiority(
+        self, margin: float, *, scale: Scale | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Test that each arm is no worse than the control by a margin.
+
+        An arm is non-inferior if its two-sided interval lies wholly on the good side of the
+        margin, which is a one-sided test at ``alpha / 2``.
+
+        Parameters
+        ----------
+        margin : float
+            The effect to rule out: -0.1 where higher is better, and 0.1 where lower is. For a
+            ratio it is below 1 where higher is better, and above 1 where lower is.
+        scale : {"risk", "odds"}, optional
+            Test the `ratio` in place of the difference.
+        alpha : float
+            One less the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            An effects table, indexed as `ate` is, with the ``margin`` and the verdict
+            ``noninferior``. Its ``statistic`` and its one-sided ``pvalue`` are against the margin.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> res = crt.wls("y ~ T*block + x", crt.datasets.blocked_trial(seed=1), cluster="school")
+        >>> test = res.noninferiority(-0.2).loc[1]
+        >>> bool(test.noninferior), bool(test.conf_low > -0.2), bool(test.pvalue < 0.025)
+        (True, True, True)
+        """
+        if scale is not None:
+            check_scale(scale)
+        return self._warned(
+            _noninferiority.noninferiority(self._effects(scale or "ate"), margin, alpha)
+        )
+
     def heterogeneity_test(self) -> ContrastResults:
         """Test that all blocks have the same effect, under ``T*block``.
 
@@ -403,6 +444,42 @@ class TrialResults(CoefficientResults, Results):
         ['design', 'design_fp', 'design_robust', 'design_sp']
         """
         return _comparison.compare_cov_types(self._estimate)
+
+    def compare_models(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return an effects table of this fit beside clustered errors, a mixed model and a GEE.
+
+        The last two are linear, and have the fit's rows and formula. They weight each cluster by
+        its precision, so they answer another question where the effect varies with cluster size.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            With these rows, and the arm too in the index when there are several:
+
+            - "design": this fit, with its own covariance type;
+            - "CR1": the same with Stata's clustered errors;
+            - "mixed": a random intercept for each cluster, by REML, with Kenward and Roger's df;
+            - "gee": an exchangeable correlation, with a sandwich corrected for leverage and Bell
+              and McCaffrey's df.
+
+        Raises
+        ------
+        DesignError
+            Without clusters, with weights or exposure, or if conditions change over time.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> res = crt.wls("y ~ T*block + x", crt.datasets.blocked_trial(seed=1), cluster="school")
+        >>> list(res.compare_models().index)
+        ['design', 'CR1', 'mixed', 'gee']
+        """
+        return _other_models.compare_models(self._estimate, alpha)
 
     def compare_estimands(self) -> pd.DataFrame:
         """Compare the effect on the average person with that on the average cluster.
@@ -802,6 +879,39 @@ class TrialResults(CoefficientResults, Results):
         True
         """
         return _icc.anova_icc(self._estimate)
+
+    def icc_table(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the intraclass correlation with its interval, unadjusted and adjusted.
+
+        The first is `icc`. The second is that of the residuals from the formula's blocks and
+        covariates, by least squares also after `glm`. Both count each row once, without weights.
+        The interval is Searle's, widened for unequal clusters and for skewed or rare outcomes.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            The rows "unadjusted" and "adjusted", with ``icc``, ``conf_low``, ``conf_high``,
+            ``var_between`` and ``var_within``. Negative figures are not set to 0.
+
+        Raises
+        ------
+        DesignError
+            Without clusters, or if the arms are compared in several periods.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> res = crt.wls("y ~ T*block + x", crt.datasets.blocked_trial(seed=1), cluster="school")
+        >>> row = res.icc_table().loc["unadjusted"]
+        >>> bool(row.conf_low < res.icc < row.conf_high)
+        True
+        """
+        return self._warned(_icc.icc_table(self._estimate, alpha))
 
     @property
     def icc_rct_yes(self) -> float:

@@ -39,6 +39,10 @@ class Asked(NamedTuple):
     offered: str | None
     quantiles: list[float] | None
     wins: bool
+    icc: bool
+    models: bool
+    margin: float | None
+    margin_scale: Scale | None
 
 
 class Gathered(NamedTuple):
@@ -60,6 +64,12 @@ def gather(result: ClusterResults | GLMResults, asked: Asked) -> Gathered:
         shown = effects.set_axis(list(map(_row_name, effects.index))) if shown is None else shown
         own = [remark, *(note for note in effects.notes if note not in average.notes)]
         summary._add(title, shown[COLUMNS], " ".join(own).strip() or None)
+
+    def tell(title: str, effects: Any, sentences: list[str]) -> None:
+        """Give in words the figures that do not fit the summary's columns."""
+        further[title] = effects
+        own = [note for note in effects.notes if note not in average.notes]
+        summary._add(title, average.iloc[:0], " ".join([*sentences, *own]))
 
     def by_label(effects: pd.DataFrame, name: Callable[..., str]) -> None:
         """Name each run of rows, one for each arm, by its labels."""
@@ -121,8 +131,39 @@ def gather(result: ClusterResults | GLMResults, asked: Asked) -> Gathered:
     if asked.wins:
         tables["win probability"] = effects = result.win_probability(alpha=alpha)
         add("Win probability", effects, named_arms(effects), KINDS["wins"].remark)
+    if asked.models:
+        effects = result.compare_models(alpha)
+        by_label(effects, "difference by the model {}".format)
+        add("By model", effects, remark=KINDS["models"].remark)
+    if asked.margin is not None:
+        effects = result.noninferiority(asked.margin, scale=asked.margin_scale, alpha=alpha)
+        tables[f"non-inferiority of the {_compared(asked.margin_scale)}"] = effects
+        tell("Non-inferiority", effects, _verdicts(effects))
+    if asked.icc:
+        effects = result.icc_table(alpha).rename(columns={"icc": "estimate"})
+        tables |= {f"{name} icc": effects.loc[[name]].set_axis([""]) for name in effects.index}
+        sentences = [
+            f"The {name} ICC is {_with_interval(row)}." for name, row in effects.iterrows()
+        ]
+        tell("Intraclass correlation", effects, sentences)
     effects = pd.concat(tables, names=["effect", "arm"]).reset_index()
     return Gathered(summary, further, effects)
+
+
+def _compared(scale: Scale | None) -> str:
+    return f"{scale} ratio" if scale else "difference"
+
+
+def _with_interval(row: pd.Series) -> str:
+    return f"{number(row['estimate'])} ({number(row['conf_low'])} to {number(row['conf_high'])})"
+
+
+def _verdicts(tests: pd.DataFrame) -> list[str]:
+    return [
+        f"Non-inferiority is {'shown' if row['noninferior'] else 'not shown'} for {arm}: "
+        f"{_with_interval(row)}, {p_equals(row['pvalue'])}."
+        for arm, row in named_arms(tests).iterrows()
+    ]
 
 
 def _about_instruments(iv: InstrumentResults, alpha: float) -> str:

@@ -105,6 +105,21 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         "--win-probability", action="store_true", help="add the chance of beating a control"
     )
     group.add_argument(
+        "--icc-table", action="store_true", help="add the ICC and its interval, raw and adjusted"
+    )
+    group.add_argument(
+        "--compare-models", action="store_true", help="add CR1, a mixed model and a GEE"
+    )
+    group.add_argument(
+        "--noninferiority",
+        type=float,
+        metavar="MARGIN",
+        help="test against this effect, the one to rule out: -0.1 where higher is better",
+    )
+    group.add_argument(
+        "--margin-scale", choices=["risk", "odds"], help="that margin is a ratio, such as 1.25"
+    )
+    group.add_argument(
         "--adjust", metavar="METHOD", help="adjust the p-values: romano-wolf, holm and others"
     )
     group.add_argument("--seed", type=int, default=0, help="for the draws of --adjust")
@@ -140,6 +155,7 @@ def _fit(args: argparse.Namespace) -> None:
 
     check_alpha(args.alpha)
     _survival.check_options(args)
+    _check_statistics(args)
     _effects.check_target(args.table, args.file)
     data = read(args)
     options = given(args, [*_OPTIONS, "use_t", "center", "baseline", "event"])
@@ -175,7 +191,8 @@ def _fit(args: argparse.Namespace) -> None:
     scale: Any = "risk" if args.scale == "ratio" else args.scale
     asked = _effects.Asked(
         scale, at, args.alpha, bool(args.exposure), over_time, iv, moderators,
-        args.offered, args.quantiles, args.win_probability,
+        args.offered, args.quantiles, args.win_probability, args.icc_table, args.compare_models,
+        args.noninferiority, args.margin_scale,
     )  # fmt: skip
     if fits is result or args.adjust or args.joint_test:
         table, effects = _several.tabulate(fits, asked, args.adjust, args.joint_test, args.seed)
@@ -184,6 +201,16 @@ def _fit(args: argparse.Namespace) -> None:
         summary, _, effects = _effects.gather(result, asked)
         text = getattr(summary, f"as_{args.format}")()
     _print(text, effects, args)
+
+
+def _check_statistics(args: argparse.Namespace) -> None:
+    tested = args.noninferiority is not None
+    if args.margin_scale and not tested:
+        raise DesignError("--margin-scale is the scale of a margin. Add --noninferiority MARGIN.")
+    if args.event and (tested or args.icc_table or args.compare_models):
+        raise DesignError(
+            "--icc-table, --compare-models and --noninferiority cannot go with --event."
+        )
 
 
 def _print(text: str, effects: pd.DataFrame, args: argparse.Namespace) -> None:

@@ -1,8 +1,8 @@
-"""The intraclass correlation."""
+"""The intraclass correlation, before and after the formula's adjustment."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -12,21 +12,83 @@ from clusterrct.design import _rounds
 from clusterrct.design._model import POOLED
 from clusterrct.design._sample import Sample
 from clusterrct.design._spread import deviations
-from clusterrct.errors import DesignError
+from clusterrct.errors import DesignError, refusal
+from clusterrct.estimands._mean_squares import MeanSquares
+from clusterrct.estimands._people import people_sums, with_block_terms
+from clusterrct.estimators._exchangeable import Exchangeable
+from clusterrct.inference._origin import Origin, Subject
+from clusterrct.inference._table import EffectsTable
+from clusterrct.notes import Note
+from clusterrct.numerics._distributions import check_alpha
 from clusterrct.numerics._linalg import divide
 from clusterrct.pipeline import Estimate
 
+_COLUMNS = ["icc", "conf_low", "conf_high", "var_between", "var_within"]
 
-def _within_periods(sample: Sample, figure: Callable[[Sample], float]) -> float:
-    """Average a figure over the periods compared, by their rows, so that no trend enters it."""
-    found = []
+
+def icc_table(est: Estimate, alpha: float) -> EffectsTable:
+    check_alpha(alpha)
+    bare = _unadjusted(est.sample)
+    sample, notes = with_block_terms(est, "The adjusted ICC is that of")
+    rows = {}
+    for name, own in {"unadjusted": bare, "adjusted": sample}.items():
+        squares = MeanSquares(Exchangeable(people_sums(own, "The ICC")).at(0))
+        rows[name] = [squares.icc, *squares.interval(alpha), *squares.variances]
+        if not squares.has_interval:
+            text = (
+                "The {name} ICC has no interval: no variation is left between the clusters, or "
+                "none within them."
+            )
+            notes.append(Note("no_icc_interval", text, name=name))
+    table = EffectsTable(list(rows.values()), index=list(rows), columns=_COLUMNS)
+    table._origin = Origin(np.empty((0, 2)), alpha, Subject("icc"), None)
+    return table._noting([*est.data_warnings, *notes, *_unweighted(est)])
+
+
+def _unadjusted(sample: Sample) -> Sample:
+    """Return the rows of `anova_icc`, with the arms alone in the formula."""
+    if sample.timeline is None:
+        return sample.without_covariates().with_form(POOLED)
+    periods = list(_each_period(sample))
+    if sample.design.panel is not None or len(periods) != 1:
+        raise refusal(
+            "icc_over_time",
+            "The ICC's interval is for one period, and this fit has the outcomes of several.",
+            "Fit one period at a time, with subset=.",
+        )
+    return periods[0]
+
+
+def _unweighted(est: Estimate) -> list[Note]:
+    roles = est.sample.roles
+    if roles.exposure:
+        text = (
+            "The ICCs are those of the rows' own rates, each counting once whatever its {name!r}."
+        )
+        return [Note("unweighted_icc", text, name=roles.exposure)]
+    if roles.weights or roles.response_weights:
+        return [Note("unweighted_icc", "The ICCs count each row once, without the weights.")]
+    return []
+
+
+def _each_period(sample: Sample) -> Iterator[Sample]:
+    """Give the rows with an outcome in each period that compares arms."""
     for everyone in _rounds.rounds(sample).values():
         with suppress(DesignError):
             usable = ~np.isnan(everyone.outcome) & (
                 everyone.weights is None or everyone.weights > 0
             )
             one = everyone.with_form(POOLED).take(usable)
-            if len(one.design.arms) > 1 and np.isfinite(value := figure(one)):
+            if len(one.design.arms) > 1:
+                yield one
+
+
+def _within_periods(sample: Sample, figure: Callable[[Sample], float]) -> float:
+    """Average a figure over the periods compared, by their rows, so that no trend enters it."""
+    found = []
+    for one in _each_period(sample):
+        with suppress(DesignError):
+            if np.isfinite(value := figure(one)):
                 found.append((value, len(one.outcome)))
     values, rows = np.reshape(found, (-1, 2)).T
     return float(divide(values @ rows, rows.sum(), np.nan))

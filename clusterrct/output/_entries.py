@@ -182,6 +182,8 @@ class Entry:
             return names.fixed(EFFECT_NAMES.get(str(label), str(label)))
         text = f"{label:.6g}" if isinstance(label, float) else period_text(label)
         ours = name in _LEVELS or name == _POINTS.get(self.subject.kind.removeprefix("arm_"))
+        if name == "model" and self.subject.kind == "models":
+            return names.given.get(label, text)
         heading = names.fixed(_LEVELS.get(str(name), str(name).title())) if ours else names(name)
         text = names.given.get(label, text) if isinstance(label, str) else text
         return f"{heading}: {text}" if heading else text
@@ -189,7 +191,13 @@ class Entry:
 
 def needs_intervals(part: Part) -> bool:
     """Tell whether standard errors would not do: those of ratios are of their logarithms."""
-    return bool(part.scale) or part.origin.subject.simultaneous or "std_err" not in part.table
+    return bool(part.scale) or keeps_level(part) or "std_err" not in part.table
+
+
+def keeps_level(part: Part) -> bool:
+    """Tell whether the intervals mean what they do only at the level at which they were made."""
+    subject = part.origin.subject
+    return subject.simultaneous or subject.kind in ("bounds", "noninferiority", "icc")
 
 
 def numbers_of(entries: list[Entry]) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from clusterrct.estimators._families import FAMILIES
 from clusterrct.estimators._registry import ESTIMATORS
 from clusterrct.inference._description import Description
 from clusterrct.output import _words
-from clusterrct.output._entries import Entry
+from clusterrct.output._entries import Entry, keeps_level
 from clusterrct.output._grid import sharing
 from clusterrct.output._names import Names
 from clusterrct.output._subjects import on_terms
@@ -31,6 +31,8 @@ _ADJUSTMENTS = {
     "rw": "Romano-Wolf",
 }
 _ERRORS = "standard errors in parentheses"
+# Notes that say what the figures are, and so are no cautions.
+_DEFINING = ("noninferiority", "block_terms", "linear_models", "unweighted_icc")
 _Whose = Callable[[Sequence[int]], str]
 
 
@@ -45,6 +47,7 @@ def footnote(
     whose = partial(_whose, entries, references)
     notes = _on_effects(entries, whose, intervals, alpha)
     notes += dict.fromkeys(entry.kind.remark for entry in entries if entry.kind.remark)
+    notes += _each_once(list(map(_defined, entries)), whose)
     trials = list(map(_of_figures, entries))
     for say, kinds_without in _ON_FITS.items():
         texts = [
@@ -52,8 +55,22 @@ def footnote(
             for e, trial in zip(entries, trials, strict=True)
         ]
         notes += _each_once(texts, whose)
+    notes += _each_once(list(map(_of_main_analysis, entries)), whose)
     notes += _each_once([on_terms(entry.subject, entry.names) for entry in entries], whose)
     return notes + _on_pvalues(entries, adjustment)
+
+
+def _of_main_analysis(entry: Entry) -> str:
+    """Among other models, the fit's weights, method and errors are those of one row."""
+    if entry.subject.kind != "models" or entry.trial is None:
+        return ""
+    said = [say(entry.trial, entry.names) for say in (_words.weighting, _method, _words.errors)]
+    clauses = "; ".join(text[0].lower() + text[1:-1] for text in said if text)
+    return f"In the main analysis, {clauses}."
+
+
+def _defined(entry: Entry) -> str:
+    return " ".join(note._public() for note in entry.effects.notes if note.code in _DEFINING)
 
 
 def _of_figures(entry: Entry) -> Description | None:
@@ -67,7 +84,11 @@ def _of_figures(entry: Entry) -> Description | None:
 def cautions(entries: Sequence[Entry], references: Sequence[str]) -> list[str]:
     """Give each warning once, without its advice to the analyst or the names of clusters."""
     texts = (
-        "\n".join(e.names.in_text(note._public() or note) for note in e.effects.notes)
+        "\n".join(
+            e.names.in_text(note._public() or note)
+            for note in e.effects.notes
+            if note.code not in _DEFINING
+        )
         for e in entries
     )
     return [
@@ -136,7 +157,7 @@ def _spread(entry: Entry, level: str) -> str:
     own = entry.part.origin.alpha
     if np.isnan(own):
         return "confidence intervals in brackets"
-    if entry.subject.simultaneous or entry.subject.kind == "bounds":
+    if keeps_level(entry.part):
         kind = "simultaneous " if entry.subject.simultaneous else ""
         return f"{kind}{100 * (1 - own):g}% confidence intervals in brackets"
     return level
@@ -202,10 +223,10 @@ _ON_FITS: dict[Callable[[Description, Names], str], tuple[str, ...]] = {
     _control: _SEVERAL,
     _words.design: (),
     _words.periods: (*_SEVERAL, "periods", "events", "bounds"),
-    _words.weighting: (*_SEVERAL, "estimands"),
+    _words.weighting: (*_SEVERAL, "estimands", "models"),
     _words.reweighting: (*_SEVERAL, "bounds"),
-    _method: (*_SEVERAL, "bounds"),
+    _method: (*_SEVERAL, "bounds", "models"),
     _factorial: (*_SEVERAL, "bounds"),
     _adjustment: (*_SEVERAL, "bounds"),
-    _words.errors: ("cov_types", "bounds"),
+    _words.errors: ("cov_types", "bounds", "models"),
 }

@@ -37,6 +37,8 @@ class ImpactCells:
         self.fixed = entries[0].names.fixed
         shown = [key for key in _PVALUES if any(key in entry.effects for entry in entries)]
         details = {key: _PVALUES[key] for key in shown if pvalues or key != "pvalue"}
+        if any(entry.subject.kind == "noninferiority" for entry in entries):
+            details = {"noninferior": "Non-inferior"} | details
         if ratio is not None:
             details = {"ratio": _ratio_name(entries, ratio)} | details
         self.details = {key: self.fixed(words) for key, words in details.items()}
@@ -58,6 +60,8 @@ class ImpactCells:
             return ""
         if what in _PVALUES:
             return p_value(row[what])
+        if what == "noninferior":
+            return self.fixed("Yes" if row[what] else "Not shown")
         if what == "ratio":
             ends = [row[name] for name in ("ratio", "ratio_low", "ratio_high")]
             return _interval(ends, self.figures.places([]))

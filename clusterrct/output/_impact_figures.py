@@ -20,7 +20,7 @@ from clusterrct.inference._parts import Part, is_collection
 from clusterrct.inference._pvalues import adjust_parts
 from clusterrct.inference._table import EffectsTable, effects_table
 from clusterrct.inference._units import in_any_order
-from clusterrct.output._entries import Entry, needs_intervals
+from clusterrct.output._entries import Entry, keeps_level, needs_intervals
 
 _ENDS = ["estimate", "conf_low", "conf_high"]
 _NO_TEST = ("effects_add_up", "not_of_arms", "untestable_term")
@@ -62,7 +62,7 @@ def at_level(part: Part, alpha: float, intervals: bool) -> EffectsTable:
         return table
     intervals = intervals or needs_intervals(part)
     part.require(*_ENDS if intervals else ["estimate", "std_err"])
-    as_it_is = origin.alpha == alpha or np.isnan(origin.alpha) or origin.subject.simultaneous
+    as_it_is = origin.alpha == alpha or np.isnan(origin.alpha) or keeps_level(part)
     if intervals and not as_it_is:
         again = effects_table(part.figures, table.index, alpha, logs=bool(part.scale))
         table[_ENDS[1:]] = again[_ENDS[1:]].to_numpy()

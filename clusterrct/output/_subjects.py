@@ -54,6 +54,11 @@ _WINS = (
     "A win probability is the chance that a member of the arm has a higher outcome than a control, "
     "ties counting half. It is tested against one half."
 )
+_MODELS = (
+    "The row design is the main analysis, and CR1 has clustered standard errors. The mixed model "
+    "has a random intercept for each cluster, and is fitted by REML. The GEE has an exchangeable "
+    "correlation, and a sandwich corrected for leverage."
+)
 _COEFFICIENTS = Kind("Coefficients", "coefficients of the regression", by_arm=False)
 _MISSING = Kind(
     "Attrition", f"{_EFFECTS} on the share whose outcome is missing", heading="{outcome} missing"
@@ -78,6 +83,9 @@ KINDS = {
     "balance": Kind("Balance", "baseline differences from the control", True, False, False, ""),
     "estimands": Kind("By estimand", f"{_EFFECTS} for each estimand"),
     "cov_types": Kind("By type", f"{_EFFECTS} under each covariance type"),
+    "models": Kind("By model", "effects of assignment under each model", remark=_MODELS),
+    "noninferiority": Kind("Non-inferiority", _DIFFERENCES),
+    "icc": Kind("ICC", "intraclass correlations", False, False, False),
     "spillovers": Kind(
         "By offer", "effects in two stages, by {values}", mean=False, remark=_STAGES
     ),
