@@ -36,8 +36,8 @@ def icc_table(est: Estimate, alpha: float) -> EffectsTable:
         rows[name] = [squares.icc, *squares.interval(alpha), *squares.variances]
         if not squares.has_interval:
             text = (
-                "The {name} ICC has no interval: no variation is left between the clusters, or "
-                "none within them."
+                "The {name} ICC has no interval: too little variation is left between the "
+                "clusters, or within them."
             )
             notes.append(Note("no_icc_interval", text, name=name))
     table = EffectsTable(list(rows.values()), index=list(rows), columns=_COLUMNS)

@@ -35,10 +35,9 @@ class MeanSquares:
 
     def __init__(self, fit: ExchangeableFit) -> None:
         self.fit, ones = fit, np.ones(fit.n_clusters)
-        spare = fit.n_clusters > fit.cells.size + fit.cluster_covariates[0]
-        self.df_between = float(fit.residual_share.sum()) if spare else 0.0
+        self.df_between = float(fit.residual_share.sum())
         self.df_within = fit.df_resid - self.df_between
-        df = zero_below(np.array([self.df_between, self.df_within]), 1e-6)
+        df = np.array([self.df_between * fit.varies_between, self.df_within * fit.varies_within])
         squares = divide(np.array([fit.ss_between, fit.ss_within]), df, np.nan)
         self.between, self.within = zero_below(squares, (ROUNDING * fit.sums.outcome_scale) ** 2)
         self.n0 = float(divide(fit.squares(1 / fit.size, ones), df[0], np.nan))
@@ -55,7 +54,7 @@ class MeanSquares:
 
     @property
     def has_interval(self) -> bool:
-        return bool(self.between > 0 and self.within > 0)
+        return bool(self.between > 0 and self.within > 0 and self.n0 > 1)
 
     def interval(self, alpha: float) -> tuple[float, float]:
         """Return the least and the largest ICC that the test accepts."""
@@ -71,7 +70,7 @@ class MeanSquares:
 
         below = self._below(_LOG_PIVOTS)
         ratio = self._ratio(np.array([end(1 - alpha / 2, 0), end(alpha / 2, -1)]))
-        low, high = np.maximum(divide(ratio, 1 + ratio, -1.0), -1)
+        low, high = np.maximum(ratio / (1 + ratio), min(self.icc, -1))
         return float(low), float(high)
 
     def _ratio(self, log_pivot: Array) -> Array:

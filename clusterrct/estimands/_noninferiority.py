@@ -32,7 +32,9 @@ def noninferiority(effects: Effects, margin: float, alpha: float) -> EffectsTabl
     worst = table["conf_low" if good_side > 0 else "conf_high"]
     table["noninferior"] = good_side * (worst - margin) > 0
     what = "difference" if not scale else trial.ratio_name(scale).lower() if trial else "ratio"
-    return table._noting([*notes, _in_words(what, margin, good_side > 0, alpha)])
+    # The words come first, because a plot has room for only a few notes.
+    table.notes = [_in_words(what, margin, good_side > 0, alpha), *table.notes, *notes]
+    return table
 
 
 def _checked(margin: object, scale: str | None) -> float:

@@ -16,6 +16,7 @@ from clusterrct.inference._effects import Effects
 from clusterrct.inference._table import EffectsTable
 from clusterrct.notes import Note
 from clusterrct.numerics._distributions import check_alpha
+from clusterrct.numerics._linalg import zero_below
 from clusterrct.pipeline import ROUNDING, Estimate, Figures, Specification
 
 _STEP = "A mixed model or a GEE"
@@ -26,21 +27,27 @@ def compare_models(est: Estimate, alpha: float) -> EffectsTable:
     _check_fit(est)
     sample, notes = with_block_terms(est, "The rows CR1, mixed and gee have")
     mixed, gee = _fits(Exchangeable(people_sums(sample, _STEP), est.sums.weight))
-    design = _beside(est, "design", est)
+    design, clustered = _beside(est, "design", est), _clustered(est, sample)
+    rounding = ROUNDING * mixed.sums.outcome_scale
 
     def row(fit: ExchangeableFit, errors: tuple[Array, Array]) -> Effects:
-        return replace(design, figures=Figures(fit.ate[0], *errors))
+        value, std_err = (zero_below(x, rounding) for x in (fit.ate[0], errors[0]))
+        return replace(design, figures=Figures(value, std_err, errors[1]))
 
     rows = {
         "design": design,
-        "CR1": _beside(est, "CR1", _clustered(est, sample)),
+        "CR1": _beside(est, "CR1", clustered),
         "mixed": row(mixed, mixed.model_errors()),
         "gee": row(gee, gee.sandwich_errors()),
     }
     found = replace(Effects.stack(rows, "model"), split=None).about("models")
+    if clustered.estimator.name != est.estimator.name:
+        notes.append(Note("linear_models", "The row CR1 is of least squares on the rows."))
     if est.cov._groups is not None:
         notes += est.cov._groups.ignored("The error of the mixed model, like that of the GEE,")
-    return found.noting([*notes, *_described(est, mixed, gee)]).table(alpha)
+    # What the rows estimate comes first, because a plot has room for only a few notes.
+    first, *rest = _described(est, mixed, gee)
+    return replace(found, notes=[first, *found.notes, *notes, *rest]).table(alpha)
 
 
 def _check_fit(est: Estimate) -> None:
@@ -66,12 +73,11 @@ def _check_fit(est: Estimate) -> None:
 def _fits(model: Exchangeable) -> tuple[ExchangeableFit, ExchangeableFit]:
     """Return the mixed model and the GEE, if the formula leaves both variances to estimate."""
     plain = model.at(0)
-    between = plain.residual_share.sum()
-    if plain.n_clusters <= plain.cells.size + plain.cluster_covariates[0] or between == 0:
+    if not plain.varies_between:
         text = "{step} needs the variance between clusters, and the formula fits each one's mean."
         raise refusal("too_few_clusters", text, "Use fewer covariates.", step=_STEP)
     varies = plain.ss_within > (ROUNDING * plain.sums.outcome_scale) ** 2 * plain.size.sum()
-    if not varies or (mixed := model.by_reml()) is None:
+    if not (varies and plain.varies_within) or (mixed := model.by_reml()) is None:
         text = "{step} needs the variance within clusters, and the formula leaves none."
         advice = "For an outcome of the clusters themselves, use compare_cov_types()."
         raise refusal("constant_within", text, advice, step=_STEP)

@@ -46,7 +46,7 @@ def with_block_terms(est: Estimate, what: str) -> tuple[Sample, list[Note]]:
     sample, form = est.sample, est.sample.model.form
     outside = est.fit.by_share or est.estimator.forms == (POOLED,)
     if form == POOLED and outside and sample.design.blocks is not None:
-        why = "this fit allows for the blocks outside its formula"
+        why = "this fit has its own way to allow for the blocks"
     elif form == SATURATED and np.mean(sample.design.counts() == 1, axis=0).max() > 0.5:
         why = "an arm has a single cluster in most blocks"
     else:

@@ -102,6 +102,18 @@ class ExchangeableFit(LeastSquaresFit):
         return float(self.size.sum() - self.rank[0])
 
     @property
+    def varies_between(self) -> bool:
+        """Whether the formula leaves a degree of freedom between the clusters."""
+        spare = self.n_clusters > self.cells.size + self.cluster_covariates[0]
+        return bool(spare and self.residual_share.any())
+
+    @property
+    def varies_within(self) -> bool:
+        """Whether it leaves one within them."""
+        slopes = self.slopes.kept.sum() - self.cluster_covariates[0]
+        return bool(self.size.sum() - self.n_clusters > slopes)
+
+    @property
     def variance(self) -> float:
         """σ² = r'V⁻¹r / (N - p)."""
         return (self.ss_between + self.ss_within) / self.df_resid

@@ -10,6 +10,7 @@ for name in (
     "periods",
     "outcomes",
     "beyond",
+    "models",
     "resampling",
     "health",
     "missing",
