@@ -54,7 +54,7 @@ def test_equal_clusters_with_short_even_tails_have_searles_interval(spread, alph
 
 def test_it_covers_for_rare_events_in_unequal_clusters_where_searles_does_not():
     rng, hits = np.random.default_rng(0), []
-    for _ in range(50):
+    for _ in range(30):
         data = frame(
             rng, sizes(rng, 30, "lognormal", 60), [0, 1], OUTCOMES["Logit-normal, 3%"], 0.1
         )

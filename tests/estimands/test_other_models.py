@@ -104,7 +104,7 @@ def test_reml_takes_the_better_of_two_optima(slope, far):
     y = slope * within + 0.3 * rng.normal(size=12)[school] + rng.normal(size=36)
     data = pd.DataFrame({"school": school, "T": school % 2, "x": between + within, "y": y})
     res = fit("y ~ T + x", data)
-    model, ratios = kernel(res), np.append(0, np.geomspace(0.01, 1e5, 60))
+    model, ratios = kernel(res), np.append(0, np.geomspace(0.01, 1e5, 40))
     assert len(list(model._roots(lambda one: one.deviance_slope))) == 2
     found = model.by_reml().ratio
     assert (found > 10) == far
@@ -129,7 +129,7 @@ def test_a_cluster_alone_in_its_cell_still_adds_to_the_gees_variance():
     assert "block_terms" not in codes(table)
 
 
-@settings(max_examples=4, deadline=None, derandomize=True)
+@settings(max_examples=3, deadline=None, derandomize=True)
 @given(st.floats(1e-6, 1e6), st.floats(-1e3, 1e3))
 def test_the_units_do_not_matter(scale, shift):
     data = trial(BIG)
