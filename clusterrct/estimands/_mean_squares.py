@@ -109,7 +109,8 @@ class MeanSquares:
         variance = (1 / fit.size + max(self.variances[0] / self.within, 0)) * fit.residual_share
         z, m = fit.residual[0, used] / np.sqrt(variance[used]), used.sum()
         z /= np.sqrt(np.mean(z**2))
-        by_skew = 4 * (np.mean(z**3) ** 2 - 6 / (m + 6))
+        # Each residual mixes in other clusters' effects, which hides some of their skew.
+        by_skew = 4 * (np.mean(z**3) ** 2 - 6 / (m + 6)) * (m / self.df_between) ** 2
         return float(max(by_skew, np.mean(z**4) - 3 - np.sqrt(24 / (m + 15)), 0))
 
     def _from_rows(self, expected: Array) -> Array:

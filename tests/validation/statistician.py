@@ -112,6 +112,11 @@ have a log s.d. of 1, and uniform ones run from 40 to 360. The lognormal outcome
 without an interval, which are refused or warned, are left out.
 """
 ICC_REMARKS = """
+Normal, lognormal and yes/no outcomes are covered 93% of the time or more, and so are exponential
+effects with exponential errors. The interval is cautious for lognormal outcomes, and for rare
+events in large clusters. It falls short, at 89% to 94% and without a warning, where the clusters'
+effects are exponential, stand out from the noise, and the people's errors are normal: so few
+clusters often show no skew.
 """
 
 DESIGNS = {
@@ -146,6 +151,10 @@ have one target. The formulas are `T`, `T + x`, `T + block + x` and `T*block + x
 covariate of clusters. The row `design` has the default covariance type.
 """
 MODEL_REMARKS = """
+The mixed model covers 94% or more, and is cautious where the ICC is near 0. The GEE covers 93% or
+more, but for 92% under `T*block` with two clusters in a cell. Clusters this few and this unequal
+are too much for CR1, and outside pairs for the default type, whose fit then warns and points to
+`design_robust`. Size is unrelated to the effect here; otherwise the rows have different targets.
 """
 
 STUDIES = [
