@@ -108,6 +108,11 @@ class Part:
 
     def _contributions(self, rows: Array | None) -> Contributions:
         origin = self.origin
+        if origin.subject.kind == "noninferiority":
+            raise DesignError(
+                f"{self._called} has one-sided tests against a margin, and joint tests are "
+                'two-sided. Pass the results themselves, or adjust these p-values by "holm".'
+            )
         if origin.contributions is None:
             why = (
                 "it was joined to another, saved or made by hand, its result has no data, or it "

@@ -73,8 +73,10 @@ def test_it_keeps_its_meaning_or_is_refused(res):
     assert_allclose(crt.adjust_pvalues(table, "bonferroni").pvalue_adjusted, 2 * table.pvalue)
     ax = crt.plots.forest(table)
     assert ax.lines[0].get_xdata()[0] == -0.3
+    ax = crt.plots.forest(res.noninferiority(0.6, scale="risk"))
+    assert ax.lines[0].get_xdata()[0] == 0.6
     for joint in (crt.stack, lambda x: crt.adjust_pvalues(x, "romano-wolf")):
-        with pytest.raises(crt.DesignError, match="has no covariances"):
+        with pytest.raises(crt.DesignError, match="one-sided tests against a margin"):
             joint(table)
 
 

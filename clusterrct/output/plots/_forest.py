@@ -58,8 +58,8 @@ def forest(
     overall : DataFrame or result, optional
         The pooled effect, drawn under the rows as a diamond.
     reference : float or None, default 0
-        Where to draw a vertical line. 0 stands for no effect: a line at 1 among ratios, and at one
-        half among win probabilities.
+        Where to draw a vertical line. 0 stands for no effect: a line at 1 among ratios, at one half
+        among win probabilities, and at the margin for ``noninferiority``.
     sort : bool, optional
         Whether to order the rows by estimate.
     values : bool, default True
@@ -245,7 +245,7 @@ def _effects(given: Any, scale: str | None) -> EffectsTable:
 
 def _no_effect(tables: Sequence[pd.DataFrame]) -> float | None:
     """Return the value that stands for no effect in all these tables, if there is one."""
-    nulls = {1.0 if x.attrs["scale"] else x.attrs["null"] for x in tables if len(x)}
+    nulls = {x.attrs["null"] or (1.0 if x.attrs["scale"] else 0.0) for x in tables if len(x)}
     return nulls.pop() if len(nulls) == 1 else None
 
 
