@@ -36,6 +36,7 @@ nav:
   - periods.md
   - few-clusters.md
   - health.md
+  - statistician.md
   - missing.md
   - outcomes.md
   - instruments.md

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any, Literal, Protocol, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from clusterrct.compat import _terms, _tests
 from clusterrct.compat._model import ModelBase
 from clusterrct.compat._results import CoefficientResults
 from clusterrct.covariance._base import BuiltIn
+from clusterrct.design._averages import needs_people
 from clusterrct.errors import _warn
 from clusterrct.estimands import (
     _attrition,
@@ -24,6 +25,7 @@ from clusterrct.estimands import (
     _blocks,
     _comparison,
     _compliers,
+    _counts,
     _descriptive,
     _icc,
     _instruments,
@@ -617,7 +619,7 @@ class TrialResults(CoefficientResults, Results):
         """
         _warn(*self._estimate.sample.block_warnings)
         found = _balance.balance(self._estimate, columns, min_per_covariate, alpha, rct_yes=rct_yes)
-        _warn(*(note for note in found.notes if note.code == "joint_test_rejects_too_often"))
+        _warn(*(note for note in found.notes if note.code in _balance.WARNINGS))
         return found
 
     def cace(self, received: ColumnLike, *, alpha: float = 0.05) -> _compliers.ComplierResults:
@@ -854,6 +856,12 @@ class TrialResults(CoefficientResults, Results):
         return self._warned(bounds._noting(est.data_warnings))
 
     @property
+    def _of_people(self) -> Estimate:
+        """The estimate, for a figure on how people vary; with a warning if its rows are none."""
+        _warn(*needs_people(self._estimate.sample, _icc.OF_ROWS))
+        return self._estimate
+
+    @property
     def design_effect(self) -> float:
         """How many times clustering multiplies the variance, without blocks or covariates.
 
@@ -863,7 +871,7 @@ class TrialResults(CoefficientResults, Results):
         >>> crt.wls("y ~ T", crt.datasets.blocked_trial(seed=1), cluster="school").design_effect > 1
         True
         """
-        return _descriptive.design_effect(self._estimate)
+        return _descriptive.design_effect(self._of_people)
 
     @property
     def icc(self) -> float:
@@ -878,7 +886,7 @@ class TrialResults(CoefficientResults, Results):
         >>> 0 < crt.wls("y ~ T", crt.datasets.blocked_trial(seed=1), cluster="school").icc < 1
         True
         """
-        return _icc.anova_icc(self._estimate)
+        return _icc.anova_icc(self._of_people)
 
     def icc_table(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the intraclass correlation with its interval, unadjusted and adjusted.
@@ -926,16 +934,17 @@ class TrialResults(CoefficientResults, Results):
         >>> 0 < res.icc_rct_yes < 1
         True
         """
-        return _descriptive.rct_yes_icc(self._estimate)
+        return _descriptive.rct_yes_icc(self._of_people)
 
-    def effect_size(self, sd: float | None = None) -> pd.DataFrame:
+    def effect_size(self, sd: float | Literal["pooled"] | None = None) -> pd.DataFrame:
         """Return `ate` in standard deviations.
 
         Parameters
         ----------
-        sd : float, optional
+        sd : float or "pooled", optional
             By default the outcome's standard deviation over the control rows, with the user's
-            weights. Give it when the rows are cluster averages.
+            weights. "pooled" gives Hedges' g: it pools each arm with the control, and corrects for
+            a small sample. Give a number when the rows are cluster averages.
 
         Examples
         --------
@@ -944,7 +953,27 @@ class TrialResults(CoefficientResults, Results):
         >>> bool(res.effect_size(sd=2).estimate[1] == res.params["T"] / 2)
         True
         """
-        return _descriptive.effect_size(self._estimate, sd)
+        return self._warned(_descriptive.effect_size(self._estimate, sd))
+
+    def event_counts(self) -> pd.DataFrame:
+        """Count the events in each arm, among the rows of this fit and without its weights.
+
+        Returns
+        -------
+        DataFrame
+            By arm, the control first: the ``events``, the ``total`` of people, and their ratio as
+            ``risk``. For a count that is ``mean``; or with ``exposure=``, whose sum is then the
+            total, ``rate``.
+
+        Examples
+        --------
+        >>> import clusterrct as crt
+        >>> data = crt.datasets.blocked_trial(seed=1).eval("passed = y > 0")
+        >>> counts = crt.wls("passed ~ T*block", data, cluster="school").event_counts()
+        >>> bool(counts.events.sum() == data.passed.sum())
+        True
+        """
+        return _counts.event_counts(self._estimate.sample)
 
     def remove_data(self) -> None:
         """Forget all row-level data. The tables, the summary and `predict` still work.

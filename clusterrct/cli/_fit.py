@@ -20,6 +20,7 @@ _OPTIONS = {
     "response_weights": ("COLUMN", "weights that make up for those lost, whose rows must be there"),
     "cluster_size": ("COLUMN", "each cluster's full size, if only some members are in the file"),
     "exposure": ("COLUMN", "person-time: the outcome is a count, and effects are on the rate"),
+    "trials": ("COLUMN", "the people in each row: the outcome counts those with the event"),
     "estimand": ("NAME", "individual (default), cluster or block"),
     "estimator": ("NAME", "wls (default), size_adjusted, hajek, means, totals and others"),
     "cov_type": ("NAME", "design (default), design_robust, CR1, CR2, matched_pair and others"),

@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 
 _OWN = ("times", "horizon", "failure")
 _OF_MEANS = (
-    "family", "exposure", "at", "period_effects", "event_study", "iv", "moderators", "offered",
-    "quantiles", "win_probability", "joint_test", "adjust", "no_baseline",
+    "family", "exposure", "trials", "at", "period_effects", "event_study", "iv", "moderators",
+    "offered", "quantiles", "win_probability", "joint_test", "adjust", "no_baseline",
 )  # fmt: skip
 
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from clusterrct.design import _rounds
+from clusterrct.design._averages import needs_people
 from clusterrct.design._model import POOLED
 from clusterrct.design._sample import Sample
 from clusterrct.design._spread import deviations
@@ -23,6 +24,7 @@ from clusterrct.numerics._distributions import check_alpha
 from clusterrct.numerics._linalg import divide
 from clusterrct.pipeline import Estimate
 
+OF_ROWS = "The ICC and the design effect are then those of the rows, not of people."
 _COLUMNS = ["icc", "conf_low", "conf_high", "var_between", "var_within"]
 
 
@@ -61,6 +63,8 @@ def _unadjusted(sample: Sample) -> Sample:
 
 def _unweighted(est: Estimate) -> list[Note]:
     roles = est.sample.roles
+    if of_rows := needs_people(est.sample, OF_ROWS):
+        return of_rows
     if roles.exposure:
         text = (
             "The ICCs are those of the rows' own rates, each counting once whatever its {name!r}."
@@ -89,7 +93,7 @@ def _within_periods(sample: Sample, figure: Callable[[Sample], float]) -> float:
     for one in _each_period(sample):
         with suppress(DesignError):
             if np.isfinite(value := figure(one)):
-                found.append((value, len(one.outcome)))
+                found.append((value, one.design.n_rows))
     values, rows = np.reshape(found, (-1, 2)).T
     return float(divide(values @ rows, rows.sum(), np.nan))
 
@@ -109,13 +113,13 @@ def _anova_icc(sample: Sample) -> float:
     where MSB, between the clusters of an arm, has m - k degrees of freedom and MSW has N - m.
     """
     design = sample.design
-    n, m, k = len(sample.outcome), len(design.arms.codes), len(design.arms)
+    n, m, k = design.n_rows, len(design.arms.codes), len(design.arms)
     if design.clusters is None or not n > m > k:
         return np.nan
     deviation = deviations(replace(sample, weights=None))[2]
-    size, arm = design.clusters.sizes, design.arms.codes
-    mean = np.bincount(design.clusters.codes, deviation) / size
+    size, arm = design.rows_by_unit, design.arms.codes
+    mean = np.bincount(design.clusters.codes, design.for_all(deviation)) / size
     between = size @ mean**2 / (m - k)
-    within = np.sum((deviation - design.per_row(mean)) ** 2) / (n - m)
+    within = np.sum(design.for_all((deviation - design.per_row(mean)) ** 2)) / (n - m)
     n0 = (n - np.sum(size**2 / np.bincount(arm, size)[arm])) / (m - k)
     return float(divide(between - within, between + (n0 - 1) * within, np.nan))

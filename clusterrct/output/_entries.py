@@ -51,7 +51,8 @@ class Label(NamedTuple):
 class Entry:
     """A part of the table, and the ``effects`` shown: its rows, with the columns that were added.
 
-    ``equal`` holds the p-values that two of them are equal, by their positions.
+    ``equal`` holds the p-values that two of them are equal, by their positions, and ``events``
+    the text of each arm's events, by heading.
     """
 
     part: Part
@@ -59,6 +60,7 @@ class Entry:
     names: Names
     effects: EffectsTable
     equal: dict[tuple[int, int], float]
+    events: dict[str, str]
 
     @property
     def trial(self) -> Description | None:

@@ -87,7 +87,7 @@ class ImpactCells:
             for words, value in entry.facts.items():
                 text = figure(value, 1 if words.endswith("F") else 3)
                 own[self.fixed(words)] = p_value(value) if words.endswith("p-value") else text
-            for words, text in own.items():
+            for words, text in (own | entry.events).items():
                 found.setdefault(words, [""] * len(entries))[i] = text
         return found
 

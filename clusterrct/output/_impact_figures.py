@@ -14,6 +14,7 @@ from clusterrct._typing import Seed
 from clusterrct.compat._stack import Stack
 from clusterrct.data._labels import position_of
 from clusterrct.errors import DesignError, _unknown, _warn
+from clusterrct.estimands._counts import event_counts
 from clusterrct.inference._description import term_key
 from clusterrct.inference._fitted import Results
 from clusterrct.inference._parts import Part, is_collection
@@ -21,6 +22,7 @@ from clusterrct.inference._pvalues import adjust_parts
 from clusterrct.inference._table import EffectsTable, effects_table
 from clusterrct.inference._units import in_any_order
 from clusterrct.output._entries import Entry, keeps_level, needs_intervals
+from clusterrct.output._words import events_of_totals
 
 _ENDS = ["estimate", "conf_low", "conf_high"]
 _NO_TEST = ("effects_add_up", "not_of_arms", "untestable_term")
@@ -121,6 +123,26 @@ def _pairs(pairs: object, entries: list[Entry]) -> list[set[Hashable]]:
     for arm in (arm for pair in given for arm in pair if position_of(arm, arms) is None):
         raise _unknown("arm besides the control", arm, arms)
     return [{in_any_order(arms[position_of(x, arms) or 0]) for x in pair} for pair in given]
+
+
+def add_events(entries: list[Entry], given: list[Part]) -> None:
+    """Fill in each arm's n/N, for the results of a yes/no outcome or a count."""
+    refused = DesignError("events= needs results of wls or glm, and these are only tables.")
+    for entry, part in zip(entries, given, strict=True):
+        if part.result is None:
+            continue
+        try:
+            counts = event_counts(part.result._estimate.sample)
+        except DesignError as error:
+            if error._note.code != "not_events":
+                raise
+            refused = error
+            continue
+        entry.effects._noting(counts.notes)
+        for arm, cell in zip(counts.index, events_of_totals(counts), strict=True):
+            entry.events[f"{entry.names.fixed('Events/total')}, {entry.names.arm(arm)}"] = cell
+    if not any(entry.events for entry in entries):
+        raise refused
 
 
 def add_adjusted(entries: list[Entry], method: str, reps: int, seed: Seed) -> None:

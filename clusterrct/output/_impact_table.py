@@ -46,6 +46,7 @@ def impact_table(
     terms: str | Sequence[str] | None = None,
     rows: Mapping[str, object] | None = None,
     equal_arms: bool | Sequence[tuple[Hashable, Hashable]] = False,
+    events: bool = False,
 ) -> Table:
     """Make a table of effects for a paper.
 
@@ -87,6 +88,8 @@ def impact_table(
         Rows to add under the others: a label, and a cell for each column or one for all.
     equal_arms : bool or list of pairs
         Add the p-value that two arms have the same effect: for these pairs, or True for all.
+    events : bool
+        Add each arm's events and total, for the results that have these.
 
     Returns
     -------
@@ -129,13 +132,16 @@ def impact_table(
             ]
             effects[["pvalue_randomization", "draws"]] = np.reshape(tests, (-1, 2))
         names = Names(labels, _described(part))
-        entries.append(Entry(part, panel and names(panel), names, effects, {}))
+        entries.append(Entry(part, panel and names(panel), names, effects, {}, {}))
     if equal_arms is not False:
         _impact_figures.add_equal_arms(entries, equal_arms)
     if method:
         _impact_figures.add_adjusted(entries, method, reps, seed)
 
-    cells, added = ImpactCells(entries, figures, intervals, ratio, pvalues), _added(rows, figures)
+    cells = ImpactCells(entries, figures, intervals, ratio, pvalues)
+    added = _added(rows, figures)
+    if events:
+        _impact_figures.add_events(entries, given)
     headings, lines = cells.by_column(added) if layout == "columns" else cells.by_row(added)
     references = cells.references(layout)
     notes = _footnote.footnote(entries, references, intervals, alpha, method) + figures.legend()

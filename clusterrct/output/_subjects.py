@@ -70,6 +70,7 @@ KINDS = {
     "periods": Kind("By period", f"{_EFFECTS} in each period"),
     "events": Kind("By time", "effects by periods since the switch, against those not yet treated"),
     "effect_size": Kind("In s.d.", f"{_EFFECTS}, in standard deviations"),
+    "hedges": Kind("Hedges' g", f"{_EFFECTS}, in pooled standard deviations (Hedges' g)"),
     "at": Kind("At {values}", "effects of assignment at {values}"),
     "subgroups": Kind("By subgroup", f"{_EFFECTS} within each subgroup"),
     "moderators": Kind("Interactions", "interactions with the treatment, each from its own fit"),

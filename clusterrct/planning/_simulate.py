@@ -137,6 +137,11 @@ def simulate_power(
     >>> list(table), table["power"].round(1).tolist()
     (['power', 'mc_error', 'std_err', 'rejection_rate'], [0.4, 0.8])
     """
+    if "trials" in unknown:
+        raise DesignError(
+            "simulate_power() draws each person's outcome, so it takes no trials=. Give a 0/1 row "
+            "for each person, or use power() with control_proportion= and icc=."
+        )
     for name in unknown:
         if name == "period":
             raise DesignError(f"simulate_power() does not take period=. {_ONE_PERIOD}")

@@ -103,6 +103,11 @@ def test_resampling_has_the_same_draws(cluster):
     )
 
 
+def test_the_icc_and_the_other_models():
+    pair = fits("ill ~ T*block + age", cluster="school")
+    agree(pair, lambda res: res.icc_table(), lambda res: res.compare_models())
+
+
 def test_sizes_pairs_spillovers_and_a_factor_of_many_levels():
     pair = fits("ill ~ T*block", both(PAIRS), cluster="school", cluster_size="N")
     agree(pair, lambda res: res.ate, lambda res: res.spillovers("age"))

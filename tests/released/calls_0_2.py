@@ -1041,3 +1041,92 @@ for words in [
 ]:
     words = f"fit DATA --cluster school {words} --table -"
     add(f"cli/big/{words}", command, words, effects, "big")
+
+
+# What a trial's statistician reports
+
+
+def for_the_statistician(res):
+    tested = ["statistic", "pvalue", "margin"]
+    first = crt.balance_table(res, ["x", "z", "sex"], style="consort", analysed=True)
+    return {
+        "icc": res.icc_table(),
+        "models": brief(res.compare_models()),
+        "higher": res.noninferiority(-0.5)[tested],
+        "lower": res.noninferiority(1.25, scale="risk", alpha=0.1)[tested],
+        "hedges": brief(res.effect_size(sd="pooled")),
+        "first table": first.numbers[["nobs", "count", "mean", "sd"]].to_numpy(),
+    }
+
+
+def out_of_trials(model, formula, **options):
+    groups = wide("big").groupby(["school", "block", "T", "sex"], as_index=False)["sick"]
+    res = model(formula, groups.agg(cases="sum", n="count"), **options)
+    return {
+        "ate": brief(res.ate),
+        "counts": res.event_counts(),
+        "table": list(crt.impact_table(res, events=True).to_frame().iloc[1:3, 0]),
+    }
+
+
+def statistics_in_report():
+    totals = wide("pairs").groupby(["school", "block", "T", "z"], as_index=False)["sick"]
+    plan = {"covariates": "z", "block_terms": "auto", "trials": "n", "show_events": True}
+    data = totals.agg(cases="sum", n="count")
+    report = crt.evaluate(data, treatment="T", **DESIGN, outcomes="cases", **plan)
+    return {
+        "impacts": brief(report.impacts),
+        "events": report.events[["events", "n"]].astype(float),
+        "sizes": [report.sample.sd_size, report.attrition.mean_size_analysed],
+        "sd_size_analysed": report.attrition.sd_size_analysed,
+    }
+
+
+pin("statistician", for_the_statistician, "big", "y ~ T*block + x")
+pin("statistician", for_the_statistician, "arms", "y ~ C(T) + block + x", cov_type="design_robust")
+for model, formula, options in [
+    (crt.wls, "cases ~ T*block + sex", {"cluster": "school", "trials": "n"}),
+    (crt.glm, "cases + I(n - cases) ~ T + sex", {}),
+]:
+    add(case("trials", formula, **options), out_of_trials, model, formula, **options)
+add("report/statistics", statistics_in_report)
+add("report/losses: unadjusted", lambda: report("losses").bounds.unadjusted)
+words = "y~T*block --icc-table --compare-models --noninferiority -0.5"
+words = f"fit DATA --cluster school {words} --table -"
+add(f"cli/big/{words}", command, words, effects, "big")
+CURED = {"cluster_size": 30, "icc": 0.03, "control_proportion": 0.85}
+for effect, options in [
+    (0.05, {**SIZES, "margin": 0.4, "blocks": "pairs", "size_cv": 0.4}),
+    (0, {**CURED, "margin": -0.1, "share": 0.4}),
+    (0, {**RATES, "margin": 0.15}),
+    (0, {**SIZES, "margin": -0.3, "sequences": 4, "cac": 0.8}),
+]:
+    add(case("power/closed form", effect=effect, **options), planned, effect, **options)
+for options in [
+    {"effect": 0.3, "icc": 0.05, "size_cv": 0.4},
+    {"effect": -0.15, "control_rate": 0.5, "rate_cv": 0.25},
+]:
+    add(case("power/size", **options), partial(crt.power, clusters=[40, 60], power=0.8, **options))
+for options in [
+    {"counts": 7},
+    {"block": "site", "block_counts": {0: 2, 1: 4, 2: 5}},
+    {"block": "site", "block_shares": {0: 0.3, 1: 0.5, 2: 0.6}, "leftovers": "balanced"},
+    {"block": "site", "block_shares": {0: 0.3, 1: 0.5, 2: 0.6}, "coin_flips": True},
+    {"block": "site", "arms": 3, "counts": {1: 2, 2: 3}, "balance_on": "a", "candidates": 500},
+]:
+    add(case("assign/24", **options), assigned, 24, **options)
+for formula, options in [
+    ("sick ~ T*block + x", {}),
+    ("sick ~ T*block + x", {"draw_events": False}),
+    ("y ~ T*block", {"margin": -0.2}),
+]:
+    label = case("simulate_power/big", formula, **options)
+    add(label, simulated_power, "big", formula, **options)
+for words in [
+    "power --power 0.8 --effect 0 --margin -0.1 --control-proportion 0.85 --cluster-size 30 "
+    "--icc 0.03",
+    "power --power 0.8 --effect 0.3 --clusters 40 --icc 0.05",
+]:
+    add(f"command/{words}", command, words, printed, "small")
+words = "assign DATA --cluster school --seed 7 --block block --counts 2"
+add(f"command/{words}", command, words, assignment, "big")

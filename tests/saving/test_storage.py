@@ -47,7 +47,9 @@ def reloaded(res, **options):
 def test_files_of_every_released_format(path):
     figures = json.loads((path.parent / "figures.json").read_text())[path.stem.split("_")[0]]
     res = crt.load(path)
-    assert "17 clusters (school)" in str(res.summary())
+    assert ("one by one" if "tallies" in path.stem else "17 clusters (school)") in str(
+        res.summary()
+    )
     if "params" not in figures:
         with warnings.catch_warnings(action="ignore", category=crt.DesignWarning):
             assert res.ratio().iloc[0].to_dict() == pytest.approx(figures, rel=1e-8)

@@ -199,8 +199,8 @@ def _by_block(ax: Axes, sums: ClusterSums, mean: Array) -> Array:
 
 def _by_size(ax: Axes, sums: ClusterSums, mean: Array) -> Array:
     design = sums.design
-    ax.set_xlabel(sums.roles.cluster_size or f"Rows in the {sums.roles.cluster}", **PLAIN)
+    counted = "Individuals" if sums.roles.trials else "Rows"
+    ax.set_xlabel(sums.roles.cluster_size or f"{counted} in the {sums.roles.cluster}", **PLAIN)
     if design.sizes is not None:
         return design.sizes
-    assert design.clusters is not None
-    return np.bincount(design.clusters.codes)
+    return design.rows_by_unit
