@@ -34,6 +34,11 @@ __all__ = ["ClusterWLS", "wls"]
 
 def _refuse_unknown(unknown: Mapping[str, Any], function: Callable[..., Any]) -> None:
     for name in unknown:
+        if name in ("freq_weights", "var_weights"):
+            raise DesignError(
+                f"There is no {name}=. For numbers of people use trials=, with the events as the "
+                "outcome: 'I(y * f) ~ T', trials=\"f\". Sampling weights go in weights=."
+            )
         valid = [p for p in inspect.signature(function).parameters if p not in ("self", "unknown")]
         raise _unknown("keyword", name, valid)
 
@@ -86,8 +91,8 @@ class ClusterWLS(ModelBase):
         )  # fmt: skip
         spec = Specification(estimand, estimator, family=self._choices.get("family"))
         namespace, text = caller_namespace(), formula
-        if spec.family == "binomial" and (formulas := by_outcome(formula)):
-            text, request = with_failures(formulas, as_frame(data), namespace, request)
+        if spec.family == "binomial" and by_outcome(formula):
+            text, request = with_failures(formula, as_frame(data), namespace, request)
         self._fit_to(formula, *build_sample(text, data, namespace, request), spec)
 
     def _fit_to(

@@ -8,7 +8,9 @@ from clusterrct._typing import Array
 from clusterrct.design._sample import Sample
 from clusterrct.notes import Note
 
-_ROUNDED = 0.00051  # a share may have been written with three decimals
+_ROUNDED = (
+    0.00051  # a share may have been written with three decimals; or, ten times this, with two
+)
 _SOME = 20  # rows that are enough to clear most weights
 _AS_TRIALS = {
     "shares": "Make the outcome the number of events, and pass trials={name!r}.",
@@ -44,10 +46,17 @@ def _are_counts(weights: Array) -> bool:
 
 
 def _are_shares(outcome: Array, people: Array) -> bool:
-    if outcome.min() < 0 or outcome.max() > 1 or is_binary(outcome):
+    """Tell whether shares or percentages give whole events, as nearly as their rounding allows."""
+    if outcome.min() < 0 or outcome.max() > 100 or is_binary(outcome):
         return False
-    events = outcome * people
-    return bool((abs(events - np.rint(events)) <= _ROUNDED * people).all())
+    share = outcome / 100 if outcome.max() > 1 else outcome
+    coarse = np.allclose(100 * share, np.rint(100 * share), rtol=0, atol=1e-4)
+    slack, events = _ROUNDED * (10 if coarse else 1) * people, share * people
+    if not (abs(events - np.rint(events)) <= slack).all():
+        return False
+    # With large weights any value passes. A score then shows by its scale, or by its ties.
+    by_chance = np.minimum(2 * slack[(share > 0) & (share < 1)], 1).prod()
+    return bool(by_chance < 0.01 or (outcome.max() <= 1 and 4 * len(np.unique(share)) > len(share)))
 
 
 def has_a_row_for_each_outcome(sample: Sample, outcome: Array) -> bool:

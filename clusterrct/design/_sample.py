@@ -118,7 +118,17 @@ class Sample:
         if isinstance(value, str) and value in added:
             return Column(value, self.covariates[self.model.covariates.index(value)][:])
         series = resolve(self.frame, value, role)
-        return clean(series, role if series.name is None else str(series.name)).take(self.rows)
+        column = clean(series, role if series.name is None else str(series.name)).take(self.rows)
+        if self.roles.trials and isinstance(value, str) and value == self.roles.outcome:
+            return replace(column, values=self._had_event(column.floats(role)))
+        return column
+
+    def _had_event(self, events: Array) -> Array:
+        """Turn the events of each row of the data into its people's 0 or 1; the last have them."""
+        rows, copies = self.positions, self.design.for_all(np.ones(len(self.outcome)))
+        up_to = copies.cumsum()
+        after = up_to[np.searchsorted(rows, rows, side="right") - 1] - up_to
+        return np.where(np.isnan(events), np.nan, after < np.rint(events))
 
     def take(self, rows: Array) -> Sample:
         """Keep the rows in a mask, less those of blocks that then lack an arm."""

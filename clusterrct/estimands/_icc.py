@@ -56,7 +56,7 @@ def _unadjusted(sample: Sample) -> Sample:
         raise refusal(
             "icc_over_time",
             "The ICC's interval is for one period, and this fit has the outcomes of several.",
-            "Fit one period at a time, with subset=.",
+            "Fit one period at a time, with a subset= that also keeps any baseline.",
         )
     return periods[0]
 

@@ -19,6 +19,7 @@ def noninferiority(effects: Effects, margin: float, alpha: float) -> EffectsTabl
     """Test differences, or the logarithms of ratios, against a margin on their own scale."""
     margin, scale, trial = _checked(margin, effects.scale), effects.scale, _trial(effects)
     notes = _on_risks(trial, margin, scale) if trial and _is_risk(trial) else []
+    notes += _on_rates(trial, margin) if trial and trial.roles.exposure and not scale else []
     if (effects.figures.std_err == 0).any():
         text = "The standard error is zero, so no margin can be tested."
         raise refusal("exact_fit", text, "Check that the outcome varies between the clusters.")
@@ -84,6 +85,17 @@ def _on_risks(trial: Description, margin: float, scale: str | None) -> list[Note
         risk=risk,
     )
     return [note]
+
+
+def _on_rates(trial: Description, margin: float) -> list[Note]:
+    note = Note(
+        "margin_out_of_reach",
+        "The margin is taken as a difference in rates, and is larger than the control's rate of "
+        "{control:.3g}.",
+        'If it is a rate ratio, pass scale="risk".',
+        control=trial.control_mean,
+    )
+    return [note] if abs(margin) >= trial.control_mean else []
 
 
 def _in_words(what: str, margin: float, higher: bool, alpha: float) -> Note:

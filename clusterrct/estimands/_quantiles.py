@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from clusterrct._typing import Array
-from clusterrct.errors import DesignError
+from clusterrct.errors import DesignError, refusal
 from clusterrct.estimands import _derived
 from clusterrct.estimands._derived import Arm
 from clusterrct.inference._effects import Effects
@@ -86,6 +86,9 @@ def read_levels(quantiles: ArrayLike) -> list[float]:
 def quantile_effects(est: Estimate, quantiles: ArrayLike, by_arm: bool = False) -> Effects:
     levels = read_levels(quantiles)
     _derived.check_fit(est, "A quantile effect")
+    if est.sums.tallied:
+        text = "With trials= each outcome is 0 or 1, and so are its quantiles."
+        raise refusal("needs_people", text, "Use ate, the effect on the share.")
     arms = _derived.sorted_arms(est, est.sample.outcome)
     distributions = list(map(Distribution, arms, _derived.enough_rows(est)))
     found = {level: [own.quantile(level) for own in distributions] for level in levels}

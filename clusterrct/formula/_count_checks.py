@@ -23,6 +23,9 @@ from clusterrct.notes import Note
 from clusterrct.numerics._linalg import divide
 
 _LEVEL = 0.05
+_LIKE_TOTAL = re.compile(
+    r"n|size|trials?|(\w+_)?(tot(al)?|denom(inator)?|pop(ulation)?)(_\w+)?", re.I
+)
 _LIKE_CLUSTERS = re.compile(
     r"clust|school|class|village|site|clinic|practice|hospital|ward|cent(re|er)|communit|id$", re.I
 )
@@ -31,13 +34,40 @@ _LIKE_CLUSTERS = re.compile(
 def warnings(sample: Sample, trials: Array | None, table: Table) -> list[Note]:
     """Judge a sample that still has a row for each of the data's, with shares as the outcome."""
     if trials is not None:
-        return _frequencies_as_trials(sample, trials) or _clusters_as_people(sample, trials, table)
+        shape = _frequencies_as_trials(sample, trials) or _clusters_as_people(sample, trials, table)
+        return [*_counted_twice(sample, trials), *_total_as_failures(sample), *shape]
     alone = sample.design.randomized is None and sample.design.sizes is None
     if not (alone and sample.roles.weights and kind_of_rows(sample)):
         return []
     problem = "Each row is taken as one unit, so the standard error is wrong if people were "
     problem += "randomized."
     return needs_people(sample, problem, "If the rows were, give their ids as cluster=.")
+
+
+def _counted_twice(sample: Sample, trials: Array) -> list[Note]:
+    weights = sample.weights
+    if weights is None or not np.ptp(trials) or not np.array_equal(weights, trials):
+        return []
+    text = (
+        "The weights are the trials {name!r} again, so each person counts by the size of the row."
+    )
+    advice = "trials= already counts every person. Leave weights= out."
+    return [Note("trials_as_weights", text, advice, name=sample.roles.trials)]
+
+
+def _total_as_failures(sample: Sample) -> list[Note]:
+    """Notice ``events + n``. The counts cannot tell, since rare events have more failures too."""
+    events, _, second = str(sample.roles.trials).partition(" + ")
+    if not _LIKE_TOTAL.fullmatch(second) or sample.as_measured().outcome.max() > 0.5:
+        return []
+    note = Note(
+        "total_as_failures",
+        "{second!r} is taken as the number of people without the event, and not as their total.",
+        "If it is the total, write '{events} ~ ...' with trials={second!r}; if not, rename it.",
+        events=events,
+        second=second,
+    )
+    return [note]
 
 
 def _frequencies_as_trials(sample: Sample, trials: Array) -> list[Note]:

@@ -142,12 +142,14 @@ class UsableRows:
             why = reason or "that cannot be compared"
             raise DesignError(f"No rows are left after dropping those {why}.")
         if mask.any():
-            kept = np.flatnonzero(~mask)
+            kept, trials = np.flatnonzero(~mask), self.numbers("trials", self.rows)
             self.rows = kept if self.rows is None else self.rows[kept]
             for name, value in self.settled.items():
                 self.settled[name] = replace(value, columns=[c.take(kept) for c in value.columns])
             if reason:
                 rows = _count(mask.sum(), "row")
+                if trials is not None and 0 < (people := trials[mask].sum()) < np.inf:
+                    rows += f" ({_count(round(people), 'individual')})"
                 self.dropped.append(
                     Note("dropped_rows", "Dropped {rows} {reason}.", rows=rows, reason=reason)
                 )

@@ -68,11 +68,12 @@ def _refuse_counts(text: str, namespace: Mapping[str, object]) -> None:
     if (both := re.search(_CBIND, text)) and not callable(namespace.get("cbind")):
         events, failures = both[1] or "events", both[2] or "failures"
         total = re.fullmatch(rf"{_NAME}\s*-\s*{re.escape(events)}", failures)
-        way = f"'{events} + {failures} ~ ...' in glm(), or give their total as trials="
+        way = f"'{events} + {failures} ~ ...' with family=\"binomial\""
+        way += ", or give their total as trials="
         raise DesignError(
-            "A formula takes no cbind(). For events out of a total, write "
+            "A formula takes no cbind(). For events out of a total in glm, write "
             + (f"'{events} ~ ...' with trials=\"{total[1]}\"" if total else way)
-            + ". For several outcomes, write 'y1 + y2 ~ ...' in wls()."
+            + ". For several outcomes, write 'y1 + y2 ~ ...' without a family."
         )
     if (offset := re.search(_OFFSET, text)) and not callable(namespace.get("offset")):
         column = f'"{offset[1]}"' if offset[1] else ""

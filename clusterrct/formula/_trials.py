@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,7 +12,7 @@ import pandas as pd
 
 from clusterrct._typing import Array
 from clusterrct.errors import DesignError, _first_few, refusal
-from clusterrct.formula._parse import Formula, parse
+from clusterrct.formula._parse import Formula, by_outcome, parse
 from clusterrct.formula._rows import Request, UsableRows
 from clusterrct.notes import Note
 
@@ -96,11 +97,17 @@ def _not_whole(values: Array) -> Array:
 
 
 def with_failures(
-    formulas: Mapping[str, str], frame: pd.DataFrame, namespace: Mapping[str, Any], request: Request
+    text: str, frame: pd.DataFrame, namespace: Mapping[str, Any], request: Request
 ) -> tuple[str, Request]:
     """Turn ``events + failures ~ T`` into the formula of the events, and their sum as trials."""
+    formulas = by_outcome(text)
     first, *_ = names = list(formulas)
-    counts = [_left_side(frame, parse(text, frame, namespace)) for text in formulas.values()]
+    if _subtracts(text.partition("~")[0]):
+        raise DesignError(
+            "In a formula, '-' removes a term and does not subtract. Put the failures in I(), as "
+            "in 'events + I(n - events) ~ T', or write 'events ~ T' with the total as trials=."
+        )
+    counts = [_left_side(frame, parse(one, frame, namespace)) for one in formulas.values()]
     are_counts = not any((_not_whole(x) | (x < 0)).any() for x in counts)
     if len(names) > 2 or request.trials is not None or not are_counts:
         raise DesignError(
@@ -119,6 +126,20 @@ def with_failures(
         )
     trials = pd.Series(total, frame.index, name=" + ".join(names))
     return formulas[first], replace(request, trials=trials)
+
+
+def _subtracts(left: str) -> bool:
+    """Tell whether a minus stands between the terms, outside any call such as ``I()``."""
+
+    def has_minus(node: ast.expr) -> bool:
+        if not isinstance(node, ast.BinOp):
+            return False
+        return isinstance(node.op, ast.Sub) or has_minus(node.left) or has_minus(node.right)
+
+    try:
+        return has_minus(ast.parse(left.strip(), mode="eval").body)
+    except SyntaxError:  # which reading the terms will explain
+        return False
 
 
 def _left_side(frame: pd.DataFrame, formula: Formula) -> Array:

@@ -14,7 +14,7 @@ from clusterrct.design import _rounds
 from clusterrct.design._averages import kind_of_rows, needs_people, one_row_each
 from clusterrct.design._model import POOLED
 from clusterrct.design._sample import Sample
-from clusterrct.errors import DesignError
+from clusterrct.errors import DesignError, _warn
 from clusterrct.estimands._balance import Columns, when_compared
 from clusterrct.estimands._characteristics import (
     Characteristic,
@@ -23,6 +23,7 @@ from clusterrct.estimands._characteristics import (
     clusters_of,
 )
 from clusterrct.inference._description import describe
+from clusterrct.notes import Note
 from clusterrct.output import _words
 from clusterrct.output._names import Names
 from clusterrct.output._table import Row, Table
@@ -135,4 +136,10 @@ def _rows_described(est: Estimate, analysed: bool) -> tuple[Sample, str]:
         return sample, " ".join(note._public() for note in when_compared(fitted, sample))
     if analysed:
         return fitted, "The table is of those in the analysis."
-    return fitted.everyone(), "The table is of all who were randomized, with an outcome or not."
+    everyone = fitted.everyone()
+    where = " in the subset" * any("subset=" in note for note in fitted.dropped)
+    whom = [f"The table is of all{where} who were randomized, with an outcome or not."]
+    for note in (note for note in everyone.warnings if note.code == "unplaced_rows"):
+        whom.append(note._public().replace("Attrition", "The table"))
+        _warn(Note(note.code, "{text}", text=whom[-1]))
+    return everyone, " ".join(whom)

@@ -15,6 +15,7 @@ from clusterrct.compat._stack import Stack
 from clusterrct.data._labels import position_of
 from clusterrct.errors import DesignError, _unknown, _warn
 from clusterrct.estimands._counts import event_counts
+from clusterrct.estimators._families import FAMILIES
 from clusterrct.inference._description import term_key
 from clusterrct.inference._fitted import Results
 from clusterrct.inference._parts import Part, is_collection
@@ -127,22 +128,20 @@ def _pairs(pairs: object, entries: list[Entry]) -> list[set[Hashable]]:
 
 def add_events(entries: list[Entry], given: list[Part]) -> None:
     """Fill in each arm's n/N, for the results of a yes/no outcome or a count."""
-    refused = DesignError("events= needs results of wls or glm, and these are only tables.")
     for entry, part in zip(entries, given, strict=True):
-        if part.result is None:
+        trial = entry.trial
+        if part.result is None or trial is None:
             continue
-        try:
-            counts = event_counts(part.result._estimate.sample)
-        except DesignError as error:
-            if error._note.code != "not_events":
-                raise
-            refused = error
+        if not (trial.yes_no or trial.roles.exposure or trial.estimator in FAMILIES):
             continue
+        counts = event_counts(part.result._estimate.sample)
         entry.effects._noting(counts.notes)
         for arm, cell in zip(counts.index, events_of_totals(counts), strict=True):
             entry.events[f"{entry.names.fixed('Events/total')}, {entry.names.arm(arm)}"] = cell
     if not any(entry.events for entry in entries):
-        raise refused
+        raise DesignError(
+            "events= needs a result of glm, or one of wls for a yes/no outcome or with exposure=."
+        )
 
 
 def add_adjusted(entries: list[Entry], method: str, reps: int, seed: Seed) -> None:

@@ -125,6 +125,7 @@ def test_a_stepped_wedge(options):
     pair = fits("ill ~ T", (table, expanded(table)), cluster="school", period="period", **options)
     agree(pair, lambda res: res.event_study(), lambda res: [res.icc, res.design_effect])
     agree(pair, lambda res: res.effect_size(), lambda res: res.event_counts())
+    agree(pair, lambda res: res.balance("ill").effects)
 
 
 @settings(max_examples=12, deadline=None, derandomize=True)
@@ -202,9 +203,11 @@ def test_billions_of_people_are_never_built(model, cluster):
         ("ill ~ T", {"trials": "n", "person": "g", "period": "age"}, "has no person="),
         ("ill ~ T", {}, "give that as trials="),
         ("d + age ~ T", {}, "look like two outcomes"),
+        ("ill + (n - ill) ~ T", {}, "does not subtract"),
+        ("ill ~ T", {"freq_weights": "n"}, "use trials="),
         ("ill + n ~ T", {"trials": "n"}, "fits one outcome"),
         ("cbind(ill, n - ill) ~ T", {}, "'ill ~ ...' with trials=\"n\""),
-        ("cbind(ill, d) ~ T", {}, r"'ill \+ d ~ ...' in glm"),
+        ("cbind(ill, d) ~ T", {}, r"'ill \+ d ~ ...' with family="),
         ("ill ~ T + offset(log(n))", {}, 'exposure="n"'),
         ("ill ~ T", {"family": sm.families.NegativeBinomial(alpha=1)}, 'Use family="poisson"'),
         ("ill ~ T", {"family": "quasibinomial"}, 'Use family="binomial", with trials='),
@@ -229,6 +232,22 @@ def test_people_of_an_unknown_number_are_not_lost_in_silence():
     table = both()[0].assign(n=lambda d: d["n"].mask(d["ill"].isna()))
     _, said = heard(crt.wls("ill ~ T", table, cluster="school", trials="n").attrition)
     assert "without a number of trials" in said["unplaced_rows"]
+    res = crt.wls("ill ~ T", table, cluster="school", trials="n")
+    assert "does not count" in " ".join(crt.balance_table(res, "age", style="consort").notes)
+
+
+def test_a_total_in_the_wrong_place_is_noticed():
+    table = both()[0]
+    assert "total_as_failures" in heard(lambda: crt.glm("ill + n ~ T", table, cluster="school"))[1]
+    _, said = heard(lambda: crt.wls("ill ~ T", table, cluster="school", trials="n", weights="n"))
+    assert "trials_as_weights" in said
+
+
+def test_a_plot_and_a_note_count_the_people():
+    ours, right = fits("ill ~ T")
+    labels = [crt.plots.cluster_means(res).get_xticklabels() for res in (ours, right)]
+    assert [x.get_text() for x in labels[0]] == [x.get_text() for x in labels[1]]
+    assert f"({both()[1]['ill'].isna().sum()} individuals)" in str(ours)
 
 
 def test_a_report_is_that_of_the_people():

@@ -35,6 +35,7 @@ def frequencies(*keys):
         ("p ~ T", shares(), {"cluster": "school", "weights": "n"}),
         ("p ~ T", shares(), {"cluster_size": "n"}),
         ("p ~ T", shares("age").round({"p": 3}), {"cluster": "school", "weights": "n"}),
+        ("I(np.round(100 * p)) ~ T", shares("age"), {"cluster": "school", "weights": "n"}),
         ("I(100 * p) ~ T", shares(), {"cluster": "school"}),
         ("ill ~ T", frequencies("school"), {"cluster": "school", "weights": "f"}),
     ],
@@ -55,6 +56,12 @@ def test_people_raise_no_alarm(options):
             lambda cluster=cluster: crt.wls("ill ~ T", PEOPLE, cluster=cluster, **options)
         )
         assert not any("rows_are_not_people" in x for x in (said, heard(res.effect_size)[1]))
+
+
+def test_a_score_out_of_100_with_large_weights_is_no_share():
+    rng = np.random.default_rng(0)
+    data = PEOPLE.assign(score=rng.integers(0, 101, len(PEOPLE)), w=100 * PEOPLE["N"])
+    assert "rows_are_not_people" not in heard(lambda: crt.wls("score ~ T", data, weights="w"))[1]
 
 
 def test_counts_of_individuals_as_weights_warn_at_the_fit_and_the_advice_works():

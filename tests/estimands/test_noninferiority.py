@@ -91,3 +91,11 @@ def test_it_keeps_the_warnings_and_outlives_the_data():
         assert "rejects_too_often" in [note.code for note in other.notes]
     with pytest.raises(crt.DesignError, match="cannot differ"):
         res.noninferiority(-10)
+
+
+def test_a_ratio_given_as_a_difference_in_rates_is_questioned():
+    data = crt.datasets.blocked_trial(mean_size=5, seed=1).assign(n=lambda d: 1 * (d["y"] > 0), t=1)
+    res = crt.wls("n ~ T", data, cluster="school", exposure="t", cov_type="design_robust")
+    with pytest.warns(crt.DesignWarning, match='pass scale="risk"'):
+        res.noninferiority(1.25)
+    assert "margin_out_of_reach" not in [note.code for note in res.noninferiority(0.1).notes]

@@ -152,7 +152,7 @@ def _by_arm(ax: Axes, sums: ClusterSums, mean: Array) -> Array:
         x[own] += 0.3 * _scatter_width(mean[own])
         level = np.average(mean[own], weights=sums.weight[own])
         ax.plot([arm - 0.38, arm + 0.38], [level] * 2, color=INK, linewidth=2, zorder=3)
-        count = _count(own.sum(), sums.unit)
+        count = _count(int(sums.copies[own].sum()), sums.unit)
         places = _display.places(float(mean.std() / np.sqrt(sums.n_clusters / 4)))
         between = ", " if crowded else "\n"
         labels.append(f"{name}\n{count}{between}mean {_canvas.figure(level, places)}")

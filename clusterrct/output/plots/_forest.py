@@ -119,6 +119,9 @@ def forest(
 
     if reference is not None:
         ax.axvline(reference, color=GREY, linewidth=0.9, zorder=1.5)
+    if isinstance(table, pd.DataFrame) and "margin" in table and reference == _no_effect([rows]):
+        top = ax.get_xaxis_transform()
+        ax.text(reference or 0, 1, "Margin", transform=top, ha="center", va="bottom", color=GREY)
     if index.nlevels > 1 and not (sort or crowded):
         _shade_groups(ax, pd.factorize(index.get_level_values(0))[0])
     _draw_rows(ax, y, cells, size=max(1.5, 5.5 * min(1, 60 / len(rows))), crowded=crowded)
