@@ -305,7 +305,7 @@ def _randomize(
     size, planned = np.bincount(stratum), Arms(labels, isinstance(arms, numbers.Integral))
     given = [1] * len(labels) if given is None else given
     chances = read_chances(keyword, given, planned, frame, strata, size)
-    _warn(*notes_on_shares(chances, labels))
+    _warn(*notes_on_shares(chances, labels, block))
 
     if match_on is None:
         blocks = Levels(stratum, _block_labels(strata))
@@ -428,7 +428,7 @@ def _warn_of_level_order(
         )
         advice = (
             "To repeat an assignment that was drawn so, keep this order. For a new one, "
-            + ("read the file with as_text={name!r}, or " if words else "sort them: ")
+            + ("read a CSV copy of the file, or " if words else "sort them: ")
             + "in Python take pd.Categorical(list(data[{name!r}]))."
         )
         _warn(Note("level_order", text, advice, name=name))

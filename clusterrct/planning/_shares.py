@@ -69,7 +69,12 @@ class Arms:
         return np.insert(values, rest, size - total) / size
 
     def _is_one_number(self, given: object) -> bool:
-        return isinstance(given, numbers.Real) and self.numbered and len(self.labels) == 2
+        return (
+            isinstance(given, numbers.Real)
+            and given is not True
+            and self.numbered
+            and len(self.labels) == 2
+        )
 
     def _in_order(self, given: object, keyword: str) -> Array:
         """Read one number for each arm, from a list or by label."""
@@ -86,8 +91,8 @@ class Arms:
             values = np.empty(0)
         if values.shape != (len(self.labels),):
             raise DesignError(
-                f"{keyword}= needs one number for each of the arms {_first_few(self.labels)}."
-                + by_block
+                f"{keyword}= needs one number for each of the arms {_first_few(self.labels)}, "
+                f"which arms= sets.{by_block}"
             )
         return values
 
@@ -163,9 +168,10 @@ def _block_values(name: str, keyword: str, frame: pd.DataFrame, strata: Levels) 
     return values
 
 
-def notes_on_shares(chances: Array, labels: list[Hashable]) -> Iterator[Note]:
+def notes_on_shares(chances: Array, labels: list[Hashable], block: object) -> Iterator[Note]:
     """Say what the analysis must do if the blocks' chances differ."""
     spread = np.ptp(chances, axis=0).round(9)
+    name = block[0] if isinstance(block, list) and len(block) == 1 else block
     if spread.any():
         arm = len(labels) - 1 - spread[::-1].argmax()  # a treated arm, in a tie
         yield Note(
@@ -173,7 +179,8 @@ def notes_on_shares(chances: Array, labels: list[Hashable]) -> Iterator[Note]:
             "The chance of arm {arm!r} differs across the blocks, from {least:.3g}% to "
             "{most:.3g}%, so a comparison that ignores them can be biased, and one that only "
             "adds their terms weights them by their shares as well as their size.",
-            "Keep the blocks with the data, and analyse with 'y ~ treatment*block'.",
+            "Keep the blocks with the data, and analyse with 'y ~ treatment*{name}'.",
+            name=name if isinstance(name, str) and name.isidentifier() else "block",
             arm=labels[arm],
             least=100 * chances[:, arm].min(),
             most=100 * chances[:, arm].max(),

@@ -186,6 +186,20 @@ def _too_small_to_trust(trial: SolvedTrial) -> bool:
     return smaller_arm < 3 and bool(plan.size_cv2 or plan.outcome.control)
 
 
+def _dealt_unevenly(trial: SolvedTrial) -> bool:
+    """Tell whether a sequence's extra cluster is a large part of it."""
+    sequences = trial.plan.sequences
+    if sequences is None or sequences.mixed:
+        return False
+    each, rest = divmod(trial.clusters, len(sequences.rows))
+    return rest > 0 and each < 5
+
+
+def _margin_like_a_ratio(plan: PlannedTrial) -> bool:
+    is_rate = bool(plan.outcome.control) and math.isinf(plan.outcome.room(1))
+    return is_rate and plan.margin > plan.outcome.control
+
+
 def _periods(plan: PlannedTrial) -> int:
     return 1 if plan.sequences is None else plan.sequences.n_compared
 
@@ -212,6 +226,18 @@ def notes_on(solved: list[SolvedTrial]) -> Iterator[Note]:
     elif any(map(_too_small_to_trust, solved)):
         text = "With so few clusters in an arm, the closed form can be several points off."
         yield Note("power_approximate", text, advice)
+    elif any(map(_dealt_unevenly, solved)):
+        text = (
+            "The clusters do not divide evenly over the sequences. The power is for one way to "
+            "deal the rest, and another can be several points off."
+        )
+        yield Note("power_approximate", text, "Take a multiple of the number of sequences.")
+    for plan in [s.plan for s in solved if _margin_like_a_ratio(s.plan)][:1]:
+        text = (
+            "margin= is a difference in rates, and here it exceeds the control's rate of {rate:g}."
+        )
+        advice = "For a rate ratio R, give margin=(R - 1) * control_rate."
+        yield Note("margin_out_of_reach", text, advice, rate=plan.outcome.control)
     events = [
         s.clusters * share * s.plan.outcome.events(effect) * _periods(s.plan)
         for s in solved

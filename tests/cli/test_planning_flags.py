@@ -50,10 +50,6 @@ def test_the_advice_on_the_order_of_levels_works(run, suffix):
         pytest.importorskip("pyarrow")
         roster.to_parquet("roster.parquet")
     flags = "--cluster id --balance-on x,kind --keep 0.3 --seed 3"
-    assert "--as-text 'kind'" in run(f"assign roster.{suffix} {flags}")[2]
-    advised = run(f"assign roster.{suffix} {flags} --as-text kind")
-    arms = [
-        pd.read_csv(io.StringIO(x[1]))["treatment"]
-        for x in (advised, run(f"assign roster.csv {flags}"))
-    ]
-    assert "order" not in advised[2] and arms[0].equals(arms[1])
+    assert "a CSV copy" in run(f"assign roster.{suffix} {flags}")[2]
+    advised = run(f"assign roster.csv {flags}")
+    assert advised[0] == 0 and "order" not in advised[2]

@@ -119,3 +119,12 @@ def test_when_no_size_is_enough_it_says_what_would_be():
 def test_refuses(options, message):
     with pytest.raises(crt.DesignError, match=message):
         crt.power(**CURED | {"effect": 0, "margin": -0.1, "power": 0.8} | options)
+
+
+def test_a_ratio_as_the_margin_of_a_rate_and_an_uneven_wedge_are_warned_of():
+    with pytest.warns(crt.DesignWarning, match="For a rate ratio R"):
+        crt.power(
+            effect=0, margin=1.25, control_rate=0.1, person_time=400, rate_cv=0.3, clusters=30
+        )
+    with pytest.warns(crt.DesignWarning, match="do not divide evenly"):
+        crt.power(effect=0.3, sequences=5, clusters=13, cluster_size=20, icc=0.05)

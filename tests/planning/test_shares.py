@@ -36,7 +36,7 @@ def cells(drawn):
     ],
 )
 def test_every_form_gives_one_assignment(options):
-    with pytest.warns(crt.DesignWarning, match="arm 1 differs .* 25% to 75%.*treatment\\*block"):
+    with pytest.warns(crt.DesignWarning, match="arm 1 differs .* 25% to 75%.*treatment\\*region"):
         drawn = crt.assign(ROSTER.iloc[::-1], **DESIGN, **options).sort_index()
     assert cells(drawn).to_numpy().tolist() == [[3, 9], [6, 2]]
     for region, share in (("east", 0.75), ("west", 0.25)):  # as one share for all would draw it
