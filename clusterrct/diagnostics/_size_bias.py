@@ -15,17 +15,20 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from clusterrct._typing import Array
 from clusterrct.design._model import POOLED
+from clusterrct.design._sums import ClusterSums
 from clusterrct.diagnostics._means import ClusterMeans
 from clusterrct.estimators._wls import LeastSquaresFit
 from clusterrct.notes import Note
-from clusterrct.numerics._linalg import divide, gram, group_sums, inverse_root, spread
+from clusterrct.numerics._linalg import divide, gram, group_sums, inverse_root, known_means, spread
 
 _BIAS_MATTERS = 0.5  # of the effect's standard error
 _IMBALANCE_MATTERS = 0.9  # of the interval's half-width
 _LIGHT = 0.002  # of the weight; if no cluster has more, each arm draws its share of large ones
+_NOT_BY_CHANCE = 0.001
 _LEAST_DF = 5  # with fewer, noise passes these tests too often
 
 
@@ -46,9 +49,17 @@ def size_bias_notes(means: ClusterMeans, std_err: Array, margin: Array, by_glm: 
     fit, sums, roles = means.fit, means.fit.sums, means.fit.sums.roles
     in_blocks = sums.model.form != POOLED and sums.n_blocks > 1
     weight = sums.each(fit.weight)
+    if fit.n_size_slopes and exposure_follows_arm(sums):
+        text = (
+            "The clusters' person-time {name!r} differs between the arms by more than chance. If "
+            "the treatment changed it, adjusting for size biases the estimate."
+        )
+        return [Note("exposure_follows_arm", text, 'Use estimator="hajek".', name=roles.exposure)]
     if fit.n_size_slopes or np.ptp(weight) < 1e-9 * weight.max():
         return []
     if not in_blocks and weight.max() < _LIGHT * fit.weight.sum():
+        return []
+    if exposure_follows_arm(sums):  # adjusting for it would take out a part of the effect
         return []
     z = size_measure(weight, in_blocks, sums.copies)
     if (slopes := size_slopes(means, z)) is None:
@@ -80,6 +91,18 @@ def size_bias_notes(means: ClusterMeans, std_err: Array, margin: Array, by_glm: 
         block=roles.block,
     )
     return [note]
+
+
+def exposure_follows_arm(sums: ClusterSums) -> bool:
+    """Tell whether the clusters' person-time differs between the arms by more than chance."""
+    spare = sums.n_clusters - sums.n_arms
+    if not sums.roles.exposure or spare < 1:
+        return False
+    z = np.log(sums.weight)
+    by_arm = known_means(z, sums.arm)[sums.arm]
+    between, within = np.sum((by_arm - z.mean()) ** 2), np.sum((z - by_arm) ** 2)
+    f = divide(between / (sums.n_arms - 1), within / spare, np.inf if between > 1e-12 else 0.0)
+    return bool(special.fdtrc(sums.n_arms - 1, spare, f) < _NOT_BY_CHANCE)
 
 
 def size_measure(weight: Array, in_blocks: bool, copies: Array | float = 1.0) -> Array:

@@ -3,6 +3,7 @@
 import io
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import clusterrct as crt
+from tests.listening import heard
 from tests.trials import BIG, PAIRS, THREE_ARMS, trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::clusterrct.DesignWarning")
@@ -127,3 +129,17 @@ def test_an_exposure_that_is_no_column_is_refused(model):
 def test_a_logistic_model_takes_no_exposure():
     with pytest.raises(crt.DesignError, match='family="poisson"'):
         fit("glm", "T", episodes(), family="binomial")
+
+
+def test_person_time_that_the_treatment_changed_is_not_taken_for_size():
+    rng, school = np.random.default_rng(3), np.repeat(np.arange(40), 10)
+    data = pd.DataFrame({"school": school, "T": school % 2, "age": rng.normal(40, 10, 400)})
+    data["time"] = rng.uniform(1, 2, 400) * (1 + 2 * data["T"] * (data["age"] > 40))
+    data["falls"] = rng.poisson(0.5 * data["time"] * rng.gamma(4, 1 / 4, 40)[school])
+    options = {"cluster": "school", "exposure": "time"}
+    assert "size_bias" not in heard(lambda: crt.wls("falls ~ T", data, **options))[1]
+    _, said = heard(lambda: crt.wls("falls ~ T", data, estimator="size_adjusted", **options))
+    assert "exposure_follows_arm" in said
+    plan = {"treatment": "T", "outcomes": "falls", "balance": "age", "defaults": "wls"}
+    report, _ = heard(lambda: crt.evaluate(data, plan, **options))
+    assert report.balance["estimate"][0] == pytest.approx(data.groupby("T")["age"].mean().diff()[1])

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from clusterrct import pipeline
@@ -96,6 +98,9 @@ def baseline_balance(analysis: OutcomeAnalysis, est: Estimate, found: TableRows)
     """Compare the arms at baseline, among the rows of an outcome's analysis."""
     data, plan, columns, sizes = analysis.data, analysis.data.plan, [], []
     arms = analysis.arms if est.sums.design.panel is None else [EARLIER]
+    if analysis.outcome.exposure and analysis.domain.balance and not plan["cluster_averages"]:
+        with withholding():
+            est = pipeline.estimate(_of_people(est.sample, analysis), est.spec)
     if est.sample.timeline is not None and analysis.domain.balance:
         with withholding():
             est = pipeline.estimate(*at_baseline(est, halves=True))
@@ -135,6 +140,16 @@ def baseline_balance(analysis: OutcomeAnalysis, est: Estimate, found: TableRows)
         about = about.about(n_control=size[0], control_mean=mean, pvalue_joint=result.pvalue)
         for arm, n in zip(arms, size[1:], strict=True):
             about.add("balance", arm=arm, n_treated=n, **next(rows))
+
+
+def _of_people(sample: Sample, analysis: OutcomeAnalysis) -> Sample:
+    """Take the exposure out of the weights: the treatment may have changed it."""
+    assert sample.weights is not None and analysis.outcome.exposure
+    time, timeline = analysis.data.exposure(analysis.outcome.exposure), sample.timeline
+    if timeline is not None and timeline.weights is not None:
+        timeline = replace(timeline, weights=timeline.weights / time)
+    weights, roles = sample.weights / time[sample.positions], replace(sample.roles, exposure=None)
+    return replace(sample, weights=weights, roles=roles, timeline=timeline)
 
 
 def comparable(

@@ -193,7 +193,7 @@ def describe(
     if unused and method.samples_blocks and method.cov_kwds.get("block_covariates"):
         text = (
             "Beside the impacts within {blocks} there is no variation left to estimate a slope for "
-            "{names}, which can change the standard error but not the impact."
+            "{names}, which in this model can change the standard error but not the impact."
         )
         note = _no_spare_units(method, text, names=", ".join(unused))
         return found.omissions() + found.caveats(note)
