@@ -175,7 +175,7 @@ class Regression:
             return None
         return np.unique(self.sample.positions, return_inverse=True)[1]
 
-    @property
+    @cached_property
     def _first(self) -> Array:
         return np.unique(self.sample.positions, return_index=True)[1]
 

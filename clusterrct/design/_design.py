@@ -94,10 +94,15 @@ class Design:
         return self.copies if self.clusters is None else None
 
     @property
+    def units(self) -> Array:
+        """How many units each entry of ``arms`` stands for: 1, or its tally."""
+        return np.ones(len(self.arms.codes)) if self.tallies is None else self.tallies
+
+    @property
     def rows_by_unit(self) -> Array:
         """The rows in each cluster, or else in each entry of ``arms``, with their copies."""
         if self.clusters is None:
-            return self.for_all(np.ones(len(self.arms.codes)))
+            return self.units
         if self.copies is None:
             return self.clusters.sizes
         return np.bincount(self.clusters.codes, self.copies)
@@ -167,10 +172,20 @@ class Design:
         """Return m_b / m_bt for each (assignment, cluster), by that assignment's own counts."""
         block, shape = self.block, (len(arms), -1, len(self.arms))
         cell = block * len(self.arms) + arms
-        units = np.ones(len(block)) if self.tallies is None else self.tallies
-        counts = group_sums(units, cell, (block.max() + 1) * len(self.arms))
+        counts = group_sums(self.units, cell, (block.max() + 1) * len(self.arms))
         counts = counts if self.lost is None else counts + self.lost.ravel()
         return spread(counts.reshape(shape).sum(axis=2), block) / spread(counts, cell)
+
+    @property
+    def own_inverse_shares(self) -> Array:
+        """m_b / m_bt for each cluster, in the trial's own assignment."""
+        return self.inverse_shares(self.arms.codes[None])[0]
+
+    def require_fixed_arms(self, problem: str, **fields: object) -> None:
+        """Refuse a trial whose conditions change, with the ``problem`` that a step has with it."""
+        if self.panel is not None:
+            advice = "Where conditions change, fit one period at a time, with subset=."
+            raise refusal("conditions_change", problem, advice, **fields)
 
     @property
     def block_noun(self) -> str:

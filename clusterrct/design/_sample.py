@@ -184,6 +184,11 @@ class Sample:
         return replace(self.take(~incomplete[0]), warnings=[*self.warnings, incomplete[1]])
 
     @property
+    def spans_periods(self) -> bool:
+        """Whether the rows are of several periods."""
+        return self.timeline is not None and self.timeline.periods_of(self.rows).sum() > 1
+
+    @property
     def as_change(self) -> bool:
         """Whether the outcome is the change since the baseline."""
         return self.timeline is not None and self.timeline.baseline_as == "change"

@@ -158,7 +158,7 @@ class ClusterSums:
     @property
     def copies(self) -> Array:
         """How many units each entry stands for: 1, or a tally's f."""
-        return np.ones(self.n_clusters) if self.design.tallies is None else self.design.tallies
+        return self.design.units
 
     @property
     def n_units(self) -> int:

@@ -55,12 +55,10 @@ def few_events(sample: Sample, estimand: str, both_ways: bool, enough: float | A
     (Kish). Odds need those without the event just as much, which ``both_ways`` asks for.
     ``enough`` is one number, or one for each arm.
     """
-    arms, tallies, effective = sample.design.arms, sample.design.tallies, {}
+    arms, effective = sample.design.arms, {}
     for what, events in events_by_cluster(sample, estimand, both_ways).items():
         share = events / np.bincount(arms.codes, events)[arms.codes]
-        effective[what] = 1 / np.bincount(
-            arms.codes, share**2 / (1 if tallies is None else tallies)
-        )
+        effective[what] = 1 / np.bincount(arms.codes, share**2 / sample.design.units)
         if (panel := sample.design.panel) is not None:  # a cluster's periods count as one
             in_arm = share * (arms.codes == np.arange(len(arms))[:, None])
             by_cluster = group_sums(in_arm, panel.clusters.codes, len(panel.clusters))

@@ -259,13 +259,12 @@ def _lost_less_kept(
     design, lost = everyone.design, np.isnan(everyone.outcome)
     arm = design.per_row(design.arms.codes)
     cluster = design.per_row(np.arange(len(design.arms.codes)))
-    copies = np.ones(len(design.arms.codes)) if design.tallies is None else design.tallies
     figures = []
     for values in variables.values():
         for code in range(len(design.arms)):
             rows = (arm == code) & ~np.isnan(values)
             own = values[rows], lost[rows], weight[rows], cluster[rows]
-            figures.append(_difference(*own, copies))
+            figures.append(_difference(*own, design.units))
     kept_mean, lost_mean, std_err, df = np.array(figures).T
     index = pd.MultiIndex.from_product(
         [list(variables), design.arms.index()], names=["column", everyone.roles.treatment]

@@ -93,7 +93,7 @@ def sorted_arms(est: Estimate, values: Array) -> list[Arm]:
     """Split the rows by arm. They have the estimand's weights, times m_b/m_bt in blocks."""
     design, weight = est.sums.design, estimand_weights(est.sample, est.spec.estimand)
     if uses_blocks(est.fit):
-        weight = weight * design.per_row(design.inverse_shares(design.arms.codes[None])[0])
+        weight = weight * design.per_row(design.own_inverse_shares)
     arm_of_row, arms = design.per_row(design.arms.codes), []
     for code, label in enumerate(est.sample.design.arms.labels):
         rows = np.flatnonzero(arm_of_row == code)
@@ -118,10 +118,7 @@ def check_fit(est: Estimate, step: str) -> None:
         text = "{step} cannot use estimator={name!r}, which changes if a constant is added."
         advice = 'Use estimator="wls", "hajek" or "size_adjusted".'
         raise refusal("wrong_estimator", text, advice, step=step, name=est.estimator.name)
-    if sample.design.panel is not None:
-        text = "{step} is for clusters that stay in one arm."
-        advice = "Where conditions change, fit one period at a time, with subset=."
-        raise refusal("conditions_change", text, advice, step=step)
+    sample.design.require_fixed_arms("{step} is for clusters that stay in one arm.", step=step)
     averaged = sample.design.sizes is not None and est.sums.n_rows == est.sums.n_clusters
     averaged = averaged or kind_of_rows(sample) == "shares"
     if sample.roles.exposure or averaged:

@@ -25,7 +25,7 @@ from clusterrct.pipeline import Estimate, Figures
 def trial_arm_means(sums: ClusterSums, by_share: bool) -> Array:
     """Return each arm's unadjusted mean, weighting the blocks as the effect does."""
     if by_share:
-        sums = replace(sums, weight=sums.weight * sums.design.inverse_shares(sums.arm[None])[0])
+        sums = replace(sums, weight=sums.weight * sums.design.own_inverse_shares)
     if sums.model.form == ADDITIVE:  # the arms' differences are those of the regression
         fit = LeastSquaresFit(_outcome_means(sums), sums.arm[None])
         control = fit.cell_coef[0, : fit.cells.n_groups] @ fit.cells.share

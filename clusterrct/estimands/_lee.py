@@ -12,6 +12,7 @@ from scipy import sparse, special
 from clusterrct._display import number
 from clusterrct._typing import Array, Seed
 from clusterrct.design import _rounds
+from clusterrct.design._design import Design
 from clusterrct.design._sample import Sample
 from clusterrct.design._weights import estimand_weights
 from clusterrct.errors import DesignError, _count, refusal
@@ -106,15 +107,14 @@ def _against_control(
     everyone: Sample, weight: Array, code: int, reps: int, rng: np.random.Generator, alpha: float
 ) -> tuple[list[float], list[Note]]:
     design = everyone.design
-    counts, arm, block = design.counts(), design.arms.codes, design.block
-    complete = (counts[:, 0] > 0) & (counts[:, code] > 0)
+    arm, block, complete = design.arms.codes, design.block, _blocks_with(design, code)
     cluster = design.per_row(np.arange(len(arm)))
     if design.clusters is None:  # number the rows by value, so that their order does not matter
         order = np.lexsort((weight, everyone.outcome))
         cluster[order] = np.arange(len(arm))
         arm, block = arm[order], block[order]
     compared = complete[block] & ((arm == 0) | (arm == code))
-    weight = weight * design.per_row(design.inverse_shares(design.arms.codes[None])[0])
+    weight = weight * design.per_row(design.own_inverse_shares)
 
     rows = compared[cluster]
     outcome = everyone.outcome[rows]
@@ -148,6 +148,27 @@ def _against_control(
         text = "{share:.0%} of the draws left an arm no outcome, so the interval may be too short."
         notes.append(Note("undefined_draws", text, share=1 - defined.mean()))
     return [lower, upper, low, high, trimmed], notes
+
+
+def untrimmed(everyone: Sample, estimand: str, code: int) -> float:
+    """Return the difference that an arm's bounds enclose: with their weights, and nobody trimmed.
+
+    Those weights are set before any loss, so a fit without covariates can lie outside the bounds.
+    """
+    design = everyone.design
+    of_unit = _blocks_with(design, code)[design.block] * design.own_inverse_shares
+    weight = estimand_weights(everyone, estimand) * design.per_row(of_unit)
+    arm = np.where(np.isnan(everyone.outcome), -1, design.per_row(design.arms.codes))
+    control, treated = (
+        np.average(everyone.outcome[arm == t], weights=weight[arm == t]) for t in (0, code)
+    )
+    return float(treated - control)
+
+
+def _blocks_with(design: Design, code: int) -> Array:
+    """Mark the blocks that have both this arm and the control."""
+    counts = design.counts()
+    return (counts[:, 0] > 0) & (counts[:, code] > 0)
 
 
 def _too_few(everyone: Sample, code: int) -> DesignError:

@@ -52,10 +52,8 @@ def compare_models(est: Estimate, alpha: float) -> EffectsTable:
 
 def _check_fit(est: Estimate) -> None:
     roles = est.sample.roles
-    if est.sample.design.panel is not None:
-        text = "These mixed models and GEEs are for clusters that stay in one arm."
-        advice = "Where conditions change, fit one period at a time, with subset=."
-        raise refusal("conditions_change", text, advice)
+    text = "These mixed models and GEEs are for clusters that stay in one arm."
+    est.sample.design.require_fixed_arms(text)
     if roles.exposure:
         text = (
             "These mixed models and GEEs need each person's own outcome, and these rows are rates."
@@ -113,8 +111,7 @@ def _described(est: Estimate, mixed: ExchangeableFit, gee: ExchangeableFit) -> l
     if est.spec.family:
         text = "The mixed model and the GEE are linear, so that every row is a difference in means."
         notes.append(Note("linear_models", text))
-    timeline = est.sample.timeline
-    if timeline is not None and timeline.periods_of(est.sample.rows).sum() > 1:
+    if est.sample.spans_periods:
         text = "The mixed model and the GEE take one correlation within a cluster, in all periods."
         notes.append(Note("one_correlation", text))
     return notes

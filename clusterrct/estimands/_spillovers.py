@@ -204,7 +204,7 @@ class Stages:
         weights m_b/m_bt.
         """
         sums, est = hajek.sums, self.est
-        factor = sums.design.inverse_shares(sums.arm[None])[0]
+        factor = sums.design.own_inverse_shares
         mean_weight = np.bincount(sums.arm, factor * sums.weight) / np.bincount(sums.arm, factor)
         shares = sums.weight * hajek.fit.residual[0] / mean_weight[sums.arm]
         values = np.append(0, hajek.effects.value)[sums.arm] + shares
@@ -246,7 +246,7 @@ class Stages:
             return np.ones(sums.n_clusters)
         cell = sums.block * sums.n_arms + sums.arm
         kept = divide(np.bincount(cell), np.bincount(cell, clusters), 1.0)
-        return sums.design.inverse_shares(sums.arm[None])[0] * kept[cell]
+        return sums.design.own_inverse_shares * kept[cell]
 
     def _direct(self) -> Effects:
         """Average each cluster's own difference d_j.
@@ -353,10 +353,7 @@ def _check_fit(est: Estimate) -> None:
     if est.cov._ignores_clusters:
         text = "Spillovers compare clusters, which cov_type={name!r} ignores."
         raise refusal("wrong_cov_type", text, 'Use cov_type="design_robust".', name=est.cov_type)
-    if est.sums.design.panel is not None:
-        text = "Spillovers are for clusters that stay in one arm."
-        advice = "Where conditions change, fit one period at a time, with subset=."
-        raise refusal("conditions_change", text, advice)
+    est.sums.design.require_fixed_arms("Spillovers are for clusters that stay in one arm.")
     if not est.spec.family and est.estimator.name not in _ESTIMATORS:
         text = "Spillovers compare means among some of the members, unlike estimator={name!r}."
         advice = "Fit with one of {others}."

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -56,8 +55,10 @@ def read_timeline(
     measured, (value,) = data.known_value([data.formula.factors[data.formula.outcome]], rows)
     outcome, weights = per_exposure(_spread(outcome_of(value), measured, n_rows, np.nan), None)
     person, sizes = _people(data, cell), _cell_sizes(data, cell, size)
-    found = Timeline(schedule, cell, person, outcome, weights, sizes, named=named is not None)
-    return replace(found, trials=read_trials(data, None))
+    trials = read_trials(data, None)
+    return Timeline(
+        schedule, cell, person, outcome, weights, sizes, named=named is not None, trials=trials
+    )
 
 
 def _periods(data: UsableRows, rows: Array | None) -> tuple[Column, bool]:

@@ -139,8 +139,7 @@ def _require_rows_randomized(stages: Stages, assignments: object) -> None:
         raise DesignError(
             "assignments= lists the clusters' arms, which a direct effect's test keeps."
         )
-    sample = stages.est.sample
-    if sample.timeline is not None and sample.timeline.periods_of(sample.rows).sum() > 1:
+    if stages.est.sample.spans_periods:
         text = "The test would give one person different offers in different periods."
         advice = "Fit one period after the baseline at a time, with subset=."
         raise refusal("offers_over_periods", text, advice)

@@ -8,11 +8,9 @@ from itertools import product
 import numpy as np
 
 from clusterrct._typing import Array
-from clusterrct.design._sample import Sample
-from clusterrct.design._weights import estimand_weights
 from clusterrct.errors import DesignError
 from clusterrct.estimands import _attrition as core
-from clusterrct.estimands._lee import lee_bounds
+from clusterrct.estimands._lee import lee_bounds, untrimmed
 from clusterrct.notes import Note
 from clusterrct.numerics._linalg import divide
 from clusterrct.pipeline import Estimate
@@ -137,7 +135,7 @@ def bounds(analysis: OutcomeAnalysis, est: Estimate, found: TableRows) -> None:
     lost = rules.by_arm(everyone, np.isnan(everyone.outcome))
     for code, row in enumerate(table.to_dict("records"), 1):
         own, smaller = found.about(arm=analysis.arm_names[code]), min(size[code], size[0])
-        row["unadjusted"] = _untrimmed(everyone, est.spec.estimand, code)
+        row["unadjusted"] = untrimmed(everyone, est.spec.estimand, code)
         gap = abs(row["unadjusted"] - est.effects.value[code - 1])
         if not lost[[0, code]].any() and gap > 1e-6 * est.effects.std_err[code - 1]:
             own.leave_out("Lee bounds", Withheld(_NOTHING_TO_BOUND))
@@ -150,19 +148,3 @@ def bounds(analysis: OutcomeAnalysis, est: Estimate, found: TableRows) -> None:
         else:
             caveats = found.caveats(*notes, lead="Lee bounds: ")
             own.add("bounds", smaller=smaller, caveats=caveats, **row)
-
-
-def _untrimmed(everyone: Sample, estimand: str, code: int) -> float:
-    """Return the difference that an arm's bounds enclose: with their weights, and nobody trimmed.
-
-    Those weights are set before any loss, so a fit without covariates can lie outside the bounds.
-    """
-    design = everyone.design
-    complete = design.counts()[:, [0, code]].min(axis=1)[design.block] > 0
-    of_unit = complete * design.inverse_shares(design.arms.codes[None])[0]
-    weight = estimand_weights(everyone, estimand) * design.per_row(of_unit)
-    arm = np.where(np.isnan(everyone.outcome), -1, design.per_row(design.arms.codes))
-    control, treated = (
-        np.average(everyone.outcome[arm == t], weights=weight[arm == t]) for t in (0, code)
-    )
-    return float(treated - control)
